@@ -1,0 +1,3 @@
+//! The router's decisions.
+
+pub mod receivers;

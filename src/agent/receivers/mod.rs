@@ -1,0 +1,1 @@
+//! Turns the membership of every LAN into deliveries and joins.

@@ -1,0 +1,1 @@
+//! The rows of the agent's tables.

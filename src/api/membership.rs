@@ -1,0 +1,1 @@
+//! The rows of `show groups` and `show interfaces` on a router.

@@ -1,0 +1,1 @@
+//! The BIER header (RFC 8296 section 2).

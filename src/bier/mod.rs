@@ -1,0 +1,45 @@
+//! The vocabulary of BIER (RFC 8279) and BIER-TE (RFC 9262): bits, trees, flows and BIFTs.
+
+mod bift;
+mod bits;
+mod flow;
+pub mod header;
+mod tree;
+
+pub use bift::{Action, Adjacency, Bift, Branch, Egress, Hop, Route, Target, Tunnel, Unusable};
+pub use bits::{BitString, Bsl};
+pub use flow::{Flow, Mac, Rd, is_link_local_group, is_ssm_group, prefix_text};
+pub use tree::Tree;
+
+use serde::{Deserialize, Serialize};
+
+/// What the bits of a sub-domain stand for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Mode {
+    /// Adjacencies (RFC 9262).
+    #[default]
+    Te,
+    /// BFR-ids (RFC 8279).
+    Bier,
+}
+
+/// How a BIER packet crosses a link (RFC 8296).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Encapsulation {
+    #[default]
+    Ethernet,
+    Mpls,
+}
+
+/// What a computed tree should minimise.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Objective {
+    #[default]
+    ShortestPath,
+    MinCost,
+    MinBitSets,
+    MinBitDistance,
+}

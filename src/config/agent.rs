@@ -1,0 +1,355 @@
+//! `bierd.toml`.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::common::{number, seconds};
+use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
+use crate::bier::{Bsl, Encapsulation, Flow, Mode, Objective, Rd};
+use crate::pcep::{ChenEncoding, Draft};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct AgentConfig {
+    pub router: Router,
+    #[serde(default)]
+    pub pcep: Pcep,
+    #[serde(default, rename = "pce")]
+    pub pces: Vec<Pce>,
+    #[serde(default, rename = "sub-domain")]
+    pub sub_domains: Vec<SubDomain>,
+    #[serde(default, rename = "interface")]
+    pub interfaces: Vec<Interface>,
+    #[serde(default, rename = "path")]
+    pub paths: Vec<Path>,
+    pub bgp: Option<Bgp>,
+    #[serde(default)]
+    pub metrics: Metrics,
+    #[serde(default)]
+    pub code_points: CodePointOverrides,
+}
+
+impl AgentConfig {
+    /// Each has one bit in the masks that track what it has been told.
+    pub const MAX_PCES: usize = 16;
+
+    /// The sub-domain with this id, or with `None` the only one.
+    pub fn sub_domain(&self, id: Option<u8>) -> Option<&SubDomain> {
+        match (id, &self.sub_domains[..]) {
+            (None, [only]) => Some(only),
+            (id, all) => all.iter().find(|sub_domain| Some(sub_domain.id) == id),
+        }
+    }
+
+    /// The label of a VPN that some interface is in; 0 for the global table.
+    pub fn label(&self, rd: Rd) -> Option<u32> {
+        let mut vpns = self.interfaces.iter().filter_map(|interface| interface.vpn);
+        rd.vpn().map_or(Some(0), |rd| {
+            vpns.find(|vpn| vpn.rd == rd).map(|vpn| vpn.label)
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Router {
+    pub bfr_prefix: IpAddr,
+    /// Loading fills in the host name.
+    #[serde(default)]
+    pub name: String,
+    #[serde(default)]
+    pub forwarder: ForwarderChoice,
+    #[serde(default = "Router::default_socket")]
+    pub control_socket: PathBuf,
+    #[serde(default = "Router::default_state_dir")]
+    pub state_dir: PathBuf,
+    #[serde(default = "Router::default_pin_dir")]
+    pub pin_dir: PathBuf,
+    #[serde(default = "Router::default_ingress_hold")]
+    pub ingress_hold: Seconds,
+    #[serde(default = "seconds::<1>")]
+    pub neighbor_timeout: Seconds,
+}
+
+impl Router {
+    pub fn default_socket() -> PathBuf {
+        "/run/bierd/bierd.sock".into()
+    }
+
+    fn default_state_dir() -> PathBuf {
+        "/var/lib/bierd".into()
+    }
+
+    fn default_pin_dir() -> PathBuf {
+        "/sys/fs/bpf/bierd".into()
+    }
+
+    fn default_ingress_hold() -> Seconds {
+        Seconds(Duration::from_millis(100))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ForwarderChoice {
+    #[default]
+    Auto,
+    Kernel,
+    Userspace,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Pcep {
+    pub redelegation_timeout: Seconds,
+    pub state_timeout: Seconds,
+    pub count_interval: Seconds,
+}
+
+impl Default for Pcep {
+    fn default() -> Self {
+        Self {
+            redelegation_timeout: Seconds::whole(30),
+            state_timeout: Seconds::whole(60),
+            count_interval: Seconds::whole(60),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Pce {
+    pub address: IpAddr,
+    #[serde(default = "number::<u16, 4189>")]
+    pub port: u16,
+    /// The Open carries whole seconds up to 255, so a fraction is rounded up.
+    #[serde(default = "seconds::<30>")]
+    pub keepalive: Seconds,
+    #[serde(default = "seconds::<120>")]
+    pub dead_timer: Seconds,
+    #[serde(default = "Draft::all")]
+    pub offer: Vec<Draft>,
+    #[serde(default)]
+    pub paths: PathsChoice,
+    #[serde(default)]
+    pub joins: JoinsChoice,
+    #[serde(default)]
+    pub chen_encoding: ChenEncoding,
+    pub source_address: Option<IpAddr>,
+    #[serde(default = "number::<u16, 4189>")]
+    pub source_port: u16,
+    pub md5_key_file: Option<KeyFile>,
+    pub tls: Option<Tls>,
+    #[serde(default)]
+    pub code_points: CodePointOverrides,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum PathsChoice {
+    #[default]
+    Auto,
+    Ietf,
+    Chen,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum JoinsChoice {
+    #[default]
+    Auto,
+    Mri,
+    Srp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct SubDomain {
+    pub id: u8,
+    pub bift_id: u32,
+    pub bfr_id: Option<u16>,
+    #[serde(default)]
+    pub mode: Mode,
+    #[serde(default)]
+    pub bsl: Bsl,
+    #[serde(default)]
+    pub max_si: u8,
+    #[serde(default)]
+    pub encapsulation: Encapsulation,
+    pub nibble: Option<u8>,
+    #[serde(default)]
+    pub adjacencies: Vec<Adjacency>,
+    #[serde(default)]
+    pub routed_from: Vec<IpAddr>,
+    #[serde(default)]
+    pub bfers: Vec<Bfer>,
+    #[serde(default)]
+    pub neighbors: Vec<BierNeighbor>,
+}
+
+/// Loading checks that the keys which its type needs are there, and no others.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Adjacency {
+    /// Absent only in `members`.
+    pub bit: Option<u32>,
+    #[serde(rename = "type")]
+    pub kind: AdjacencyKind,
+    pub interface: Option<String>,
+    pub next_hop: Option<IpAddr>,
+    pub remote_prefix: Option<IpAddr>,
+    pub remote_bfr_id: Option<u16>,
+    pub bift_id: Option<u32>,
+    pub metric: Option<u32>,
+    #[serde(default)]
+    pub dnc: bool,
+    #[serde(default)]
+    pub members: Vec<Adjacency>,
+}
+
+impl Adjacency {
+    /// The members of an ECMP adjacency; otherwise this one alone.
+    pub fn legs(&self) -> &[Adjacency] {
+        match self.kind {
+            AdjacencyKind::Ecmp => &self.members,
+            _ => std::slice::from_ref(self),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum AdjacencyKind {
+    Decap,
+    Connected,
+    Routed,
+    Ecmp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Bfer {
+    pub bfr_id: u16,
+    pub prefix: IpAddr,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct BierNeighbor {
+    pub interface: String,
+    pub address: IpAddr,
+    pub bift_id: Option<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Interface {
+    pub name: String,
+    pub sub_domain: Option<u8>,
+    #[serde(default)]
+    pub core: bool,
+    pub vpn: Option<Vpn>,
+
+    pub receivers: Option<ReceiverMode>,
+    #[serde(default)]
+    pub static_joins: Vec<StaticJoin>,
+    #[serde(default)]
+    pub ssm_map: Vec<SsmMapping>,
+    #[serde(default = "number::<u8, 3>")]
+    pub igmp_version: u8,
+    #[serde(default = "number::<u8, 2>")]
+    pub mld_version: u8,
+    #[serde(default = "seconds::<125>")]
+    pub query_interval: Seconds,
+    /// Every group when absent.
+    pub allow_groups: Option<Vec<Prefix>>,
+    #[serde(default = "number::<usize, 65_536>")]
+    pub max_groups: usize,
+    #[serde(default)]
+    pub fast_leave: bool,
+    #[serde(default)]
+    pub leave_delay: Seconds,
+    #[serde(default)]
+    pub forward: ForwardWhen,
+
+    #[serde(default)]
+    pub sources: Vec<Prefix>,
+    pub source_key_file: Option<KeyFile>,
+    #[serde(default)]
+    pub upstream_join: bool,
+}
+
+impl Interface {
+    pub fn rd(&self) -> Rd {
+        self.vpn.map_or(Rd::GLOBAL, |vpn| vpn.rd)
+    }
+
+    pub fn label(&self) -> u32 {
+        self.vpn.map_or(0, |vpn| vpn.label)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ReceiverMode {
+    Querier,
+    Listen,
+    Bridge,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ForwardWhen {
+    #[default]
+    Always,
+    IfQuerier,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct StaticJoin {
+    pub source: Option<IpAddr>,
+    pub group: Prefix,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct SsmMapping {
+    pub group: Prefix,
+    pub source: IpAddr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Vpn {
+    pub rd: Rd,
+    pub label: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Path {
+    pub name: String,
+    pub group: Prefix,
+    pub source: Option<Prefix>,
+    /// The VPN whose traffic this is; the global table by default.
+    #[serde(default)]
+    pub rd: Rd,
+    pub sub_domain: Option<u8>,
+    #[serde(default)]
+    pub bits: Vec<u32>,
+    #[serde(default)]
+    pub egress: Vec<IpAddr>,
+    /// True when absent.
+    pub delegate: Option<bool>,
+    pub objective: Option<Objective>,
+}
+
+impl Path {
+    pub fn flow(&self) -> Flow {
+        Flow::new(self.rd, self.source.map(|source| source.0), self.group.0)
+    }
+}

@@ -1,0 +1,67 @@
+//! The topology file, which `bier-pce` and `bierctl lab` both read.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::common::number;
+use crate::bier::{Bsl, Encapsulation, Mode};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Domain {
+    /// Loading adds sub-domain 0, with every default, to a file that has none.
+    #[serde(rename = "sub-domain")]
+    pub sub_domains: Vec<SubDomain>,
+    #[serde(rename = "router")]
+    pub routers: Vec<Router>,
+    #[serde(rename = "link")]
+    pub links: Vec<Link>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct SubDomain {
+    pub id: u8,
+    #[serde(default = "number::<u32, 1000>")]
+    pub bift_id: u32,
+    #[serde(default)]
+    pub mode: Mode,
+    #[serde(default)]
+    pub bsl: Bsl,
+    #[serde(default)]
+    pub max_si: u8,
+    #[serde(default)]
+    pub encapsulation: Encapsulation,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Router {
+    pub name: String,
+    pub bfr_prefix: IpAddr,
+    /// The same in every sub-domain.
+    pub bfr_id: Option<u16>,
+    /// One bit for each set that delivers here.
+    #[serde(default)]
+    pub decap: Vec<u32>,
+    /// Other addresses that its PCEP session may come from.
+    #[serde(default)]
+    pub addresses: Vec<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Link {
+    /// Two routers, by name.
+    pub ends: [String; 2],
+    /// The bit on which each end forwards to the other, as one pair for each set. Like `decap`,
+    /// they hold in every BIER-TE sub-domain.
+    #[serde(default)]
+    pub bits: Vec<[u32; 2]>,
+    #[serde(default = "number::<u32, 1>")]
+    pub metric: u32,
+    /// A pair of routed adjacencies, not a cable.
+    #[serde(default)]
+    pub routed: bool,
+}

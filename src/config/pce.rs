@@ -1,0 +1,128 @@
+//! `bier-pce.toml`.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::common::seconds;
+use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
+use crate::bier::{Bsl, Objective, Rd};
+use crate::pcep::Draft;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct PceConfig {
+    pub pce: Controller,
+    #[serde(default, rename = "source")]
+    pub sources: Vec<Source>,
+    #[serde(default, rename = "sub-domain")]
+    pub sub_domains: Vec<SubDomain>,
+    pub bgp: Option<Bgp>,
+    #[serde(default)]
+    pub metrics: Metrics,
+    #[serde(default)]
+    pub code_points: CodePointOverrides,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Controller {
+    pub listen: Vec<SocketAddr>,
+    pub allow: Vec<Prefix>,
+    #[serde(default = "Controller::default_socket")]
+    pub control_socket: PathBuf,
+    pub topology: Option<PathBuf>,
+    #[serde(default)]
+    pub objective: Objective,
+    #[serde(default = "seconds::<120>")]
+    pub hold_time: Seconds,
+    #[serde(default = "seconds::<30>")]
+    pub keepalive: Seconds,
+    #[serde(default = "seconds::<120>")]
+    pub dead_timer: Seconds,
+    #[serde(default = "seconds::<60>")]
+    pub count_interval: Seconds,
+    #[serde(default = "Draft::all")]
+    pub offer: Vec<Draft>,
+    pub md5_key_file: Option<KeyFile>,
+    pub tls: Option<Tls>,
+    #[serde(default)]
+    pub link_bit: LinkBit,
+    #[serde(default)]
+    pub standby: bool,
+    #[serde(default)]
+    pub ask: Vec<PceAddress>,
+}
+
+impl Controller {
+    pub fn default_socket() -> PathBuf {
+        "/run/bier-pce/bier-pce.sock".into()
+    }
+}
+
+/// An address, with port 4189 unless it has its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct PceAddress(pub SocketAddr);
+
+impl TryFrom<String> for PceAddress {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+            .or_else(|_| text.parse().map(|address| SocketAddr::new(address, 4189)))
+            .map(Self)
+            .map_err(|_| format!("{text:?} is not an IP address, with or without a port"))
+    }
+}
+
+/// Which end of a link forwards on the Link-BP that a router advertises.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum LinkBit {
+    #[default]
+    Forward,
+    Reverse,
+}
+
+/// Ties a sub-domain to a BSL, which the encapsulation TLVs of BGP-LS do not.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct SubDomain {
+    pub id: u8,
+    pub bsl: Bsl,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Source {
+    pub prefix: Prefix,
+    #[serde(default)]
+    pub rd: Rd,
+    #[serde(default)]
+    pub ingress: Vec<IpAddr>,
+    #[serde(default)]
+    pub standby: Standby,
+    pub key_file: Option<KeyFile>,
+    pub objective: Option<Objective>,
+    /// A router by name or BFR-prefix, or a link as a pair of those.
+    #[serde(default)]
+    pub exclude: Vec<Excluded>,
+    pub max_cost: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Excluded {
+    Router(String),
+    Link([String; 2]),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Standby {
+    #[default]
+    Cold,
+    Hot,
+}

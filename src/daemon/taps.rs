@@ -1,0 +1,1 @@
+//! Packet sockets for IGMP, MLD and neighbour probes.

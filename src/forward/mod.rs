@@ -1,0 +1,1 @@
+//! The two forwarders: eBPF in the kernel, and packet sockets in userspace.

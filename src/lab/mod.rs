@@ -1,0 +1,1 @@
+//! A whole domain in network namespaces.

@@ -1,0 +1,20 @@
+//! BIER and BIER-TE multicast for Linux routers, under a PCEP controller.
+//!
+//! This library exists to serve the programs `bierd`, `bier-pce` and `bierctl`.
+//! `docs/architecture.md` is the map of its modules.
+
+mod agent;
+mod api;
+mod bgpls;
+mod bier;
+mod cli;
+mod config;
+mod daemon;
+mod forward;
+mod lab;
+mod membership;
+mod model;
+mod netlink;
+mod pce;
+mod pcep;
+mod sys;

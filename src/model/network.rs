@@ -1,0 +1,112 @@
+//! The kernel's view of the network, and what the agent asks of it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use crate::bier::Mac;
+
+/// Every interface, by ifindex.
+pub type Links = BTreeMap<u32, Link>;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Link {
+    pub index: u32,
+    pub name: String,
+    /// `None` unless the link is Ethernet.
+    pub mac: Option<Mac>,
+    pub mtu: u32,
+    /// Administratively up, with a carrier.
+    pub up: bool,
+    /// The bridge or bond that this link is a port of.
+    pub master: Option<u32>,
+    /// With their prefix lengths; tentative ones are left out.
+    pub addresses: Vec<IpNet>,
+    pub bridge: Option<Bridge>,
+}
+
+/// The multicast settings of a Linux bridge.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Bridge {
+    pub snooping: bool,
+    pub querier: bool,
+    /// `mcast_router 2`.
+    pub permanent_router: bool,
+    pub igmp_version: u8,
+    pub mld_version: u8,
+    pub hash_max: u32,
+    /// With VLAN filtering, the VLAN of the bridge device's own untagged frames.
+    pub vlan: Option<u16>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum NetworkEvent {
+    /// A link is new, or it or its addresses changed.
+    Link(Link),
+    LinkGone(u32),
+    /// Only for next hops that are watched.
+    Neighbor(NextHop, Neighbor),
+    /// The present next hops to a watched address, in a stable order; none if it has no route.
+    Route(IpAddr, Vec<NextHop>),
+    Mdb(MdbEvent),
+    /// Everything that the latest [`Interest`] asks about has been reported once.
+    Settled,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NextHop {
+    pub ifindex: u32,
+    pub address: IpAddr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Neighbor {
+    Known(Mac),
+    /// Not in the kernel's table, or being resolved.
+    Pending,
+    /// The kernel asked, and nobody answered.
+    Failed,
+}
+
+/// What the agent needs beyond links and addresses. Each replaces the one before.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Interest {
+    /// Reported, and kept resolved although the kernel itself sends them nothing.
+    pub neighbors: BTreeSet<NextHop>,
+    pub routes: BTreeSet<IpAddr>,
+    /// Bridges whose snooping tables are followed.
+    pub bridges: BTreeSet<u32>,
+    /// Links that must receive every group. The flag outlives the agent, as forwarding does.
+    pub all_multicast: BTreeSet<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum MdbEvent {
+    Set(MdbEntry),
+    Deleted(MdbEntry),
+    /// The whole table of one bridge, which replaces what was known of it.
+    Table {
+        bridge: u32,
+        entries: Vec<MdbEntry>,
+    },
+}
+
+/// One port's entry in a bridge's snooping table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MdbEntry {
+    pub bridge: u32,
+    pub port: u32,
+    pub vlan: u16,
+    pub group: IpAddr,
+    pub source: Option<IpAddr>,
+}
+
+/// The control frames that the agent wants from one link.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tap {
+    /// IGMP and MLD.
+    pub membership: bool,
+    /// ARP replies and neighbour advertisements.
+    pub probes: bool,
+}

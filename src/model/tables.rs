@@ -1,0 +1,130 @@
+//! The tables that the agent wants, and the forwarder that holds them.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+use serde::Serialize;
+
+use crate::bier::{Bift, BitString, Mac};
+
+/// The most flows, and the most deliveries, that a forwarder holds.
+pub const MAX_ENTRIES: usize = 262_144;
+
+/// What the forwarder does with frames that arrive on one link.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Port {
+    pub name: String,
+    pub mac: Mac,
+    pub mtu: u32,
+    /// BIER frames are accepted here.
+    pub core: bool,
+    /// Routed copies are accepted here.
+    pub routed: bool,
+    /// The VPN's label, or 0 for the global table.
+    pub label: u32,
+    /// Only these may send into the domain here.
+    pub sources: Vec<IpNet>,
+    /// The link's addresses. A packet from their subnets, or from `sources`, is never delivered
+    /// here, for it would loop.
+    pub addresses: Vec<IpNet>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    pub bfr_prefix: IpAddr,
+    pub ingress_hold: Duration,
+    /// The addresses that may send routed copies.
+    pub routed_from: Vec<IpAddr>,
+}
+
+/// Traffic that enters the domain. The longest group, then the longest source, wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FlowKey {
+    pub label: u32,
+    pub group: IpNet,
+    pub source: IpNet,
+}
+
+/// What an ingress puts on a flow's packets: one packet for each set.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Imposition {
+    pub bfir_id: u16,
+    /// Each with this router's BIFT-id for the set.
+    pub sets: Vec<(u32, BitString)>,
+}
+
+/// Traffic that leaves the domain. An entry with the source wins over the one without.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DeliveryKey {
+    pub label: u32,
+    pub group: IpAddr,
+    pub source: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Traffic {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FlowCounters {
+    pub traffic: Traffic,
+    /// Packets dropped because their own TTL or hop limit ran out.
+    pub ttl_expired: u64,
+    pub too_big: u64,
+}
+
+/// Which forwarder runs, for `status`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Backend {
+    /// "kernel" or "userspace".
+    pub name: &'static str,
+    pub why: String,
+    /// Why the kernel forwarder's maps are not pinned, when they are not.
+    pub unpinned: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ForwardError(pub String);
+
+/// Holds the wanted tables and moves packets by them.
+///
+/// `None` removes an entry. A change has taken effect when the call returns, and each packet sees
+/// the old entry or the new one. A call that fails leaves the old entry. Setting what is already
+/// set costs little and changes nothing. Counters last as long as their entry.
+pub trait Forwarder {
+    fn backend(&self) -> Backend;
+
+    fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError>;
+    fn set_port(&mut self, ifindex: u32, port: Option<Port>) -> Result<(), ForwardError>;
+    fn set_bift(&mut self, bift_id: u32, bift: Option<Bift>) -> Result<(), ForwardError>;
+    fn set_flow(&mut self, key: FlowKey, tree: Option<Imposition>) -> Result<(), ForwardError>;
+    /// An empty list stops a source that the group's any-source entry would deliver.
+    fn set_delivery(
+        &mut self,
+        key: DeliveryKey,
+        ports: Option<Vec<u32>>,
+    ) -> Result<(), ForwardError>;
+
+    /// Takes over the ports from whatever an earlier agent left, once the tables are filled.
+    /// Ports that are set later are taken at once.
+    fn start(&mut self) -> Result<(), ForwardError>;
+    /// Removes the entries of an earlier agent that this one has not set.
+    fn sweep(&mut self) -> Result<(), ForwardError>;
+    /// Frees what no packet can still be using, and says when to call again.
+    fn collect_garbage(&mut self, now: Instant) -> Option<Instant>;
+
+    fn flow_counters(&self, key: &FlowKey) -> Option<FlowCounters>;
+    fn delivery_counters(&self, key: &DeliveryKey) -> Option<FlowCounters>;
+    /// By [`crate::bier::Target::counter`].
+    fn adjacency_counters(&self, counter: u16) -> Traffic;
+    /// Packets by stage: "ingress", "received", "sent", "delivered" and "slow-path".
+    fn totals(&self) -> BTreeMap<&'static str, u64>;
+    /// Every cause, those with no drops included.
+    fn drops(&self) -> BTreeMap<&'static str, u64>;
+    fn clear_counters(&mut self);
+}

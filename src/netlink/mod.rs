@@ -1,0 +1,1 @@
+//! Links, addresses, routes, neighbours and bridge snooping tables, from the kernel.

@@ -1,0 +1,1 @@
+//! Batched packet sockets, for the userspace forwarder.

@@ -1,0 +1,1 @@
+//! Filtered packet sockets, for control frames.
