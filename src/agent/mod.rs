@@ -1,3 +1,4 @@
 //! The router's decisions.
 
-pub mod receivers;
+mod fabric;
+mod receivers;

@@ -5,6 +5,7 @@
 
 pub mod agent;
 pub mod bgp;
+pub mod fabric;
 pub mod membership;
 pub mod pce;
 

@@ -1,1 +1,3 @@
 //! The command lines of the three programs.
+
+mod decode;

@@ -1,3 +1,3 @@
 //! The event loops, which connect the state machines to sockets and the clock.
 
-mod taps;
+pub mod agent;

@@ -1,0 +1,1 @@
+//! The rows of `show bift` and of the adjacency counters.

@@ -1,0 +1,1 @@
+//! The `bierd` program: the agent, wired to the kernel.

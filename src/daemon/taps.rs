@@ -1,1 +1,0 @@
-//! Packet sockets for IGMP, MLD and neighbour probes.

@@ -1,0 +1,3 @@
+//! The measurements behind `docs/performance.md`.
+
+fn main() {}

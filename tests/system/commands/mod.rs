@@ -1,0 +1,1 @@
+//! `bierctl` and the config files, as people type them.

@@ -1,0 +1,1 @@
+//! Trees, repair and standby under `bier-pce`.

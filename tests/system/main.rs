@@ -1,0 +1,12 @@
+//! The real programs, run in network namespaces and on loopback.
+
+mod commands;
+mod controller;
+mod forwarding;
+mod main_job;
+mod membership;
+mod operations;
+mod pcep;
+mod sessions;
+mod support;
+mod vm;

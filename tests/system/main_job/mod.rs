@@ -1,0 +1,1 @@
+//! A host joins, the PCE sends a tree, the kernel delivers.

@@ -1,0 +1,1 @@
+//! IGMP and MLD, with the kernel as host and as snooper.

@@ -1,0 +1,1 @@
+//! Restart, reload, packaging and `why`.

@@ -1,0 +1,1 @@
+//! Both daemons against scripted PCEP peers.

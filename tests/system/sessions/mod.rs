@@ -1,0 +1,1 @@
+//! Secure sessions, other BGP and PCEP speakers, and metrics.

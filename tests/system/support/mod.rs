@@ -1,0 +1,1 @@
+//! Labs, sockets and captures for the tests.
