@@ -5,7 +5,10 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::common::number;
+use super::lab;
 use crate::bier::{Bsl, Encapsulation, Mode};
+
+const DEFAULT_BIFT_ID: u32 = 1000;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -17,13 +20,18 @@ pub struct Domain {
     pub routers: Vec<Router>,
     #[serde(rename = "link")]
     pub links: Vec<Link>,
+    #[serde(rename = "lan")]
+    pub lans: Vec<lab::Lan>,
+    #[serde(rename = "pce")]
+    pub pces: Vec<lab::Pce>,
+    pub lab: lab::Lab,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct SubDomain {
     pub id: u8,
-    #[serde(default = "number::<u32, 1000>")]
+    #[serde(default = "number::<u32, DEFAULT_BIFT_ID>")]
     pub bift_id: u32,
     #[serde(default)]
     pub mode: Mode,
@@ -33,6 +41,19 @@ pub struct SubDomain {
     pub max_si: u8,
     #[serde(default)]
     pub encapsulation: Encapsulation,
+}
+
+impl Default for SubDomain {
+    fn default() -> Self {
+        Self {
+            id: 0,
+            bift_id: DEFAULT_BIFT_ID,
+            mode: Mode::default(),
+            bsl: Bsl::default(),
+            max_si: 0,
+            encapsulation: Encapsulation::default(),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -48,6 +69,9 @@ pub struct Router {
     /// Other addresses that its PCEP session may come from.
     #[serde(default)]
     pub addresses: Vec<IpAddr>,
+    /// Merged into the config that the lab writes for it.
+    #[serde(default)]
+    pub config: toml::Table,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -64,4 +88,6 @@ pub struct Link {
     /// A pair of routed adjacencies, not a cable.
     #[serde(default)]
     pub routed: bool,
+    /// Of the lab's cable. By default, enough for a 1500-byte payload.
+    pub mtu: Option<u16>,
 }

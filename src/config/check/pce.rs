@@ -1,0 +1,90 @@
+//! `bier-pce.toml`.
+
+use std::path::Path;
+
+use super::{Checked, LONGEST_SOURCE_KEY, control_socket, distinct, each, key_file, resolve};
+use super::{senders, session, unicast, within};
+use crate::config::error::Fault;
+use crate::config::pce::{Controller, PceConfig, Source};
+
+pub fn pce(config: &mut PceConfig, directory: &Path) -> Checked {
+    within("pce", controller(&mut config.pce, directory))?;
+    session::code_points(&[&config.code_points], &config.pce.offer)?;
+    let prefixes = config.sources.iter().map(|source| match source.rd.vpn() {
+        Some(rd) => format!("{} in VPN {rd}", source.prefix.0),
+        None => source.prefix.0.to_string(),
+    });
+    distinct("source", "prefix", prefixes)?;
+    each("source", &mut config.sources, |entry| {
+        source(entry, directory)
+    })?;
+    distinct(
+        "sub-domain",
+        "id",
+        config.sub_domains.iter().map(|sub_domain| sub_domain.id),
+    )?;
+    distinct(
+        "sub-domain",
+        "bsl",
+        config.sub_domains.iter().map(|sub_domain| sub_domain.bsl),
+    )?;
+    if let Some(bgp) = &mut config.bgp {
+        let own = config.pce.listen.iter().chain(&bgp.listen);
+        let own: Vec<_> = own.map(|socket| socket.ip()).collect();
+        within("bgp", session::bgp(bgp, own, directory))?;
+    }
+    Ok(())
+}
+
+fn controller(pce: &mut Controller, directory: &Path) -> Checked {
+    require!(
+        !pce.listen.is_empty(),
+        "listen",
+        "give at least one address and port"
+    );
+    distinct("listen", "", &pce.listen)?;
+    require!(
+        !pce.allow.is_empty(),
+        "allow",
+        "give the prefixes that routers may connect from"
+    );
+    require!(
+        !pce.offer.is_empty(),
+        "offer",
+        "give at least one of ietf, chen and li"
+    );
+    control_socket(&mut pce.control_socket, directory)?;
+    if let Some(topology) = &mut pce.topology {
+        resolve("topology", topology, directory)?;
+        if let Err(error) = topology.metadata() {
+            let cause = format!("cannot read {}: {error}", topology.display());
+            return Err(Fault::new(cause).under("topology"));
+        }
+    }
+    session::timers(pce.keepalive, pce.dead_timer)?;
+    session::count_interval(pce.count_interval)?;
+    distinct("ask", "", pce.ask.iter().map(|other| other.0))?;
+    each("ask", &pce.ask, |other| {
+        require!(
+            !pce.listen.contains(&other.0),
+            "",
+            "{} is this PCE itself",
+            other.0
+        );
+        unicast("", other.0.ip())
+    })?;
+    session::md5_key(&mut pce.md5_key_file, directory)?;
+    session::tls(&mut pce.tls, directory)
+}
+
+fn source(source: &mut Source, directory: &Path) -> Checked {
+    senders("prefix", source.prefix)?;
+    distinct("ingress", "", &source.ingress)?;
+    each("ingress", &source.ingress, |&ingress| unicast("", ingress))?;
+    key_file(
+        "key-file",
+        source.key_file.as_mut(),
+        directory,
+        LONGEST_SOURCE_KEY,
+    )
+}

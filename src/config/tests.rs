@@ -1,0 +1,1 @@
+//! Files that load, and the errors of those that do not.
