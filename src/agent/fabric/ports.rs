@@ -1,0 +1,59 @@
+//! What the forwarder accepts on each link.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::legs::{Leg, Reach};
+use crate::config::agent::{AgentConfig, Interface};
+use crate::model::network::Links;
+use crate::model::tables::{Port, Settings};
+
+pub fn settings(config: &AgentConfig, legs: &[Leg]) -> Settings {
+    let listed = config.sub_domains.iter().flat_map(|sub| &sub.routed_from);
+    let remotes = legs.iter().filter_map(|leg| leg.remote_prefix);
+    let admitted: BTreeSet<_> = listed.copied().chain(remotes).collect();
+    Settings {
+        bfr_prefix: config.router.bfr_prefix,
+        ingress_hold: config.router.ingress_hold.0,
+        routed_from: admitted.into_iter().collect(),
+    }
+}
+
+pub fn ports(config: &AgentConfig, legs: &[Leg], links: &Links) -> BTreeMap<u32, Port> {
+    let adjacent: BTreeSet<_> = legs.iter().filter_map(Leg::interface).collect();
+    let interfaces: BTreeMap<_, _> = (config.interfaces.iter())
+        .map(|interface| (interface.name.as_str(), interface))
+        .collect();
+    // Routed copies follow unicast routes, so they may come in on any link that leads to routers.
+    let expects_routed = legs.iter().any(|leg| matches!(leg.reach, Reach::Routed(_)))
+        || (config.sub_domains.iter()).any(|sub_domain| !sub_domain.routed_from.is_empty());
+
+    let mut ports = BTreeMap::new();
+    for link in links.values() {
+        let Some(mac) = link.mac else { continue };
+        let interface = interfaces.get(link.name.as_str()).copied();
+        let core = adjacent.contains(link.name.as_str()) || interface.is_some_and(|i| i.core);
+        let lan = interface.is_some_and(is_lan);
+        let routed = core || (expects_routed && !lan && link.master.is_none());
+        if routed || lan {
+            let sources = interface.iter().flat_map(|interface| &interface.sources);
+            let port = Port {
+                name: link.name.clone(),
+                mac,
+                mtu: link.mtu,
+                core,
+                routed,
+                label: interface.map_or(0, Interface::label),
+                sources: sources.map(|prefix| prefix.0).collect(),
+                addresses: link.addresses.clone(),
+            };
+            ports.insert(link.index, port);
+        }
+    }
+    ports
+}
+
+fn is_lan(interface: &Interface) -> bool {
+    interface.receivers.is_some()
+        || !interface.static_joins.is_empty()
+        || !interface.sources.is_empty()
+}

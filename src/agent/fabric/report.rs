@@ -1,0 +1,136 @@
+//! `show bift`, metrics, and the adjacency steps of `why`.
+
+use super::Fabric;
+use super::legs::{Leg, Reach};
+use super::plan::{Entry, State, are_alternatives};
+use crate::api::fabric::BiftRow;
+use crate::api::{Filter, Sample, Step};
+use crate::bier::{Mode, Tree};
+use crate::model::tables::Forwarder;
+
+impl Fabric {
+    pub fn bift_rows(&self, filter: &Filter, forwarder: &dyn Forwarder) -> Vec<BiftRow> {
+        (self.plan.entries.iter())
+            .filter_map(|entry| self.row(entry, forwarder))
+            .filter(|row| filter.admits_interface(row.interface.as_deref().unwrap_or_default()))
+            .take(filter.row_limit())
+            .collect()
+    }
+
+    fn row(&self, entry: &Entry, forwarder: &dyn Forwarder) -> Option<BiftRow> {
+        let (leg, course) = (&self.legs[entry.leg], &self.plan.courses[entry.leg]);
+        let sub_domain = self.config.sub_domain(Some(leg.sub_domain))?;
+        let traffic = forwarder.adjacency_counters(leg.counter);
+        let (interface, next_hop) = match &leg.reach {
+            Reach::Connected { interface, address } => (Some(interface.clone()), Some(*address)),
+            _ => (course.next_hop)
+                .map(|hop| (self.link_name(hop.ifindex), hop.address))
+                .unzip(),
+        };
+        Some(BiftRow {
+            sub_domain: leg.sub_domain,
+            bift_id: sub_domain.bift_id + sub_domain.bsl.locate(entry.bit).0,
+            bit: entry.bit,
+            kind: kind(leg),
+            interface,
+            next_hop,
+            mac: course.hops.first().map(|hop| hop.destination.to_string()),
+            remote_prefix: entry.bfer.or(leg.remote_prefix),
+            dnc: leg.dnc,
+            state: course.state.name(),
+            packets: traffic.packets,
+            bytes: traffic.bytes,
+        })
+    }
+
+    pub fn samples(&self, forwarder: &dyn Forwarder) -> Vec<Sample> {
+        let mut samples = Vec::new();
+        for (leg, course) in self.legs.iter().zip(&self.plan.courses) {
+            if leg.reach == Reach::Nowhere {
+                continue;
+            }
+            let traffic = forwarder.adjacency_counters(leg.counter);
+            let up = u64::from(course.state == State::Up);
+            let values = [
+                Sample::gauge("bierd_adjacency_up", "Whether the adjacency can carry traffic", up),
+                Sample::counter("bierd_adjacency_packets", "Copies made for the adjacency", traffic.packets),
+                Sample::counter("bierd_adjacency_bytes", "Bytes in the copies made for the adjacency", traffic.bytes),
+            ];
+            samples.extend(values.map(|sample| {
+                sample
+                    .label("sub_domain", leg.sub_domain)
+                    .label("bit", leg.bit.map(|bit| bit.to_string()).unwrap_or_default())
+                    .label("to", leg.destination())
+            }));
+        }
+        samples
+    }
+
+    /// Whether this router can send the tree's packets on their way.
+    pub fn explain(&self, tree: &Tree) -> Vec<Step> {
+        let ours: Vec<_> = (self.plan.entries.iter().copied())
+            .filter(|entry| self.legs[entry.leg].sub_domain == tree.sub_domain)
+            .filter(|entry| tree.bits().binary_search(&entry.bit).is_ok())
+            .collect();
+        if let Some((finding, advice)) = self.unknown_bits(tree, &ours) {
+            return vec![step("adjacency", finding, Some(advice.into()))];
+        }
+        let mut bits: Vec<_> = ours.iter().map(|entry| entry.bit.to_string()).collect();
+        bits.dedup();
+        let finding = format!("This router forwards on bits {}", bits.join(", "));
+        vec![step("adjacency", finding, None), self.neighbor_step(&ours)]
+    }
+
+    fn unknown_bits(&self, tree: &Tree, ours: &[Entry]) -> Option<(String, &'static str)> {
+        let id = tree.sub_domain;
+        let Some(sub_domain) = self.config.sub_domain(Some(id)) else {
+            let finding = format!("This router has no sub-domain {id}");
+            return Some((finding, "Add it to the config."));
+        };
+        let is_ours = |bit| ours.binary_search_by_key(&bit, |entry| entry.bit).is_ok();
+        match sub_domain.mode {
+            Mode::Te => ours.is_empty().then(|| {
+                let finding = "None of the tree's bits is an adjacency of this router".into();
+                let advice = "Compare `bierctl show bift` with the path's bits, or with the PCE's topology.";
+                (finding, advice)
+            }),
+            Mode::Bier => tree.bits().iter().find(|&&bit| !is_ours(bit)).map(|bit| {
+                let finding = format!("BFR-id {bit} is not known in sub-domain {id}");
+                (finding, "Add it to `bfers`.")
+            }),
+        }
+    }
+
+    fn neighbor_step(&self, entries: &[Entry]) -> Step {
+        let broken = entries
+            .chunk_by(|a, b| are_alternatives(&self.legs, a, b))
+            .filter_map(|ways| (ways.iter()).min_by_key(|way| self.plan.courses[way.leg].state))
+            .find_map(|best| Some((best.bit, self.fault(best)?)));
+        match broken {
+            Some((bit, fault)) => {
+                let finding = format!("{} (bit {bit})", fault.finding);
+                step("neighbor", finding, Some(fault.advice))
+            }
+            None => step("neighbor", "Every next hop is up and resolved".into(), None),
+        }
+    }
+}
+
+fn step(step: &'static str, finding: String, advice: Option<String>) -> Step {
+    Step {
+        step,
+        ok: advice.is_none(),
+        finding,
+        advice,
+    }
+}
+
+fn kind(leg: &Leg) -> &'static str {
+    match (&leg.reach, leg.bit, leg.ecmp) {
+        (.., Some(_)) => "ecmp",
+        (_, None, _) => "bfer",
+        (Reach::Decap, ..) => "decap",
+        (Reach::Routed(_), ..) => "routed",
+        _ => "connected",
+    }
+}

@@ -1,0 +1,98 @@
+//! What the kernel has told us of links, neighbours and routes.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+
+use crate::bier::Mac;
+use crate::model::network::{Interest, Link, Links, Neighbor, NetworkEvent, NextHop};
+
+#[derive(Default)]
+pub struct View {
+    pub links: Links,
+    by_name: HashMap<String, u32>,
+    neighbors: BTreeMap<NextHop, Resolution>,
+    routes: BTreeMap<IpAddr, Vec<NextHop>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Resolution {
+    /// The last that was known. A flush of the kernel's table must not interrupt traffic.
+    pub mac: Option<Mac>,
+    /// The kernel has given up, and has had no answer since.
+    pub failed: bool,
+}
+
+impl View {
+    /// Whether the event changed anything.
+    pub fn update(&mut self, event: &NetworkEvent) -> bool {
+        match event {
+            NetworkEvent::Link(link) => {
+                let old = self.links.insert(link.index, link.clone());
+                self.forget_name(old.as_ref());
+                self.by_name.insert(link.name.clone(), link.index);
+                old.as_ref() != Some(link)
+            }
+            NetworkEvent::LinkGone(index) => {
+                let old = self.links.remove(index);
+                self.forget_name(old.as_ref());
+                old.is_some()
+            }
+            NetworkEvent::Neighbor(hop, neighbor) => {
+                let entry = self.neighbors.entry(*hop).or_default();
+                let old = *entry;
+                match *neighbor {
+                    Neighbor::Known(mac) => (entry.mac, entry.failed) = (Some(mac), false),
+                    Neighbor::Failed => entry.failed = true,
+                    Neighbor::Pending => {}
+                }
+                old != *entry
+            }
+            NetworkEvent::Route(address, hops) => {
+                self.routes.insert(*address, hops.clone()).as_ref() != Some(hops)
+            }
+            NetworkEvent::Mdb(_) | NetworkEvent::Settled => false,
+        }
+    }
+
+    fn forget_name(&mut self, link: Option<&Link>) {
+        // Another link may have taken the name already.
+        if let Some(link) = link
+            && self.by_name.get(&link.name) == Some(&link.index)
+        {
+            self.by_name.remove(&link.name);
+        }
+    }
+
+    /// Forgets what is no longer watched, and would therefore go stale.
+    pub fn retain(&mut self, interest: &Interest) {
+        (self.neighbors).retain(|hop, _| interest.neighbors.contains(hop));
+        (self.routes).retain(|address, _| interest.routes.contains(address));
+    }
+
+    pub fn link(&self, name: &str) -> Option<&Link> {
+        self.links.get(self.by_name.get(name)?)
+    }
+
+    pub fn neighbor(&self, hop: NextHop) -> Resolution {
+        self.neighbors.get(&hop).copied().unwrap_or_default()
+    }
+
+    /// `None` until the kernel has been asked.
+    pub fn route(&self, address: IpAddr) -> Option<&[NextHop]> {
+        self.routes.get(&address).map(Vec::as_slice)
+    }
+}
+
+/// The link's address in the subnet of `neighbor`.
+pub fn address_facing(link: &Link, neighbor: IpAddr) -> Option<IpAddr> {
+    let subnet = link.addresses.iter().find(|net| net.contains(&neighbor));
+    subnet.map(|net| net.addr())
+}
+
+/// As [`address_facing`], or else any address of the same family.
+pub fn address_towards(link: &Link, neighbor: IpAddr) -> Option<IpAddr> {
+    address_facing(link, neighbor).or_else(|| {
+        let mut addresses = link.addresses.iter().map(|net| net.addr());
+        addresses.find(|address| address.is_ipv4() == neighbor.is_ipv4())
+    })
+}
