@@ -27,7 +27,10 @@ pub struct Leg {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Reach {
     Decap,
-    Connected { interface: String, address: IpAddr },
+    Connected {
+        interface: String,
+        address: IpAddr,
+    },
     Routed(IpAddr),
     /// Takes the plain BIER bits that have no route.
     Nowhere,

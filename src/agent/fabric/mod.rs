@@ -180,7 +180,8 @@ impl Fabric {
         }
 
         let waiting = self.plan.incomplete && self.patient_until.is_some();
-        let may_change = |bifts: &Installed<_>, id| !waiting || self.programmed && !bifts.contains(id);
+        let may_change =
+            |bifts: &Installed<_>, id| !waiting || self.programmed && !bifts.contains(id);
         let set = |id, bift| forwarder.set_bift(id, bift);
         for (id, error) in (self.installed_bifts).update(&self.plan.bifts, may_change, set) {
             refused.push((format!("BIFT {id}"), error));
@@ -196,7 +197,9 @@ impl Fabric {
         }
 
         let failures: Vec<_> = (refused.iter())
-            .map(|(what, error)| format!("The forwarder refused {what}, which is tried again every second: {error}."))
+            .map(|(what, error)| {
+                format!("The forwarder refused {what}, which is tried again every second: {error}.")
+            })
             .collect();
         self.retry_at = (!failures.is_empty()).then(|| now + RETRY);
         warn_of_new(&mut self.failures, failures);

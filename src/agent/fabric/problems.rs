@@ -33,7 +33,9 @@ impl Fabric {
         problems.extend(faults.by_ref().take(MOST_FAULTS));
         match faults.count() {
             0 => {}
-            more => problems.push(format!("{more} more adjacencies are broken: see `bierctl show bift`.")),
+            more => problems.push(format!(
+                "{more} more adjacencies are broken: see `bierctl show bift`."
+            )),
         }
         problems.extend(self.warnings.iter().cloned());
         problems
@@ -46,16 +48,22 @@ impl Fabric {
             None => (leg.interface().unwrap_or_default().into(), String::new()),
         };
         let check_neighbor = || {
-            format!("Check the link, the next hop in the config, and that the neighbour has that address (`ip neigh show dev {link}`).")
+            format!(
+                "Check the link, the next hop in the config, and that the neighbour has that address (`ip neigh show dev {link}`)."
+            )
         };
         let (finding, advice) = match course.state {
             State::Up => return None,
             State::Silent => (
-                format!("The neighbour {neighbor} on {link} is silent: it has stopped answering probes"),
+                format!(
+                    "The neighbour {neighbor} on {link} is silent: it has stopped answering probes"
+                ),
                 check_neighbor(),
             ),
             State::Resolving | State::Unresolved => (
-                format!("The neighbour {neighbor} on {link} is unresolved: its MAC address is not known"),
+                format!(
+                    "The neighbour {neighbor} on {link} is unresolved: its MAC address is not known"
+                ),
                 check_neighbor(),
             ),
             State::LinkDown => (
@@ -114,18 +122,26 @@ impl Fabric {
     fn interface_problem(&self, interface: &Interface) -> Option<String> {
         let name = &interface.name;
         let Some(link) = self.view.link(name) else {
-            return Some(format!("The interface {name} does not exist. Create it, or correct its name in the config."));
+            return Some(format!(
+                "The interface {name} does not exist. Create it, or correct its name in the config."
+            ));
         };
         let hides_sources = (link.bridge.as_ref())
             .is_some_and(|bridge| bridge.snooping && !bridge.permanent_router);
         let bridge = (link.master.and_then(|master| self.view.links.get(&master)))
             .filter(|master| master.bridge.is_some());
         if link.mac.is_none() {
-            Some(format!("The interface {name} is not an Ethernet link, so it is not used. Name another."))
+            Some(format!(
+                "The interface {name} is not an Ethernet link, so it is not used. Name another."
+            ))
         } else if !link.up {
-            Some(format!("The interface {name} is down. Check its cable, or run `ip link set {name} up`."))
+            Some(format!(
+                "The interface {name} is down. Check its cable, or run `ip link set {name} up`."
+            ))
         } else if hides_sources && !interface.sources.is_empty() {
-            Some(format!("The bridge {name} snoops, so its sources' traffic may never reach this router. Run `ip link set {name} type bridge mcast_router 2`."))
+            Some(format!(
+                "The bridge {name} snoops, so its sources' traffic may never reach this router. Run `ip link set {name} type bridge mcast_router 2`."
+            ))
         } else {
             bridge.map(|Link { name: bridge, .. }| {
                 format!("The interface {name} is a port of the bridge {bridge}. Name the bridge in the config instead.")

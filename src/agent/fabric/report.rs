@@ -52,14 +52,29 @@ impl Fabric {
             let traffic = forwarder.adjacency_counters(leg.counter);
             let up = u64::from(course.state == State::Up);
             let values = [
-                Sample::gauge("bierd_adjacency_up", "Whether the adjacency can carry traffic", up),
-                Sample::counter("bierd_adjacency_packets", "Copies made for the adjacency", traffic.packets),
-                Sample::counter("bierd_adjacency_bytes", "Bytes in the copies made for the adjacency", traffic.bytes),
+                Sample::gauge(
+                    "bierd_adjacency_up",
+                    "Whether the adjacency can carry traffic",
+                    up,
+                ),
+                Sample::counter(
+                    "bierd_adjacency_packets",
+                    "Copies made for the adjacency",
+                    traffic.packets,
+                ),
+                Sample::counter(
+                    "bierd_adjacency_bytes",
+                    "Bytes in the copies made for the adjacency",
+                    traffic.bytes,
+                ),
             ];
             samples.extend(values.map(|sample| {
                 sample
                     .label("sub_domain", leg.sub_domain)
-                    .label("bit", leg.bit.map(|bit| bit.to_string()).unwrap_or_default())
+                    .label(
+                        "bit",
+                        leg.bit.map(|bit| bit.to_string()).unwrap_or_default(),
+                    )
                     .label("to", leg.destination())
             }));
         }
@@ -91,7 +106,8 @@ impl Fabric {
         match sub_domain.mode {
             Mode::Te => ours.is_empty().then(|| {
                 let finding = "None of the tree's bits is an adjacency of this router".into();
-                let advice = "Compare `bierctl show bift` with the path's bits, or with the PCE's topology.";
+                let advice =
+                    "Compare `bierctl show bift` with the path's bits, or with the PCE's topology.";
                 (finding, advice)
             }),
             Mode::Bier => tree.bits().iter().find(|&&bit| !is_ours(bit)).map(|bit| {
