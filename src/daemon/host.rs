@@ -1,0 +1,248 @@
+//! What both daemons give a [`Service`]: streams, the control socket, metrics, signals and time.
+//!
+//! The daemon owns the loop, so that it can wait on sources of its own beside [`Host::next`]:
+//! `flush`, then `next`, then `dispatch`, until that orders a stop.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::{mpsc, oneshot};
+use tracing::{info, warn};
+
+use super::control::ControlSocket;
+use super::metrics::MetricsServer;
+use super::transport::{Listen, Report, Transport};
+use super::{log, systemd};
+use crate::api::{Reply, Request, Sample, Service};
+
+/// Tasks that find the queue full wait in turn, which keeps one busy peer from starving the rest.
+const QUEUE: usize = 64;
+/// How long queued inputs are handled before timers and output get their turn.
+const BATCH_TIME: Duration = Duration::from_millis(2);
+
+/// The sockets that a config asks for.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Endpoints {
+    pub control_socket: PathBuf,
+    pub metrics: Option<SocketAddr>,
+    pub listeners: Vec<Listen>,
+}
+
+/// Something for [`Host::dispatch`].
+pub enum Input {
+    Stream(Report),
+    Request(Request, oneshot::Sender<Reply>),
+    Scrape(oneshot::Sender<Vec<Sample>>),
+    Hangup,
+    Terminate,
+    Timer,
+}
+
+/// What only the daemon can do.
+pub enum Order {
+    Reload(Reload),
+    Stop,
+}
+
+/// A reload that someone waits for.
+#[must_use]
+pub struct Reload(Option<oneshot::Sender<Reply>>);
+
+pub struct Host {
+    sender: mpsc::Sender<Input>,
+    inputs: mpsc::Receiver<Input>,
+    transport: Transport,
+    control: ControlSocket,
+    metrics: Option<MetricsServer>,
+    hangup: Signal,
+    terminate: Signal,
+    interrupt: Signal,
+    watchdog_due: Option<Instant>,
+    reload_failed: bool,
+}
+
+impl Host {
+    pub fn start(endpoints: &Endpoints) -> anyhow::Result<Self> {
+        let (sender, inputs) = mpsc::channel(QUEUE);
+        let mut host = Self {
+            hangup: signal(SignalKind::hangup())?,
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            control: ControlSocket::open(&endpoints.control_socket, sender.clone())?,
+            transport: Transport::new(sender.clone()),
+            metrics: None,
+            watchdog_due: None,
+            reload_failed: false,
+            sender,
+            inputs,
+        };
+        host.configure(endpoints)?;
+        Ok(host)
+    }
+
+    /// Changes what differs, or on an error nothing.
+    pub fn configure(&mut self, wanted: &Endpoints) -> anyhow::Result<()> {
+        let control = (self.control.path() != wanted.control_socket)
+            .then(|| ControlSocket::open(&wanted.control_socket, self.sender.clone()))
+            .transpose()?;
+        let serving = self.metrics.as_ref().map(MetricsServer::address);
+        let metrics = (wanted.metrics.filter(|address| Some(*address) != serving))
+            .map(|address| MetricsServer::open(address, self.sender.clone()))
+            .transpose()?;
+        self.transport.listen(&wanted.listeners)?;
+        if let Some(control) = control {
+            self.control = control;
+        }
+        if wanted.metrics != serving {
+            self.metrics = metrics;
+        }
+        Ok(())
+    }
+
+    /// Tells systemd that start-up is over.
+    pub fn ready(&mut self) {
+        systemd::ready();
+        self.watchdog_due = systemd::feed_watchdog(Instant::now());
+    }
+
+    /// Carries out all that the service wants done on its streams.
+    pub fn flush(&mut self, service: &mut impl Service) {
+        while let Some((id, action)) = service.poll_stream(Instant::now()) {
+            self.transport.act(id, action);
+        }
+    }
+
+    /// Waits for an input or the service's deadline. Cancelling this loses nothing.
+    pub async fn next(&mut self, deadline: Option<Instant>) -> Input {
+        let deadline = deadline.into_iter().chain(self.watchdog_due).min();
+        tokio::select! {
+            Some(input) = self.inputs.recv() => input,
+            never = self.transport.accept() => match never {},
+            _ = self.hangup.recv() => Input::Hangup,
+            _ = self.terminate.recv() => Input::Terminate,
+            _ = self.interrupt.recv() => Input::Terminate,
+            () = reach(deadline) => Input::Timer,
+        }
+    }
+
+    /// Gives the service this input, a batch of those that wait, and its timeout if that is due.
+    pub fn dispatch(&mut self, input: Input, service: &mut impl Service) -> Option<Order> {
+        let started = Instant::now();
+        let mut order = self.handle(input, service);
+        while order.is_none()
+            && started.elapsed() < BATCH_TIME
+            && let Ok(input) = self.inputs.try_recv()
+        {
+            order = self.handle(input, service);
+        }
+        let now = Instant::now();
+        if service.deadline().is_some_and(|due| due <= now) {
+            service.handle_timeout(now);
+        }
+        if self.watchdog_due.is_some_and(|due| due <= now) {
+            self.watchdog_due = systemd::feed_watchdog(now);
+        }
+        order
+    }
+
+    fn handle(&mut self, input: Input, service: &mut impl Service) -> Option<Order> {
+        let now = Instant::now();
+        let reload = |asker| {
+            systemd::reloading();
+            Some(Order::Reload(Reload(asker)))
+        };
+        // A send fails only if the client has gone, and then nobody wants the answer.
+        match input {
+            Input::Stream(report) => {
+                if let Some((id, event)) = self.transport.admit(now, report) {
+                    service.handle_stream(now, id, event);
+                }
+            }
+            Input::Request(Request::Reload, asker) => return reload(Some(asker)),
+            Input::Request(request, asker) => {
+                let mut reply = service.answer(now, &request);
+                if request == Request::Status {
+                    self.add_problems(now, &mut reply);
+                }
+                let _ = asker.send(reply);
+            }
+            Input::Scrape(asker) => {
+                let _ = asker.send([service.samples(now), self.samples()].concat());
+            }
+            Input::Hangup => return reload(None),
+            Input::Terminate => return Some(Order::Stop),
+            Input::Timer => {}
+        }
+        None
+    }
+
+    fn add_problems(&self, now: Instant, status: &mut Reply) {
+        if let Reply::Ok(status) = status
+            && let Some(problems) = status.get_mut("problems").and_then(|p| p.as_array_mut())
+        {
+            problems.extend(self.transport.problems(now).map(Into::into));
+        }
+    }
+
+    fn samples(&self) -> Vec<Sample> {
+        vec![
+            Sample::gauge("bier_build_info", "The version that is running.", 1)
+                .label("version", env!("CARGO_PKG_VERSION")),
+            Sample::gauge(
+                "bier_reload_failed",
+                "1 if the last reload was refused, so that the file is not what runs.",
+                self.reload_failed.into(),
+            ),
+            Sample::counter(
+                "bier_connections_refused",
+                "Connections that were not allowed, were past a limit, or failed TLS.",
+                self.transport.refused(),
+            ),
+            Sample::counter(
+                "bier_log_lines_suppressed",
+                "Log lines dropped by the rate limit, or because the log's reader was slow.",
+                log::suppressed(),
+            ),
+        ]
+    }
+
+    /// Ends a reload: logs how it went, and tells whoever asked.
+    pub fn reloaded(&mut self, reload: Reload, outcome: anyhow::Result<()>) {
+        self.reload_failed = outcome.is_err();
+        let reply = match outcome {
+            Ok(()) => {
+                info!(target: "event", "config reloaded");
+                Reply::of("reloaded")
+            }
+            Err(error) => {
+                warn!(target: "event", "reload refused, nothing changed: {error:#}");
+                Reply::Error(format!("{error:#}"))
+            }
+        };
+        if let Some(asker) = reload.0 {
+            let _ = asker.send(reply);
+        }
+        systemd::ready();
+    }
+
+    /// Shuts the service down, and gives its last messages a moment to leave.
+    pub async fn stop(mut self, service: &mut impl Service) {
+        systemd::stopping();
+        service.shut_down(Instant::now());
+        self.flush(service);
+        drop(self.inputs);
+        self.transport.finish().await;
+    }
+}
+
+async fn reach(deadline: Option<Instant>) {
+    match deadline {
+        None => std::future::pending().await,
+        Some(due) if due > Instant::now() => tokio::time::sleep_until(due.into()).await,
+        Some(_) => {}
+    }
+    // After a stall, what peers sent meanwhile is read before their dead timers are judged.
+    tokio::task::yield_now().await;
+}

@@ -1,0 +1,124 @@
+//! `GET /metrics`, in Prometheus's text format 0.0.4.
+
+use std::fmt::Write;
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use super::control::ask;
+use super::host::Input;
+use super::server::{Clients, Server};
+use crate::api::Sample;
+
+const MAX_CLIENTS: usize = 32;
+const MAX_REQUEST: u64 = 8192;
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct MetricsServer {
+    address: SocketAddr,
+    _server: Server,
+}
+
+impl MetricsServer {
+    pub fn open(address: SocketAddr, inputs: mpsc::Sender<Input>) -> anyhow::Result<Self> {
+        let listener = std::net::TcpListener::bind(address)
+            .with_context(|| format!("cannot serve metrics on {address}"))?;
+        listener.set_nonblocking(true)?;
+        let listener = TcpListener::from_std(listener)?;
+        let server = Server::spawn(async move {
+            let mut clients = Clients::at_most(MAX_CLIENTS);
+            loop {
+                let client = listener.accept().await.map(|(stream, _)| {
+                    let exchange = timeout(PATIENCE, serve(stream, inputs.clone()));
+                    async { exchange.await? }
+                });
+                clients.serve(client).await;
+            }
+        });
+        Ok(Self {
+            address,
+            _server: server,
+        })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+}
+
+async fn serve(mut stream: TcpStream, inputs: mpsc::Sender<Input>) -> io::Result<()> {
+    let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST)).lines();
+    let request = lines.next_line().await?.unwrap_or_default();
+    while (lines.next_line().await?).is_some_and(|header| !header.is_empty()) {}
+    let mut words = request.split([' ', '?']);
+    let (status, body) = match (words.next(), words.next()) {
+        (Some("GET"), Some("/metrics")) => match ask(&inputs, Input::Scrape).await {
+            Some(samples) => ("200 OK", exposition(samples)),
+            None => ("503 Service Unavailable", "stopping\n".into()),
+        },
+        (Some("GET"), _) => ("404 Not Found", "try /metrics\n".into()),
+        _ => ("400 Bad Request", "only GET is served\n".into()),
+    };
+    let response = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+         Content-Length: {}\r\nConnection: close\r\n\r\n{body}",
+        body.len()
+    );
+    stream.write_all(response.as_bytes()).await
+}
+
+fn exposition(mut samples: Vec<Sample>) -> String {
+    samples.sort_by_key(|sample| sample.name);
+    let mut text = String::new();
+    for family in samples.chunk_by(|a, b| a.name == b.name) {
+        let Sample { name, help, .. } = family[0];
+        let (name, kind) = match family[0].counter {
+            true => (format!("{name}_total"), "counter"),
+            false => (name.into(), "gauge"),
+        };
+        let _ = writeln!(text, "# HELP {name} {help}\n# TYPE {name} {kind}");
+        for Sample { labels, value, .. } in family {
+            let labels: Vec<_> = labels.iter().map(label).collect();
+            let _ = match labels.is_empty() {
+                true => writeln!(text, "{name} {value}"),
+                false => writeln!(text, "{name}{{{}}} {value}", labels.join(",")),
+            };
+        }
+    }
+    text
+}
+
+fn label((key, value): &(&str, String)) -> String {
+    let value = value.replace('\\', r"\\").replace('"', "\\\"");
+    format!("{key}=\"{}\"", value.replace('\n', r"\n"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_family_is_described_once_and_label_values_stay_text() {
+        let drops = |value| Sample::counter("drops", "Drops.", value);
+        let samples = vec![
+            drops(1).label("port", "a\"} 9\n\\").label("cause", "ttl"),
+            Sample::gauge("up", "Up.", 1),
+            drops(2).label("port", "b"),
+        ];
+        let expected = r#"# HELP drops_total Drops.
+# TYPE drops_total counter
+drops_total{port="a\"} 9\n\\",cause="ttl"} 1
+drops_total{port="b"} 2
+# HELP up Up.
+# TYPE up gauge
+up 1
+"#;
+        assert_eq!(exposition(samples), expected);
+    }
+}

@@ -1,0 +1,199 @@
+//! TCP for the state machines: one task for each stream, reporting through one bounded queue.
+
+mod dial;
+mod listen;
+pub mod pceps;
+mod pump;
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use tokio::net::TcpStream;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tracing::warn;
+
+pub use self::listen::Listen;
+use self::listen::{Listeners, Terms};
+use self::pump::{Command, Link, Pump};
+use super::host::Input;
+use crate::model::stream::{StreamAction, StreamEvent, StreamId};
+
+const MAX_ACCEPTED: usize = 8192;
+/// Handshakes count too, so one address cannot use up the places of the rest.
+const MAX_ACCEPTED_PER_ADDRESS: usize = 16;
+/// How long `status` names a peer that failed TLS.
+const FAILURE_SHOWN: Duration = Duration::from_secs(60);
+const MAX_FAILURES_SHOWN: usize = 8;
+
+/// An event from a stream's task.
+pub struct Report(StreamId, StreamEvent);
+
+/// An accepted connection, until its task ends.
+struct Guest {
+    local: SocketAddr,
+    peer: IpAddr,
+    terms: Terms,
+}
+
+pub struct Transport {
+    inputs: mpsc::Sender<Input>,
+    listeners: Listeners,
+    streams: HashMap<StreamId, mpsc::UnboundedSender<Command>>,
+    tasks: JoinSet<StreamId>,
+    guests: HashMap<StreamId, Guest>,
+    guests_from: HashMap<IpAddr, usize>,
+    /// Accepted, and not yet known to the service.
+    handshaking: HashMap<StreamId, IpAddr>,
+    failures: Vec<(IpAddr, Instant, String)>,
+    last_serial: u64,
+    refused: u64,
+}
+
+impl Transport {
+    pub fn new(inputs: mpsc::Sender<Input>) -> Self {
+        Self {
+            inputs,
+            listeners: Listeners::default(),
+            streams: HashMap::new(),
+            tasks: JoinSet::new(),
+            guests: HashMap::new(),
+            guests_from: HashMap::new(),
+            handshaking: HashMap::new(),
+            failures: Vec::new(),
+            last_serial: 0,
+            refused: 0,
+        }
+    }
+
+    /// Changes the listeners, and ends the streams that they would not now accept as they are.
+    pub fn listen(&mut self, wanted: &[Listen]) -> anyhow::Result<()> {
+        self.listeners.configure(wanted)?;
+        for (id, guest) in &self.guests {
+            let mut listeners = wanted.iter().filter(|l| l.covers(guest.local));
+            if !listeners.any(|listen| listen.terms(guest.peer).as_ref() == Some(&guest.terms))
+                && let Some(stream) = self.streams.get(id)
+            {
+                let _ = stream.send(Command::Revoke);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn act(&mut self, id: StreamId, action: StreamAction) {
+        // A task that has ended takes no command, and its `Closed` is on the way.
+        match action {
+            StreamAction::Connect(dial) => self.spawn(id, dial::connect(*dial)),
+            StreamAction::Send(bytes) => {
+                if let Some(stream) = self.streams.get(&id) {
+                    let _ = stream.send(Command::Send(bytes));
+                }
+            }
+            StreamAction::Close(bytes) => {
+                if let Some(stream) = self.streams.remove(&id) {
+                    let _ = stream.send(Command::Close(bytes));
+                }
+            }
+        }
+    }
+
+    fn spawn(
+        &mut self,
+        id: StreamId,
+        opening: impl Future<Output = Result<Link, String>> + Send + 'static,
+    ) {
+        let (commands, queue) = mpsc::unbounded_channel();
+        self.streams.insert(id, commands);
+        let pump = Pump::new(id, queue, self.inputs.clone());
+        self.tasks.spawn(async move {
+            pump.run(opening).await;
+            id
+        });
+    }
+
+    /// Takes in connections and clears up after ended ones. Cancelling this loses nothing.
+    pub async fn accept(&mut self) -> Infallible {
+        loop {
+            tokio::select! {
+                (index, socket, remote) = self.listeners.accept() => {
+                    if let Err(cause) = self.welcome(index, socket, remote.ip()) {
+                        self.refused += 1;
+                        warn!(target: "event", peer = %remote.ip(), "connection refused: {cause}");
+                    }
+                }
+                Some(Ok(id)) = self.tasks.join_next() => self.forget(id),
+            }
+        }
+    }
+
+    fn welcome(&mut self, index: usize, socket: TcpStream, peer: IpAddr) -> Result<(), String> {
+        let (listen, tls) = self.listeners.get(index);
+        let terms = listen.terms(peer).ok_or("its address is not in allow")?;
+        let local = socket.local_addr().map_err(|error| error.to_string())?;
+        if self.guests.len() >= MAX_ACCEPTED {
+            return Err(format!("{MAX_ACCEPTED} connections are open"));
+        }
+        let count = self.guests_from.entry(peer).or_default();
+        if *count >= MAX_ACCEPTED_PER_ADDRESS {
+            return Err(format!("it has {count} connections open"));
+        }
+        *count += 1;
+        self.last_serial += 1;
+        let id = StreamId {
+            protocol: listen.protocol,
+            accepted: true,
+            serial: self.last_serial,
+        };
+        let guest = Guest { local, peer, terms };
+        self.guests.insert(id, guest);
+        self.handshaking.insert(id, peer);
+        self.spawn(id, Link::secure(socket, tls.map(pceps::Role::Server)));
+        Ok(())
+    }
+
+    fn forget(&mut self, id: StreamId) {
+        if let Some(Guest { peer, .. }) = self.guests.remove(&id)
+            && let Some(count) = self.guests_from.remove(&peer).filter(|count| *count > 1)
+        {
+            self.guests_from.insert(peer, count - 1);
+        }
+    }
+
+    /// Passes an event on, unless the service has closed the stream or never heard of it.
+    pub fn admit(&mut self, now: Instant, report: Report) -> Option<(StreamId, StreamEvent)> {
+        let Report(id, event) = report;
+        self.streams.get(&id)?;
+        if let StreamEvent::Closed(_) = event {
+            self.streams.remove(&id);
+        }
+        if let Some(peer) = self.handshaking.remove(&id) {
+            self.failures.retain(|(failed, ..)| *failed != peer);
+            if let StreamEvent::Closed(cause) = &event {
+                self.refused += 1;
+                warn!(target: "event", %peer, "no session: {cause}");
+                self.failures.insert(0, (peer, now, cause.clone()));
+                self.failures.truncate(MAX_FAILURES_SHOWN);
+                return None;
+            }
+        }
+        Some((id, event))
+    }
+
+    pub fn problems(&self, now: Instant) -> impl Iterator<Item = String> {
+        (self.failures.iter())
+            .filter(move |(_, when, _)| now - *when < FAILURE_SHOWN)
+            .map(|(peer, _, cause)| format!("{peer} could not open a session: {cause}."))
+    }
+
+    pub fn refused(&self) -> u64 {
+        self.refused
+    }
+
+    /// Waits for the closing streams, each of which gives up by itself in a bounded time.
+    pub async fn finish(mut self) {
+        drop((self.listeners, self.streams));
+        while self.tasks.join_next().await.is_some() {}
+    }
+}
