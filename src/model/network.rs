@@ -100,6 +100,12 @@ pub struct MdbEntry {
     pub vlan: u16,
     pub group: IpAddr,
     pub source: Option<IpAddr>,
+    /// The filter mode is INCLUDE. With no source, the port wants only its (S,G) entries.
+    pub include: bool,
+    /// The port has excluded this source.
+    pub blocked: bool,
+    /// The bridge made this (S,G) entry for a port that asked for any source.
+    pub star_excl: bool,
 }
 
 /// The control frames that the agent wants from one link.
