@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::common::seconds;
 use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
-use crate::bier::{Bsl, Objective, Rd};
+use crate::bier::{Bsl, Mode, Objective, Rd};
 use crate::pcep::Draft;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -86,12 +86,15 @@ pub enum LinkBit {
     Reverse,
 }
 
-/// Ties a sub-domain to a BSL, which the encapsulation TLVs of BGP-LS do not.
+/// Ties a sub-domain to a BSL and a mode, which BGP-LS does not.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct SubDomain {
     pub id: u8,
+    #[serde(default)]
     pub bsl: Bsl,
+    #[serde(default)]
+    pub mode: Mode,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -110,6 +113,9 @@ pub struct Source {
     #[serde(default)]
     pub exclude: Vec<Excluded>,
     pub max_cost: Option<u64>,
+    /// From the source to its first ingress, as told to a PCE that asks. Each later one costs 1 more.
+    #[serde(default)]
+    pub cost: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -1,1 +1,5 @@
-//! The controller's decisions.
+//! The controller.
+
+mod flow_map;
+mod topology;
+mod tree;

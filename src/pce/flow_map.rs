@@ -1,0 +1,82 @@
+//! A map from flows that also finds the wider and the narrower ones, without a scan.
+
+use std::collections::BTreeMap;
+
+use ipnet::IpNet;
+
+use crate::bier::Flow;
+
+pub struct FlowMap<V> {
+    entries: BTreeMap<Flow, V>,
+    /// How many keys have each pair of prefix lengths.
+    lengths: BTreeMap<(u8, u8), usize>,
+}
+
+impl<V> Default for FlowMap<V> {
+    fn default() -> Self {
+        Self {
+            entries: BTreeMap::new(),
+            lengths: BTreeMap::new(),
+        }
+    }
+}
+
+/// The prefix of this length that covers `prefix`, if it is no longer.
+pub fn widen(prefix: IpNet, length: u8) -> Option<IpNet> {
+    (length <= prefix.prefix_len()).then(|| IpNet::new_assert(prefix.addr(), length).trunc())
+}
+
+impl<V> FlowMap<V> {
+    pub fn get(&self, flow: &Flow) -> Option<&V> {
+        self.entries.get(flow)
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&Flow, &V)> {
+        self.entries.iter()
+    }
+
+    pub fn insert(&mut self, flow: Flow, value: V) {
+        if self.entries.insert(flow, value).is_none() {
+            *self.lengths.entry(flow.specificity()).or_default() += 1;
+        }
+    }
+
+    pub fn remove(&mut self, flow: &Flow) -> Option<V> {
+        let value = self.entries.remove(flow)?;
+        let count = self.lengths.entry(flow.specificity()).or_default();
+        *count -= 1;
+        if *count == 0 {
+            self.lengths.remove(&flow.specificity());
+        }
+        Some(value)
+    }
+
+    /// The entries that cover `flow`, itself included, most specific first.
+    pub fn covering(&self, flow: Flow) -> impl Iterator<Item = (&Flow, &V)> {
+        self.lengths
+            .keys()
+            .rev()
+            .filter_map(move |&(group, source)| {
+                self.entries.get_key_value(&Flow {
+                    rd: flow.rd,
+                    group: widen(flow.group, group)?,
+                    source: widen(flow.source, source)?,
+                })
+            })
+    }
+
+    /// The entries that `flow` covers, itself included.
+    pub fn within(&self, flow: Flow) -> impl Iterator<Item = (&Flow, &V)> {
+        let one_group = flow.group.prefix_len() == flow.group.max_prefix_len();
+        (self.entries.range(flow..))
+            .take_while(move |(other, _)| match one_group {
+                true => flow.covers(other),
+                false => other.rd == flow.rd && flow.group.contains(&other.group),
+            })
+            .filter(move |(other, _)| flow.covers(other))
+    }
+}

@@ -1,0 +1,202 @@
+//! The adjacencies of one BIER-TE sub-domain, arranged by set.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::OnceLock;
+
+use serde::Serialize;
+
+use crate::bier::Bsl;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Node {
+    /// By its BFR-prefix.
+    Router(IpAddr),
+    /// A pseudonode, by its IGP Router-ID.
+    Lan(u64),
+}
+
+impl Node {
+    pub fn router(self) -> Option<IpAddr> {
+        match self {
+            Self::Router(prefix) => Some(prefix),
+            Self::Lan(_) => None,
+        }
+    }
+}
+
+impl fmt::Display for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Router(prefix) => prefix.fmt(f),
+            Self::Lan(id) => write!(f, "lan-{id:x}"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    Decap,
+    Connected,
+    Routed,
+}
+
+/// From best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum State {
+    Up,
+    /// Up, but taken by new branches only where there is no other way.
+    Flapping,
+    /// The far end has never advertised its half.
+    OneSided,
+    /// It has been up, and is remembered so that the trees on it can still be read.
+    Down,
+    /// Another adjacency has the same bit.
+    Clash,
+}
+
+impl State {
+    pub fn is_usable(self) -> bool {
+        self <= Self::Flapping
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Adjacency {
+    pub bit: u32,
+    pub from: Node,
+    /// `from` again for a decap.
+    pub to: Node,
+    pub kind: Kind,
+    pub state: State,
+    pub metric: u32,
+    /// The lowest bit of the link, which its directions and sets have in common.
+    pub link: u32,
+}
+
+impl Adjacency {
+    /// Whether the two differ only in what can change: state, metric and link.
+    pub fn is_same(&self, other: &Self) -> bool {
+        (self.bit, self.from, self.to, self.kind) == (other.bit, other.from, other.to, other.kind)
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Graph {
+    pub bsl: Bsl,
+    /// In order of bit.
+    adjacencies: Vec<Adjacency>,
+    pub layers: BTreeMap<u32, Layer>,
+    decap_sets: HashMap<Node, Vec<u32>>,
+}
+
+/// The part of a graph that one set can use. Vertices and edges are numbered within it.
+#[derive(Debug, Default)]
+pub struct Layer {
+    numbers: HashMap<Node, usize>,
+    pub vertices: Vec<Vertex>,
+    pub edges: Vec<Edge>,
+}
+
+#[derive(Debug)]
+pub struct Vertex {
+    pub node: Node,
+    /// Edges, decaps among them.
+    pub out: Vec<usize>,
+    /// The shortest paths from here, once some tree has needed them.
+    pub shortest: OnceLock<Vec<Option<Label>>>,
+}
+
+#[derive(Debug)]
+pub struct Edge {
+    pub from: usize,
+    pub to: usize,
+    pub adjacency: Adjacency,
+}
+
+/// How a search arrived at a vertex.
+#[derive(Clone, Copy, Debug)]
+pub struct Label {
+    /// What the search minimised.
+    pub weight: u64,
+    /// The sum of the metrics from the ingress.
+    pub cost: u64,
+    pub via: Option<usize>,
+}
+
+impl Graph {
+    pub fn new(bsl: Bsl, mut adjacencies: Vec<Adjacency>) -> Self {
+        adjacencies.sort_unstable();
+        let mut graph = Self {
+            bsl,
+            ..Self::default()
+        };
+        for adjacency in &adjacencies {
+            let set = bsl.locate(adjacency.bit).0;
+            graph.layers.entry(set).or_default().add(*adjacency);
+            if adjacency.kind == Kind::Decap {
+                let sets = graph.decap_sets.entry(adjacency.from).or_default();
+                sets.push(set);
+                sets.dedup();
+            }
+        }
+        graph.adjacencies = adjacencies;
+        graph
+    }
+
+    pub fn adjacencies(&self) -> &[Adjacency] {
+        &self.adjacencies
+    }
+
+    /// The adjacencies that a bit stands for.
+    pub fn owners(&self, bit: u32) -> &[Adjacency] {
+        let rest = &self.adjacencies[self.adjacencies.partition_point(|a| a.bit < bit)..];
+        &rest[..rest.iter().take_while(|a| a.bit == bit).count()]
+    }
+
+    /// The sets in which a router has a decap bit.
+    pub fn decap_sets(&self, node: Node) -> &[u32] {
+        self.decap_sets.get(&node).map_or(&[], Vec::as_slice)
+    }
+
+    /// The routers whose decap bits are among `bits`.
+    pub fn egresses<'a>(&'a self, bits: &'a [u32]) -> impl Iterator<Item = IpAddr> + 'a {
+        bits.iter()
+            .flat_map(|&bit| self.owners(bit))
+            .filter(|adjacency| adjacency.kind == Kind::Decap)
+            .filter_map(|adjacency| adjacency.from.router())
+    }
+}
+
+impl Layer {
+    pub fn vertex(&self, node: Node) -> Option<usize> {
+        self.numbers.get(&node).copied()
+    }
+
+    pub fn edges_from(&self, vertex: usize) -> impl Iterator<Item = (usize, &Edge)> {
+        let out = self.vertices[vertex].out.iter();
+        out.map(|&number| (number, &self.edges[number]))
+    }
+
+    fn add(&mut self, adjacency: Adjacency) {
+        let [from, to] = [adjacency.from, adjacency.to].map(|node| {
+            *self.numbers.entry(node).or_insert_with(|| {
+                self.vertices.push(Vertex {
+                    node,
+                    out: Vec::new(),
+                    shortest: OnceLock::new(),
+                });
+                self.vertices.len() - 1
+            })
+        });
+        self.vertices[from].out.push(self.edges.len());
+        self.edges.push(Edge {
+            from,
+            to,
+            adjacency,
+        });
+    }
+}

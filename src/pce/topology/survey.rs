@@ -1,0 +1,279 @@
+//! Joins the topology file and BGP-LS into one list of routers and adjacencies.
+//!
+//! Each router contributes its own half of each link. What a router says of itself in BGP-LS
+//! replaces what the file says of it, or the file would keep a failed link alive.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
+
+use super::feed::Feed;
+use super::graph::{Adjacency, Kind, Node, State};
+use crate::bgpls::advert::{Advert, LinkAttributes, LinkId, NodeAttributes, NodeId};
+use crate::bier::{Bsl, Mode};
+use crate::config::domain::Domain;
+use crate::config::pce::LinkBit;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Site {
+    pub name: Option<String>,
+    pub bfr_id: Option<u16>,
+    pub in_file: bool,
+    pub in_bgp: bool,
+    /// BGP-LS has had the time to tell all of it.
+    pub settled: bool,
+    /// Its BGP session is lost.
+    pub held: bool,
+}
+
+/// A Routed-BP whose BFR-id names no known router.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Unresolved {
+    pub sub_domain: u8,
+    pub bit: u32,
+    pub from: Node,
+    pub bfr_id: u16,
+}
+
+#[derive(Default)]
+pub struct Survey {
+    pub sites: BTreeMap<Node, Site>,
+    /// The router that has each address, or `None` if several do.
+    pub addresses: HashMap<IpAddr, Option<IpAddr>>,
+    pub adjacencies: BTreeMap<u8, Vec<Adjacency>>,
+    pub unresolved: Vec<Unresolved>,
+    pub advertised_bsls: BTreeSet<Bsl>,
+    halves: BTreeMap<(Node, Node), Vec<Half>>,
+}
+
+struct Half {
+    /// Its place in the file's list of links.
+    file_link: Option<usize>,
+    /// The near and the far address.
+    addresses: [Option<IpAddr>; 2],
+    metric: u32,
+    /// Sub-domain and bit.
+    bits: Vec<(u8, u32)>,
+    /// The bits are those that the far end forwards on.
+    reversed: bool,
+}
+
+impl Half {
+    /// Whether the two are ends of one link. Addresses keep parallel links apart.
+    fn faces(&self, other: &Half) -> bool {
+        if let (Some(a), Some(b)) = (self.file_link, other.file_link) {
+            return a == b;
+        }
+        let scope = |address: IpAddr| match address {
+            IpAddr::V4(_) => None,
+            IpAddr::V6(address) => Some(address.is_unicast_link_local()),
+        };
+        let mut agreements = (self.addresses.iter().zip(other.addresses.iter().rev()))
+            .filter_map(|(ours, theirs)| ours.zip(*theirs))
+            .filter(|(ours, theirs)| scope(*ours) == scope(*theirs))
+            .map(|(ours, theirs)| ours == theirs)
+            .peekable();
+        agreements.peek().is_none() || agreements.any(|agreed| agreed)
+    }
+}
+
+fn node_of(id: &NodeId) -> Node {
+    match id {
+        NodeId::Router { prefix, .. } => Node::Router(*prefix),
+        NodeId::Pseudonode { id, .. } => {
+            Node::Lan(id.iter().fold(0, |sum, &octet| sum << 8 | u64::from(octet)))
+        }
+    }
+}
+
+impl Survey {
+    /// `reported` has the BFR-ids from PCEP, by sub-domain and BFR-prefix.
+    pub fn take(
+        file: &Domain,
+        feed: &Feed,
+        reported: &BTreeMap<(u8, IpAddr), u16>,
+        link_bit: LinkBit,
+    ) -> Self {
+        let mut survey = Self::default();
+        let mut routed = Vec::new();
+        for advert in feed.adverts() {
+            let id = match advert {
+                Advert::Node(id, attributes) => {
+                    survey.read_node(node_of(id), attributes, &mut routed);
+                    id
+                }
+                Advert::Link(link, attributes) => {
+                    survey.read_link(link, attributes, link_bit);
+                    &link.local
+                }
+            };
+            let site = survey.sites.entry(node_of(id)).or_default();
+            (site.in_bgp, site.settled, site.held) =
+                (true, !feed.is_settling(id), feed.is_held(id));
+        }
+        for (address, id) in feed.speakers() {
+            survey.add_address(address, node_of(id));
+        }
+        survey.read_file(file);
+        survey.pair_halves();
+        survey.resolve(routed, reported);
+        for node in survey.sites.keys() {
+            let prefix = node.router();
+            survey.addresses.extend(prefix.map(|own| (own, prefix)));
+        }
+        survey
+    }
+
+    fn add(&mut self, sub_domain: u8, adjacency: Adjacency) {
+        if adjacency.bit != 0 {
+            let list = self.adjacencies.entry(sub_domain).or_default();
+            list.push(adjacency);
+        }
+    }
+
+    fn add_address(&mut self, address: IpAddr, node: Node) {
+        let owner = self.addresses.entry(address).or_insert(node.router());
+        owner.take_if(|owner| Node::Router(*owner) != node);
+    }
+
+    fn read_node(&mut self, node: Node, attributes: &NodeAttributes, routed: &mut Vec<Unresolved>) {
+        self.sites.entry(node).or_default().name = attributes.name.clone();
+        for decap in &attributes.decaps {
+            let adjacency = lone(Kind::Decap, decap.bit.into(), node, node, 0);
+            self.add(decap.sub_domain, adjacency);
+        }
+        routed.extend(attributes.routed.iter().map(|routed| Unresolved {
+            sub_domain: routed.sub_domain,
+            bit: routed.bit.into(),
+            from: node,
+            bfr_id: routed.remote_bfr_id,
+        }));
+        let bsls = attributes.ranges.iter().map(|range| range.bsl);
+        self.advertised_bsls.extend(bsls);
+    }
+
+    fn read_link(&mut self, link: &LinkId, attributes: &LinkAttributes, link_bit: LinkBit) {
+        let (near, far) = (node_of(&link.local), node_of(&link.remote));
+        if near.router().is_none() || near == far {
+            return;
+        }
+        if let Some(address) = link.interface_address {
+            self.add_address(address, near);
+        }
+        let bits = attributes.bits.iter();
+        let half = Half {
+            file_link: None,
+            addresses: [link.interface_address, link.neighbor_address],
+            metric: attributes.metric.unwrap_or(1),
+            bits: (bits.clone().map(|b| (b.sub_domain, b.bit.into()))).collect(),
+            reversed: link_bit == LinkBit::Reverse && far.router().is_some(),
+        };
+        if far.router().is_none() {
+            // The router speaks for both ends of its link to a LAN.
+            self.sites.entry(far).or_default().in_bgp = true;
+            self.halves.entry((far, near)).or_default().push(Half {
+                addresses: [link.neighbor_address, link.interface_address],
+                metric: 0,
+                bits: bits.map(|b| (b.sub_domain, b.end_bit.into())).collect(),
+                ..half
+            });
+        }
+        self.halves.entry((near, far)).or_default().push(half);
+    }
+
+    fn read_file(&mut self, file: &Domain) {
+        let te = file.sub_domains.iter().filter(|sd| sd.mode == Mode::Te);
+        let te: Vec<u8> = te.map(|sub_domain| sub_domain.id).collect();
+        let mut nodes = HashMap::new();
+        for router in &file.routers {
+            let node = Node::Router(router.bfr_prefix);
+            let site = self.sites.entry(node).or_default();
+            (site.in_file, site.bfr_id) = (true, router.bfr_id);
+            site.name = Some(router.name.clone());
+            let replaced = site.settled;
+            nodes.insert(&router.name, (node, replaced));
+            let addresses = router.addresses.iter();
+            (self.addresses).extend(addresses.map(|address| (*address, node.router())));
+            for &bit in router.decap.iter().filter(|_| !replaced) {
+                for &sub_domain in &te {
+                    self.add(sub_domain, lone(Kind::Decap, bit, node, node, 0));
+                }
+            }
+        }
+        for (place, link) in file.links.iter().enumerate() {
+            for end in 0..2 {
+                let ends = [end, 1 - end].map(|end| nodes.get(&link.ends[end]).copied());
+                let [Some((near, false)), Some((far, _))] = ends else {
+                    continue;
+                };
+                let bits =
+                    (te.iter()).flat_map(|&sd| link.bits.iter().map(move |pair| (sd, pair[end])));
+                if link.routed {
+                    for (sub_domain, bit) in bits {
+                        self.add(sub_domain, lone(Kind::Routed, bit, near, far, link.metric));
+                    }
+                    continue;
+                }
+                self.halves.entry((near, far)).or_default().push(Half {
+                    file_link: Some(place),
+                    addresses: [None, None],
+                    metric: link.metric,
+                    bits: bits.collect(),
+                    reversed: false,
+                });
+            }
+        }
+    }
+
+    fn pair_halves(&mut self) {
+        let halves = std::mem::take(&mut self.halves);
+        for (&(near, far), ours) in &halves {
+            let theirs = halves.get(&(far, near)).map_or(&[][..], Vec::as_slice);
+            for half in ours {
+                let facing = theirs.iter().find(|other| half.faces(other));
+                let (from, to, metric) = match half.reversed {
+                    false => (near, far, half.metric),
+                    true => (far, near, facing.unwrap_or(half).metric),
+                };
+                let both = || half.bits.iter().chain(facing.iter().flat_map(|f| &f.bits));
+                for &(sub_domain, bit) in &half.bits {
+                    let here = both().filter(|(sd, bit)| *sd == sub_domain && *bit != 0);
+                    let adjacency = Adjacency {
+                        state: facing.map_or(State::OneSided, |_| State::Up),
+                        link: here.map(|(_, bit)| *bit).min().unwrap_or(bit),
+                        ..lone(Kind::Connected, bit, from, to, metric)
+                    };
+                    self.add(sub_domain, adjacency);
+                }
+            }
+        }
+    }
+
+    fn resolve(&mut self, routed: Vec<Unresolved>, reported: &BTreeMap<(u8, IpAddr), u16>) {
+        let configured: HashMap<u16, Node> = (self.sites.iter())
+            .filter_map(|(node, site)| Some((site.bfr_id?, *node)))
+            .collect();
+        let reported: HashMap<(u8, u16), Node> = (reported.iter())
+            .map(|(&(sub_domain, prefix), &id)| ((sub_domain, id), Node::Router(prefix)))
+            .collect();
+        for one in routed {
+            let remote = reported.get(&(one.sub_domain, one.bfr_id));
+            match remote.or(configured.get(&one.bfr_id)) {
+                Some(&to) => self.add(one.sub_domain, lone(Kind::Routed, one.bit, one.from, to, 1)),
+                None => self.unresolved.push(one),
+            }
+        }
+    }
+}
+
+/// An adjacency that needs no other half.
+fn lone(kind: Kind, bit: u32, from: Node, to: Node, metric: u32) -> Adjacency {
+    Adjacency {
+        bit,
+        from,
+        to,
+        kind,
+        state: State::Up,
+        metric,
+        link: bit,
+    }
+}
