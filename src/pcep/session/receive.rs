@@ -1,0 +1,231 @@
+//! From the bytes received to events, on a session that is up.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use tracing::warn;
+
+use super::{CloseReason, Event, PeerError, Phase, Session};
+use crate::pcep::fault::Severity;
+use crate::pcep::object::Object;
+use crate::pcep::{ErrorCode, Fault, Item, Kind, Message, rules};
+
+/// MAX-UNKNOWN-MESSAGES and MAX-UNKNOWN-REQUESTS, in a minute (RFC 5440 sections 6.9 and 7.4.2).
+const MAX_UNKNOWN: usize = 5;
+const MAX_FRAGMENTS: usize = 16;
+const FRAGMENT_WAIT: Duration = Duration::from_secs(30);
+
+/// An item whose last fragment has not come. There is one at a time.
+pub(super) struct Fragments {
+    kind: Kind,
+    item: Item,
+    count: usize,
+    pub deadline: Instant,
+}
+
+/// Records one more, and says whether that is too many.
+fn too_many(times: &mut VecDeque<Instant>, now: Instant) -> bool {
+    times.retain(|&time| now - time < Duration::from_secs(60));
+    times.push_back(now);
+    times.len() >= MAX_UNKNOWN
+}
+
+impl Session {
+    /// To be called until it returns `None`, after every call that takes `&mut self`.
+    pub fn poll_event(&mut self, now: Instant) -> Option<Event> {
+        loop {
+            if let Some(event) = self.events.pop_front() {
+                return Some(event);
+            }
+            let handled = match self.phase {
+                Phase::Ended { .. } => return None,
+                Phase::Opening(opening) => {
+                    let message = self.next_message()?;
+                    self.handle_opening(now, opening, message);
+                    Ok(())
+                }
+                Phase::Up { .. } => match self.reading.take() {
+                    Some(message) => self.read_item(now, message),
+                    None => self
+                        .next_message()?
+                        .and_then(|message| self.dispatch(now, message)),
+                },
+            };
+            if let Err(fault) = handled {
+                self.refuse(&Item::default(), fault);
+            }
+        }
+    }
+
+    /// Answers a PCRep that matches no request.
+    pub fn refuse_unknown_reply(&mut self, now: Instant, item: &Item) {
+        self.refuse(
+            item,
+            Fault::new(ErrorCode::UNKNOWN_REQUEST, "a reply to no request"),
+        );
+        if too_many(&mut self.unknown_requests, now) {
+            self.close(
+                CloseReason::UnknownRequests,
+                "too many replies to no request",
+            );
+        }
+    }
+
+    fn next_message(&mut self) -> Option<Result<Message, Fault>> {
+        let message = Message::split(&mut self.input).transpose()?;
+        self.status.messages_in += 1;
+        Some(message)
+    }
+
+    fn dispatch(&mut self, now: Instant, mut message: Message) -> Result<(), Fault> {
+        match message.kind {
+            Kind::Keepalive => while message.next_object(&self.dialect)?.is_some() {},
+            Kind::Error | Kind::Notification => self.read_notices(message)?,
+            Kind::Close => {
+                let reason = match message
+                    .next_object(&self.dialect)?
+                    .map(|found| found.object)
+                {
+                    Some(Object::Close(2)) => ": its dead timer expired",
+                    Some(Object::Close(3)) => ": it found a message of ours malformed",
+                    Some(Object::Close(4 | 5)) => ": it met too many unknown messages",
+                    _ => "",
+                };
+                self.end(format!("the peer sent Close{reason}"));
+            }
+            Kind::Open => return Err(Fault::fatal(ErrorCode::INVALID_OPEN, "a second Open came")),
+            // RFC 8253 section 3.2.
+            Kind::StartTls => {
+                return Err(Fault::fatal(
+                    ErrorCode::TLS_TOO_LATE,
+                    "StartTLS came too late",
+                ));
+            }
+            Kind::Unknown(_) => {
+                let cause = format!("{} is unknown", message.kind);
+                self.refuse(
+                    &Item::default(),
+                    Fault::new(ErrorCode::NOT_SUPPORTED, cause),
+                );
+                if too_many(&mut self.unknown_messages, now) {
+                    self.close(CloseReason::UnknownMessages, "too many unknown messages");
+                }
+            }
+            _ => self.reading = Some(message),
+        }
+        Ok(())
+    }
+
+    /// PCErr and PCNtf are both lists of requests, each followed by what is said of them.
+    fn read_notices(&mut self, mut message: Message) -> Result<(), Fault> {
+        let mut requests: Vec<(Option<u32>, Option<u32>)> = Vec::new();
+        while let Some(decoded) = message.next_object(&self.dialect)? {
+            // Each request gets the first notice after it, which keeps the events linear in number.
+            let mut subjects = || match std::mem::take(&mut requests) {
+                none if none.is_empty() => vec![(None, None)],
+                some => some,
+            };
+            match decoded.object {
+                Object::Srp(srp) => requests.push((Some(srp.id), None)),
+                Object::Rp(rp) => requests.push((None, Some(rp.id))),
+                Object::Error(code) => {
+                    warn!(target: "event", peer = self.peer, error = %code, "PCErr received");
+                    self.status.errors_in += 1;
+                    self.status.last_error = Some(format!("received: error {code}"));
+                    self.events
+                        .extend(subjects().into_iter().map(|(srp_id, request_id)| {
+                            Event::Error(PeerError {
+                                code,
+                                srp_id,
+                                request_id,
+                                plsp_id: None,
+                            })
+                        }));
+                }
+                Object::Lsp(lsp) => {
+                    if let Some(Event::Error(error)) = self.events.back_mut() {
+                        error.plsp_id = Some(lsp.plsp_id);
+                    }
+                }
+                Object::Notification(notice) => {
+                    let subjects = subjects().into_iter();
+                    self.events
+                        .extend(subjects.map(|(_, id)| Event::Notification(notice, id)));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn read_item(&mut self, now: Instant, mut message: Message) -> Result<(), Fault> {
+        let kind = message.kind;
+        let (item, fault) = Item::read(&mut message, &self.dialect)?;
+        self.reading = message.next_class().map(|_| message);
+        let points = &self.dialect.points;
+        let allowed = rules::check_negotiated(kind, &item, self.role, &self.features, points);
+        // What closes the session comes first; then a faulty object, which may be why one is missing.
+        let fault = match (allowed.err(), fault) {
+            (Some(grave), _) if grave.severity != Severity::Request => Some(grave),
+            (unwelcome, faulty) => faulty.or(unwelcome),
+        };
+        if let Some(fault) = fault {
+            self.refuse(&item, fault);
+        } else if let Some(item) = self.reassemble(now, kind, item) {
+            match rules::check_complete(kind, &item, &self.dialect.points) {
+                Ok(()) => self.events.push_back(Event::Item(kind, Box::new(item))),
+                Err(fault) => self.refuse(&item, fault),
+            }
+        }
+        Ok(())
+    }
+
+    /// The whole item, once its last fragment is here.
+    fn reassemble(&mut self, now: Instant, kind: Kind, mut item: Item) -> Option<Item> {
+        let mut count = 1;
+        let continued =
+            |earlier: &mut Fragments| earlier.kind == kind && item.continues(&earlier.item);
+        if let Some(mut earlier) = self.fragments.take_if(continued) {
+            if let Err(fault) = earlier.item.append(item) {
+                return self.give_up(earlier, &fault.cause);
+            }
+            (item, count) = (earlier.item, earlier.count + 1);
+        }
+        if !item.is_fragment(kind) {
+            return Some(item);
+        }
+        let deadline = now + FRAGMENT_WAIT;
+        let waiting = Fragments {
+            kind,
+            item,
+            count,
+            deadline,
+        };
+        if count >= MAX_FRAGMENTS {
+            return self.give_up(waiting, "there are too many fragments");
+        }
+        let displaced = self.fragments.replace(waiting)?;
+        self.give_up(displaced, "the fragments of two items are interleaved")
+    }
+
+    pub(super) fn expire_fragments(&mut self, now: Instant) {
+        if let Some(expired) = self
+            .fragments
+            .take_if(|fragments| fragments.deadline <= now)
+        {
+            self.give_up(expired, "the last fragment did not come");
+        }
+    }
+
+    /// The session ends, for the fragments still to come would pass for a whole, shorter item.
+    fn give_up(&mut self, fragments: Fragments, cause: &str) -> Option<Item> {
+        let code = match fragments.kind {
+            Kind::Report => ErrorCode::REPORT_FRAGMENT_LOST,
+            Kind::Update => ErrorCode::UPDATE_FRAGMENT_LOST,
+            Kind::Initiate => ErrorCode::INITIATE_FRAGMENT_LOST,
+            _ => ErrorCode::REQUEST_FRAGMENT_LOST,
+        };
+        self.refuse(&fragments.item, Fault::fatal(code, cause));
+        None
+    }
+}
