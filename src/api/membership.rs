@@ -1,1 +1,52 @@
-//! The rows of `show groups` and `show interfaces` on a router.
+//! The rows of `show groups` and `show interfaces`.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use serde::Serialize;
+
+use crate::bier::Rd;
+use crate::config::agent::ReceiverMode;
+
+/// One filter on one interface. A group that is wanted both from named sources and from any has
+/// a row for each.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct GroupRow {
+    pub interface: String,
+    pub rd: Option<Rd>,
+    pub group: IpAddr,
+    /// "include" or "exclude".
+    pub mode: &'static str,
+    pub sources: Vec<IpAddr>,
+    /// Any of "hosts", "bridge", "static" and "kept" (taken on trust, and not yet confirmed).
+    pub origin: Vec<&'static str>,
+    /// That of the oldest host.
+    pub version: Option<String>,
+    pub last_reporter: Option<IpAddr>,
+    /// Seconds.
+    pub expires: Option<u64>,
+    /// Whether a PCE has been told.
+    pub told: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct InterfaceRow {
+    pub interface: String,
+    /// "up", "down", "missing" or "not-ethernet".
+    pub state: &'static str,
+    pub rd: Option<Rd>,
+    pub receivers: Option<ReceiverMode>,
+    /// An address, followed by "(self)" if it is ours; or "bridge".
+    pub igmp_querier: Option<String>,
+    pub mld_querier: Option<String>,
+    /// The families that `forward` lets us deliver.
+    pub forwarding: Vec<&'static str>,
+    /// The VLAN that is followed on a bridge that filters them.
+    pub vlan: Option<u16>,
+    pub groups: usize,
+    pub upstream_joins: usize,
+    /// By cause; those that never occurred are left out.
+    pub ignored: BTreeMap<&'static str, u64>,
+}

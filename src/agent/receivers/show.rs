@@ -1,0 +1,181 @@
+//! `show groups`, `show interfaces` and metrics.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::time::Instant;
+
+use super::lan::Lan;
+use super::{Membership, Receivers};
+use crate::api::membership::{GroupRow, InterfaceRow};
+use crate::api::{Filter, Sample};
+use crate::config::agent::ReceiverMode;
+use crate::membership::{Family, Ignored, Role};
+
+impl Lan {
+    fn group_rows(
+        &self,
+        now: Instant,
+        group: IpAddr,
+        filter: &Filter,
+        told: impl Fn(&Membership) -> bool,
+    ) -> Vec<GroupRow> {
+        let want = self.asked(group);
+        let heard = self.router.table.groups().get(&group);
+        let last_reporter = heard.and_then(|state| state.last_reporter);
+        let is_static = self.statics.contains_key(&group);
+        let origins = [
+            ("hosts", last_reporter.is_some()),
+            ("kept", heard.is_some() && last_reporter.is_none()),
+            ("bridge", self.snooped.wants().contains_key(&group)),
+            ("static", is_static),
+        ];
+        let (any, named): (Vec<_>, _) = want
+            .joins()
+            .map(|source| self.membership(group, source))
+            .partition(|membership| membership.flow.is_any_source());
+        let filters = [("include", &*want.named, named), ("exclude", want.excluded(), any)];
+        let filters = filters.into_iter();
+        filters
+            .filter(|(_, _, joins)| joins.iter().any(|join| filter.admits(&join.flow)))
+            .map(|(mode, sources, joins)| GroupRow {
+                interface: self.config.name.clone(),
+                rd: self.config.rd().vpn(),
+                group,
+                mode,
+                sources: sources.to_vec(),
+                origin: Vec::from_iter(origins.iter().filter(|o| o.1).map(|o| o.0)),
+                version: (last_reporter.and(heard))
+                    .map(|state| state.version().name(Family::of(group))),
+                last_reporter,
+                expires: (heard.filter(|_| !is_static).and_then(|state| state.expiry()))
+                    .map(|expiry| expiry.saturating_duration_since(now).as_secs()),
+                told: joins.iter().all(&told),
+            })
+            .collect()
+    }
+
+    fn group_count(&self) -> usize {
+        let (heard, snooped) = (self.router.table.groups(), self.snooped.wants());
+        let statics = self.statics.keys();
+        let only_static = statics.filter(|g| !heard.contains_key(g) && !snooped.contains_key(g));
+        let only_snooped = snooped.keys().filter(|g| !heard.contains_key(g));
+        heard.len() + only_snooped.count() + only_static.count()
+    }
+
+    pub fn state(&self) -> &'static str {
+        match &self.link {
+            None => "missing",
+            Some(link) if link.mac.is_none() => "not-ethernet",
+            Some(link) if link.up => "up",
+            Some(_) => "down",
+        }
+    }
+
+    fn querier_text(&self, family: Family) -> Option<String> {
+        let querier = self.router.querier(family);
+        let bridge_queries = self.bridge().is_some_and(|b| b.snooping && b.querier);
+        match (querier.address(), querier.role()) {
+            (Some(address), Role::Listener) => Some(address.to_string()),
+            (Some(address), _) => Some(format!("{address} (self)")),
+            (None, _) => bridge_queries.then(|| "bridge".into()),
+        }
+    }
+
+    fn row(&self) -> InterfaceRow {
+        let has_members = self.config.receivers.is_some() || !self.statics.is_empty();
+        let families = Family::BOTH.into_iter().zip(["ipv4", "ipv6"]);
+        let forwarding = families
+            .filter(|&(family, _)| has_members && self.ifindex().is_some() && self.delivers(family));
+        let ignored = Ignored::ALL.map(|cause| (cause.name(), self.refusals.total(cause)));
+        InterfaceRow {
+            interface: self.config.name.clone(),
+            state: self.state(),
+            rd: self.config.rd().vpn(),
+            receivers: self.config.receivers,
+            igmp_querier: self.querier_text(Family::V4),
+            mld_querier: self.querier_text(Family::V6),
+            forwarding: forwarding.map(|(_, name)| name).collect(),
+            vlan: self.bridge().and_then(|bridge| bridge.vlan),
+            groups: self.group_count(),
+            upstream_joins: self.upstream.joins(),
+            ignored: ignored.into_iter().filter(|&(_, n)| n > 0).collect(),
+        }
+    }
+
+    fn samples(&self) -> Vec<Sample> {
+        let help = "Groups with members on the interface";
+        let mut samples = vec![Sample::gauge("bierd_groups", help, self.group_count() as u64)];
+        if self.config.upstream_join {
+            let (help, joins) = ("Joins sent toward sources", self.upstream.joins() as u64);
+            samples.push(Sample::gauge("bierd_upstream_joins", help, joins));
+        }
+        let Some(mode) = self.config.receivers else {
+            return samples;
+        };
+        samples.extend(Ignored::ALL.map(|cause| {
+            let help = "IGMP and MLD packets and records that were ignored";
+            Sample::counter("bierd_membership_ignored", help, self.refusals.total(cause))
+                .label("cause", cause.name())
+        }));
+        samples.extend(Family::BOTH.map(|family| {
+            let sample = match mode {
+                ReceiverMode::Querier => {
+                    let elected = self.router.querier(family).role() == Role::Elected;
+                    Sample::gauge("bierd_querier", "1 if we are the querier", elected.into())
+                }
+                _ => {
+                    let (help, lacks) = ("1 if nobody queries", self.lacks_querier(family));
+                    Sample::gauge("bierd_querier_missing", help, lacks.into())
+                }
+            };
+            sample.label("protocol", family.protocol().to_lowercase())
+        }));
+        if mode == ReceiverMode::Bridge {
+            let (help, on) = ("1 if the bridge is snooping", self.follows_bridge());
+            samples.push(Sample::gauge("bierd_bridge_snooping", help, on.into()));
+        }
+        samples
+    }
+}
+
+impl Receivers {
+    fn lans_in(&self, filter: &Filter) -> impl Iterator<Item = &Lan> {
+        let lans = self.lans.values();
+        lans.filter(|lan| filter.admits_interface(&lan.name))
+    }
+
+    pub fn group_rows(
+        &self,
+        now: Instant,
+        filter: &Filter,
+        told: impl Fn(&Membership) -> bool,
+    ) -> Vec<GroupRow> {
+        let told = &told;
+        let rows = self.lans_in(filter).flat_map(|lan| {
+            let groups = lan.groups();
+            let groups = groups.filter(|group| filter.group.is_none_or(|net| net.contains(group)));
+            let groups = BTreeSet::from_iter(groups).into_iter();
+            groups.flat_map(move |group| lan.group_rows(now, group, filter, told))
+        });
+        rows.take(filter.row_limit()).collect()
+    }
+
+    pub fn interface_rows(&self, _now: Instant, filter: &Filter) -> Vec<InterfaceRow> {
+        let rows = self.lans_in(filter).map(Lan::row);
+        rows.take(filter.row_limit()).collect()
+    }
+
+    pub fn samples(&self) -> Vec<Sample> {
+        let samples = self.lans.values().flat_map(|lan| {
+            let samples = lan.samples().into_iter();
+            samples.map(|sample| sample.label("interface", &lan.name))
+        });
+        samples.collect()
+    }
+
+    pub fn clear_counters(&mut self) {
+        for lan in self.lans.values_mut() {
+            lan.refusals.clear_counts();
+        }
+    }
+}

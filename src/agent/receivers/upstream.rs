@@ -1,0 +1,116 @@
+//! `upstream-join`: joins, on a source's LAN, of the flows that enter the domain from it.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+
+use super::lan::{addresses, version};
+use crate::bier::{Flow, Rd, is_link_local_group};
+use crate::config::agent::Interface;
+use crate::membership::{Family, Message, Query, Reporter, Version};
+use crate::model::tables::MAX_ENTRIES;
+
+/// A flow's groups are joined one by one, so its prefix may have this many host bits at most.
+pub const WIDEST_PREFIX_BITS: u8 = 12;
+
+/// Which flows come from this link.
+#[derive(Debug, Default, PartialEq)]
+struct Scope {
+    rd: Rd,
+    sources: Vec<IpNet>,
+}
+
+impl Scope {
+    fn covers(&self, flow: &Flow) -> bool {
+        let overlaps = |net: &IpNet| net.contains(&flow.source) || flow.source.contains(net);
+        flow.rd == self.rd && self.sources.iter().any(overlaps)
+    }
+}
+
+#[derive(Debug)]
+pub struct Upstream {
+    scope: Scope,
+    reporters: [Reporter; 2],
+    /// Flows with too many groups.
+    pub unjoined: BTreeSet<Flow>,
+}
+
+impl Upstream {
+    pub fn new(now: Instant, seed: u64) -> Self {
+        Self {
+            scope: Scope::default(),
+            reporters: [(); 2].map(|()| Reporter::new(now, seed, Version::V3, Duration::ZERO)),
+            unjoined: BTreeSet::new(),
+        }
+    }
+
+    pub fn configure(&mut self, now: Instant, config: &Interface, flows: &BTreeSet<Flow>) {
+        for (family, reporter) in Family::BOTH.into_iter().zip(&mut self.reporters) {
+            reporter.configure(version(config, family), config.query_interval.0);
+        }
+        let sources = config.sources.iter().filter(|_| config.upstream_join);
+        let scope = Scope {
+            rd: config.rd(),
+            sources: sources.map(|prefix| prefix.0).collect(),
+        };
+        if scope != self.scope {
+            for &flow in flows {
+                if scope.covers(&flow) != self.scope.covers(&flow) {
+                    self.join(now, flow, scope.covers(&flow));
+                }
+            }
+            self.scope = scope;
+        }
+    }
+
+    pub fn set(&mut self, now: Instant, flow: Flow, wanted: bool) {
+        if self.scope.covers(&flow) {
+            self.join(now, flow, wanted);
+        }
+    }
+
+    fn join(&mut self, now: Instant, flow: Flow, wanted: bool) {
+        let host_bits = |net: IpNet| net.max_prefix_len() - net.prefix_len();
+        if wanted && (host_bits(flow.group) > WIDEST_PREFIX_BITS || self.joins() >= MAX_ENTRIES) {
+            self.unjoined.insert(flow);
+        } else if wanted || !self.unjoined.remove(&flow) {
+            let source: Option<IpAddr> = (host_bits(flow.source) == 0).then(|| flow.source.addr());
+            for group in addresses(flow.group).filter(|&group| !is_link_local_group(group)) {
+                self.reporters[Family::of(group) as usize].set(now, group, source, wanted);
+            }
+        }
+    }
+
+    pub fn joins(&self) -> usize {
+        self.reporters.iter().map(Reporter::join_count).sum()
+    }
+
+    pub fn announce_all(&mut self, now: Instant) {
+        for reporter in &mut self.reporters {
+            reporter.announce_all(now);
+        }
+    }
+
+    pub fn handle_query(&mut self, now: Instant, family: Family, query: &Query) {
+        if !self.scope.sources.is_empty() {
+            self.reporters[family as usize].handle_query(now, query);
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        for reporter in &mut self.reporters {
+            reporter.handle_timeout(now);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.reporters.iter().filter_map(Reporter::deadline).min()
+    }
+
+    pub fn poll_report(&mut self) -> Option<(Family, Message)> {
+        let mut reporters = Family::BOTH.into_iter().zip(&mut self.reporters);
+        reporters.find_map(|(family, reporter)| Some((family, reporter.poll_report()?)))
+    }
+}
