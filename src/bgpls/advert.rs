@@ -33,6 +33,15 @@ pub enum Advert {
     Link(LinkId, LinkAttributes),
 }
 
+impl Advert {
+    pub fn id(&self) -> AdvertId {
+        match self {
+            Self::Node(id, _) => AdvertId::Node(id.clone()),
+            Self::Link(id, _) => AdvertId::Link(id.clone()),
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct NodeAttributes {
     pub name: Option<String>,

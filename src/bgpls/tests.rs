@@ -1,0 +1,1 @@
+//! The speaker against bytes written out from the specifications.
