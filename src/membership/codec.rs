@@ -161,7 +161,13 @@ pub fn encode(family: Family, message: &Message) -> Vec<u8> {
                 Version::V2 => units.min((1 << (mantissa_bits + 4)) - 1),
                 Version::V3 => compress(units, mantissa_bits),
             };
-            put_head(&mut out, pick(IGMP_QUERY, MLD_QUERY), code, query.group, family);
+            put_head(
+                &mut out,
+                pick(IGMP_QUERY, MLD_QUERY),
+                code,
+                query.group,
+                family,
+            );
             if query.version == Version::V3 {
                 out.put_u8(query.robustness & 7 | if query.suppress { SUPPRESS } else { 0 });
                 out.put_u8(compress(query.interval.as_secs_f64().ceil() as u32, 4) as u8);

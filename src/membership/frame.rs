@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use bytes::BufMut;
 use etherparse::checksum::Sum16BitWords;
-use etherparse::{Ethernet2HeaderSlice, EtherType, IpNumber, Ipv4Slice, Ipv6HeaderSlice};
+use etherparse::{EtherType, Ethernet2HeaderSlice, IpNumber, Ipv4Slice, Ipv6HeaderSlice};
 
 use super::{Family, Host, Ignored, Message, Packet, Query, Record, Version, codec};
 use crate::bier::Mac;

@@ -254,9 +254,11 @@ impl Group {
             self.sources.retain(|source| source.timer.is_some());
         }
         let mut hosts = std::mem::take(&mut self.hosts);
-        hosts.prune(now, |source| match source.map(|address| self.find(address)) {
-            Some(Ok(index)) => self.sources[index].timer.is_some(),
-            _ => self.timer.is_some(),
+        hosts.prune(now, |source| {
+            match source.map(|address| self.find(address)) {
+                Some(Ok(index)) => self.sources[index].timer.is_some(),
+                _ => self.timer.is_some(),
+            }
         });
         self.hosts = hosts;
     }

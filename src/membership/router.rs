@@ -143,7 +143,13 @@ impl Router {
             if let Some(limit) = self.unconfirmed[family as usize].take_if(|_| last) {
                 let timing = self.timing(family);
                 let end = now + timing.max_response + timing.last_member_time();
-                let cut = |timer: Instant| if timer <= limit { timer.min(end) } else { timer };
+                let cut = |timer: Instant| {
+                    if timer <= limit {
+                        timer.min(end)
+                    } else {
+                        timer
+                    }
+                };
                 self.table.retime(family, cut);
             }
             self.queries.push_back((family, query));

@@ -40,7 +40,9 @@ impl Lan {
         }
         if self.is_local(source) {
             return broken(
-                format!("{source} is in the subnets or `sources` of {name}, so it is never delivered there"),
+                format!(
+                    "{source} is in the subnets or `sources` of {name}, so it is never delivered there"
+                ),
                 "hosts there get it from the source itself; otherwise narrow `sources`",
             );
         }
@@ -48,7 +50,9 @@ impl Lan {
             let querier = self.router.querier(family).address();
             let querier = querier.map_or("nobody".into(), |address| address.to_string());
             return broken(
-                format!("{name} has a member, but forward = \"if-querier\" and the querier is {querier}"),
+                format!(
+                    "{name} has a member, but forward = \"if-querier\" and the querier is {querier}"
+                ),
                 "ask that router",
             );
         }
@@ -66,7 +70,10 @@ impl Lan {
         let name = &*self.name;
         let policy = self.router.table.policy();
         let (_, screened) = policy.screen(group, self.snooped.asked(group));
-        let waiting = self.snooped.is_waiting(group).then_some(Ignored::GroupLimit);
+        let waiting = self
+            .snooped
+            .is_waiting(group)
+            .then_some(Ignored::GroupLimit);
         let (cause, which) = match screened.or(waiting) {
             Some(cause) => (cause, format!("the join in the table of {name} is ignored")),
             None => {
@@ -97,7 +104,9 @@ impl Receivers {
         let lans = Vec::from_iter(self.lans.values().filter(|lan| {
             lan.config.rd() == rd && (lan.config.receivers.is_some() || !lan.statics.is_empty())
         }));
-        let steps = lans.iter().filter_map(|lan| lan.explain(now, source, group));
+        let steps = lans
+            .iter()
+            .filter_map(|lan| lan.explain(now, source, group));
         let (good, mut broken): (Vec<_>, Vec<_>) = steps.partition(|step| step.ok);
         if !good.is_empty() || lans.is_empty() {
             return good;
@@ -113,8 +122,7 @@ impl Receivers {
             let advice = (down.map(|lan| format!("{} is {}: bring it up", lan.name, lan.state())))
                 .or_else(|| forbidding.map(|lan| format!("add it to allow-groups on {}", lan.name)))
                 .or_else(|| lans.iter().flat_map(|lan| lan.problems(now)).next());
-            let otherwise =
-                "see that a host has joined, and look for ignored reports in `bierctl show interfaces`";
+            let otherwise = "see that a host has joined, and look for ignored reports in `bierctl show interfaces`";
             let finding = format!("no host on {names} has joined {group}");
             broken.push(step(finding, Some(advice.as_deref().unwrap_or(otherwise))));
         }

@@ -55,10 +55,9 @@ pub struct Lan {
 /// The addresses in a prefix, in order.
 pub fn addresses(prefix: IpNet) -> impl Iterator<Item = IpAddr> {
     match prefix {
-        IpNet::V4(net) => ipnet::IpAddrRange::from(ipnet::Ipv4AddrRange::new(
-            net.network(),
-            net.broadcast(),
-        )),
+        IpNet::V4(net) => {
+            ipnet::IpAddrRange::from(ipnet::Ipv4AddrRange::new(net.network(), net.broadcast()))
+        }
         IpNet::V6(net) => net.hosts().into(),
     }
 }
@@ -160,11 +159,20 @@ impl Lan {
     }
 
     /// Members outlast a loss of carrier, which hosts behind a switch do not notice.
-    pub fn configure(&mut self, now: Instant, config: &Interface, sub_domain: u8, link: Option<&Link>) {
+    pub fn configure(
+        &mut self,
+        now: Instant,
+        config: &Interface,
+        sub_domain: u8,
+        link: Option<&Link>,
+    ) {
         let (followed, senders) = (self.follows_bridge(), self.senders());
         let was_up = self.ifindex().is_some();
         let index = link.map(|link| link.index);
-        let replaced = self.link.as_ref().is_some_and(|old| Some(old.index) != index);
+        let replaced = self
+            .link
+            .as_ref()
+            .is_some_and(|old| Some(old.index) != index);
         if self.is_new() || self.config != *config {
             self.statics = static_wants(config);
         }
@@ -175,8 +183,7 @@ impl Lan {
             self.router.table.clear();
         } else if followed && !self.follows_bridge() {
             for (&group, want) in self.snooped.wants() {
-                self.router
-                    .presume(now, group, want.clone());
+                self.router.presume(now, group, want.clone());
             }
         }
         if replaced || config.receivers != Some(ReceiverMode::Bridge) {
@@ -233,7 +240,9 @@ impl Lan {
                 if hears {
                     self.router.handle_query(now, from.address, &query);
                 }
-                return self.upstream.handle_query(now, Family::of(from.address), &query);
+                return self
+                    .upstream
+                    .handle_query(now, Family::of(from.address), &query);
             }
             Message::Report(version, records) => (version, records),
         };
@@ -306,7 +315,11 @@ impl Lan {
     pub fn deadline(&self) -> Option<Instant> {
         let heard = Family::BOTH.into_iter();
         let heard = heard.filter(|&family| !self.families[family as usize].silent);
-        let timers = [self.router.deadline(), self.upstream.deadline(), self.next_hold];
+        let timers = [
+            self.router.deadline(),
+            self.upstream.deadline(),
+            self.next_hold,
+        ];
         (timers.into_iter().flatten())
             .chain(heard.filter_map(|family| self.overdue_at(family)))
             .min()
@@ -408,7 +421,10 @@ impl Lan {
 
     /// What to report and deliver.
     pub fn want(&self, group: IpAddr) -> Want {
-        let mut want = self.ifindex().map(|_| self.asked(group)).unwrap_or_default();
+        let mut want = self
+            .ifindex()
+            .map(|_| self.asked(group))
+            .unwrap_or_default();
         want.named.retain(|&source| !self.is_local(source));
         want
     }

@@ -44,7 +44,10 @@ fn get<'a, K: Ord, V>(sorted: &'a [(K, V)], key: &K) -> Option<&'a V> {
 fn deliveries(wants: &[(u32, Want)]) -> Vec<(Option<IpAddr>, Vec<u32>)> {
     let mut keys = BTreeSet::new();
     for (_, want) in wants {
-        keys.extend(want.joins().chain(want.excluded().iter().copied().map(Some)));
+        keys.extend(
+            want.joins()
+                .chain(want.excluded().iter().copied().map(Some)),
+        );
     }
     let ports = |source: Option<IpAddr>| {
         let takers = wants.iter().filter(|(_, want)| match source {

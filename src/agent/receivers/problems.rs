@@ -36,7 +36,9 @@ impl Lan {
         let lacking = Family::BOTH.into_iter().filter(|&f| self.lacks_querier(f));
         let lacking = Vec::from_iter(lacking.map(Family::protocol)).join(" or ");
         if !lacking.is_empty() {
-            let bridge = self.bridge().map_or("", |_| ", or mcast_querier 1 on the bridge");
+            let bridge = self
+                .bridge()
+                .map_or("", |_| ", or mcast_querier 1 on the bridge");
             out.push(format!(
                 "{name}: no {lacking} querier is heard, so groups will age out; \
                  set receivers = \"querier\"{bridge}"
@@ -45,9 +47,16 @@ impl Lan {
         for family in Family::BOTH {
             self.querier_problems(now, family, &mut out);
         }
-        let lifetime = self.router.querier(Family::V4).timing().membership_interval();
+        let lifetime = self
+            .router
+            .querier(Family::V4)
+            .timing()
+            .membership_interval();
         for cause in [Ignored::GroupLimit, Ignored::SourceLimit] {
-            let recent = self.refusals.latest(cause).is_some_and(|at| now < at + lifetime);
+            let recent = self
+                .refusals
+                .latest(cause)
+                .is_some_and(|at| now < at + lifetime);
             if recent || cause == Ignored::GroupLimit && self.snooped.waiting() > 0 {
                 let (why, advice) = describe(cause);
                 out.push(format!("{name}: joins are refused because {why}; {advice}"));

@@ -99,7 +99,10 @@ impl Receivers {
     /// Takes back one record of an earlier run, after the first `configure`.
     pub fn restore(&mut self, now: Instant, text: &str, value: Value) {
         let Some(key) = Key::parse(text) else {
-            return self.pending.outputs.push_back(Output::Save(text.into(), None));
+            return self
+                .pending
+                .outputs
+                .push_back(Output::Save(text.into(), None));
         };
         let mut record = None;
         if let Some(lan) = self.lans.get_mut(key.interface()) {

@@ -33,7 +33,10 @@ impl Lan {
             .joins()
             .map(|source| self.membership(group, source))
             .partition(|membership| membership.flow.is_any_source());
-        let filters = [("include", &*want.named, named), ("exclude", want.excluded(), any)];
+        let filters = [
+            ("include", &*want.named, named),
+            ("exclude", want.excluded(), any),
+        ];
         let filters = filters.into_iter();
         filters
             .filter(|(_, _, joins)| joins.iter().any(|join| filter.admits(&join.flow)))
@@ -47,8 +50,10 @@ impl Lan {
                 version: (last_reporter.and(heard))
                     .map(|state| state.version().name(Family::of(group))),
                 last_reporter,
-                expires: (heard.filter(|_| !is_static).and_then(|state| state.expiry()))
-                    .map(|expiry| expiry.saturating_duration_since(now).as_secs()),
+                expires: (heard
+                    .filter(|_| !is_static)
+                    .and_then(|state| state.expiry()))
+                .map(|expiry| expiry.saturating_duration_since(now).as_secs()),
                 told: joins.iter().all(&told),
             })
             .collect()
@@ -84,8 +89,9 @@ impl Lan {
     fn row(&self) -> InterfaceRow {
         let has_members = self.config.receivers.is_some() || !self.statics.is_empty();
         let families = Family::BOTH.into_iter().zip(["ipv4", "ipv6"]);
-        let forwarding = families
-            .filter(|&(family, _)| has_members && self.ifindex().is_some() && self.delivers(family));
+        let forwarding = families.filter(|&(family, _)| {
+            has_members && self.ifindex().is_some() && self.delivers(family)
+        });
         let ignored = Ignored::ALL.map(|cause| (cause.name(), self.refusals.total(cause)));
         InterfaceRow {
             interface: self.config.name.clone(),
@@ -104,7 +110,11 @@ impl Lan {
 
     fn samples(&self) -> Vec<Sample> {
         let help = "Groups with members on the interface";
-        let mut samples = vec![Sample::gauge("bierd_groups", help, self.group_count() as u64)];
+        let mut samples = vec![Sample::gauge(
+            "bierd_groups",
+            help,
+            self.group_count() as u64,
+        )];
         if self.config.upstream_join {
             let (help, joins) = ("Joins sent toward sources", self.upstream.joins() as u64);
             samples.push(Sample::gauge("bierd_upstream_joins", help, joins));
