@@ -3,6 +3,7 @@
 pub mod agent;
 mod control;
 mod host;
+mod journal;
 mod log;
 mod metrics;
 mod server;

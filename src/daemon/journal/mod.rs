@@ -1,0 +1,154 @@
+//! The state file: a key-value journal that survives a kill at any moment.
+//!
+//! Changes wait in a map, where a later one replaces an earlier, until a thread of their own
+//! appends them as one record. A slow disk therefore delays nothing and queues no more than the
+//! state itself, and the file always holds the state as it was at some instant.
+
+mod format;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::ErrorKind;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+
+use anyhow::{Context, anyhow};
+use serde_json::Value;
+use tracing::warn;
+
+use self::writer::Writer;
+
+const FILE: &str = "state";
+
+type Changes = BTreeMap<String, Option<Value>>;
+
+#[derive(Debug, PartialEq)]
+pub struct Recovered {
+    pub records: BTreeMap<String, Value>,
+    pub condition: Condition,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Condition {
+    Intact,
+    Absent,
+    /// With a sentence that says why, and where the file now is.
+    SetAside(String),
+}
+
+#[derive(Default)]
+struct Mailbox {
+    changes: Changes,
+    closing: bool,
+    problem: Option<String>,
+}
+
+#[derive(Clone, Default)]
+struct Shared(Arc<Mutex<Mailbox>>);
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, Mailbox> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Dropping it writes what is waiting, and then frees the directory for another agent.
+pub struct Journal {
+    shared: Shared,
+    writer: Option<JoinHandle<()>>,
+}
+
+impl Journal {
+    pub fn open(directory: &Path) -> anyhow::Result<(Self, Recovered)> {
+        let lock = lock(directory)?;
+        let path = directory.join(FILE);
+        let recovered = recover(&path)
+            .with_context(|| format!("cannot read the state file {}", path.display()))?;
+        let shared = Shared::default();
+        let writer = Writer::new(lock, path, &recovered.records, shared.clone());
+        let thread = std::thread::Builder::new().name("journal".into());
+        let writer = Some(thread.spawn(|| writer.run())?);
+        Ok((Self { shared, writer }, recovered))
+    }
+
+    /// Never waits for the disk. `None` deletes the key.
+    pub fn put(&self, key: String, value: Option<Value>) {
+        self.put_all([(key, value)]);
+    }
+
+    /// After a kill, the file has all of these changes or none.
+    pub fn put_all(&self, changes: impl IntoIterator<Item = (String, Option<Value>)>) {
+        let mut mailbox = self.shared.lock();
+        let was_idle = mailbox.changes.is_empty();
+        mailbox.changes.extend(changes);
+        if let Some(writer) = &self.writer
+            && was_idle
+            && !mailbox.changes.is_empty()
+        {
+            writer.thread().unpark();
+        }
+    }
+
+    /// Why the file is falling behind, while it is.
+    pub fn problem(&self) -> Option<String> {
+        self.shared.lock().problem.clone()
+    }
+}
+
+impl Drop for Journal {
+    fn drop(&mut self) {
+        self.shared.lock().closing = true;
+        if let Some(writer) = self.writer.take() {
+            writer.thread().unpark();
+            let _ = writer.join();
+        }
+    }
+}
+
+/// The lock is on the directory itself, so taking it needs no free space.
+fn lock(directory: &Path) -> anyhow::Result<File> {
+    let name = directory.display();
+    let handle = (DirBuilder::new().recursive(true).mode(0o700))
+        .create(directory)
+        .and_then(|()| File::open(directory))
+        .with_context(|| format!("cannot open the state directory {name}"))?;
+    match handle.try_lock() {
+        Ok(()) => Ok(handle),
+        Err(TryLockError::WouldBlock) => Err(anyhow!(
+            "another bierd is already running with the state directory {name}"
+        )),
+        Err(TryLockError::Error(error)) => Err(anyhow!("cannot lock {name}: {error}")),
+    }
+}
+
+fn recover(path: &Path) -> anyhow::Result<Recovered> {
+    let (records, condition) = match fs::read(path).map(|bytes| format::read(&bytes)) {
+        Ok(Ok(records)) => (records, Condition::Intact),
+        Ok(Err(fault)) => {
+            let aside = unused_name(path);
+            fs::rename(path, &aside).with_context(|| format!("it {fault}, and cannot be moved"))?;
+            let message = format!(
+                "The state file {fault}, so it was set aside as {}; \
+                 paths and members are learned afresh.",
+                aside.display()
+            );
+            warn!(target: "event", "{message}");
+            (BTreeMap::new(), Condition::SetAside(message))
+        }
+        Err(error) if error.kind() == ErrorKind::NotFound => (BTreeMap::new(), Condition::Absent),
+        Err(error) => return Err(error.into()),
+    };
+    Ok(Recovered { records, condition })
+}
+
+fn unused_name(path: &Path) -> PathBuf {
+    (1_u64..)
+        .map(|number| path.with_extension(format!("aside-{number}")))
+        .find(|name| fs::symlink_metadata(name).is_err())
+        .expect("a directory cannot hold every number")
+}

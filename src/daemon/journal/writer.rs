@@ -1,0 +1,150 @@
+//! The thread that keeps the file up with the state.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use tracing::{error, info};
+
+use super::{Changes, Shared, format};
+
+/// A kill loses nothing that was written; this bounds what a power cut loses.
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// The pause after a record, in which a burst gathers into the next.
+const GATHER: Duration = Duration::from_millis(2);
+/// The file is rewritten when appends have outgrown both this and its first record.
+const LEAST_GROWTH: usize = 1 << 20;
+const DELETED: &str = "null";
+
+pub struct Writer {
+    /// Holds the lock.
+    directory: File,
+    path: PathBuf,
+    shared: Shared,
+    /// As JSON text.
+    state: BTreeMap<String, String>,
+    /// `None` at the start and after a failure, when the file's end cannot be trusted.
+    file: Option<File>,
+    room: usize,
+    sync_due: Option<Instant>,
+}
+
+impl Writer {
+    pub fn new(
+        directory: File,
+        path: PathBuf,
+        records: &BTreeMap<String, Value>,
+        shared: Shared,
+    ) -> Self {
+        let text = |(key, value): (&String, &Value)| (key.clone(), value.to_string());
+        Self {
+            directory,
+            path,
+            shared,
+            state: records.iter().map(text).collect(),
+            file: None,
+            room: 0,
+            sync_due: None,
+        }
+    }
+
+    pub fn run(mut self) {
+        loop {
+            let mut mailbox = self.shared.lock();
+            let (changes, closing) = (std::mem::take(&mut mailbox.changes), mailbox.closing);
+            drop(mailbox);
+            let outcome = self.store(changes).and_then(|()| self.sync(closing));
+            self.report(outcome);
+            if closing {
+                return;
+            }
+            self.rest();
+        }
+    }
+
+    fn rest(&self) {
+        if self.file.is_none() {
+            let retry = Instant::now() + RETRY_INTERVAL;
+            while Instant::now() < retry && !self.shared.lock().closing {
+                thread::park_timeout(retry.saturating_duration_since(Instant::now()));
+            }
+            return;
+        }
+        thread::sleep(GATHER);
+        match self.sync_due {
+            Some(due) => thread::park_timeout(due.saturating_duration_since(Instant::now())),
+            None => thread::park(),
+        }
+    }
+
+    fn store(&mut self, changes: Changes) -> io::Result<()> {
+        let mut news = Vec::new();
+        for (key, value) in changes {
+            let text = value.unwrap_or_default().to_string();
+            let old = match &text[..] {
+                DELETED => self.state.remove(&key),
+                _ => self.state.insert(key.clone(), text.clone()),
+            };
+            if old.as_deref().unwrap_or(DELETED) != text {
+                news.push((key, text));
+            }
+        }
+        match &mut self.file {
+            Some(_) if news.is_empty() => Ok(()),
+            Some(file) if self.room > 0 => {
+                let record = format::record(news.iter().map(|(key, text)| (key, &text[..])));
+                self.room = self.room.saturating_sub(record.len());
+                (self.sync_due).get_or_insert_with(|| Instant::now() + SYNC_INTERVAL);
+                file.write_all(record.as_bytes())
+            }
+            _ => self.rewrite(),
+        }
+    }
+
+    /// The old file stays until the new one is whole and on the disk.
+    fn rewrite(&mut self) -> io::Result<()> {
+        let record = format::record(self.state.iter().map(|(key, text)| (key, &text[..])));
+        let fresh = self.path.with_extension("new");
+        let write = || {
+            let mut options = File::options();
+            let options = options.write(true).create(true).truncate(true).mode(0o600);
+            let mut file = options.open(&fresh)?;
+            file.write_all(format::header().as_bytes())?;
+            file.write_all(record.as_bytes())?;
+            file.sync_data()?;
+            fs::rename(&fresh, &self.path).map(|()| file)
+        };
+        self.file = Some(write().inspect_err(|_| drop(fs::remove_file(&fresh)))?);
+        self.room = record.len().max(LEAST_GROWTH);
+        self.sync_due = None;
+        self.directory.sync_all()
+    }
+
+    fn sync(&mut self, closing: bool) -> io::Result<()> {
+        let due = (self.sync_due).take_if(|due| closing || *due <= Instant::now());
+        (due.and(self.file.as_ref())).map_or(Ok(()), File::sync_data)
+    }
+
+    fn report(&mut self, outcome: io::Result<()>) {
+        let problem = outcome.err().map(|error| {
+            self.file = None;
+            format!(
+                "The state file {} cannot be written: {error}. Forwarding goes on, but a restart \
+                 would begin from old state; free some space, or repair the disk.",
+                self.path.display()
+            )
+        });
+        let old = std::mem::replace(&mut self.shared.lock().problem, problem.clone());
+        match (old, problem) {
+            (None, Some(problem)) => error!(target: "event", "{problem}"),
+            (Some(_), None) => info!(target: "event", "the state file is being written again"),
+            _ => {}
+        }
+    }
+}
