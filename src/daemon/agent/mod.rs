@@ -1,1 +1,3 @@
-//! The `bierd` program: the agent, wired to the kernel.
+//! The `bierd` program.
+
+mod taps;

@@ -1,0 +1,293 @@
+//! The netlink thread's loop: read hints, ask the kernel, report what it says.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+use std::io;
+use std::mem::take;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, sleep_until};
+use tracing::{debug, warn};
+
+use super::hints::{Hints, LINK_GROUPS, ROUTING_GROUPS};
+use super::requests::Requests;
+use super::subscription::Subscription;
+use super::{links, mdb, neighbors, routes};
+use crate::model::network::{Interest, Links, MdbEvent, Neighbor, NetworkEvent, NextHop};
+
+/// How soon we ask again about what failed, and about what can change unannounced.
+const SECOND_LOOK: Duration = Duration::from_millis(500);
+
+pub struct Follower {
+    kernel: Requests,
+    link_news: Subscription,
+    routing_news: Subscription,
+    table_news: Subscription,
+    interests: watch::Receiver<Interest>,
+    batches: mpsc::Sender<io::Result<Vec<NetworkEvent>>>,
+
+    interest: Interest,
+    links: Links,
+    /// The links on which it was we who set IFF_ALLMULTI.
+    flagged: BTreeSet<u32>,
+    /// `Settled` is owed.
+    unsettled: bool,
+    due: Hints,
+    later: Hints,
+    later_at: Instant,
+    events: Vec<NetworkEvent>,
+}
+
+impl Follower {
+    pub fn open(
+        interests: watch::Receiver<Interest>,
+        batches: mpsc::Sender<io::Result<Vec<NetworkEvent>>>,
+    ) -> io::Result<Self> {
+        let mut due = Hints::default();
+        due.link_list = true;
+        Ok(Self {
+            kernel: Requests::open()?,
+            link_news: Subscription::open(&LINK_GROUPS)?,
+            routing_news: Subscription::open(&ROUTING_GROUPS)?,
+            table_news: Subscription::open(&[libc::RTNLGRP_MDB])?,
+            interests,
+            batches,
+            interest: Interest::default(),
+            links: Links::new(),
+            flagged: BTreeSet::new(),
+            unsettled: true,
+            due,
+            later: Hints::default(),
+            later_at: Instant::now(),
+            events: Vec::new(),
+        })
+    }
+
+    pub async fn run(mut self) -> io::Result<()> {
+        loop {
+            self.round().await?;
+            tokio::select! {
+                changed = self.interests.changed() => {
+                    if changed.is_err() {
+                        return Ok(());
+                    }
+                    let interest = self.interests.borrow_and_update().clone();
+                    self.due.note_interest(&self.interest, &interest);
+                    self.interest = interest;
+                    self.unsettled = true;
+                }
+                () = self.link_news.readable() => {}
+                () = self.routing_news.readable() => {}
+                () = self.table_news.readable() => {}
+                () = sleep_until(self.later_at), if !self.later.is_empty() => {}
+                () = std::future::ready(()), if !self.due.is_empty() => {}
+            }
+        }
+    }
+
+    async fn round(&mut self) -> io::Result<()> {
+        self.read_hints()?;
+        let mut changes = Vec::new();
+        self.read_table_changes(&mut changes)?;
+        let announced_routes = self.due.routes.clone();
+        let second_look = self.later_at <= Instant::now();
+        if second_look {
+            self.due.add(take(&mut self.later));
+            self.later_at = Instant::now() + SECOND_LOOK;
+        }
+        // A route is announced a moment before lookups find it, and a bridge whose table is full
+        // turns snooping off without a word.
+        self.later.routes.extend(announced_routes);
+        self.later.links.extend(&self.interest.bridges);
+
+        let mut due = take(&mut self.due);
+        self.ask_about_links(&mut due).await;
+        self.ask_about_routes(&due).await;
+        for &hop in due.neighbors.intersection(&self.interest.neighbors.clone()) {
+            self.ask_about_neighbor(hop, second_look).await;
+        }
+        self.events
+            .extend(changes.into_iter().map(NetworkEvent::Mdb));
+        self.ask_about_tables(&due.tables & &self.interest.bridges)?;
+        if !self.later.link_list && take(&mut self.unsettled) {
+            self.events.push(NetworkEvent::Settled);
+        }
+        self.report().await;
+        Ok(())
+    }
+
+    fn read_hints(&mut self) -> io::Result<()> {
+        let mut note = |kind, payload: &[u8]| self.due.note(&self.interest, kind, payload);
+        let links_lost = self.link_news.read(&mut note)?;
+        let routing_lost = self.routing_news.read(&mut note)?;
+        if links_lost || routing_lost {
+            debug!("netlink notifications were lost; asking the kernel again");
+            self.due.link_list |= links_lost;
+            self.due.note_all_routes(&self.interest);
+            self.due.neighbors.extend(&self.interest.neighbors);
+        }
+        Ok(())
+    }
+
+    fn read_table_changes(&mut self, changes: &mut Vec<MdbEvent>) -> io::Result<()> {
+        let lost = self.table_news.read(|kind, payload| {
+            for (bridge, change) in mdb::changes(kind, payload) {
+                if self.interest.bridges.contains(&bridge) {
+                    // If snooping has gone off, the agent must know before it sees entries go.
+                    if matches!(change, MdbEvent::Deleted(_)) {
+                        self.due.links.insert(bridge);
+                    }
+                    changes.push(change);
+                }
+            }
+        })?;
+        if lost {
+            debug!("snooping table notifications were lost; reading the tables again");
+            self.due.tables.extend(&self.interest.bridges);
+            self.due.links.extend(&self.interest.bridges);
+        }
+        Ok(())
+    }
+
+    async fn report(&mut self) {
+        if !self.events.is_empty() {
+            // If the agent has gone, `interests` is closed too, and that ends the loop.
+            let _ = self.batches.send(Ok(take(&mut self.events))).await;
+        }
+    }
+
+    async fn ask_about_links(&mut self, due: &mut Hints) {
+        for &index in &due.deleted {
+            self.forget_link(index);
+        }
+        // In a batch of its own, so that a new link with an old index is seen to be new.
+        self.report().await;
+
+        if due.link_list {
+            match checked("the list of links", links::indexes(&mut self.kernel).await) {
+                Some(listed) => due.links.extend(listed.iter().chain(self.links.keys())),
+                None => self.later.link_list = true,
+            }
+        }
+        for &index in &due.links {
+            match checked(
+                format_args!("link {index}"),
+                self.ask_about_link(index).await,
+            ) {
+                Some(false) => {}
+                Some(true) => {
+                    let hops = self.interest.neighbors.iter();
+                    due.neighbors
+                        .extend(hops.filter(|hop| hop.ifindex == index));
+                }
+                None => _ = self.later.links.insert(index),
+            }
+        }
+    }
+
+    fn forget_link(&mut self, index: u32) {
+        self.flagged.remove(&index);
+        if self.links.remove(&index).is_some() {
+            self.events.push(NetworkEvent::LinkGone(index));
+        }
+    }
+
+    /// Says whether the link has changed.
+    async fn ask_about_link(&mut self, index: u32) -> io::Result<bool> {
+        let Some((link, all_multicast)) = links::get(&mut self.kernel, index).await? else {
+            self.forget_link(index);
+            return Ok(false);
+        };
+        let changed = self.links.get(&index) != Some(&link);
+        if changed {
+            self.links.insert(index, link.clone());
+            self.events.push(NetworkEvent::Link(link));
+        }
+        let wanted = self.interest.all_multicast.contains(&index);
+        if wanted && !all_multicast {
+            links::set_all_multicast(&mut self.kernel, index, true).await?;
+            self.flagged.insert(index);
+        } else if !wanted && self.flagged.remove(&index) {
+            links::set_all_multicast(&mut self.kernel, index, false).await?;
+        }
+        Ok(changed)
+    }
+
+    async fn ask_about_routes(&mut self, due: &Hints) {
+        for &address in due.routes.intersection(&self.interest.routes) {
+            let answer = routes::get(&mut self.kernel, address).await;
+            match checked(format_args!("the route to {address}"), answer) {
+                Some(hops) => self.events.push(NetworkEvent::Route(address, hops)),
+                None => _ = self.later.routes.insert(address),
+            }
+        }
+    }
+
+    async fn ask_about_neighbor(&mut self, hop: NextHop, second_look: bool) {
+        let usable = self.links.get(&hop.ifindex).is_some_and(|link| link.up);
+        let answer = async {
+            let (neighbor, idle) = neighbors::get(&mut self.kernel, hop).await?;
+            // A failure can be instant, so the next try waits for its time.
+            let too_soon = neighbor == Neighbor::Failed && !second_look && !self.unsettled;
+            if usable && idle && !too_soon {
+                neighbors::prompt(&mut self.kernel, hop).await?;
+            }
+            Ok(neighbor)
+        };
+        let neighbor = checked(format_args!("the neighbour {}", hop.address), answer.await);
+        if usable && !matches!(neighbor, Some(Neighbor::Known(_))) {
+            self.later.neighbors.insert(hop);
+        }
+        (self.events).extend(neighbor.map(|neighbor| NetworkEvent::Neighbor(hop, neighbor)));
+    }
+
+    fn ask_about_tables(&mut self, bridges: BTreeSet<u32>) -> io::Result<()> {
+        if bridges.is_empty() {
+            return Ok(());
+        }
+        let mut dump = mdb::dump();
+        let mut changes = Vec::new();
+        self.read_table_changes(&mut changes)?;
+        // A deletion during a dump makes it skip another entry, and the kernel does not say so.
+        // Two dumps will hardly skip the same one, and what the first has too many is in `changes`
+        // or still to be read.
+        if !changes.is_empty() || !self.due.tables.is_empty() {
+            dump = dump.and_then(|first| {
+                let both = first.into_iter().chain(mdb::dump()?);
+                let by_key: BTreeMap<_, _> = both
+                    .map(|entry| {
+                        (
+                            (
+                                entry.bridge,
+                                entry.group,
+                                entry.source,
+                                entry.port,
+                                entry.vlan,
+                            ),
+                            entry,
+                        )
+                    })
+                    .collect();
+                Ok(by_key.into_values().collect())
+            });
+        }
+        match checked("the snooping tables", dump) {
+            Some(all) => self.events.extend(bridges.into_iter().map(|bridge| {
+                let entries = all.iter().filter(|entry| entry.bridge == bridge);
+                let entries = entries.cloned().collect();
+                NetworkEvent::Mdb(MdbEvent::Table { bridge, entries })
+            })),
+            None => self.later.tables.extend(bridges),
+        }
+        self.events
+            .extend(changes.into_iter().map(NetworkEvent::Mdb));
+        Ok(())
+    }
+}
+
+fn checked<T>(subject: impl Display, answer: io::Result<T>) -> Option<T> {
+    let warn =
+        |error: &io::Error| warn!("netlink failed for {subject}, and will be asked again: {error}");
+    answer.inspect_err(warn).ok()
+}
