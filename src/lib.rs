@@ -18,3 +18,5 @@ mod netlink;
 mod pce;
 mod pcep;
 mod sys;
+
+pub use cli::main as bierctl;

@@ -1,3 +1,152 @@
-//! The command lines of the three programs.
+//! `bierctl`.
 
+mod arguments;
+mod client;
 mod decode;
+mod lab;
+mod manual;
+mod render;
+mod traffic;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+use serde_json::Value;
+
+use self::arguments::{Arguments, PathVerb, Verb};
+use self::client::Client;
+use crate::api::{Filter, ManualPath, Request, Table};
+use crate::bier::Flow;
+
+pub fn main() -> ExitCode {
+    match run(Arguments::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever reads the output has seen enough. Errors of the control socket are not of this type.
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            for line in format!("bierctl: {error:#}").lines() {
+                let _ = writeln!(io::stderr(), "{}", render::escape(line));
+            }
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Standard output, for people or for programs.
+#[derive(Clone, Copy)]
+struct Output {
+    json: bool,
+}
+
+impl Output {
+    fn print(self, value: &Value, draw: impl FnOnce(&Value) -> String) -> Result<()> {
+        let text = match self.json {
+            true => format!("{value}\n"),
+            false => draw(value),
+        };
+        let mut stdout = io::stdout().lock();
+        stdout.write_all(text.as_bytes())?;
+        Ok(stdout.flush()?)
+    }
+}
+
+fn run(arguments: Arguments) -> Result<()> {
+    let output = Output {
+        json: arguments.json,
+    };
+    let for_controller = matches!(
+        arguments.verb,
+        Verb::Path(_)
+            | Verb::Show {
+                table: Table::Topology,
+                ..
+            }
+    );
+    let client = Client::new(arguments.socket, for_controller);
+    let (request, draw): (_, fn(&Value) -> String) = match arguments.verb {
+        Verb::Status => (Request::Status, render::status),
+        Verb::Show {
+            table,
+            filter,
+            dot: true,
+        } => {
+            ensure!(table == Table::Topology, "--dot draws `show topology` only");
+            let highlight =
+                Some(Filter::from(filter)).filter(|filter| *filter != Filter::default());
+            (Request::Dot { highlight }, render::any)
+        }
+        Verb::Show { table, filter, .. } => {
+            let draw = if table == Table::Config {
+                render::config
+            } else {
+                render::any
+            };
+            (
+                Request::Show {
+                    table,
+                    filter: filter.into(),
+                },
+                draw,
+            )
+        }
+        Verb::Why { source, group, rd } => {
+            ensure!(
+                group.is_multicast(),
+                "{group} is not a multicast group; the source comes first"
+            );
+            ensure!(
+                source.is_ipv4() == group.is_ipv4(),
+                "{source} and {group} are of different families"
+            );
+            (
+                Request::Why {
+                    source,
+                    group,
+                    rd: rd.unwrap_or_default(),
+                },
+                render::steps,
+            )
+        }
+        Verb::Reload => (Request::Reload, render::any),
+        Verb::Clear { what } => (Request::Clear { what }, render::any),
+        Verb::Path(verb) => (path_request(verb)?, render::any),
+        Verb::Monitor => return client.monitor(|event| output.print(event, render::event)),
+        Verb::Wait { until, timeout } => {
+            return client.wait(until, Instant::now() + timeout.0, || Ok(()));
+        }
+        Verb::Lab(arguments) => return lab::run(arguments, output),
+        Verb::Generate { directory } => return manual::generate(&directory),
+    };
+    output.print(&client.ask(&request)?, draw)
+}
+
+fn path_request(verb: PathVerb) -> Result<Request> {
+    let path = match verb {
+        PathVerb::Add(path) => path,
+        PathVerb::Del { name } => return Ok(Request::PathDel { name }),
+    };
+    let (source, group) = (path.source.map(|source| source.0), path.group.0);
+    ensure!(
+        group.addr().is_multicast(),
+        "{group} is not a multicast group"
+    );
+    let alike = source.is_none_or(|source| source.addr().is_ipv4() == group.addr().is_ipv4());
+    ensure!(alike, "the source and the group are of different families");
+    Ok(Request::PathAdd(ManualPath {
+        name: path.name,
+        flow: Flow::new(path.rd.unwrap_or_default(), source, group),
+        sub_domain: path.sub_domain,
+        ingress: path.ingress,
+        egress: path.egress,
+        objective: path.objective,
+    }))
+}

@@ -92,7 +92,7 @@ fn decode<T: DeserializeOwned>(
 }
 
 /// The text of a config file, without its byte order mark.
-pub fn read_text(file: &Path) -> Result<String, ConfigError> {
+fn read_text(file: &Path) -> Result<String, ConfigError> {
     let error = |line, cause: String| ConfigError {
         file: file.into(),
         line,

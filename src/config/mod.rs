@@ -16,4 +16,4 @@ mod tests;
 
 pub use common::{Bgp, BgpNeighbor, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
 pub use error::{ConfigError, suggestion};
-pub use load::{AnyConfig, read_text};
+pub use load::AnyConfig;

@@ -1,1 +1,3 @@
-//! `bierctl` and the config files, as people type them.
+//! `bierctl`, and the daemons' command lines.
+
+mod lab;

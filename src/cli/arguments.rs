@@ -1,0 +1,158 @@
+//! What `bierctl` accepts. The doc comments are its help and its man pages.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+use super::client::Condition;
+use super::lab;
+use crate::api::{Clearable, Filter, Table};
+use crate::bier::{Objective, Rd};
+use crate::config::{Prefix, Seconds};
+
+/// Inspect and control bierd and bier-pce
+#[derive(Parser)]
+#[command(name = "bierctl", version)]
+pub struct Arguments {
+    /// The daemon's control socket [default: bierd's, or else bier-pce's]
+    #[arg(
+        long,
+        global = true,
+        env = "BIERD_SOCKET",
+        hide_env_values = true,
+        value_name = "PATH"
+    )]
+    pub socket: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub verb: Verb,
+}
+
+#[derive(Subcommand)]
+pub enum Verb {
+    /// Say what is wrong, then how the daemon is doing
+    Status,
+    /// Print one of the daemon's tables
+    Show {
+        table: Table,
+        #[command(flatten)]
+        filter: FilterOptions,
+        /// Draw the topology for Graphviz, highlighting the trees that the filters choose
+        #[arg(long)]
+        dot: bool,
+    },
+    /// Follow a flow, and name the first thing that stops it
+    Why {
+        /// The sender's address
+        source: IpAddr,
+        /// The multicast group
+        group: IpAddr,
+        /// The VPN's route distinguisher
+        #[arg(long)]
+        rd: Option<Rd>,
+    },
+    /// Print events as they happen
+    Monitor,
+    /// Read the config file again, and apply what changed
+    Reload,
+    /// Wait for the daemon to be ready
+    Wait {
+        /// What to wait for
+        #[arg(long, default_value = "ready")]
+        until: Condition,
+        /// Fail after this long
+        #[arg(long, default_value = "60", value_parser = seconds, value_name = "SECONDS")]
+        timeout: Seconds,
+    },
+    /// Restart the PCEP or BGP sessions, or zero the counters
+    Clear { what: Clearable },
+    /// Add or delete a tree on the PCE
+    #[command(subcommand)]
+    Path(PathVerb),
+    /// Run a whole domain on this machine, in network namespaces
+    Lab(lab::Arguments),
+    /// Write the man pages and shell completions
+    #[command(hide = true)]
+    Generate { directory: PathBuf },
+}
+
+#[derive(Args)]
+pub struct FilterOptions {
+    /// Only flows from this address or prefix
+    #[arg(long, value_parser = prefix)]
+    source: Option<Prefix>,
+    /// Only flows to this group or prefix
+    #[arg(long, value_parser = prefix)]
+    group: Option<Prefix>,
+    /// Only rows of this interface
+    #[arg(long)]
+    interface: Option<String>,
+    /// Only rows whose name contains this
+    #[arg(long)]
+    name: Option<String>,
+    /// At most this many rows
+    #[arg(long)]
+    limit: Option<usize>,
+}
+
+impl From<FilterOptions> for Filter {
+    fn from(options: FilterOptions) -> Self {
+        Self {
+            source: options.source.map(|prefix| prefix.0),
+            group: options.group.map(|prefix| prefix.0),
+            interface: options.interface,
+            name: options.name,
+            limit: options.limit,
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub enum PathVerb {
+    /// Send a flow to these routers, whether or not anyone has joined
+    Add(NewPath),
+    /// Delete a path that was added
+    Del { name: String },
+}
+
+#[derive(Args)]
+pub struct NewPath {
+    pub name: String,
+    /// The group, or a prefix of groups
+    #[arg(long, value_parser = prefix)]
+    pub group: Prefix,
+    /// The source address or prefix [default: any]
+    #[arg(long, value_parser = prefix)]
+    pub source: Option<Prefix>,
+    /// The BFR-prefixes to deliver to, separated by commas
+    #[arg(long, required = true, value_delimiter = ',')]
+    pub egress: Vec<IpAddr>,
+    /// The BFR-prefix to send from [default: found from the source]
+    #[arg(long)]
+    pub ingress: Option<IpAddr>,
+    /// Needed only when there are several
+    #[arg(long)]
+    pub sub_domain: Option<u8>,
+    /// shortest-path, min-cost, min-bit-sets or min-bit-distance [default: the PCE's]
+    #[arg(long, value_parser = objective)]
+    pub objective: Option<Objective>,
+    /// The VPN's route distinguisher
+    #[arg(long)]
+    pub rd: Option<Rd>,
+}
+
+pub fn seconds(text: &str) -> Result<Seconds, String> {
+    let number: f64 = text.parse().map_err(|_| "give a number of seconds")?;
+    number.try_into()
+}
+
+fn prefix(text: &str) -> Result<Prefix, String> {
+    text.to_owned().try_into()
+}
+
+fn objective(text: &str) -> serde_json::Result<Objective> {
+    serde_json::from_value(text.into())
+}

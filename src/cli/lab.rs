@@ -1,0 +1,192 @@
+//! `bierctl lab`.
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, Subcommand};
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+use super::client::{Client, Condition};
+use super::{Output, render, traffic};
+use crate::config::domain::Domain;
+use crate::lab::{Lab, Node};
+
+/// How long the daemons may take to come up.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+#[derive(Args)]
+pub struct Arguments {
+    /// Where each lab keeps its configs, logs and state
+    #[arg(
+        long,
+        global = true,
+        env = "BIERD_LAB_DIR",
+        default_value = "/run/bierd-lab"
+    )]
+    dir: PathBuf,
+    #[command(subcommand)]
+    verb: Verb,
+}
+
+#[derive(Subcommand)]
+enum Verb {
+    /// Build the domain of a topology file, and start its daemons
+    Up {
+        file: PathBuf,
+        /// The lab's name [default: the file's, without its extension]
+        #[arg(long)]
+        name: Option<String>,
+        /// What to wait for in each daemon [default: ready; running if a PCE is stopped]
+        #[arg(long)]
+        until: Option<Condition>,
+    },
+    /// Stop everything in a lab, and remove it
+    Down { lab: String },
+    /// List the labs, or the nodes of one
+    List { lab: Option<String> },
+    /// Run a command in a node, where bierctl talks to that node's daemon
+    Exec {
+        lab: String,
+        node: String,
+        /// [default: a shell]
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+    /// Stop one node's daemon
+    Stop {
+        lab: String,
+        node: String,
+        /// With SIGKILL, as in a crash
+        #[arg(long)]
+        kill: bool,
+    },
+    /// Start one node's daemon, and wait until it answers
+    Start { lab: String, node: String },
+    /// Send numbered datagrams to a group, from wherever this runs
+    Send(traffic::Send),
+    /// Join a group, and count the numbered datagrams that arrive
+    Receive(traffic::Receive),
+}
+
+pub fn run(Arguments { dir, verb }: Arguments, output: Output) -> Result<()> {
+    match verb {
+        Verb::Up { file, name, until } => {
+            let lab = up(&dir, &file, name, until)?;
+            output.print(&nodes(&lab)?, |nodes| {
+                let (name, directory) = (&lab.name, lab.directory.display());
+                format!(
+                    "{}\nLab {name} is up. Its configs and logs are in {directory}.\n",
+                    render::any(nodes)
+                )
+            })
+        }
+        Verb::Down { lab } => Lab::open(&dir, &lab)?.remove(),
+        Verb::List { lab: Some(lab) } => {
+            output.print(&nodes(&Lab::open(&dir, &lab)?)?, render::any)
+        }
+        Verb::List { lab: None } => {
+            let row = |lab: Lab| json!({ "lab": lab.name, "nodes": lab.nodes().len(), "directory": lab.directory.to_string_lossy() });
+            output.print(&Lab::all(&dir).into_iter().map(row).collect(), render::any)
+        }
+        Verb::Exec {
+            lab,
+            node,
+            mut command,
+        } => {
+            if command.is_empty() {
+                command.push(std::env::var_os("SHELL").unwrap_or("sh".into()));
+            }
+            let node = Lab::open(&dir, &lab)?.node(&node)?;
+            let error = node.command(&command[0])?.args(&command[1..]).exec();
+            Err(error).context("cannot run `ip`; install iproute2")
+        }
+        Verb::Stop { lab, node, kill } => {
+            let signal = if kill {
+                Signal::SIGKILL
+            } else {
+                Signal::SIGTERM
+            };
+            Lab::open(&dir, &lab)?.node(&node)?.stop(signal)
+        }
+        Verb::Start { lab, node } => {
+            start(&[Lab::open(&dir, &lab)?.node(&node)?], Condition::Running)
+        }
+        Verb::Send(options) => traffic::send(&options, output),
+        Verb::Receive(options) => traffic::receive(&options, output),
+    }
+}
+
+fn up(root: &Path, file: &Path, name: Option<String>, until: Option<Condition>) -> Result<Lab> {
+    let domain = Domain::load(file)?;
+    let name = name.unwrap_or_else(|| {
+        file.file_stem()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into()
+    });
+    let lab = Lab::create(root, &name, &domain)?;
+    let stopped = &domain.lab.stopped;
+    let until = until.unwrap_or(
+        match domain.pces.iter().any(|pce| stopped.contains(&pce.name)) {
+            true => Condition::Running,
+            false => Condition::Ready,
+        },
+    );
+    let mut daemons = lab.nodes();
+    daemons.retain(|node| node.program().is_some() && !stopped.contains(&node.name));
+    // With the PCEs listening first, no router has to back off and try again.
+    let (controllers, agents): (Vec<_>, Vec<_>) =
+        daemons.into_iter().partition(Node::is_controller);
+    start(&controllers, Condition::Running)
+        .and_then(|()| start(&agents, until))
+        .and_then(|()| await_all(&controllers, until))
+        .inspect_err(|_| lab.abandon())?;
+    Ok(lab)
+}
+
+fn start(nodes: &[Node], until: Condition) -> Result<()> {
+    nodes.iter().try_for_each(Node::start)?;
+    await_all(nodes, until)
+}
+
+fn await_all(nodes: &[Node], until: Condition) -> Result<()> {
+    let deadline = Instant::now() + PATIENCE;
+    for node in nodes {
+        let alive = || {
+            ensure!(node.pid().is_some(), "it exited");
+            Ok(())
+        };
+        if let Err(cause) = Client::new(Some(node.socket()), false).wait(until, deadline, alive) {
+            anyhow::bail!(
+                "the daemon in {} did not come up: {cause:#}\n{}",
+                node.name,
+                node.last_words()
+            );
+        }
+    }
+    Ok(())
+}
+
+fn nodes(lab: &Lab) -> Result<Value> {
+    let row = |node: Node| {
+        let mut addresses = node
+            .addresses()
+            .context("cannot look into the lab; run bierctl with sudo")?;
+        // The IPv6 addresses have the same digits, and would double the width.
+        addresses.retain(|(interface, address)| address.is_ipv4() || interface == "lo");
+        let addresses = addresses
+            .into_iter()
+            .map(|(interface, address)| (interface, json!(address)));
+        Ok(json!({
+            "node": node.name,
+            "daemon": node.program(),
+            "pid": node.pid().map(i32::from),
+            "addresses": Value::Object(addresses.collect()),
+        }))
+    };
+    lab.nodes().into_iter().map(row).collect()
+}

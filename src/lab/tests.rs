@@ -1,0 +1,1 @@
+//! The configs that a topology comes to.

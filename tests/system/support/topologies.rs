@@ -1,0 +1,28 @@
+//! Topologies for `Lab::up`, to be varied by the layers that follow them.
+
+/// One PCE, named `pce`, at 198.51.100.1.
+pub const PCE: &str = "[[pce]]\nname = 'pce'";
+
+/// Eight routers, and hosts `src` (10.1.0.10), `rx-h`, `rx-d` and `rx-f`. It has a PCE already.
+pub const FIGURE_1: &str = include_str!("../../../docs/figure-1.toml");
+
+/// ```text
+/// src ──lan0── a ──────── b ──────── c ──lan1── rx
+/// 10.1.0.10      10 →  ← 9  12 →  ← 11          10.2.0.10
+/// ```
+/// Routers 192.0.2.1 to .3 have BFR-ids and decap bits 1 to 3. There is no PCE.
+pub const LINE: &str = r#"
+router = [
+  { name = "a", bfr-prefix = "192.0.2.1", bfr-id = 1, decap = [1] },
+  { name = "b", bfr-prefix = "192.0.2.2", bfr-id = 2, decap = [2] },
+  { name = "c", bfr-prefix = "192.0.2.3", bfr-id = 3, decap = [3] },
+]
+link = [
+  { ends = ["a", "b"], bits = [[10, 9]] },
+  { ends = ["b", "c"], bits = [[12, 11]] },
+]
+lan = [
+  { name = "lan0", routers = ["a"], hosts = ["src"], sources = true },
+  { name = "lan1", routers = ["c"], hosts = ["rx"], receivers = "querier" },
+]
+"#;

@@ -1,0 +1,246 @@
+//! Hosts that send and receive numbered datagrams.
+
+use std::net::{IpAddr, UdpSocket};
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use super::numbered::{self, PORT, Tally};
+use super::{Node, ip, wait_for};
+
+const HOST_INTERFACE: &str = "eth0";
+/// How long a stray or repeated datagram gets to show itself.
+const SETTLE: Duration = Duration::from_millis(200);
+/// A datagram too short to have a number.
+const PROBE: &[u8] = b"probe";
+
+impl Node {
+    /// A sender on this host, with TTL 16 and 200 bytes of payload.
+    pub fn sender(&self, group: &str) -> Sender {
+        let (group, interface) = ((ip(group), PORT).into(), self.ifindex(HOST_INTERFACE));
+        let socket = self
+            .enter(|| numbered::sender(group, interface, 16))
+            .expect("a sending socket");
+        Sender {
+            socket,
+            size: 200,
+            next: 0,
+        }
+    }
+
+    /// Joins a group from any source. Dropping the receiver leaves.
+    pub fn join(&self, group: &str) -> Receiver {
+        Receiver::new(self, None, ip(group))
+    }
+
+    pub fn join_source(&self, source: &str, group: &str) -> Receiver {
+        Receiver::new(self, Some(ip(source)), ip(group))
+    }
+}
+
+/// A thread that repeats a step until it is stopped or dropped.
+pub(super) struct Worker<T> {
+    stop: Arc<AtomicBool>,
+    thread: Option<JoinHandle<T>>,
+}
+
+impl<T: Send + 'static> Worker<T> {
+    pub fn spawn(mut state: T, mut step: impl FnMut(&mut T) + Send + 'static) -> Self {
+        let stop = Arc::new(AtomicBool::new(false));
+        let stopped = stop.clone();
+        let thread = thread::spawn(move || {
+            while !stopped.load(Ordering::Relaxed) {
+                step(&mut state);
+            }
+            state
+        });
+        Self {
+            stop,
+            thread: Some(thread),
+        }
+    }
+
+    fn finish(mut self) -> T {
+        self.stop.store(true, Ordering::Relaxed);
+        self.thread
+            .take()
+            .unwrap()
+            .join()
+            .expect("a worker that did not panic")
+    }
+}
+
+impl<T> Drop for Worker<T> {
+    fn drop(&mut self) {
+        self.stop.store(true, Ordering::Relaxed);
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+/// Numbers its datagrams from 0, across all its bursts.
+pub struct Sender {
+    pub socket: UdpSocket,
+    /// Bytes of payload, at least 8.
+    pub size: usize,
+    next: u64,
+}
+
+impl Sender {
+    /// Sends probes, which receivers do not count, until each of these has had a fresh one.
+    #[track_caller]
+    pub fn reach(&self, receivers: &[&Receiver]) {
+        let probes = || {
+            receivers
+                .iter()
+                .map(|receiver| receiver.heard.lock().unwrap().probes)
+                .collect::<Vec<_>>()
+        };
+        let before = probes();
+        let probe = || {
+            self.socket.send(PROBE).expect("a probe to be sent");
+            probes()
+                .iter()
+                .zip(&before)
+                .map(|(now, before)| now > before)
+                .collect::<Vec<_>>()
+        };
+        wait_for("traffic to reach every receiver", probe, |reached| {
+            !reached.contains(&false)
+        });
+    }
+
+    /// Sends a burst of at most 10,000 a second, and returns its numbers.
+    pub fn send(&mut self, count: u64) -> Range<u64> {
+        let first = self.next;
+        for sent in 1..=count {
+            self.send_one();
+            if sent % 10 == 0 {
+                thread::sleep(Duration::from_millis(1));
+            }
+        }
+        first..self.next
+    }
+
+    /// Goes on sending in the background, at up to `rate` datagrams a second.
+    pub fn stream(self, rate: u32) -> Stream {
+        let first = self.next;
+        let worker = Worker::spawn(self, move |sender| {
+            sender.send_one();
+            thread::sleep(Duration::from_secs(1) / rate);
+        });
+        Stream { first, worker }
+    }
+
+    fn send_one(&mut self) {
+        self.socket
+            .send(&numbered::datagram(self.next, self.size))
+            .expect("a datagram to be sent");
+        self.next += 1;
+    }
+}
+
+pub struct Stream {
+    first: u64,
+    worker: Worker<Sender>,
+}
+
+impl Stream {
+    /// Returns the numbers that were sent.
+    pub fn stop(self) -> Range<u64> {
+        self.first..self.worker.finish().next
+    }
+}
+
+#[derive(Default)]
+struct Heard {
+    tally: Tally,
+    probes: u64,
+}
+
+/// A joined socket, read in the background. It takes all that it hears for one numbered stream.
+pub struct Receiver {
+    what: String,
+    heard: Arc<Mutex<Heard>>,
+    _reader: Worker<Vec<u8>>,
+}
+
+impl Receiver {
+    fn new(host: &Node, source: Option<IpAddr>, group: IpAddr) -> Self {
+        let interface = host.ifindex(HOST_INTERFACE);
+        let socket = host.enter(|| numbered::receiver(source, (group, PORT).into(), interface));
+        let socket = socket.expect("a joined socket");
+        socket
+            .set_read_timeout(Some(Duration::from_millis(50)))
+            .unwrap();
+        let heard = Arc::new(Mutex::new(Heard::default()));
+        let shared = heard.clone();
+        let reader = Worker::spawn(vec![0; 1 << 16], move |buffer| {
+            if let Ok(length) = socket.recv(buffer) {
+                let mut heard = shared.lock().unwrap();
+                match &buffer[..length] {
+                    PROBE => heard.probes += 1,
+                    bytes => heard
+                        .tally
+                        .count(numbered::number_of(bytes), Instant::now()),
+                }
+            }
+        });
+        Self {
+            what: format!("{group} at {}", host.name()),
+            heard,
+            _reader: reader,
+        }
+    }
+
+    /// What has arrived since the join, or since the last `take` or `expect`.
+    pub fn tally(&self) -> Tally {
+        self.heard.lock().unwrap().tally.clone()
+    }
+
+    /// The tally, which then starts afresh.
+    pub fn take(&self) -> Tally {
+        std::mem::take(&mut self.heard.lock().unwrap().tally)
+    }
+
+    /// Waits until this many more datagrams have arrived.
+    #[track_caller]
+    pub fn wait_more(&self, count: u64) {
+        let wanted = self.tally().received + count;
+        wait_for(
+            &self.what,
+            || self.tally().received,
+            |&received| received >= wanted,
+        );
+    }
+
+    /// Asserts that exactly these numbers arrive, each once, intact and in order.
+    #[track_caller]
+    pub fn expect(&self, numbers: Range<u64>) {
+        assert!(!numbers.is_empty(), "nothing was sent");
+        let last = Some(numbers.end - 1);
+        wait_for(
+            &format!("{numbers:?} of {}", self.what),
+            || self.tally(),
+            |tally| tally.last >= last,
+        );
+        thread::sleep(SETTLE);
+        let tally = self.take();
+        let whole = tally.is_clean() && (tally.first, tally.last) == (Some(numbers.start), last);
+        assert!(whole, "{}: expected {numbers:?}, got {tally:?}", self.what);
+    }
+
+    /// Asserts that nothing has arrived. Call it once another receiver or a counter has shown that
+    /// the traffic has passed.
+    #[track_caller]
+    pub fn expect_nothing(&self) {
+        thread::sleep(SETTLE);
+        assert_eq!(
+            self.take(),
+            Tally::default(),
+            "{} should be quiet",
+            self.what
+        );
+    }
+}
