@@ -28,3 +28,17 @@ fn run(body: impl Future<Output = anyhow::Result<()>>) -> ExitCode {
         }
     }
 }
+
+/// Reports the outcome of `--check`.
+fn verdict(file: &std::path::Path, outcome: anyhow::Result<()>) -> ExitCode {
+    use std::io::{Write, stderr, stdout};
+    // The exit status is the answer, even to someone who has closed the pipe.
+    let (_, status) = match outcome {
+        Ok(()) => (
+            writeln!(stdout(), "{} is valid", file.display()),
+            ExitCode::SUCCESS,
+        ),
+        Err(error) => (writeln!(stderr(), "{error:#}"), ExitCode::FAILURE),
+    };
+    status
+}

@@ -1,1 +1,0 @@
-//! The speaker against bytes written out from the specifications.
