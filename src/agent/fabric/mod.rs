@@ -15,6 +15,8 @@ mod ports;
 mod probe;
 mod problems;
 mod report;
+#[cfg(test)]
+mod tests;
 mod view;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
