@@ -6,11 +6,14 @@ mod host;
 mod journal;
 mod log;
 mod metrics;
+mod options;
 mod server;
 mod systemd;
 mod transport;
 
 use std::process::ExitCode;
+
+pub use options::commands;
 
 /// Runs a daemon's body on one thread, with logging. An error is logged, and is exit status 1.
 fn run(body: impl Future<Output = anyhow::Result<()>>) -> ExitCode {
@@ -27,18 +30,4 @@ fn run(body: impl Future<Output = anyhow::Result<()>>) -> ExitCode {
             ExitCode::FAILURE
         }
     }
-}
-
-/// Reports the outcome of `--check`.
-fn verdict(file: &std::path::Path, outcome: anyhow::Result<()>) -> ExitCode {
-    use std::io::{Write, stderr, stdout};
-    // The exit status is the answer, even to someone who has closed the pipe.
-    let (_, status) = match outcome {
-        Ok(()) => (
-            writeln!(stdout(), "{} is valid", file.display()),
-            ExitCode::SUCCESS,
-        ),
-        Err(error) => (writeln!(stderr(), "{error:#}"), ExitCode::FAILURE),
-    };
-    status
 }
