@@ -69,6 +69,11 @@ pub enum Verb {
     },
     /// Restart the PCEP or BGP sessions, or zero the counters
     Clear { what: Clearable },
+    /// Find faults across a domain's config and topology files, offline
+    Check {
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+    },
     /// Add or delete a tree on the PCE
     #[command(subcommand)]
     Path(PathVerb),

@@ -1,6 +1,7 @@
 //! `bierctl`.
 
 mod arguments;
+mod check;
 mod client;
 mod decode;
 mod lab;
@@ -123,6 +124,7 @@ fn run(arguments: Arguments) -> Result<()> {
         Verb::Wait { until, timeout } => {
             return client.wait(until, Instant::now() + timeout.0, || Ok(()));
         }
+        Verb::Check { files } => return check::run(&files, output),
         Verb::Lab(arguments) => return lab::run(arguments, output),
         Verb::Generate { directory } => return manual::generate(&directory),
     };
