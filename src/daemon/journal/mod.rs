@@ -110,6 +110,22 @@ impl Drop for Journal {
     }
 }
 
+/// Removes the state file and returns the lock, which keeps an agent from starting meanwhile.
+/// It creates nothing, since root may be the caller and the agent another user.
+pub fn erase(directory: &Path) -> anyhow::Result<Option<File>> {
+    if !directory.exists() {
+        return Ok(None);
+    }
+    let lock = lock(directory)?;
+    let path = directory.join(FILE);
+    match fs::remove_file(&path) {
+        Err(error) if error.kind() != ErrorKind::NotFound => {
+            Err(anyhow!("cannot remove {}: {error}", path.display()))
+        }
+        _ => Ok(Some(lock)),
+    }
+}
+
 /// The lock is on the directory itself, so taking it needs no free space.
 fn lock(directory: &Path) -> anyhow::Result<File> {
     let name = directory.display();
