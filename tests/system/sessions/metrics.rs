@@ -1,0 +1,77 @@
+//! Metrics and the example alert rules, as promtool sees them.
+
+use std::fs;
+use std::process::Command;
+
+use super::{GROUP, SOURCE, checkout, connect, exchange};
+use crate::support::topologies::{LINE, PCE};
+use crate::support::{Lab, Node, output, wait_for};
+
+const ADDRESS: &str = "127.0.0.1:9189";
+
+fn get(node: &Node, path: &str) -> String {
+    let request = format!("GET {path} HTTP/1.1\r\nHost: router\r\n\r\n");
+    String::from_utf8(exchange(&mut connect(node, ADDRESS), request.as_bytes())).unwrap()
+}
+
+fn scrape(node: &Node) -> String {
+    let response = get(node, "/metrics");
+    let (head, body) = response.split_once("\r\n\r\n").unwrap();
+    assert!(head.starts_with("HTTP/1.1 200"), "{head}");
+    body.into()
+}
+
+fn names(text: &str) -> impl Iterator<Item = &str> {
+    let words = text.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
+    words.filter(|word| word.starts_with("bier_") || word.starts_with("bierd_"))
+}
+
+#[test]
+fn both_daemons_pass_promtool_and_export_what_the_rules_and_the_manual_name() {
+    let lab = Lab::up(&[LINE, PCE, "lab.topology = 'bgp-ls'"]);
+    let [src, a, c, rx, pce] = lab.nodes(["src", "a", "c", "rx", "pce"]);
+    let receiver = rx.join_source(SOURCE, GROUP);
+    src.sender(GROUP).reach(&[&receiver]);
+    let mut exported = String::new();
+    for node in [&a, &c, &pce] {
+        node.reconfigure(&format!("metrics.listen = '{ADDRESS}'"));
+        let _silent = connect(node, ADDRESS);
+        let text = scrape(node);
+        fs::write(node.file("metrics"), &text).unwrap();
+        node.sh(&format!(
+            "promtool check metrics <{:?}",
+            node.file("metrics")
+        ));
+        assert!(
+            !text.contains(GROUP),
+            "a flow in a label is unbounded: {text}"
+        );
+        exported += &text;
+    }
+    assert!(get(&a, "/").starts_with("HTTP/1.1 404"));
+
+    let rules = checkout("docs/examples/alerts.yml");
+    output(Command::new("promtool").args(["check", "rules", &rules]));
+    let manual = fs::read_to_string(checkout("docs/monitoring.md")).unwrap();
+    for name in names(&(fs::read_to_string(rules).unwrap() + &manual)) {
+        assert!(
+            names(&exported).any(|it| it == name),
+            "{name} is not exported"
+        );
+    }
+    for name in names(&exported) {
+        assert!(
+            names(&manual).any(|it| it == name),
+            "{name} is not in the manual"
+        );
+    }
+
+    let up = |value| format!("bier_bgp_up{{neighbor=\"198.51.100.1\"}} {value}\n");
+    assert!(scrape(&a).contains(&up(1)));
+    pce.stop();
+    wait_for(
+        "the session to show as down",
+        || scrape(&a),
+        |text| text.contains(&up(0)),
+    );
+}

@@ -1,0 +1,159 @@
+//! The Debian package, built from the programs under test.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use super::{GROUP, SOURCE, checkout};
+use crate::support::topologies::{LINE, PCE};
+use crate::support::{Lab, Node, Process, output, program, wait_for};
+
+/// Stands in for the units' users, which only installing the package creates.
+const NOBODY: u32 = 65534;
+
+pub fn build(folder: &Path, revision: u32) -> PathBuf {
+    let mut command = Command::new(checkout("scripts/build-deb"));
+    command
+        .arg("--binaries")
+        .arg(program("bierd").parent().unwrap());
+    command.arg("--output").arg(folder);
+    output(command.args(["--revision", &revision.to_string()]))
+        .trim()
+        .into()
+}
+
+/// The package's files, outside the checkout, where any user can read them.
+struct Unpacked(TempDir);
+
+impl Unpacked {
+    fn new() -> Self {
+        let root = tempfile::tempdir_in("/tmp").unwrap();
+        let package = build(root.path(), 1);
+        output(
+            Command::new("dpkg-deb")
+                .arg("-x")
+                .arg(package)
+                .arg(root.path()),
+        );
+        fs::set_permissions(&root, Permissions::from_mode(0o755)).unwrap();
+        Self(root)
+    }
+
+    fn path(&self, installed: &str) -> PathBuf {
+        self.0.path().join(installed.trim_start_matches('/'))
+    }
+
+    fn unit(&self, name: &str) -> PathBuf {
+        self.path(&format!("lib/systemd/system/{name}.service"))
+    }
+
+    fn setting(&self, unit: &str, key: &str) -> String {
+        let text = fs::read_to_string(self.unit(unit)).unwrap();
+        let value = text
+            .lines()
+            .find_map(|line| line.strip_prefix(key)?.strip_prefix('='));
+        value.unwrap().into()
+    }
+
+    /// Runs the unit's program without root, and with the unit's capabilities alone.
+    fn start(&self, unit: &str, node: &Node) -> Process {
+        let capabilities = |key| {
+            self.setting(unit, key)
+                .replace("CAP_", ",+")
+                .replace(' ', "")
+                .to_lowercase()
+        };
+        let (ambient, bounding) = (
+            capabilities("AmbientCapabilities"),
+            capabilities("CapabilityBoundingSet"),
+        );
+        let process = node.spawn(&format!(
+            "setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups --no-new-privs \
+             --inh-caps -all{ambient} --ambient-caps -all{ambient} --bounding-set -all{bounding} \
+             {:?} --config {:?}",
+            self.path(&self.setting(unit, "ExecStart")),
+            node.config_file()
+        ));
+        wait_for(
+            unit,
+            || process.output(),
+            |_| node.try_ctl("status").is_ok(),
+        );
+        process
+    }
+}
+
+#[test]
+fn the_package_is_complete_and_systemd_accepts_its_units() {
+    let package = Unpacked::new();
+    for (program, section) in [("bierd", 8), ("bier-pce", 8), ("bierctl", 1)] {
+        for file in [
+            format!("man/man{section}/{program}.{section}.gz"),
+            format!("bash-completion/completions/{program}"),
+            format!("zsh/vendor-completions/_{program}"),
+        ] {
+            assert!(package.path("usr/share").join(&file).is_file(), "{file}");
+        }
+    }
+    for daemon in ["bierd", "bier-pce"] {
+        let example = package.path(&format!("usr/share/bierd/{daemon}.toml"));
+        let mut check = Command::new(package.path("usr/bin").join(daemon));
+        output(check.args(["--check", "--config"]).arg(example));
+    }
+    let units = ["bierd", "bierd-pins", "bier-pce"].map(|name| package.unit(name));
+    for unit in &units {
+        let score = ["security", "--offline=true", "--threshold=30"];
+        output(Command::new("systemd-analyze").args(score).arg(unit));
+    }
+    // It looks for the programs where they would be installed, and merely warns of a bad key.
+    let verify = format!(
+        "mount -t overlay -o lowerdir={}:/usr overlay /usr && systemd-analyze verify \"$@\" 2>&1",
+        package.path("usr").display()
+    );
+    let mut private = Command::new("unshare");
+    assert_eq!(
+        output(
+            private
+                .args(["--mount", "sh", "-c", &verify, "-"])
+                .args(units)
+        ),
+        ""
+    );
+}
+
+#[test]
+fn the_main_job_runs_from_the_package_with_only_the_units_capabilities() {
+    let package = Unpacked::new();
+    let lab = Lab::up(&[
+        LINE,
+        PCE,
+        "lab = { topology = 'bgp-ls', stopped = ['a', 'b', 'c', 'pce'] }",
+    ]);
+    let [src, a, b, c, rx, pce] = lab.nodes(["src", "a", "b", "c", "rx", "pce"]);
+    b.configure("router.forwarder = 'userspace'");
+    let root = a.file("").ancestors().nth(2).unwrap().to_owned();
+    a.sh(&format!("chown -R {NOBODY} {root:?}"));
+    let _pce = package.start("bier-pce", &pce);
+    let [ingress, _transit, _egress] = [&a, &b, &c].map(|node| package.start("bierd", node));
+
+    let receiver = rx.join_source(SOURCE, GROUP);
+    let sender = src.sender(GROUP);
+    sender.reach(&[&receiver]);
+    let stream = sender.stream(500);
+    receiver.wait_more(100);
+    // Only a kernel forwarder that could pin itself goes on without its agent.
+    drop(ingress);
+    receiver.wait_more(100);
+    let _ingress = package.start("bierd", &a);
+    a.ctl("wait");
+    receiver.wait_more(100);
+    receiver.expect(stream.stop());
+    for node in [a, b, c, pce] {
+        node.wait_ctl("status", |status| {
+            status["problems"] == serde_json::json!([])
+        });
+    }
+}
