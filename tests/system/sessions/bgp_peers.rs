@@ -79,13 +79,13 @@ fn exabgp_receives_all_five_tlvs_and_the_withdrawal_of_a_link() {
     wait("bgpls-link");
     let all = wait("\"eor\"").to_lowercase();
     for (code, value) in [
-        (64990, "00000000000a0000"),
-        (64991, "0700000001040003"),
-        (64992, "0000000000010000"),
-        (64993, "04111170"),
-        (64994, "003003e8"),
+        ("64990", "00000000000a0000"),
+        ("64991", "0700000001040003"),
+        ("64992", "0000000000010000"),
+        ("64993", "04111170"),
+        ("64994", "003003e8"),
     ] {
-        let after = all.split(&code.to_string()).skip(1);
+        let after = all.split(code).skip(1);
         let mut values = after.filter_map(|rest| rest.split([',', '}']).next());
         assert!(
             values.any(|seen| seen.contains(value)),

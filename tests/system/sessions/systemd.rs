@@ -55,7 +55,7 @@ impl Drop for JournalOnFailure {
 #[ignore = "needs scripts/test-vm --systemd"]
 fn a_restart_a_watchdog_kill_and_an_upgrade_lose_nothing_and_removal_flushes() {
     assert!(
-        Path::new("/job/command").exists() && Path::new("/run/systemd/system").exists(),
+        std::env::var_os("BIERD_VM").is_some() && Path::new("/run/systemd/system").exists(),
         "this test installs a package, so it runs only in the guest of scripts/test-vm --systemd"
     );
     let _journal = JournalOnFailure;
