@@ -78,6 +78,13 @@ impl Group {
         }
     }
 
+    /// The group timer, and each source with its timer.
+    #[cfg(test)]
+    pub fn state(&self) -> (Option<Instant>, Vec<(IpAddr, Option<Instant>)>) {
+        let sources = self.sources.iter().map(|s| (s.address, s.timer));
+        (self.timer, sources.collect())
+    }
+
     /// When the last of it goes, unless a host reports.
     pub fn expiry(&self) -> Option<Instant> {
         let timers = self.sources.iter().map(|source| source.timer);

@@ -27,3 +27,6 @@ pub use reporter::Reporter;
 pub use router::Router;
 pub use table::{Policy, limits};
 pub use want::Want;
+
+#[cfg(test)]
+pub mod tests;

@@ -12,6 +12,8 @@ mod refusals;
 mod saved;
 mod show;
 mod snooped;
+#[cfg(test)]
+mod tests;
 mod upstream;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};

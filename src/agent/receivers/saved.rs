@@ -25,7 +25,10 @@ impl Key {
         let (name, what) = text.strip_prefix("group/")?.rsplit_once('/')?;
         match Family::BOTH.into_iter().find(|f| f.protocol() == what) {
             Some(family) => Some(Self::Election(name.into(), family)),
-            None => Some(Self::Group(name.into(), what.parse().ok()?)),
+            None => {
+                let group = what.parse().ok().filter(IpAddr::is_multicast)?;
+                Some(Self::Group(name.into(), group))
+            }
         }
     }
 

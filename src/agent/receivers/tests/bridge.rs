@@ -1,0 +1,124 @@
+use super::*;
+use crate::model::network::{Bridge, MdbEntry};
+
+const G: &str = "239.1.1.1";
+
+fn rig(keys: &str) -> Rig {
+    let mut rig = Rig::new(&format!("{{ name = 'lan1', receivers = 'bridge' {keys} }}"));
+    let bridge = Bridge {
+        snooping: true,
+        querier: true,
+        igmp_version: 3,
+        mld_version: 2,
+        hash_max: 4096,
+        ..Bridge::default()
+    };
+    rig.change_link(1, |link| link.bridge = Some(bridge));
+    rig
+}
+
+fn entry(port: u32, group: &str, source: Option<&str>) -> MdbEntry {
+    MdbEntry {
+        bridge: 1,
+        port,
+        vlan: 0,
+        group: ip(group),
+        source: source.map(ip),
+        include: false,
+        blocked: false,
+        star_excl: false,
+    }
+}
+
+impl Rig {
+    fn mdb(&mut self, event: MdbEvent) {
+        self.receivers.handle_mdb(self.now, event);
+        self.drain();
+    }
+
+    fn table(&mut self, entries: Vec<MdbEntry>) {
+        self.mdb(MdbEvent::Table { bridge: 1, entries });
+    }
+
+    fn change_bridge(&mut self, change: impl FnOnce(&mut Bridge)) {
+        self.change_link(1, |link| change(link.bridge.as_mut().unwrap()));
+    }
+}
+
+#[test]
+fn ports_filters_are_merged() {
+    let mut rig = rig("");
+    let mut entries = vec![
+        entry(11, G, None),
+        entry(11, G, Some("9.0.0.1")),
+        entry(12, G, None),
+        entry(12, G, Some("9.0.0.1")),
+        entry(12, G, Some("9.0.0.2")),
+        entry(12, G, Some("9.0.0.3")),
+        entry(1, "239.9.9.9", None),
+    ];
+    entries[0].include = true;
+    (entries[3].blocked, entries[4].blocked) = (true, true);
+    entries[5].star_excl = true;
+    rig.table(entries.clone());
+    assert_eq!(rig.deliveries(), "* [1], 9.0.0.1 [1], 9.0.0.2 []");
+
+    rig.mdb(MdbEvent::Deleted(entries.remove(2)));
+    assert_eq!(rig.joins(), "(9.0.0.1,239.1.1.1)");
+    rig.table(Vec::new());
+    assert_eq!(rig.joins(), "");
+}
+
+#[test]
+fn only_the_bridges_own_vlan_is_followed() {
+    let mut rig = rig("");
+    let in_vlan = |vlan, group| MdbEntry {
+        vlan,
+        ..entry(11, group, None)
+    };
+    rig.table(vec![in_vlan(10, "239.0.0.10"), in_vlan(20, "239.0.0.20")]);
+    for vlan in [10, 20] {
+        rig.change_bridge(|bridge| bridge.vlan = Some(vlan));
+        assert_eq!(rig.joins(), format!("(*,239.0.0.{vlan})"));
+    }
+}
+
+#[test]
+fn a_group_beyond_the_limit_gets_the_next_place() {
+    let mut rig = rig(", max-groups = 1");
+    rig.mdb(MdbEvent::Set(entry(11, G, None)));
+    rig.mdb(MdbEvent::Set(entry(11, "239.0.0.1", None)));
+    rig.table(vec![entry(11, "239.0.0.1", None), entry(11, G, None)]);
+    assert_eq!(rig.joins(), "(*,239.1.1.1)");
+    rig.mdb(MdbEvent::Deleted(entry(11, G, None)));
+    assert_eq!(rig.joins(), "(*,239.0.0.1)");
+}
+
+#[test]
+fn members_are_kept_for_as_long_as_snooping_is_off() {
+    let mut rig = rig("");
+    rig.table(vec![entry(11, G, None), entry(11, "239.0.0.1", None)]);
+    rig.change_bridge(|bridge| bridge.snooping = false);
+    rig.table(Vec::new());
+    rig.wait(3000.0);
+    assert!(rig.problems().contains("mcast_hash_max (4096)"));
+    assert_eq!(rig.restart().joins, rig.joins);
+
+    rig.change_bridge(|bridge| bridge.snooping = true);
+    rig.wait(200.0);
+    rig.mdb(MdbEvent::Set(entry(11, G, None)));
+    assert!(!rig.log.iter().any(|o| matches!(o, Output::Leave(_))));
+    rig.wait(60.0);
+    assert_eq!((&*rig.joins(), &*rig.problems()), ("(*,239.1.1.1)", ""));
+}
+
+#[test]
+fn after_a_restart_the_bridge_overrules_the_records() {
+    let mut rig = rig("");
+    rig.table(vec![entry(11, G, None), entry(11, "239.0.0.1", None)]);
+    let mut again = rig.restart();
+    assert_eq!(again.joins, rig.joins);
+    again.table(vec![entry(11, G, None)]);
+    assert_eq!(again.joins(), "(*,239.1.1.1)");
+    assert_eq!(Vec::from_iter(again.saved.keys()), ["group/lan1/239.1.1.1"]);
+}

@@ -1,0 +1,171 @@
+//! `Receivers` with a model of what its outputs have built.
+
+mod bridge;
+mod lans;
+
+use super::*;
+use crate::api::Filter;
+use crate::bier::{Mac, Rd, prefix_text};
+use crate::membership::tests::{general_query, host, ip, secs};
+use crate::membership::{self, Message, Record, RecordKind, Sender, Version};
+use crate::model::network::Link;
+
+/// Links `lan1` and `lan2`, where we are 10.N.0.5.
+struct Rig {
+    receivers: Receivers,
+    config: Arc<AgentConfig>,
+    links: Links,
+    now: Instant,
+    deliveries: BTreeMap<DeliveryKey, Vec<u32>>,
+    joins: BTreeSet<Membership>,
+    saved: BTreeMap<String, Value>,
+    frames: Vec<(u32, Message)>,
+    /// Every output but frames.
+    log: Vec<Output>,
+}
+
+fn config(interfaces: &str) -> Arc<AgentConfig> {
+    let text = format!(
+        "router.bfr-prefix = '192.0.2.1'\nsub-domain = [{{ id = 0, bift-id = 16, bfr-id = 1 }}]\n\
+         interface = [{interfaces}]"
+    );
+    Arc::new(AgentConfig::parse(&text).unwrap())
+}
+
+impl Rig {
+    fn new(interfaces: &str) -> Self {
+        let link = |index: u32| Link {
+            index,
+            name: format!("lan{index}"),
+            mac: Some(Mac([2, 1, 0, 0, 0, index as u8])),
+            mtu: 1500,
+            up: true,
+            addresses: vec![format!("10.{index}.0.5/24").parse().unwrap()],
+            ..Link::default()
+        };
+        let links = Links::from([1, 2].map(|index| (index, link(index))));
+        Self::start(config(interfaces), links, BTreeMap::new())
+    }
+
+    fn start(config: Arc<AgentConfig>, links: Links, saved: BTreeMap<String, Value>) -> Self {
+        let mut rig = Self {
+            receivers: Receivers::new(1),
+            config,
+            links,
+            now: Instant::now(),
+            deliveries: BTreeMap::new(),
+            joins: BTreeSet::new(),
+            saved,
+            frames: Vec::new(),
+            log: Vec::new(),
+        };
+        rig.receivers.configure(rig.now, &rig.config, &rig.links);
+        for (key, value) in &rig.saved {
+            rig.receivers.restore(rig.now, key, value.clone());
+        }
+        rig.drain();
+        rig
+    }
+
+    fn restart(&self) -> Self {
+        Self::start(self.config.clone(), self.links.clone(), self.saved.clone())
+    }
+
+    fn reload(&mut self, interfaces: &str) {
+        self.config = config(interfaces);
+        self.change_link(1, |_| {});
+    }
+
+    fn change_link(&mut self, index: u32, change: impl FnOnce(&mut Link)) {
+        let mut link = self.links.remove(&index).unwrap();
+        change(&mut link);
+        self.links.insert(link.index, link);
+        self.receivers
+            .configure(self.now, &self.config, &self.links);
+        self.drain();
+    }
+
+    fn drain(&mut self) {
+        while let Some(output) = self.receivers.poll() {
+            match output.clone() {
+                Output::Frame(index, frame) => {
+                    let packet = membership::decode(&frame).unwrap().unwrap();
+                    self.frames.push((index, packet.message));
+                    continue;
+                }
+                Output::Delivery(key, Some(ports)) => _ = self.deliveries.insert(key, ports),
+                Output::Delivery(key, None) => assert!(self.deliveries.remove(&key).is_some()),
+                Output::Join(membership) => assert!(self.joins.insert(membership)),
+                Output::Leave(membership) => assert!(self.joins.remove(&membership)),
+                Output::Save(key, Some(value)) => _ = self.saved.insert(key, value),
+                Output::Save(key, None) => _ = self.saved.remove(&key),
+            }
+            self.log.push(output);
+        }
+    }
+
+    fn wait(&mut self, seconds: f64) {
+        let end = self.now + secs(seconds);
+        while let Some(due) = self.receivers.deadline().filter(|due| *due <= end) {
+            self.now = self.now.max(due);
+            self.receivers.handle_timeout(self.now);
+            self.drain();
+        }
+        self.now = end;
+    }
+
+    /// The link is the one that the sender's address is on, or else `lan1`.
+    fn hear(&mut self, from: &str, message: Message) {
+        let sender = Sender {
+            host: host(ip(from)),
+            mtu: 1500,
+        };
+        let index = if from.starts_with("10.2.") { 2 } else { 1 };
+        for frame in sender.frames(message) {
+            self.receivers.handle_frame(self.now, index, &frame);
+        }
+        self.drain();
+    }
+
+    fn query(&mut self, from: &str) {
+        self.hear(from, Message::Query(general_query(Version::V3)));
+    }
+
+    fn report(&mut self, from: &str, kind: RecordKind, group: &str, sources: &[&str]) {
+        let record = Record {
+            kind,
+            group: ip(group),
+            sources: sources.iter().copied().map(ip).collect(),
+        };
+        self.hear(from, Message::Report(Version::V3, vec![record]));
+    }
+
+    fn joins(&self) -> String {
+        Vec::from_iter(self.joins.iter().map(|join| join.flow.to_string())).join(" ")
+    }
+
+    /// Such as "* [1, 2], 9.0.0.1 [2]".
+    fn deliveries(&self) -> String {
+        let text = |(key, ports): (&DeliveryKey, _)| {
+            let source = key.source.map_or("*".into(), |s| prefix_text(s.into()));
+            format!("{source} {ports:?}")
+        };
+        Vec::from_iter(self.deliveries.iter().map(text)).join(", ")
+    }
+
+    fn problems(&self) -> String {
+        self.receivers.problems(self.now).join("\n")
+    }
+
+    fn why(&self, source: &str, group: &str) -> String {
+        let steps = self
+            .receivers
+            .explain(self.now, Rd::GLOBAL, ip(source), ip(group));
+        format!("{} {}", steps[0].ok, steps[0].finding)
+    }
+
+    fn ignored(&self) -> String {
+        let rows = self.receivers.interface_rows(self.now, &Filter::default());
+        format!("{:?}", rows[0].ignored)
+    }
+}
