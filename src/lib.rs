@@ -19,4 +19,6 @@ mod pce;
 mod pcep;
 mod sys;
 
-pub use cli::main as bierctl;
+pub fn bierctl() -> std::process::ExitCode {
+    cli::main(daemon::commands())
+}

@@ -10,8 +10,9 @@ use clap_complete::Shell;
 use super::arguments::Arguments;
 
 /// Fills `man1/`, `man8/` and `completions/`.
-pub fn generate(directory: &Path) -> Result<()> {
-    for (section, mut command) in [("1", Arguments::command())] {
+pub fn generate(directory: &Path, daemons: [clap::Command; 2]) -> Result<()> {
+    let daemons = daemons.map(|command| ("8", command));
+    for (section, mut command) in daemons.into_iter().chain([("1", Arguments::command())]) {
         let pages = directory.join(format!("man{section}"));
         let completions = directory.join("completions");
         for folder in [&pages, &completions] {

@@ -22,8 +22,9 @@ use self::client::Client;
 use crate::api::{Filter, ManualPath, Request, Table};
 use crate::bier::Flow;
 
-pub fn main() -> ExitCode {
-    match run(Arguments::parse()) {
+/// The daemons' command lines are for their man pages.
+pub fn main(daemons: [clap::Command; 2]) -> ExitCode {
+    match run(Arguments::parse(), daemons) {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever reads the output has seen enough. Errors of the control socket are not of this type.
         Err(error)
@@ -60,7 +61,7 @@ impl Output {
     }
 }
 
-fn run(arguments: Arguments) -> Result<()> {
+fn run(arguments: Arguments, daemons: [clap::Command; 2]) -> Result<()> {
     let output = Output {
         json: arguments.json,
     };
@@ -126,7 +127,7 @@ fn run(arguments: Arguments) -> Result<()> {
         }
         Verb::Check { files } => return check::run(&files, output),
         Verb::Lab(arguments) => return lab::run(arguments, output),
-        Verb::Generate { directory } => return manual::generate(&directory),
+        Verb::Generate { directory } => return manual::generate(&directory, daemons),
     };
     output.print(&client.ask(&request)?, draw)
 }

@@ -1,17 +1,21 @@
 //! `bierctl lab send` and `bierctl lab receive`.
 
-use std::io::ErrorKind;
-use std::net::{IpAddr, SocketAddr};
+use std::io::{self, ErrorKind, Write};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use nix::sys::signal::Signal;
+use nix::sys::signalfd::{SfdFlags, SignalFd};
 use serde_json::json;
 
 use super::arguments::seconds;
 use super::{Output, render};
 use crate::config::Seconds;
 use crate::lab::traffic::{self, NUMBER, PORT, Tally};
+
+const TICK: Duration = Duration::from_millis(50);
 
 #[derive(Args)]
 struct Channel {
@@ -67,7 +71,7 @@ pub struct Receive {
     /// Expect datagrams 0 to COUNT-1: end at the last, and fail unless each came once, in order
     #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
-    /// Leave the group and end after this long
+    /// Leave the group and end after this long, or on Ctrl-C
     #[arg(long, default_value = "10", value_parser = seconds, value_name = "SECONDS")]
     duration: Seconds,
 }
@@ -95,28 +99,7 @@ pub fn receive(options: &Receive, output: Output) -> Result<()> {
     ensure!(alike, "the source and the group are of different families");
     let socket = traffic::receiver(options.source, group, interface)
         .with_context(|| format!("cannot join {}", group.ip()))?;
-    let mut deadline = Instant::now() + options.duration.0;
-    let mut tally = Tally::default();
-    let mut buffer = vec![0; usize::from(u16::MAX)];
-    while let Some(left) = deadline
-        .checked_duration_since(Instant::now())
-        .filter(|left| !left.is_zero())
-    {
-        socket.set_read_timeout(Some(left))?;
-        match socket.recv(&mut buffer) {
-            Ok(length) => tally.count(traffic::number_of(&buffer[..length]), Instant::now()),
-            Err(error)
-                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
-            Err(error) => return Err(error).context("cannot receive"),
-        }
-        if options
-            .count
-            .is_some_and(|count| tally.last >= Some(count - 1))
-        {
-            // Long enough for a copy of the last one to show.
-            deadline = deadline.min(Instant::now() + Duration::from_millis(100));
-        }
-    }
+    let tally = listen(&socket, options).context("cannot receive")?;
     output.print(&json!(tally), render::any)?;
     ensure!(tally.received > 0, "nothing arrived");
     if let Some(count) = options.count {
@@ -127,4 +110,32 @@ pub fn receive(options: &Receive, output: Output) -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// Counts until the time is up, the last datagram has come, or the user interrupts.
+fn listen(socket: &UdpSocket, options: &Receive) -> io::Result<Tally> {
+    let endings = Signal::SIGINT | Signal::SIGTERM;
+    endings.thread_block()?;
+    let ending = SignalFd::with_flags(&endings, SfdFlags::SFD_NONBLOCK)?;
+    let _ = writeln!(io::stderr(), "Joined {}.", options.channel.group);
+    socket.set_read_timeout(Some(TICK))?;
+    let mut deadline = Instant::now() + options.duration.0;
+    let mut tally = Tally::default();
+    let mut buffer = vec![0; usize::from(u16::MAX)];
+    while Instant::now() < deadline && ending.read_signal()?.is_none() {
+        match socket.recv(&mut buffer) {
+            Ok(length) => tally.count(traffic::number_of(&buffer[..length]), Instant::now()),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+            Err(error) => return Err(error),
+        }
+        if options
+            .count
+            .is_some_and(|count| tally.last >= Some(count - 1))
+        {
+            // Long enough for a copy of the last one to show.
+            deadline = deadline.min(Instant::now() + 2 * TICK);
+        }
+    }
+    Ok(tally)
 }

@@ -175,13 +175,10 @@ fn controller(domain: &Domain, index: usize) -> Table {
         );
     }
     let learns = domain.lab.topology != TopologySource::File;
-    let engineered = domain
+    let described = domain
         .sub_domains
         .iter()
-        .filter(|entry| entry.mode == Mode::Te);
-    let lengths = engineered.map(|entry| json!({ "id": entry.id, "bsl": entry.bsl }));
-    let routers = (0..domain.routers.len())
-        .map(|index| json!({ "address": Address::of_router(index).v4, "as": AS }));
+        .map(|entry| json!({ "id": entry.id, "bsl": entry.bsl, "mode": entry.mode }));
     let mut config = table_of(json!({
         "pce": {
             "listen": [format!("{v4}:4189"), format!("[{v6}]:4189")],
@@ -190,11 +187,10 @@ fn controller(domain: &Domain, index: usize) -> Table {
             "topology": (domain.lab.topology != TopologySource::BgpLs).then(|| format!("../{TOPOLOGY}")),
         },
         "source": sources,
-        "sub-domain": (learns && domain.sub_domains.len() > 1).then(|| Value::from_iter(lengths)),
+        "sub-domain": learns.then(|| Value::from_iter(described)),
         "bgp": learns.then(|| json!({
             "as": AS,
             "listen": [format!("{v4}:179")],
-            "neighbors": Value::from_iter(routers),
         })),
     }));
     merge(&mut config, &domain.pces[index].config);

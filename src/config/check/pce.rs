@@ -1,9 +1,11 @@
 //! `bier-pce.toml`.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use super::{Checked, LONGEST_SOURCE_KEY, control_socket, distinct, each, key_file, resolve};
 use super::{senders, session, unicast, within};
+use crate::bier::Mode;
 use crate::config::error::Fault;
 use crate::config::pce::{Controller, PceConfig, Source};
 
@@ -23,11 +25,16 @@ pub fn pce(config: &mut PceConfig, directory: &Path) -> Checked {
         "id",
         config.sub_domains.iter().map(|sub_domain| sub_domain.id),
     )?;
-    distinct(
-        "sub-domain",
-        "bsl",
-        config.sub_domains.iter().map(|sub_domain| sub_domain.bsl),
-    )?;
+    let mut lengths = HashSet::new();
+    each("sub-domain", &config.sub_domains, |entry| {
+        let told_apart = entry.mode == Mode::Bier || lengths.insert(entry.bsl);
+        require!(
+            told_apart,
+            "bsl",
+            "BGP-LS tells BIER-TE sub-domains apart by their BSL, so each needs its own"
+        );
+        Ok(())
+    })?;
     if let Some(bgp) = &mut config.bgp {
         let own = config.pce.listen.iter().chain(&bgp.listen);
         let own: Vec<_> = own.map(|socket| socket.ip()).collect();
