@@ -19,6 +19,14 @@ mod pce;
 mod pcep;
 mod sys;
 
+pub fn bierd() -> std::process::ExitCode {
+    daemon::agent::main()
+}
+
+pub fn bier_pce() -> std::process::ExitCode {
+    daemon::pce::main()
+}
+
 pub fn bierctl() -> std::process::ExitCode {
     cli::main(daemon::commands())
 }

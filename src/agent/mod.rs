@@ -1,4 +1,285 @@
 //! The router's decisions.
+//!
+//! ```text
+//! links, routes ─► fabric ────► ports, BIFTs ─┐      adverts ─► speaker
+//! IGMP, MLD, MDB ─► receivers ─► deliveries ──┼─► forwarder
+//!           joins ─► pcc ─► ingress ─► flows ─┘
+//! ```
+//!
+//! Each part takes events and only notes what they change. [`Agent::advance`] then passes the
+//! results along, once for each batch of events.
 
+mod deliveries;
 mod fabric;
+mod ingress;
+mod inspect;
+mod pcc;
 mod receivers;
+mod takeover;
+mod why;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+use self::deliveries::Deliveries;
+use self::fabric::Fabric;
+use self::ingress::Ingress;
+use self::pcc::Pcc;
+use self::receivers::Receivers;
+use self::takeover::Takeover;
+use crate::api::{Reply, Request, Sample, Service};
+use crate::bgpls::Speaker;
+use crate::config::agent::AgentConfig;
+use crate::model::network::{Interest, NetworkEvent, Tap};
+use crate::model::stream::{Protocol, StreamAction, StreamEvent, StreamId};
+use crate::model::tables::Forwarder;
+use crate::pcep::CodePoints;
+
+/// Between attempts at what the forwarder refused.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// What the agent needs of its daemon, beside streams.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Output {
+    Interest(Interest),
+    Tap(u32, Option<Tap>),
+    /// A whole Ethernet frame for this ifindex.
+    Frame(u32, Vec<u8>),
+    /// A record for the state file; `None` deletes it.
+    Save(String, Option<Value>),
+}
+
+pub struct Agent {
+    config: Arc<AgentConfig>,
+    born: Instant,
+    fabric: Fabric,
+    receivers: Receivers,
+    deliveries: Deliveries,
+    pcc: Pcc,
+    speaker: Speaker,
+    takeover: Takeover,
+    outputs: VecDeque<Output>,
+    /// Something has happened since the last `advance`.
+    pending: bool,
+    /// The links or the config have changed since the LANs were configured.
+    lans_stale: bool,
+    retry_at: Option<Instant>,
+    collect_at: Option<Instant>,
+    /// Problems that only the daemon can see, by a name of its choosing.
+    alarms: BTreeMap<&'static str, String>,
+    looks: why::Looks,
+}
+
+impl Agent {
+    /// `saved` has the state file's records, or is `None` if there was no file that could be read.
+    pub fn new(
+        now: Instant,
+        config: Arc<AgentConfig>,
+        forwarder: Box<dyn Forwarder>,
+        saved: Option<Vec<(String, Value)>>,
+        seed: u64,
+    ) -> Self {
+        let (takeover, lsps) = Takeover::new(saved);
+        let mut pcc = Pcc::new(now, config.clone(), Ingress::new(config.clone(), forwarder));
+        let useless = pcc.restore(lsps);
+        pcc.configure(now, config.clone());
+        Self {
+            born: now,
+            fabric: Fabric::new(now, config.clone()),
+            receivers: Receivers::new(seed),
+            deliveries: Deliveries::default(),
+            pcc,
+            speaker: Speaker::new(),
+            takeover,
+            outputs: useless
+                .into_iter()
+                .map(|key| Output::Save(key, None))
+                .collect(),
+            pending: true,
+            lans_stale: true,
+            retry_at: None,
+            collect_at: None,
+            alarms: BTreeMap::new(),
+            looks: why::Looks::default(),
+            config,
+        }
+    }
+
+    pub fn configure(&mut self, now: Instant, config: Arc<AgentConfig>) {
+        self.config = config.clone();
+        self.fabric.configure(now, config.clone());
+        // A path may be for a BIFT that is new too.
+        self.fabric.apply(now, &mut *self.pcc.ingress.forwarder);
+        self.pcc.configure(now, config);
+        (self.pending, self.lans_stale) = (true, true);
+        self.advance(now);
+        if self.is_started() {
+            self.configure_speaker(now);
+        }
+    }
+
+    fn configure_speaker(&mut self, now: Instant) {
+        // Loading has refused code points that do not resolve.
+        let points = CodePoints::resolve(&[&self.config.code_points], &[]).unwrap_or_default();
+        let settings = self.config.bgp.as_ref().map(|bgp| bgp.settings(&points));
+        self.speaker.configure(now, settings);
+    }
+
+    pub fn handle_network(&mut self, now: Instant, event: NetworkEvent) {
+        self.pending = true;
+        self.fabric.handle_network(now, &event);
+        match event {
+            NetworkEvent::Link(_) | NetworkEvent::LinkGone(_) => self.lans_stale = true,
+            NetworkEvent::Mdb(event) => {
+                self.configure_lans(now);
+                self.receivers.handle_mdb(now, event);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn handle_frame(&mut self, now: Instant, ifindex: u32, frame: &[u8]) {
+        self.pending = true;
+        self.fabric.handle_frame(now, ifindex, frame);
+        self.configure_lans(now);
+        self.receivers.handle_frame(now, ifindex, frame);
+    }
+
+    /// Called until it returns `None`, after every batch of events.
+    pub fn poll(&mut self, now: Instant) -> Option<Output> {
+        self.advance(now);
+        let save = || {
+            self.pcc
+                .poll_save()
+                .map(|(key, value)| Output::Save(key, value))
+        };
+        self.outputs.pop_front().or_else(save)
+    }
+
+    pub fn set_alarm(&mut self, name: &'static str, problem: Option<String>) {
+        match problem {
+            Some(problem) => self.alarms.insert(name, problem),
+            None => self.alarms.remove(name),
+        };
+    }
+
+    fn forwarder(&self) -> &dyn Forwarder {
+        &*self.pcc.ingress.forwarder
+    }
+
+    fn configure_lans(&mut self, now: Instant) {
+        if self.fabric.has_links() && std::mem::take(&mut self.lans_stale) {
+            self.receivers
+                .configure(now, &self.config, self.fabric.links());
+            self.recall_members(now);
+            self.pcc.configure_sources(now, self.fabric.links());
+        }
+    }
+
+    fn advance(&mut self, now: Instant) {
+        if !std::mem::take(&mut self.pending) {
+            return;
+        }
+        self.fabric.apply(now, &mut *self.pcc.ingress.forwarder);
+        while let Some(output) = self.fabric.poll() {
+            match output {
+                fabric::Output::Interest(interest) => {
+                    self.outputs.push_back(Output::Interest(interest))
+                }
+                fabric::Output::Tap(ifindex, tap) => {
+                    self.outputs.push_back(Output::Tap(ifindex, tap))
+                }
+                fabric::Output::Frame(ifindex, frame) => {
+                    self.outputs.push_back(Output::Frame(ifindex, frame))
+                }
+                fabric::Output::Advertise(advert) => self.speaker.advertise(advert),
+                fabric::Output::Withdraw(id) => self.speaker.withdraw(&id),
+            }
+        }
+        self.configure_lans(now);
+        self.pcc
+            .take_forwarded(|flow, held| self.receivers.set_upstream(now, flow, held));
+        while let Some(output) = self.receivers.poll() {
+            match output {
+                receivers::Output::Frame(ifindex, frame) => {
+                    self.outputs.push_back(Output::Frame(ifindex, frame))
+                }
+                receivers::Output::Save(key, value) => {
+                    self.outputs.push_back(Output::Save(key, value))
+                }
+                receivers::Output::Delivery(key, ports) => {
+                    self.deliveries
+                        .set(&mut *self.pcc.ingress.forwarder, key, ports)
+                }
+                receivers::Output::Join(membership) => self.pcc.join(now, membership),
+                receivers::Output::Leave(membership) => self.pcc.leave(now, membership),
+            }
+        }
+        self.take_over(now);
+        self.collect_at = self.pcc.ingress.forwarder.collect_garbage(now);
+        if !self.deliveries.is_settled() || self.pcc.ingress.failures().is_some() {
+            self.retry_at.get_or_insert(now + RETRY);
+        }
+    }
+}
+
+impl Service for Agent {
+    fn handle_stream(&mut self, now: Instant, id: StreamId, event: StreamEvent) {
+        self.pending = true;
+        match id.protocol {
+            Protocol::Pcep => self.pcc.handle_stream(now, id, event),
+            Protocol::Bgp => self.speaker.handle_stream(now, id, event),
+        }
+    }
+
+    fn poll_stream(&mut self, now: Instant) -> Option<(StreamId, StreamAction)> {
+        self.advance(now);
+        // A link's withdrawal goes ahead of any number of reports.
+        let members = |membership: &_| self.receivers.members(membership);
+        self.speaker
+            .poll_stream(now)
+            .or_else(|| self.pcc.poll_stream(now, &members))
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
+        self.pending = true;
+        self.fabric.handle_timeout(now);
+        self.receivers.handle_timeout(now);
+        self.pcc.handle_timeout(now);
+        self.speaker.handle_timeout(now);
+        if self.retry_at.take_if(|at| *at <= now).is_some() {
+            self.deliveries.retry(&mut *self.pcc.ingress.forwarder);
+            self.pcc.ingress.retry_failed();
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let deadlines = [
+            self.fabric.deadline(),
+            self.receivers.deadline(),
+            self.pcc.deadline(),
+            self.speaker.deadline(),
+            self.takeover_deadline(),
+            self.retry_at,
+            self.collect_at,
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    fn answer(&mut self, now: Instant, request: &Request) -> Reply {
+        self.advance(now);
+        self.inspect(now, request)
+    }
+
+    fn samples(&self, now: Instant) -> Vec<Sample> {
+        self.metrics(now)
+    }
+
+    fn shut_down(&mut self, now: Instant) {
+        self.pcc.shut_down(now);
+        self.speaker.shut_down(now);
+    }
+}

@@ -28,6 +28,9 @@ pub struct GroupRow {
     pub expires: Option<u64>,
     /// Whether a PCE has been told.
     pub told: bool,
+    /// What the router has delivered for these sources, on this interface or another.
+    pub packets: u64,
+    pub bytes: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]

@@ -16,7 +16,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::bier::{Flow, Objective, Rd};
+use crate::bier::{Flow, Objective, Rd, prefix_text};
 use crate::model::stream::{StreamAction, StreamEvent, StreamId};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -88,13 +88,18 @@ pub struct Filter {
     pub limit: Option<usize>,
 }
 
+fn overlaps(wanted: Option<IpNet>, prefix: IpNet) -> bool {
+    wanted.is_none_or(|wanted| wanted.contains(&prefix) || prefix.contains(&wanted))
+}
+
 impl Filter {
     /// Whether the flow and the filter have any packet in common.
     pub fn admits(&self, flow: &Flow) -> bool {
-        let overlaps = |wanted: Option<IpNet>, prefix: IpNet| {
-            wanted.is_none_or(|wanted| wanted.contains(&prefix) || prefix.contains(&wanted))
-        };
-        overlaps(self.source, flow.source) && overlaps(self.group, flow.group)
+        self.admits_source(flow.source) && overlaps(self.group, flow.group)
+    }
+
+    pub fn admits_source(&self, prefix: IpNet) -> bool {
+        overlaps(self.source, prefix)
     }
 
     pub fn admits_interface(&self, name: &str) -> bool {
@@ -109,6 +114,24 @@ impl Filter {
 
     pub fn row_limit(&self) -> usize {
         self.limit.unwrap_or(usize::MAX)
+    }
+}
+
+/// A flow in a row. All is absent for a path that has none.
+#[derive(Clone, Debug, Serialize)]
+pub struct FlowColumns {
+    pub source: Option<String>,
+    pub group: Option<String>,
+    pub rd: Option<Rd>,
+}
+
+impl FlowColumns {
+    pub fn of(flow: Option<Flow>) -> Self {
+        Self {
+            source: flow.map(|flow| prefix_text(flow.source)),
+            group: flow.map(|flow| prefix_text(flow.group)),
+            rd: flow.and_then(|flow| flow.rd.vpn()),
+        }
     }
 }
 
@@ -154,6 +177,20 @@ pub struct Status<Details> {
     pub details: Details,
 }
 
+/// Describes the first few of some problems of one kind, and counts the rest.
+pub fn and_more<T>(
+    mut all: impl Iterator<Item = T>,
+    kind: &str,
+    describe: impl FnMut(T) -> String,
+) -> Vec<String> {
+    let mut problems: Vec<_> = all.by_ref().take(3).map(describe).collect();
+    match all.count() {
+        0 => {}
+        more => problems.push(format!("{more} more {kind} have such problems.")),
+    }
+    problems
+}
+
 /// One link in the chain that `why` walks. The reply is a list that ends at the first broken one.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -162,6 +199,34 @@ pub struct Step {
     pub ok: bool,
     pub finding: String,
     pub advice: Option<String>,
+}
+
+impl Step {
+    pub fn ok(step: &'static str, finding: impl Into<String>) -> Self {
+        Self {
+            step,
+            ok: true,
+            finding: finding.into(),
+            advice: None,
+        }
+    }
+
+    pub fn broken(
+        step: &'static str,
+        finding: impl Into<String>,
+        advice: impl Into<String>,
+    ) -> Self {
+        Self {
+            ok: false,
+            advice: Some(advice.into()),
+            ..Self::ok(step, finding)
+        }
+    }
+
+    pub fn up_to_the_break(mut steps: Vec<Self>) -> Vec<Self> {
+        steps.truncate(1 + steps.iter().take_while(|step| step.ok).count());
+        steps
+    }
 }
 
 /// One value for Prometheus. Labels come from config or from fixed lists, so they are bounded.
@@ -191,6 +256,22 @@ impl Sample {
             counter: true,
             ..Self::gauge(name, help, value)
         }
+    }
+
+    /// What `status` leads with.
+    pub fn health(ready: bool, problems: usize) -> [Self; 2] {
+        [
+            Self::gauge(
+                "bier_ready",
+                "1 if `bierctl status` says ready.",
+                ready.into(),
+            ),
+            Self::gauge(
+                "bier_problems",
+                "Problems that `bierctl status` lists.",
+                problems as u64,
+            ),
+        ]
     }
 
     pub fn label(mut self, key: &'static str, value: impl ToString) -> Self {

@@ -1,1 +1,118 @@
-//! The rows of the PCE's tables.
+//! The PCE's status, and the rows of its tables. Routers go by their names where those are known.
+
+use std::net::IpAddr;
+
+use serde::Serialize;
+
+use super::FlowColumns;
+use crate::bier::{Objective, Rd};
+use crate::pcep::SessionStatus;
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct PceStatus {
+    pub standby: bool,
+    /// It started less than `hold-time` ago, and prunes nothing for routers that have not returned.
+    pub recovering: bool,
+    pub sessions: usize,
+    /// In the topology.
+    pub routers: usize,
+    pub flows: usize,
+    pub trees: usize,
+    /// Flows that wait to be planned.
+    pub backlog: usize,
+}
+
+/// A router's session, or ours with a PCE in `ask`.
+#[derive(Clone, Debug, Default, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct SessionRow {
+    pub peer: String,
+    pub router: Option<String>,
+    /// "down", "held", "opening", "synchronising", "up" or "up, unusable".
+    pub state: &'static str,
+    pub reason: Option<String>,
+    /// Seconds.
+    pub uptime: Option<u64>,
+    pub features: Vec<&'static str>,
+    pub joins: usize,
+    pub trees: usize,
+    #[serde(flatten)]
+    pub traffic: SessionStatus,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct TreeRow {
+    pub name: Option<String>,
+    #[serde(flatten)]
+    pub flow: FlowColumns,
+    pub ingress: String,
+    pub egress: Vec<String>,
+    pub sub_domain: Option<u8>,
+    pub bits: Vec<u32>,
+    pub cost: Option<u64>,
+    pub objective: Option<Objective>,
+    /// "ero" or "fi".
+    pub sent_as: Option<&'static str>,
+    /// "up", "pending", "down", "unencodable", "refused", "standby", "configured" or "held".
+    pub state: &'static str,
+    pub receivers: u32,
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct JoinRow {
+    #[serde(flatten)]
+    pub flow: FlowColumns,
+    pub routers: Vec<String>,
+    pub receivers: u32,
+    pub ingress: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct OriginRow {
+    pub prefix: String,
+    pub rd: Option<Rd>,
+    pub ingress: Option<String>,
+    /// "config", "registration", or the address of the PCE that named it.
+    pub learnt_from: String,
+    /// "configured", "accepted", "refused", "revoked" or "named".
+    pub state: &'static str,
+    pub reason: Option<String>,
+    /// The sum over the flows from this prefix.
+    pub receivers: u32,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct TopologyView {
+    pub routers: Vec<RouterRow>,
+    pub adjacencies: Vec<AdjacencyRow>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct RouterRow {
+    pub name: String,
+    /// Absent for a LAN.
+    pub bfr_prefix: Option<IpAddr>,
+    pub bfr_id: Option<u16>,
+    /// Any of "file", "bgp-ls" and "held" (from a BGP session that is lost).
+    pub known_from: Vec<&'static str>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct AdjacencyRow {
+    pub sub_domain: u8,
+    pub bit: u32,
+    #[serde(rename = "type")]
+    pub kind: &'static str,
+    pub from: String,
+    pub to: Option<String>,
+    pub metric: Option<u32>,
+    /// "up", "flapping", "one-sided", "down", "clash" or "unresolved".
+    pub state: &'static str,
+}

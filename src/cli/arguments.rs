@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use super::client::Condition;
-use super::lab;
+use super::{decode, lab};
 use crate::api::{Clearable, Filter, Table};
 use crate::bier::{Objective, Rd};
 use crate::config::{Prefix, Seconds};
@@ -74,6 +74,8 @@ pub enum Verb {
         #[arg(required = true, value_name = "FILE")]
         files: Vec<PathBuf>,
     },
+    /// Print the PCEP messages and BIER headers in hex, raw bytes or a capture
+    Decode(decode::Arguments),
     /// Add or delete a tree on the PCE
     #[command(subcommand)]
     Path(PathVerb),

@@ -11,7 +11,7 @@ mod traffic;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use clap::Parser;
@@ -21,6 +21,9 @@ use self::arguments::{Arguments, PathVerb, Verb};
 use self::client::Client;
 use crate::api::{Filter, ManualPath, Request, Table};
 use crate::bier::Flow;
+
+/// How long `why` watches a flow.
+const WATCH: Duration = Duration::from_secs(1);
 
 /// The daemons' command lines are for their man pages.
 pub fn main(daemons: [clap::Command; 2]) -> ExitCode {
@@ -109,14 +112,20 @@ fn run(arguments: Arguments, daemons: [clap::Command; 2]) -> Result<()> {
                 source.is_ipv4() == group.is_ipv4(),
                 "{source} and {group} are of different families"
             );
-            (
-                Request::Why {
-                    source,
-                    group,
-                    rd: rd.unwrap_or_default(),
-                },
-                render::steps,
-            )
+            let request = Request::Why {
+                source,
+                group,
+                rd: rd.unwrap_or_default(),
+            };
+            // The second answer says what the counters did since the first.
+            if client
+                .ask(&request)?
+                .as_array()
+                .is_some_and(|steps| steps.iter().any(is_about_counters))
+            {
+                std::thread::sleep(WATCH);
+            }
+            (request, render::steps)
         }
         Verb::Reload => (Request::Reload, render::any),
         Verb::Clear { what } => (Request::Clear { what }, render::any),
@@ -126,10 +135,15 @@ fn run(arguments: Arguments, daemons: [clap::Command; 2]) -> Result<()> {
             return client.wait(until, Instant::now() + timeout.0, || Ok(()));
         }
         Verb::Check { files } => return check::run(&files, output),
+        Verb::Decode(arguments) => return decode::run(&arguments, output),
         Verb::Lab(arguments) => return lab::run(arguments, output),
         Verb::Generate { directory } => return manual::generate(&directory, daemons),
     };
     output.print(&client.ask(&request)?, draw)
+}
+
+fn is_about_counters(step: &Value) -> bool {
+    step["step"] == "packets" || step["step"] == "drops"
 }
 
 fn path_request(verb: PathVerb) -> Result<Request> {

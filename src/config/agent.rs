@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::common::{number, seconds};
 use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
 use crate::bier::{Bsl, Encapsulation, Flow, Mode, Objective, Rd};
+use crate::model::tables::ForwarderChoice;
 use crate::pcep::{ChenEncoding, Draft};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -79,26 +80,17 @@ impl Router {
         "/run/bierd/bierd.sock".into()
     }
 
-    fn default_state_dir() -> PathBuf {
+    pub fn default_state_dir() -> PathBuf {
         "/var/lib/bierd".into()
     }
 
-    fn default_pin_dir() -> PathBuf {
+    pub fn default_pin_dir() -> PathBuf {
         "/sys/fs/bpf/bierd".into()
     }
 
     fn default_ingress_hold() -> Seconds {
         Seconds(Duration::from_millis(100))
     }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum ForwarderChoice {
-    #[default]
-    Auto,
-    Kernel,
-    Userspace,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

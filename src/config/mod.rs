@@ -15,5 +15,5 @@ pub mod pce;
 mod tests;
 
 pub use common::{Bgp, BgpNeighbor, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
-pub use error::{ConfigError, suggestion};
+pub use error::suggestion;
 pub use load::AnyConfig;

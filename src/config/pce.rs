@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::common::seconds;
+use super::common::{number, seconds};
 use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
 use crate::bier::{Bsl, Mode, Objective, Rd};
 use crate::pcep::Draft;
@@ -43,6 +43,9 @@ pub struct Controller {
     pub dead_timer: Seconds,
     #[serde(default = "seconds::<60>")]
     pub count_interval: Seconds,
+    /// Of one router: paths, joins and registrations together.
+    #[serde(default = "number::<usize, 262_144>")]
+    pub max_lsps: usize,
     #[serde(default = "Draft::all")]
     pub offer: Vec<Draft>,
     pub md5_key_file: Option<KeyFile>,

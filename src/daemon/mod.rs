@@ -7,6 +7,7 @@ mod journal;
 mod log;
 mod metrics;
 mod options;
+pub mod pce;
 mod server;
 mod systemd;
 mod transport;

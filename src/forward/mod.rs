@@ -1,1 +1,60 @@
-//! The two forwarders: eBPF in the kernel, and packet sockets in userspace.
+//! The two forwarders: an eBPF program, and threads on packet sockets.
+//!
+//! They make the same copies, byte for byte, and count the same drops. Both segment, fragment and
+//! answer oversize packets with the code in `output`; the eBPF program reaches it through a ring.
+
+mod counters;
+mod ip;
+mod kernel;
+mod output;
+mod userspace;
+mod worker;
+
+use std::error::Error;
+use std::path::Path;
+
+use crate::model::tables::{ForwardError, Forwarder, ForwarderChoice as Choice};
+use kernel::Kernel;
+use userspace::Userspace;
+
+/// Whatever an earlier agent left goes on forwarding until [`Forwarder::start`].
+pub fn open(choice: Choice, pin_dir: &Path) -> Result<Box<dyn Forwarder>, ForwardError> {
+    const CONFIGURED: &str = "as configured";
+
+    let why = match choice {
+        Choice::Userspace => return Ok(Box::new(Userspace::open(pin_dir, CONFIGURED.into())?)),
+        Choice::Kernel => CONFIGURED,
+        Choice::Auto => "the eBPF program loaded",
+    };
+    match Kernel::open(pin_dir, why) {
+        Ok(kernel) => Ok(Box::new(kernel)),
+        Err(refusal) if kernel::is_attached()? => Err(ForwardError(format!(
+            "{refusal}; the program that an earlier agent attached is left running \
+             (to replace it, set forwarder = \"userspace\" or run bierd --flush)"
+        ))),
+        Err(refusal) if choice == Choice::Kernel => Err(refusal),
+        Err(refusal) => match Userspace::open(pin_dir, refusal.0.clone()) {
+            Ok(userspace) => Ok(Box::new(userspace)),
+            Err(error) => Err(ForwardError(format!("{refusal}; and {error}"))),
+        },
+    }
+}
+
+/// Removes the eBPF program from every link of this namespace, and its pinned maps.
+pub fn flush(pin_dir: &Path) -> Result<(), ForwardError> {
+    kernel::flush(pin_dir)
+}
+
+/// For `map_err`: says what could not be done, then each cause.
+fn cannot<E: Error>(what: impl std::fmt::Display) -> impl FnOnce(E) -> ForwardError {
+    move |error| {
+        let mut text = format!("cannot {what}");
+        for cause in std::iter::successors(Some(&error as &dyn Error), |&error| error.source()) {
+            let cause = cause.to_string();
+            if !text.contains(&cause) {
+                text = format!("{text}: {cause}");
+            }
+        }
+        ForwardError(text)
+    }
+}

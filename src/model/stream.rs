@@ -54,6 +54,16 @@ pub struct Dial {
     pub tls: Option<TlsIdentity>,
 }
 
+impl Dial {
+    pub fn security(&self) -> &'static str {
+        match (&self.tls, &self.md5_key) {
+            (Some(_), _) => "tls",
+            (_, Some(_)) => "md5",
+            _ => "none",
+        }
+    }
+}
+
 /// PEM texts for PCEPS (RFC 8253).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TlsIdentity {

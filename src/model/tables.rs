@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::bier::{Bift, BitString, Mac};
 
@@ -77,6 +77,15 @@ pub struct FlowCounters {
     pub too_big: u64,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ForwarderChoice {
+    #[default]
+    Auto,
+    Kernel,
+    Userspace,
+}
+
 /// Which forwarder runs, for `status`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Backend {
@@ -90,6 +99,12 @@ pub struct Backend {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct ForwardError(pub String);
+
+impl ForwardError {
+    pub fn full(limit: usize, of: &str) -> Self {
+        Self(format!("the forwarder is full: it holds {limit} {of}"))
+    }
+}
 
 /// Holds the wanted tables and moves packets by them.
 ///
@@ -113,6 +128,11 @@ pub trait Forwarder {
     /// Takes over the ports from whatever an earlier agent left, once the tables are filled.
     /// Ports that are set later are taken at once.
     fn start(&mut self) -> Result<(), ForwardError>;
+    /// The deliveries of an earlier agent that this one has not set.
+    fn inherited_deliveries(&self) -> Vec<(DeliveryKey, Vec<u32>)> {
+        Vec::new()
+    }
+
     /// Removes the entries of an earlier agent that this one has not set.
     fn sweep(&mut self) -> Result<(), ForwardError>;
     /// Frees what no packet can still be using, and says when to call again.

@@ -31,6 +31,10 @@ impl<V> FlowMap<V> {
         self.entries.get(flow)
     }
 
+    pub fn get_mut(&mut self, flow: &Flow) -> Option<&mut V> {
+        self.entries.get_mut(flow)
+    }
+
     pub fn len(&self) -> usize {
         self.entries.len()
     }
@@ -39,10 +43,14 @@ impl<V> FlowMap<V> {
         self.entries.iter()
     }
 
-    pub fn insert(&mut self, flow: Flow, value: V) {
-        if self.entries.insert(flow, value).is_none() {
+    pub fn entry(&mut self, flow: Flow) -> &mut V
+    where
+        V: Default,
+    {
+        self.entries.entry(flow).or_insert_with(|| {
             *self.lengths.entry(flow.specificity()).or_default() += 1;
-        }
+            V::default()
+        })
     }
 
     pub fn remove(&mut self, flow: &Flow) -> Option<V> {

@@ -14,6 +14,8 @@ mod item;
 mod message;
 pub mod object;
 mod rules;
+#[cfg(test)]
+pub mod script;
 mod session;
 mod wire;
 
@@ -22,4 +24,4 @@ pub use code_points::{ChenEncoding, CodePoints, Draft, ErrorCode};
 pub use fault::Fault;
 pub use item::Item;
 pub use message::{Dialect, Kind, Message};
-pub use session::{CloseReason, Event, PeerError, Session, SessionStatus, Settings};
+pub use session::{CloseReason, Event, Session, SessionStatus, Settings};

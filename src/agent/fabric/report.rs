@@ -88,12 +88,34 @@ impl Fabric {
             .filter(|entry| tree.bits().binary_search(&entry.bit).is_ok())
             .collect();
         if let Some((finding, advice)) = self.unknown_bits(tree, &ours) {
-            return vec![step("adjacency", finding, Some(advice.into()))];
+            return vec![Step::broken("adjacency", finding, advice)];
         }
         let mut bits: Vec<_> = ours.iter().map(|entry| entry.bit.to_string()).collect();
         bits.dedup();
         let finding = format!("This router forwards on bits {}", bits.join(", "));
-        vec![step("adjacency", finding, None), self.neighbor_step(&ours)]
+        vec![Step::ok("adjacency", finding), self.neighbor_step(&ours)]
+    }
+
+    /// The same for every adjacency, where the tree is not known.
+    pub fn explain_all(&self) -> Step {
+        self.neighbor_step(&self.plan.entries)
+    }
+
+    /// What keeps every packet from being delivered here, if anything does.
+    pub fn explain_arrival(&self) -> Option<Step> {
+        if !self.legs.iter().any(|leg| leg.reach == Reach::Decap) {
+            let advice = "Add an adjacency of type decap, or in plain BIER a bfr-id.";
+            return Some(Step::broken(
+                "adjacency",
+                "This router has no bit that delivers to it",
+                advice,
+            ));
+        }
+        // A tree can come round one dead link, so only the loss of all of them is certain.
+        let is_link = |entry: &&Entry| self.legs[entry.leg].reach != Reach::Decap;
+        let links: Vec<Entry> = self.plan.entries.iter().filter(is_link).copied().collect();
+        let isolated = links.iter().all(|entry| self.fault(entry).is_some());
+        Some(self.neighbor_step(&links)).filter(|step| isolated && !step.ok)
     }
 
     fn unknown_bits(&self, tree: &Tree, ours: &[Entry]) -> Option<(String, &'static str)> {
@@ -125,19 +147,10 @@ impl Fabric {
         match broken {
             Some((bit, fault)) => {
                 let finding = format!("{} (bit {bit})", fault.finding);
-                step("neighbor", finding, Some(fault.advice))
+                Step::broken("neighbor", finding, fault.advice)
             }
-            None => step("neighbor", "Every next hop is up and resolved".into(), None),
+            None => Step::ok("neighbor", "Every next hop is up and resolved"),
         }
-    }
-}
-
-fn step(step: &'static str, finding: String, advice: Option<String>) -> Step {
-    Step {
-        step,
-        ok: advice.is_none(),
-        finding,
-        advice,
     }
 }
 

@@ -12,6 +12,7 @@ use tracing::warn;
 use super::lan::Lan;
 use super::{Output, Receivers};
 use crate::membership::{Family, Querier, Role, Want};
+use crate::model::tables::DeliveryKey;
 
 /// Each with the interface's name, for its ifindex may not last.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -88,13 +89,17 @@ impl Lan {
             }
             Key::Group(_, group) => {
                 let Want { named, all_but } = Want::deserialize(value)?;
-                let bridge_knows = self.follows_bridge() && self.snooped.is_known();
-                if self.config.receivers.is_some() && !bridge_knows {
-                    self.router.presume(now, group, Want::new(named, all_but));
-                }
+                self.presume(now, group, Want::new(named, all_but));
             }
         }
         Ok(())
+    }
+
+    fn presume(&mut self, now: Instant, group: IpAddr, want: Want) {
+        let bridge_knows = self.follows_bridge() && self.snooped.is_known();
+        if self.config.receivers.is_some() && !bridge_knows {
+            self.router.presume(now, group, want);
+        }
     }
 }
 
@@ -119,6 +124,35 @@ impl Receivers {
             true => self.pending.records.remove(&key),
             false => self.pending.records.insert(key),
         };
+    }
+
+    /// Takes what a forwarder still delivers for the membership of an earlier run.
+    pub fn presume_from(&mut self, now: Instant, mut deliveries: Vec<(DeliveryKey, Vec<u32>)>) {
+        deliveries.sort_unstable();
+        for lan in self.lans.values_mut() {
+            let Some(ifindex) = lan.ifindex() else {
+                continue;
+            };
+            for entries in
+                deliveries.chunk_by(|(a, _), (b, _)| (a.label, a.group) == (b.label, b.group))
+            {
+                let sources = |wanted: bool| {
+                    let chosen = entries
+                        .iter()
+                        .filter(move |(_, ports)| ports.contains(&ifindex) == wanted);
+                    chosen.map(|(key, _)| key.source)
+                };
+                let want = match sources(true).any(|source| source.is_none()) {
+                    true => Want::new(Vec::new(), Some(sources(false).flatten().collect())),
+                    false => Want::new(sources(true).flatten().collect(), None),
+                };
+                let DeliveryKey { label, group, .. } = entries[0].0;
+                if label == lan.config.label() && !want.is_empty() {
+                    lan.presume(now, group, want);
+                }
+            }
+            lan.flush(now, &mut self.pending);
+        }
     }
 
     pub(super) fn poll_save(&mut self) -> Option<Output> {

@@ -10,6 +10,7 @@ use crate::api::membership::{GroupRow, InterfaceRow};
 use crate::api::{Filter, Sample};
 use crate::config::agent::ReceiverMode;
 use crate::membership::{Family, Ignored, Role};
+use crate::model::tables::{DeliveryKey, Traffic};
 
 impl Lan {
     fn group_rows(
@@ -18,6 +19,7 @@ impl Lan {
         group: IpAddr,
         filter: &Filter,
         told: impl Fn(&Membership) -> bool,
+        delivered: impl Fn(&DeliveryKey) -> Traffic,
     ) -> Vec<GroupRow> {
         let want = self.asked(group);
         let heard = self.router.table.groups().get(&group);
@@ -40,21 +42,31 @@ impl Lan {
         let filters = filters.into_iter();
         filters
             .filter(|(_, _, joins)| joins.iter().any(|join| filter.admits(&join.flow)))
-            .map(|(mode, sources, joins)| GroupRow {
-                interface: self.config.name.clone(),
-                rd: self.config.rd().vpn(),
-                group,
-                mode,
-                sources: sources.to_vec(),
-                origin: Vec::from_iter(origins.iter().filter(|o| o.1).map(|o| o.0)),
-                version: (last_reporter.and(heard))
-                    .map(|state| state.version().name(Family::of(group))),
-                last_reporter,
-                expires: (heard
-                    .filter(|_| !is_static)
-                    .and_then(|state| state.expiry()))
-                .map(|expiry| expiry.saturating_duration_since(now).as_secs()),
-                told: joins.iter().all(&told),
+            .map(|(mode, sources, joins)| {
+                let key = |join: &Membership| DeliveryKey {
+                    label: self.config.label(),
+                    group,
+                    source: join.source(),
+                };
+                let traffic: Vec<_> = joins.iter().map(|join| delivered(&key(join))).collect();
+                GroupRow {
+                    interface: self.config.name.clone(),
+                    rd: self.config.rd().vpn(),
+                    group,
+                    mode,
+                    sources: sources.to_vec(),
+                    origin: Vec::from_iter(origins.iter().filter(|o| o.1).map(|o| o.0)),
+                    version: (last_reporter.and(heard))
+                        .map(|state| state.version().name(Family::of(group))),
+                    last_reporter,
+                    expires: (heard
+                        .filter(|_| !is_static)
+                        .and_then(|state| state.expiry()))
+                    .map(|expiry| expiry.saturating_duration_since(now).as_secs()),
+                    told: joins.iter().all(&told),
+                    packets: traffic.iter().map(|one| one.packets).sum(),
+                    bytes: traffic.iter().map(|one| one.bytes).sum(),
+                }
             })
             .collect()
     }
@@ -159,18 +171,19 @@ impl Receivers {
         now: Instant,
         filter: &Filter,
         told: impl Fn(&Membership) -> bool,
+        delivered: impl Fn(&DeliveryKey) -> Traffic,
     ) -> Vec<GroupRow> {
-        let told = &told;
+        let (told, delivered) = (&told, &delivered);
         let rows = self.lans_in(filter).flat_map(|lan| {
             let groups = lan.groups();
             let groups = groups.filter(|group| filter.group.is_none_or(|net| net.contains(group)));
             let groups = BTreeSet::from_iter(groups).into_iter();
-            groups.flat_map(move |group| lan.group_rows(now, group, filter, told))
+            groups.flat_map(move |group| lan.group_rows(now, group, filter, told, delivered))
         });
         rows.take(filter.row_limit()).collect()
     }
 
-    pub fn interface_rows(&self, _now: Instant, filter: &Filter) -> Vec<InterfaceRow> {
+    pub fn interface_rows(&self, filter: &Filter) -> Vec<InterfaceRow> {
         let rows = self.lans_in(filter).map(Lan::row);
         rows.take(filter.row_limit()).collect()
     }

@@ -26,7 +26,7 @@ pub fn encode(advert: &Advert, types: &TlvTypes) -> BgpLsAttribute {
             if let Some(name) = &node.name {
                 add(
                     NODE_NAME,
-                    name[..name.floor_char_boundary(LONGEST_NAME)].as_bytes(),
+                    &name.as_bytes()[..name.floor_char_boundary(LONGEST_NAME)],
                 );
             }
             for routed in &node.routed {

@@ -1,3 +1,61 @@
 //! The `bierd` program.
 
+mod reload;
+mod running;
 mod taps;
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use clap::Parser;
+use tracing::info;
+
+use super::options::{AgentOptions, verdict};
+use super::transport::pceps;
+use super::{host::Endpoints, journal};
+use crate::config::agent::{AgentConfig, Router};
+use crate::forward;
+
+pub fn main() -> ExitCode {
+    let options = AgentOptions::parse();
+    let file = &options.config;
+    if options.check {
+        verdict(file, load(file).map(drop))
+    } else if options.flush {
+        super::run(async { flush(file) })
+    } else {
+        super::run(running::run(file))
+    }
+}
+
+fn load(file: &Path) -> anyhow::Result<AgentConfig> {
+    let config = AgentConfig::load(file)?;
+    for tls in config.pces.iter().filter_map(|pce| pce.tls.as_ref()) {
+        pceps::check(&tls.identity()).with_context(|| file.display().to_string())?;
+    }
+    Ok(config)
+}
+
+fn flush(file: &Path) -> anyhow::Result<()> {
+    // A package is removed in the same way whether or not it was ever configured.
+    let unconfigured = file == AgentOptions::parse_from(["bierd"]).config && !file.exists();
+    let (state_dir, pin_dir) = if unconfigured {
+        (Router::default_state_dir(), Router::default_pin_dir())
+    } else {
+        let router = AgentConfig::load(file)?.router;
+        (router.state_dir, router.pin_dir)
+    };
+    let _lock = journal::erase(&state_dir).context("nothing was flushed")?;
+    forward::flush(&pin_dir)?;
+    info!("flushed: this router forwards no BIER, and has no saved state");
+    Ok(())
+}
+
+fn endpoints(config: &AgentConfig) -> Endpoints {
+    Endpoints {
+        control_socket: config.router.control_socket.clone(),
+        metrics: config.metrics.listen,
+        listeners: Vec::new(),
+    }
+}

@@ -76,12 +76,7 @@ impl Journal {
         Ok((Self { shared, writer }, recovered))
     }
 
-    /// Never waits for the disk. `None` deletes the key.
-    pub fn put(&self, key: String, value: Option<Value>) {
-        self.put_all([(key, value)]);
-    }
-
-    /// After a kill, the file has all of these changes or none.
+    /// Never waits for the disk. `None` deletes a key. After a kill, the file has all of these changes or none.
     pub fn put_all(&self, changes: impl IntoIterator<Item = (String, Option<Value>)>) {
         let mut mailbox = self.shared.lock();
         let was_idle = mailbox.changes.is_empty();

@@ -184,3 +184,9 @@ fn a_stuck_disk_holds_up_no_change_and_queues_each_key_once() {
         on_disk(directory.path()) == Some(json!({ "a": 9999 }))
     });
 }
+
+impl Journal {
+    fn put(&self, key: String, value: Option<Value>) {
+        self.put_all([(key, value)]);
+    }
+}

@@ -63,6 +63,7 @@ fn certificates(pem: &Secret, name: &str) -> Result<Vec<CertificateDer<'static>>
         .ok_or_else(|| format!("the TLS {name} file holds no certificate in PEM form"))
 }
 
+#[expect(deprecated, reason = "the other provider needs cmake to build")]
 fn provider() -> Arc<CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }

@@ -5,8 +5,6 @@ use std::fmt;
 use std::net::IpAddr;
 use std::sync::OnceLock;
 
-use serde::Serialize;
-
 use crate::bier::Bsl;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -35,17 +33,25 @@ impl fmt::Display for Node {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
     Decap,
     Connected,
     Routed,
 }
 
+impl Kind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Decap => "decap",
+            Self::Connected => "connected",
+            Self::Routed => "routed",
+        }
+    }
+}
+
 /// From best to worst.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum State {
     Up,
     /// Up, but taken by new branches only where there is no other way.
@@ -59,6 +65,18 @@ pub enum State {
 }
 
 impl State {
+    pub const ALL: [Self; 5] = [
+        Self::Up,
+        Self::Flapping,
+        Self::OneSided,
+        Self::Down,
+        Self::Clash,
+    ];
+
+    pub fn name(self) -> &'static str {
+        ["up", "flapping", "one-sided", "down", "clash"][self as usize]
+    }
+
     pub fn is_usable(self) -> bool {
         self <= Self::Flapping
     }

@@ -7,7 +7,7 @@ mod feed;
 mod graph;
 mod survey;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -18,7 +18,7 @@ pub use graph::{Adjacency, Edge, Graph, Kind, Label, Layer, Node, State};
 use survey::Survey;
 pub use survey::{Site, Unresolved};
 
-use crate::bier::{Bsl, Mode};
+use crate::bier::{Bsl, Mode, Tree};
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
 
@@ -32,6 +32,7 @@ pub struct Topology {
     file: Domain,
     pub feed: Feed,
     reported_ids: BTreeMap<(u8, IpAddr), u16>,
+    id_owners: HashMap<(u8, u16), IpAddr>,
     reported_bsls: BTreeMap<u8, Bsl>,
     survey: Survey,
     graphs: BTreeMap<u8, Graph>,
@@ -49,12 +50,21 @@ struct Failure {
 /// What a rebuild found.
 #[derive(Default)]
 pub struct Change {
-    /// By sub-domain, the bits that have failed or changed their meaning.
-    pub broken: BTreeMap<u8, HashSet<u32>>,
+    /// By sub-domain, the bits that have failed or changed their meaning, in order.
+    pub broken: BTreeMap<u8, Vec<u32>>,
     /// Trees that lacked something may now be completed.
     pub improved: bool,
     /// A sub-domain has a new mode or BSL, so no tree can be trusted.
     pub redefined: bool,
+}
+
+impl Change {
+    pub fn breaks(&self, tree: &Tree) -> bool {
+        let Some(broken) = self.broken.get(&tree.sub_domain) else {
+            return false;
+        };
+        (tree.bits().iter()).any(|bit| broken.binary_search(bit).is_ok())
+    }
 }
 
 impl Topology {
@@ -69,12 +79,24 @@ impl Topology {
         if let Some(bsl) = bsl.filter(|_| !self.reported_bsls.contains_key(&sub_domain) || news) {
             news |= self.reported_bsls.insert(sub_domain, bsl) != Some(bsl);
         }
-        self.stale |= news;
+        if news {
+            self.id_owners.insert((sub_domain, id), prefix);
+            self.stale = true;
+        }
         news
+    }
+
+    /// What was reported under an address belongs to the router that has it.
+    pub fn rename_reports(&mut self, old: IpAddr, new: IpAddr) {
+        let reports = self.reported_ids.iter().filter(|((_, at), _)| *at == old);
+        for ((sub_domain, _), id) in reports.map(|(at, id)| (*at, *id)).collect::<Vec<_>>() {
+            self.report(new, sub_domain, id, None);
+        }
     }
 
     pub fn forget_reports(&mut self, prefix: IpAddr) {
         self.reported_ids.retain(|(_, router), _| *router != prefix);
+        self.id_owners.retain(|_, router| *router != prefix);
         self.stale = true;
     }
 
@@ -194,11 +216,11 @@ impl Topology {
             let mut owners = graph.owners(adjacency.bit).iter();
             owners.find(|a| a.is_same(adjacency)).map(|a| a.state)
         };
-        change.redefined |= old.bsl != new.bsl && !old.adjacencies().is_empty();
+        change.redefined |= old.bsl != new.bsl || old.layers.is_empty() != new.layers.is_empty();
         change.improved |= old.adjacencies() != new.adjacencies();
         for was in old.adjacencies().iter().filter(|a| a.state.is_usable()) {
             if !state_in(new, was).is_some_and(State::is_usable) {
-                change.broken.entry(sub_domain).or_default().insert(was.bit);
+                change.broken.entry(sub_domain).or_default().push(was.bit);
             }
         }
         for adjacency in new.adjacencies() {
@@ -263,12 +285,11 @@ impl Topology {
         reported.or_else(|| self.site(Node::Router(prefix))?.bfr_id)
     }
 
-    /// The routers that have a BFR-id in a sub-domain.
-    pub fn bfr_ids(&self, sub_domain: u8) -> BTreeSet<(u16, IpAddr)> {
-        let routers = (self.sites().filter_map(|(node, _)| node.router()))
-            .chain(self.reported_ids.keys().map(|(_, prefix)| *prefix));
-        let ids = routers.filter_map(|prefix| Some((self.bfr_id(sub_domain, prefix)?, prefix)));
-        ids.collect()
+    pub fn owner_of_id(&self, sub_domain: u8, id: u16) -> Option<IpAddr> {
+        self.id_owners.get(&(sub_domain, id)).copied().or_else(|| {
+            let mut sites = self.sites();
+            sites.find(|(_, site)| site.bfr_id == Some(id))?.0.router()
+        })
     }
 
     pub fn site(&self, node: Node) -> Option<&Site> {

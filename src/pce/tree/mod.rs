@@ -93,7 +93,7 @@ pub enum Unreached {
     NoDecap,
     #[error("it has no BFR-id")]
     NoBfrId,
-    #[error("it joined in sub-domain {0}, which this tree is not in")]
+    #[error("it joined in sub-domain {0}, and an ingress sends a flow into only one")]
     OtherSubDomain(u8),
     #[error("no set has working links all the way from the ingress to it")]
     NoPath,

@@ -17,7 +17,7 @@ pub use flowspec::{Flowspec, SrpFlow};
 pub use ietf::Identifiers;
 pub use li::{BierInfo, Fi, Mri, Mrs, Msr, Vpn};
 pub use open::{Open, Setup, Stateful};
-pub use route::{Path, Route, Set};
+pub use route::{Route, Set};
 pub use stateful::{Lsp, LspError, Operational, RsvpIdentifiers, Srp};
 
 pub(super) use base::{write_close, write_error, write_objective, write_unreachable};

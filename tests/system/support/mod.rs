@@ -11,7 +11,10 @@ mod node;
 pub mod numbered;
 #[path = "../../../src/lab/overlay.rs"]
 mod overlay;
+mod peer;
 mod process;
+#[path = "../../../src/pcep/script.rs"]
+pub mod script;
 pub mod topologies;
 mod traffic;
 
@@ -25,6 +28,7 @@ use serde_json::Value;
 pub use self::capture::{Capture, Frame};
 pub use self::lab::Lab;
 pub use self::node::Node;
+pub use self::peer::{Listener, Peer};
 pub use self::process::{Process, outcome, output};
 pub use self::traffic::{Receiver, Sender, Stream};
 

@@ -165,7 +165,7 @@ impl Rig {
     }
 
     fn ignored(&self) -> String {
-        let rows = self.receivers.interface_rows(self.now, &Filter::default());
+        let rows = self.receivers.interface_rows(&Filter::default());
         format!("{:?}", rows[0].ignored)
     }
 }

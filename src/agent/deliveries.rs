@@ -1,0 +1,43 @@
+//! Gives the forwarder its deliveries, and keeps those that it refuses for another try.
+
+use std::collections::BTreeMap;
+
+use crate::model::tables::{DeliveryKey, ForwardError, Forwarder};
+
+#[derive(Default)]
+pub struct Deliveries {
+    refused: BTreeMap<DeliveryKey, (Option<Vec<u32>>, ForwardError)>,
+}
+
+impl Deliveries {
+    pub fn set(
+        &mut self,
+        forwarder: &mut dyn Forwarder,
+        key: DeliveryKey,
+        ports: Option<Vec<u32>>,
+    ) {
+        match forwarder.set_delivery(key, ports.clone()) {
+            Ok(()) => self.refused.remove(&key),
+            Err(error) => self.refused.insert(key, (ports, error)),
+        };
+    }
+
+    pub fn retry(&mut self, forwarder: &mut dyn Forwarder) {
+        for (key, (ports, _)) in std::mem::take(&mut self.refused) {
+            self.set(forwarder, key, ports);
+        }
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        let (key, (_, error)) = self.refused.first_key_value()?;
+        Some(format!(
+            "The forwarder refused {} deliveries, that of {} among them, which are tried again every second: {error}.",
+            self.refused.len(),
+            key.group
+        ))
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.refused.is_empty()
+    }
+}

@@ -1,0 +1,365 @@
+//! The flows that enter the domain here: who claims each, and which claim the forwarder holds.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use crate::bier::{Bsl, Flow, Mode, Tree};
+use crate::config::agent::AgentConfig;
+use crate::model::tables::{FlowCounters, FlowKey, ForwardError, Forwarder, Imposition};
+
+/// For the same flow, the earlier one wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Origin {
+    Config,
+    Ero,
+    Fi,
+}
+
+/// Names one claim on a flow, and ranks it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Claimant {
+    pub origin: Origin,
+    pub plsp_id: u32,
+    /// For an FI, which is narrowed to its registration: the source and sub-domain as sent.
+    pub indication: Option<(IpNet, u8)>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Claim {
+    pub by: Claimant,
+    /// Without one, the flow is only reserved.
+    pub tree: Option<Tree>,
+    /// The forwarder holds this tree.
+    pub live: bool,
+}
+
+#[derive(Default)]
+struct Entry {
+    claims: Vec<Claim>,
+    /// The label under which the forwarder holds the flow.
+    installed: Option<u32>,
+}
+
+/// A change that the rest of the agent must hear of.
+pub enum Change {
+    /// The forwarder began or ceased to hold this flow.
+    Forwarded(Flow, bool),
+    /// A claim of this LSP became live, or ceased to be.
+    Path(u32),
+}
+
+pub struct Ingress {
+    pub forwarder: Box<dyn Forwarder>,
+    config: Arc<AgentConfig>,
+    /// This router's bits in each BIER-TE sub-domain.
+    own_bits: BTreeSet<(u8, u32)>,
+    flows: BTreeMap<Flow, Entry>,
+    /// Flows that the forwarder refused to change, and why.
+    failed: BTreeMap<Flow, ForwardError>,
+    changes: Vec<Change>,
+}
+
+fn key(flow: Flow, label: u32) -> FlowKey {
+    FlowKey {
+        label,
+        group: flow.group,
+        source: flow.source,
+    }
+}
+
+fn own_bits(config: &AgentConfig) -> BTreeSet<(u8, u32)> {
+    let sub_domains = config.sub_domains.iter();
+    sub_domains
+        .flat_map(|sd| {
+            sd.adjacencies
+                .iter()
+                .filter_map(|adjacency| Some((sd.id, adjacency.bit?)))
+        })
+        .collect()
+}
+
+impl Ingress {
+    pub fn new(config: Arc<AgentConfig>, forwarder: Box<dyn Forwarder>) -> Self {
+        Self {
+            forwarder,
+            own_bits: own_bits(&config),
+            config,
+            flows: BTreeMap::new(),
+            failed: BTreeMap::new(),
+            changes: Vec::new(),
+        }
+    }
+
+    pub fn configure(&mut self, config: Arc<AgentConfig>) {
+        let old = std::mem::replace(&mut self.config, config);
+        let vpns = |config: &AgentConfig| -> Vec<_> {
+            config.interfaces.iter().filter_map(|lan| lan.vpn).collect()
+        };
+        if old.sub_domains == self.config.sub_domains && vpns(&old) == vpns(&self.config) {
+            return;
+        }
+        self.own_bits = own_bits(&self.config);
+        let flows: Vec<Flow> = self.flows.keys().copied().collect();
+        // Two VPNs may have swapped labels, so all that move leave before any arrives.
+        for &flow in &flows {
+            if old.label(flow.rd) != self.config.label(flow.rd) {
+                let outcome = self.install(flow, None);
+                self.note(flow, outcome);
+            }
+        }
+        flows.into_iter().for_each(|flow| self.refresh(flow));
+    }
+
+    /// Whether this router can be the root of the tree, written with this BSL.
+    pub fn check_tree(&self, tree: &Tree, bsl: Option<Bsl>) -> Result<(), String> {
+        let id = tree.sub_domain;
+        let sub_domain = (self.config.sub_domain(Some(id)))
+            .ok_or_else(|| format!("sub-domain {id} is not configured"))?;
+        if sub_domain.bfr_id.is_none() {
+            return Err(format!(
+                "sub-domain {id} has no bfr-id, which an ingress needs"
+            ));
+        }
+        if let Some(bsl) = bsl.filter(|&bsl| bsl != sub_domain.bsl) {
+            return Err(format!(
+                "sub-domain {id} has BSL {}, not {bsl}",
+                sub_domain.bsl
+            ));
+        }
+        let set_of = |bit| sub_domain.bsl.locate(bit).0;
+        for set in tree.bits().chunk_by(|&a, &b| set_of(a) == set_of(b)) {
+            let si = set_of(set[0]);
+            if si > sub_domain.max_si.into() {
+                return Err(format!("set {si} is past the max-si of sub-domain {id}"));
+            }
+            let rooted = set.iter().any(|&bit| self.own_bits.contains(&(id, bit)));
+            if sub_domain.mode == Mode::Te && !rooted {
+                return Err(format!("this router owns no bit in set {si} of the tree"));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn check_flow(&self, flow: Flow) -> Result<(), String> {
+        if !flow.group.broadcast().is_multicast() && flow.group.prefix_len() != 0 {
+            return Err(format!("{} is not a multicast group", flow.group));
+        }
+        match self.config.label(flow.rd) {
+            Some(_) => Ok(()),
+            None => Err(format!("no interface is in the VPN {}", flow.rd)),
+        }
+    }
+
+    /// Best first.
+    pub fn claims(&self, flow: Flow) -> &[Claim] {
+        self.flows.get(&flow).map_or(&[], |entry| &entry.claims)
+    }
+
+    pub fn is_live(&self, flow: Flow, by: Claimant) -> bool {
+        self.claims(flow)
+            .iter()
+            .any(|claim| claim.by == by && claim.live)
+    }
+
+    /// Adds or replaces a claim. If the forwarder refuses, all stays as it was.
+    pub fn try_claim(
+        &mut self,
+        flow: Flow,
+        by: Claimant,
+        tree: Option<Tree>,
+    ) -> Result<(), ForwardError> {
+        let before = self.claims(flow).to_vec();
+        self.claim(flow, by, tree);
+        let Some(error) = self.failed.remove(&flow) else {
+            return Ok(());
+        };
+        self.flows.entry(flow).or_default().claims = before;
+        self.refresh_with_narrower(flow, by);
+        Err(error)
+    }
+
+    /// Adds or replaces a claim. If the forwarder refuses, it is tried again later.
+    pub fn claim(&mut self, flow: Flow, by: Claimant, tree: Option<Tree>) {
+        let claims = &mut self.flows.entry(flow).or_default().claims;
+        match claims.binary_search_by_key(&by, |claim| claim.by) {
+            Ok(at) => claims[at].tree = tree,
+            Err(at) => {
+                // Nearly every flow has one claim, and there may be very many flows.
+                claims.reserve_exact(1);
+                claims.insert(
+                    at,
+                    Claim {
+                        by,
+                        tree,
+                        live: false,
+                    },
+                );
+            }
+        }
+        self.refresh_with_narrower(flow, by);
+    }
+
+    pub fn release(&mut self, flow: Flow, by: Claimant) {
+        if let Some(entry) = self.flows.get_mut(&flow) {
+            entry.claims.retain(|claim| claim.by != by);
+            self.refresh_with_narrower(flow, by);
+        }
+    }
+
+    pub fn retry_failed(&mut self) {
+        let failed: Vec<Flow> = self.failed.keys().copied().collect();
+        failed.into_iter().for_each(|flow| self.refresh(flow));
+    }
+
+    /// How many flows the forwarder has refused, and one of them.
+    pub fn failures(&self) -> Option<(usize, Flow, &ForwardError)> {
+        let (&flow, error) = self.failed.first_key_value()?;
+        Some((self.failed.len(), flow, error))
+    }
+
+    /// Why a claim on the flow, with this tree, is not live.
+    pub fn obstacle(&self, flow: Flow, tree: &Tree) -> String {
+        let refusal = self
+            .failed
+            .get(&flow)
+            .map(|error| format!("the forwarder refused it: {error}"));
+        (self
+            .check_tree(tree, None)
+            .and(self.check_flow(flow))
+            .err()
+            .or(refusal))
+        .unwrap_or_else(|| format!("another path takes {flow}"))
+    }
+
+    /// How many flows the forwarder holds.
+    pub fn forwarded(&self) -> usize {
+        self.flows
+            .values()
+            .filter(|entry| entry.installed.is_some())
+            .count()
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.changes)
+    }
+
+    pub fn counters(&self, flow: Flow) -> Option<FlowCounters> {
+        let label = self.flows.get(&flow)?.installed?;
+        self.forwarder.flow_counters(&key(flow, label))
+    }
+
+    /// The flow that takes these packets; failing that, one that is claimed but not forwarded.
+    pub fn best_match(&self, packet: Flow) -> Option<Flow> {
+        let matching = self.flows.iter().filter(|(flow, _)| flow.covers(&packet));
+        let best =
+            matching.max_by_key(|(flow, entry)| (entry.installed.is_some(), flow.specificity()));
+        best.map(|(&flow, _)| flow)
+    }
+
+    /// A path also overrides FIs for its flow that their registrations have narrowed.
+    fn refresh_with_narrower(&mut self, flow: Flow, by: Claimant) {
+        self.refresh(flow);
+        if by.origin != Origin::Fi && flow.source.prefix_len() < flow.source.max_prefix_len() {
+            let group = self.flows.range(flow..);
+            let narrowed: Vec<Flow> = group
+                .take_while(|(other, _)| (other.rd, other.group) == (flow.rd, flow.group))
+                .filter(|(_, entry)| {
+                    entry
+                        .claims
+                        .iter()
+                        .any(|claim| claim.by.origin == Origin::Fi)
+                })
+                .map(|(&other, _)| other)
+                .collect();
+            narrowed.into_iter().for_each(|other| self.refresh(other));
+        }
+    }
+
+    fn refresh(&mut self, flow: Flow) {
+        let winners = self.winners(flow);
+        let imposition = self.imposition(winners.iter().map(|(_, tree)| tree));
+        let outcome = self.install(flow, imposition);
+        let installed = outcome.is_ok();
+        self.note(flow, outcome);
+        let Some(entry) = self.flows.get_mut(&flow) else {
+            return;
+        };
+        for claim in &mut entry.claims {
+            let live = installed && winners.iter().any(|(by, _)| *by == claim.by);
+            if std::mem::replace(&mut claim.live, live) != live && claim.by.origin != Origin::Fi {
+                self.changes.push(Change::Path(claim.by.plsp_id));
+            }
+        }
+        if entry.claims.is_empty() && entry.installed.is_none() {
+            self.flows.remove(&flow);
+        }
+    }
+
+    fn note(&mut self, flow: Flow, outcome: Result<(), ForwardError>) {
+        match outcome {
+            Ok(()) => self.failed.remove(&flow),
+            Err(error) => self.failed.insert(flow, error),
+        };
+    }
+
+    /// The best usable claim. FIs for several sub-domains are used together.
+    fn winners(&self, flow: Flow) -> Vec<(Claimant, Tree)> {
+        let overridden = |by: Claimant| {
+            by.indication.is_some_and(|(source, _)| {
+                let mut as_sent = self.claims(Flow { source, ..flow }).iter();
+                as_sent.any(|claim| claim.by.origin != Origin::Fi && claim.tree.is_some())
+            })
+        };
+        let bfr_id = |tree: &Tree| self.config.sub_domain(Some(tree.sub_domain))?.bfr_id;
+        let mut winners: Vec<(Claimant, Tree)> = Vec::new();
+        for Claim { by, tree, .. } in self.claims(flow) {
+            let Some(tree) = tree
+                .as_ref()
+                .filter(|tree| self.check_tree(tree, None).is_ok())
+            else {
+                continue;
+            };
+            let fits = winners.iter().all(|(winner, other)| {
+                winner.origin == Origin::Fi
+                    && other.sub_domain != tree.sub_domain
+                    && bfr_id(other) == bfr_id(tree)
+            });
+            if fits && !overridden(*by) && self.check_flow(flow).is_ok() {
+                winners.push((*by, tree.clone()));
+            }
+        }
+        winners
+    }
+
+    fn imposition<'a>(&self, trees: impl Iterator<Item = &'a Tree>) -> Option<Imposition> {
+        let (mut bfir_id, mut sets) = (None, Vec::new());
+        for tree in trees {
+            let sub_domain = self.config.sub_domain(Some(tree.sub_domain))?;
+            bfir_id = sub_domain.bfr_id;
+            let own = tree.sets(sub_domain.bsl)?.into_iter();
+            sets.extend(own.map(|(si, bits)| (sub_domain.bift_id + u32::from(si), bits)));
+        }
+        bfir_id.map(|bfir_id| Imposition { bfir_id, sets })
+    }
+
+    fn install(&mut self, flow: Flow, imposition: Option<Imposition>) -> Result<(), ForwardError> {
+        let Some(entry) = self.flows.get_mut(&flow) else {
+            return Ok(());
+        };
+        let label = imposition.as_ref().and(self.config.label(flow.rd));
+        if let Some(old) = entry.installed.filter(|&old| Some(old) != label) {
+            self.forwarder.set_flow(key(flow, old), None)?;
+            entry.installed = None;
+            self.changes.push(Change::Forwarded(flow, false));
+        }
+        if let Some(label) = label {
+            self.forwarder.set_flow(key(flow, label), imposition)?;
+            if entry.installed.replace(label).is_none() {
+                self.changes.push(Change::Forwarded(flow, true));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,129 @@
+//! The agent's answers on the control socket, and its metrics.
+
+use std::time::Instant;
+
+use super::Agent;
+use crate::api::agent::{AgentStatus, Counters};
+use crate::api::{Clearable, Filter, Reply, Request, Sample, Status, Table};
+use crate::model::tables::DeliveryKey;
+
+const FOR_THE_PCE: &str =
+    "that is for bier-pce, and this is bierd; name the PCE's socket with --socket";
+
+impl Agent {
+    pub(super) fn inspect(&mut self, now: Instant, request: &Request) -> Reply {
+        match request {
+            Request::Status => Reply::of(self.status(now)),
+            Request::Show { table, filter } => self.show(now, *table, filter),
+            Request::Why { source, group, rd } => Reply::of(self.why(now, *rd, *source, *group)),
+            Request::Clear { what } => {
+                match what {
+                    Clearable::Pce => self.pcc.clear(now, "an operator cleared it"),
+                    Clearable::Bgp => self.speaker.clear(now),
+                    Clearable::Counters => {
+                        self.pcc.ingress.forwarder.clear_counters();
+                        self.receivers.clear_counters();
+                        self.looks = Default::default();
+                    }
+                }
+                Reply::of("cleared")
+            }
+            _ => Reply::Error(FOR_THE_PCE.into()),
+        }
+    }
+
+    fn show(&self, now: Instant, table: Table, filter: &Filter) -> Reply {
+        let forwarder = self.forwarder();
+        match table {
+            Table::Pce => Reply::of(self.pcc.pce_rows(now)),
+            Table::Bift => Reply::of(self.fabric.bift_rows(filter, forwarder)),
+            Table::Paths => Reply::of(self.pcc.path_rows(filter)),
+            Table::Groups => {
+                let told = |membership: &_| self.pcc.has_reported(membership);
+                let delivered = |key: &DeliveryKey| {
+                    forwarder.delivery_counters(key).unwrap_or_default().traffic
+                };
+                Reply::of(self.receivers.group_rows(now, filter, told, delivered))
+            }
+            Table::Sources => Reply::of(self.pcc.source_rows(filter)),
+            Table::Interfaces => Reply::of(self.receivers.interface_rows(filter)),
+            Table::Counters => Reply::of(Counters {
+                packets: forwarder.totals(),
+                drops: forwarder.drops(),
+            }),
+            Table::Bgp => Reply::of(self.speaker.rows(now)),
+            Table::Config => Reply::of(&*self.config),
+            Table::Topology => Reply::Error(FOR_THE_PCE.into()),
+        }
+    }
+
+    fn is_ready(&self) -> bool {
+        self.is_started() && (self.config.pces.is_empty() || self.pcc.is_in_service())
+    }
+
+    fn problems(&self, now: Instant) -> Vec<String> {
+        let unpinned = self.forwarder().backend().unpinned.map(|reason| {
+            format!("Pinning is off, for {reason}. A restart resets the counters, and needs the state file to lose no traffic.")
+        });
+        (self.alarms.values().cloned())
+            .chain(self.pcc.problems())
+            .chain(self.fabric.problems())
+            .chain(self.deliveries.problem())
+            .chain(self.receivers.problems(now))
+            .chain(self.speaker.problems())
+            .chain(unpinned)
+            .collect()
+    }
+
+    fn status(&self, now: Instant) -> Status<AgentStatus> {
+        let backend = self.forwarder().backend();
+        Status {
+            problems: self.problems(now),
+            program: "bierd",
+            version: env!("CARGO_PKG_VERSION"),
+            uptime: (now - self.born).as_secs(),
+            ready: self.is_ready(),
+            details: AgentStatus {
+                name: self.config.router.name.clone(),
+                bfr_prefix: self.config.router.bfr_prefix,
+                forwarder: backend.name,
+                forwarder_reason: backend.why,
+                pinned: (backend.name == "kernel").then_some(backend.unpinned.is_none()),
+                flows: self.pcc.ingress.forwarded(),
+                joins: self.pcc.join_count(),
+                pce: self
+                    .pcc
+                    .pce_rows(now)
+                    .into_iter()
+                    .map(|row| row.summary)
+                    .collect(),
+            },
+        }
+    }
+
+    pub(super) fn metrics(&self, now: Instant) -> Vec<Sample> {
+        let forwarder = self.forwarder();
+        let mut samples = Vec::from(Sample::health(self.is_ready(), self.problems(now).len()));
+        samples.push(
+            Sample::gauge("bierd_forwarder_info", "The forwarder that runs.", 1)
+                .label("forwarder", forwarder.backend().name),
+        );
+        samples.extend(forwarder.totals().into_iter().map(|(stage, packets)| {
+            Sample::counter("bierd_packets", "Packets by stage of forwarding.", packets)
+                .label("stage", stage)
+        }));
+        samples.extend(forwarder.drops().into_iter().map(|(cause, packets)| {
+            Sample::counter(
+                "bierd_drops",
+                "Packets and copies that were dropped.",
+                packets,
+            )
+            .label("cause", cause)
+        }));
+        samples.extend(self.pcc.samples());
+        samples.extend(self.fabric.samples(forwarder));
+        samples.extend(self.receivers.samples());
+        samples.extend(self.speaker.samples());
+        samples
+    }
+}

@@ -1,0 +1,64 @@
+//! Memberships, each reported as an LSP that is never delegated.
+
+use std::time::Instant;
+
+use tracing::debug;
+
+use super::Pcc;
+use super::lsp::Body;
+use super::peer::Joins;
+use crate::agent::receivers::Membership;
+
+impl Pcc {
+    pub fn join(&mut self, now: Instant, membership: Membership) {
+        self.now = now;
+        debug!(target: "event", flow = %membership.flow, "join");
+        self.unconfirmed_joins.remove(&membership);
+        let id = match self.joins.get(&membership) {
+            Some(&id) => {
+                let lsp = self.lsps.get_mut(&id);
+                if lsp.is_some_and(|lsp| std::mem::take(&mut lsp.gone)) {
+                    self.changed(id);
+                }
+                Some(id)
+            }
+            None => self.insert(Body::Join(membership)),
+        };
+        id.into_iter().for_each(|id| self.schedule_count(id));
+    }
+
+    pub fn leave(&mut self, now: Instant, membership: Membership) {
+        self.now = now;
+        debug!(target: "event", flow = %membership.flow, "leave");
+        if let Some(&id) = self.joins.get(&membership) {
+            self.remove(id);
+        }
+    }
+
+    /// Whether a PCE has been told of it.
+    pub fn has_reported(&self, membership: &Membership) -> bool {
+        let lsp = self.joins.get(membership).and_then(|&id| self.live(id));
+        lsp.is_some_and(|lsp| !lsp.reported.is_empty())
+    }
+
+    /// Each join keeps its own time, which spreads the reports out.
+    pub(super) fn schedule_count(&mut self, id: u32) {
+        let interval = self.config.pcep.count_interval.0;
+        let counted = !interval.is_zero() && self.live(id).is_some();
+        self.timers.set(id, counted.then(|| self.now + interval));
+    }
+
+    /// li section 8.4.
+    pub(super) fn count_due(&mut self, id: u32) {
+        for peer in &mut self.peers {
+            if peer
+                .work
+                .as_ref()
+                .is_some_and(|work| work.joins == Some(Joins::Mri))
+            {
+                peer.mark(id);
+            }
+        }
+        self.schedule_count(id);
+    }
+}

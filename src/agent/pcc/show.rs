@@ -1,0 +1,363 @@
+//! `show pce`, `show paths`, `show sources`, and the PCC's part of `status` and the metrics.
+
+use std::time::Instant;
+
+use super::Pcc;
+use super::lsp::{Body, Control, Lsp, Path, Registration, Source};
+use super::peer::{Joins, Peer};
+use crate::api::agent::{PathRow, PceRow, PceSummary, SourceRow};
+use crate::api::{Filter, FlowColumns, Sample, and_more};
+use crate::bier::{Flow, Tree};
+use crate::model::tables::FlowCounters;
+
+impl Peer {
+    fn state(&self) -> &'static str {
+        match (&self.session, &self.work) {
+            (None, _) => "down",
+            (_, None) => "opening",
+            _ if !self.is_usable() => "up, unusable",
+            _ if !self.is_synchronised() => "synchronising",
+            _ => "up",
+        }
+    }
+
+    /// Why the session is of no use, if that is so.
+    pub(super) fn trouble(&self) -> Option<String> {
+        let pce = self.address();
+        let Some(work) = &self.work else {
+            return Some(format!(
+                "The PCE {pce} is down ({}). Check that it runs, that it allows this router, and \
+                 that both ends have the same key or certificates.",
+                self.last_failure.as_deref().unwrap_or("connecting")
+            ));
+        };
+        let reason = work.unusable.as_ref()?;
+        Some(format!("The PCE {pce} is up, unusable: {reason}."))
+    }
+}
+
+impl Pcc {
+    pub fn pce_rows(&self, now: Instant) -> Vec<PceRow> {
+        self.peers
+            .iter()
+            .map(|peer| self.pce_row(now, peer))
+            .collect()
+    }
+
+    fn pce_row(&self, now: Instant, peer: &Peer) -> PceRow {
+        let (session, work) = (peer.session.as_ref(), peer.work.as_ref());
+        let since = session.and_then(|session| session.up_since());
+        PceRow {
+            summary: PceSummary {
+                pce: peer.address(),
+                state: peer.state(),
+                delegate: self.delegate == Some(peer.slot),
+                reason: work
+                    .map_or(&peer.last_failure, |work| &work.unusable)
+                    .clone(),
+            },
+            uptime: since.map(|since| (now - since).as_secs()),
+            security: peer.terms.dial.security(),
+            features: session.map_or(Vec::new(), |session| session.features().names()),
+            paths: work.and_then(|work| work.paths?.draft_name()),
+            joins: work.and_then(|work| work.joins).map(|joins| match joins {
+                Joins::Mri => "mri",
+                Joins::Srp => "srp",
+            }),
+            sessions: peer.sessions,
+            traffic: session
+                .map(|session| session.status().clone())
+                .unwrap_or_default(),
+        }
+    }
+
+    fn live_lsps(&self) -> impl Iterator<Item = (u32, &Lsp)> {
+        let live = self.lsps.iter().filter(|(_, lsp)| !lsp.gone);
+        live.map(|(&id, lsp)| (id, lsp))
+    }
+
+    pub fn path_rows(&self, filter: &Filter) -> Vec<PathRow> {
+        let named = |(_, lsp): &(u32, &Lsp)| {
+            filter.name.is_none() || filter.admits_name(&String::from_utf8_lossy(&lsp.name()))
+        };
+        let rows = self.live_lsps().filter(named).flat_map(|(id, lsp)| {
+            let of_path = lsp
+                .path()
+                .map(|path| self.rows_of_path(id, lsp, path, filter));
+            let of_fis = lsp
+                .source()
+                .map(|source| self.rows_of_fis(id, lsp, source, filter));
+            of_path
+                .into_iter()
+                .flatten()
+                .chain(of_fis.into_iter().flatten())
+        });
+        rows.take(filter.row_limit()).collect()
+    }
+
+    fn rows_of_path(
+        &self,
+        id: u32,
+        lsp: &Lsp,
+        path: &Path,
+        filter: &Filter,
+    ) -> impl Iterator<Item = PathRow> {
+        let flowless =
+            path.flows().next().is_none() && filter.source.is_none() && filter.group.is_none();
+        let flows = path.flows().filter(|flow| filter.admits(flow)).map(Some);
+        flows.chain(flowless.then_some(None)).map(move |flow| {
+            let live = flow.filter(|&flow| self.ingress.is_live(flow, path.claimant(id)));
+            PathRow {
+                origin: if path.control == Control::Initiated {
+                    "ero"
+                } else {
+                    "config"
+                },
+                sub_domain: path
+                    .tree
+                    .as_ref()
+                    .map_or(path.sub_domain, |tree| tree.sub_domain),
+                state: if path.up { "up" } else { "down" },
+                problem: self.path_problem(id, lsp, path),
+                ..self.blank_row(id, lsp, flow, path.tree.as_ref(), live)
+            }
+        })
+    }
+
+    fn rows_of_fis(
+        &self,
+        id: u32,
+        lsp: &Lsp,
+        source: &Source,
+        filter: &Filter,
+    ) -> impl Iterator<Item = PathRow> {
+        let shown = source
+            .indications
+            .iter()
+            .filter(|((flow, _), _)| filter.admits(flow));
+        shown.map(move |(&key, indication)| {
+            let live = source
+                .key
+                .narrow(id, key)
+                .filter(|&(flow, by)| self.ingress.is_live(flow, by));
+            PathRow {
+                state: match (live, indication.stale_sets.is_empty()) {
+                    (None, _) => "down",
+                    (_, true) => "up",
+                    (_, false) => "stale",
+                },
+                receivers: indication.receivers,
+                problem: live.is_none().then(|| "a path takes its flow".into()),
+                ..self.blank_row(
+                    id,
+                    lsp,
+                    Some(key.0),
+                    Some(&indication.tree),
+                    live.map(|(flow, _)| flow),
+                )
+            }
+        })
+    }
+
+    /// `live` is the flow under which the forwarder counts its packets.
+    fn blank_row(
+        &self,
+        id: u32,
+        lsp: &Lsp,
+        flow: Option<Flow>,
+        tree: Option<&Tree>,
+        live: Option<Flow>,
+    ) -> PathRow {
+        let FlowCounters {
+            traffic,
+            ttl_expired,
+            too_big,
+        } = live
+            .and_then(|flow| self.ingress.counters(flow))
+            .unwrap_or_default();
+        PathRow {
+            name: String::from_utf8_lossy(&lsp.name()).into(),
+            plsp_id: id,
+            origin: "fi",
+            flow: FlowColumns::of(flow),
+            sub_domain: tree.map_or(0, |tree| tree.sub_domain),
+            bits: tree.map_or(Vec::new(), |tree| tree.bits().to_vec()),
+            state: "down",
+            pce: self.address_of(lsp.owner),
+            receivers: None,
+            packets: traffic.packets,
+            bytes: traffic.bytes,
+            ttl_expired,
+            too_big,
+            problem: None,
+        }
+    }
+
+    pub(super) fn path_problem(&self, id: u32, lsp: &Lsp, path: &Path) -> Option<String> {
+        if let Some(trouble) = &path.trouble {
+            return Some(trouble.to_string());
+        }
+        let Some(tree) = &path.tree else {
+            return Some(match self.address_of(lsp.owner) {
+                Some(pce) => format!("the PCE {pce} has given it no tree"),
+                None => "it has no tree, and no PCE to ask".into(),
+            });
+        };
+        if path.up {
+            return self
+                .is_unencodable(lsp, path)
+                .then(|| "its tree does not fit an ERO, so it is reported with none".into());
+        }
+        let blocked = path
+            .flows()
+            .find(|&flow| !self.ingress.is_live(flow, path.claimant(id)))?;
+        Some(self.ingress.obstacle(blocked, tree))
+    }
+
+    fn is_unencodable(&self, lsp: &Lsp, path: &Path) -> bool {
+        let mut reporters = (0..self.peers.len()).filter_map(|index| self.reporter(index));
+        // A tree that a PCE sent has fitted once, and there may be very many of those.
+        path.control == Control::Static
+            && reporters.any(|to| {
+                to.path_setup(lsp, path)
+                    .is_some_and(|setup| to.route(path, setup).is_none())
+            })
+    }
+
+    pub fn source_rows(&self, filter: &Filter) -> Vec<SourceRow> {
+        let sources = self
+            .sources
+            .iter()
+            .filter(|(key, _)| filter.admits_source(key.prefix));
+        let rows = sources.filter_map(|(key, &id)| {
+            let lsp = self.live(id)?;
+            let source = lsp.source()?;
+            Some(SourceRow {
+                prefix: key.prefix.to_string(),
+                rd: key.rd.vpn(),
+                sub_domain: key.sub_domain,
+                plsp_id: id,
+                state: match source.state {
+                    Registration::Pending if lsp.owner.is_none() => "unregistered",
+                    Registration::Pending => "pending",
+                    Registration::Accepted => "accepted",
+                    Registration::Refused => "refused",
+                    Registration::Revoking => "revoking",
+                },
+                pce: self.address_of(lsp.owner),
+                flows: source.indications.len(),
+            })
+        });
+        rows.take(filter.row_limit()).collect()
+    }
+
+    pub fn join_count(&self) -> usize {
+        self.joins
+            .values()
+            .filter(|&&id| self.live(id).is_some())
+            .count()
+    }
+
+    /// Why no PCE hears of joins, although one is usable.
+    pub(super) fn unheard_joins(&self) -> Option<String> {
+        let mut usable = self.peers.iter().filter(|peer| peer.is_usable()).peekable();
+        let pce = usable.peek()?.address();
+        usable.all(|peer| peer.work.as_ref().is_some_and(|work| work.joins.is_none())).then(|| {
+            format!("The PCE {pce} is not told of joins, for it offers neither li's multicast flag nor chen's path setup type.")
+        })
+    }
+
+    pub fn problems(&self) -> Vec<String> {
+        let mut problems: Vec<_> = self.peers.iter().filter_map(Peer::trouble).collect();
+        problems.extend(self.unheard_joins().filter(|_| self.join_count() > 0));
+        let refused = self.live_lsps().filter_map(|(_, lsp)| lsp.source());
+        let refused = refused.filter(|source| source.state == Registration::Refused);
+        problems.extend(and_more(refused, "sources", |source| {
+            format!(
+                "The PCE refused the source {}. Compare source-key-file with its [[source]].",
+                source.key.prefix
+            )
+        }));
+        // A PCE may stop a path that it made. One from the config is meant to run.
+        let troubled = self.live_lsps().filter_map(|(id, lsp)| match &lsp.body {
+            Body::Path(path) if path.control != Control::Initiated || path.trouble.is_some() => {
+                Some((path, self.path_problem(id, lsp, path)?))
+            }
+            _ => None,
+        });
+        problems.extend(and_more(troubled, "paths", |(path, problem)| {
+            format!("The path {}: {problem}.", path.label())
+        }));
+        problems.extend(self.ingress.failures().map(|(count, flow, error)| {
+            format!("The forwarder refused {count} flows, {flow} among them, which are tried again every second: {error}.")
+        }));
+        problems
+    }
+
+    pub fn samples(&self) -> Vec<Sample> {
+        let paths = || self.live_lsps().filter_map(|(_, lsp)| lsp.path());
+        let refused = self
+            .source_rows(&Filter::default())
+            .into_iter()
+            .filter(|row| row.state == "refused");
+        let gauge = |name, help, value: usize| Sample::gauge(name, help, value as u64);
+        let mut samples = vec![
+            gauge(
+                "bierd_paths",
+                "Paths from the config and from EROs.",
+                paths().count(),
+            ),
+            gauge(
+                "bierd_paths_down",
+                "Paths that the forwarder does not hold.",
+                paths().filter(|path| !path.up).count(),
+            ),
+            gauge(
+                "bierd_flows",
+                "Flows that enter the domain here.",
+                self.ingress.forwarded(),
+            ),
+            gauge(
+                "bierd_joins",
+                "Joins that are reported to the PCEs.",
+                self.join_count(),
+            ),
+            gauge(
+                "bierd_sources_refused",
+                "Registrations that the PCE refused.",
+                refused.count(),
+            ),
+        ];
+        for peer in &self.peers {
+            let status = peer
+                .session
+                .as_ref()
+                .map(|session| session.status().clone())
+                .unwrap_or_default();
+            let own = [
+                gauge(
+                    "bierd_pce_up",
+                    "1 if the session is usable and synchronised.",
+                    (peer.state() == "up").into(),
+                ),
+                gauge(
+                    "bierd_pce_delegate",
+                    "1 for the delegate.",
+                    (self.delegate == Some(peer.slot)).into(),
+                ),
+                Sample::counter(
+                    "bierd_pce_sessions",
+                    "Sessions that came up.",
+                    peer.sessions,
+                ),
+                Sample::counter(
+                    "bierd_pce_errors",
+                    "PCErrs sent and received in this session.",
+                    status.errors_in + status.errors_out,
+                ),
+            ];
+            samples.extend(own.map(|sample| sample.label("pce", peer.address())));
+        }
+        samples
+    }
+}

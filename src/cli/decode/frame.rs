@@ -1,0 +1,225 @@
+//! Finds BIER packets and PCEP connections in captured frames.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::{Result, bail};
+use etherparse::{LaxNetSlice, LaxSlicedPacket, TcpSlice, TransportSlice};
+use pcap_file::DataLink;
+use serde_json::{Value, json};
+
+use super::Sink;
+use super::pcep::{Dialects, Reading};
+use super::stream::{Piece, Stream};
+use crate::bier::header::{
+    ETHERTYPE_BIER, ETHERTYPE_MPLS, MPLS_IN_UDP, MPLS_NIBBLE, PROTO_UPSTREAM_LABEL, Packet,
+};
+use crate::pcep::Dialect;
+
+const PCEP_PORT: u16 = 4189;
+const ETHERTYPE_IPV4: u16 = 0x0800;
+const ETHERTYPE_IPV6: u16 = 0x86dd;
+
+pub struct Frames<'a> {
+    dialects: &'a Dialects,
+    port: Option<u16>,
+    count: u64,
+    /// By their two ends, the lower first.
+    connections: BTreeMap<[SocketAddr; 2], Connection>,
+}
+
+struct Connection {
+    dialect: Dialect,
+    /// From each of the two ends.
+    directions: [(Stream, Reading); 2],
+}
+
+/// The ethertype, past any VLAN tags, and what follows it.
+fn unwrap_link(link: DataLink, bytes: &[u8]) -> Result<Option<(u16, &[u8])>> {
+    let word = |at: usize| Some(u16::from_be_bytes(*bytes.get(at..)?.first_chunk()?));
+    let (mut ethertype, mut header) = match link {
+        DataLink::ETHERNET => (word(12), 14),
+        DataLink::LINUX_SLL => (word(14), 16),
+        DataLink::LINUX_SLL2 => (word(0), 20),
+        DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => (Some(ETHERTYPE_IPV4), 0),
+        DataLink::NULL | DataLink::LOOP => (Some(ETHERTYPE_IPV4), 4),
+        other => bail!("captures of link type {other:?} cannot be read"),
+    };
+    while matches!(ethertype, Some(0x8100 | 0x88a8)) {
+        (ethertype, header) = (word(header + 2), header + 4);
+    }
+    Ok(ethertype.zip(bytes.get(header..)))
+}
+
+/// The label stack from its last entry on, if a BIER header follows that.
+fn under_labels(stack: &[u8]) -> Option<&[u8]> {
+    let bottom = stack
+        .as_chunks::<4>()
+        .0
+        .iter()
+        .position(|entry| entry[2] & 1 == 1)?;
+    Some(&stack[4 * bottom..])
+        .filter(|rest| rest.get(4).is_some_and(|byte| byte >> 4 == MPLS_NIBBLE))
+}
+
+fn addresses(packet: &LaxSlicedPacket) -> Option<[IpAddr; 2]> {
+    match packet.net.as_ref()? {
+        LaxNetSlice::Ipv4(ip) => {
+            Some([ip.header().source_addr(), ip.header().destination_addr()].map(IpAddr::from))
+        }
+        LaxNetSlice::Ipv6(ip) => {
+            Some([ip.header().source_addr(), ip.header().destination_addr()].map(IpAddr::from))
+        }
+        _ => None,
+    }
+}
+
+pub fn bier(encapsulation: &str, bytes: &[u8]) -> Value {
+    let packet = match Packet::parse(bytes) {
+        Ok(packet) => packet,
+        Err(error) => {
+            return json!({ "protocol": "bier", "encapsulation": encapsulation, "fault": error.to_string() });
+        }
+    };
+    let labelled = packet
+        .payload
+        .split_first_chunk()
+        .filter(|_| packet.header.proto == PROTO_UPSTREAM_LABEL);
+    let (label, payload) = labelled.map_or((None, packet.payload), |(entry, rest)| {
+        (Some(u32::from_be_bytes(*entry) >> 12), rest)
+    });
+    let flow = LaxSlicedPacket::from_ip(payload)
+        .ok()
+        .as_ref()
+        .and_then(addresses);
+    json!({
+        "protocol": "bier",
+        "encapsulation": encapsulation,
+        "header": packet,
+        "payload": { "vpn-label": label, "source": flow.map(|flow| flow[0]), "group": flow.map(|flow| flow[1]), "length": payload.len() },
+    })
+}
+
+/// Puts where a record was found ahead of its own fields.
+fn located(mut place: Value, record: Value) -> Value {
+    if let (Some(place), Value::Object(fields)) = (place.as_object_mut(), record) {
+        place.extend(fields);
+    }
+    place
+}
+
+impl<'a> Frames<'a> {
+    pub fn new(dialects: &'a Dialects, port: Option<u16>) -> Self {
+        Self {
+            dialects,
+            port,
+            count: 0,
+            connections: BTreeMap::new(),
+        }
+    }
+
+    pub fn handle(&mut self, link: DataLink, bytes: &[u8], sink: Sink) -> Result<()> {
+        self.count += 1;
+        let place = json!({ "frame": self.count });
+        match unwrap_link(link, bytes)? {
+            Some((ETHERTYPE_BIER, packet)) => sink(located(place, bier("ethernet", packet))),
+            Some((ETHERTYPE_MPLS, stack)) => under_labels(stack)
+                .map_or(Ok(()), |packet| sink(located(place, bier("mpls", packet)))),
+            Some((ETHERTYPE_IPV4 | ETHERTYPE_IPV6, packet)) => self.handle_ip(packet, sink),
+            _ => Ok(()),
+        }
+    }
+
+    fn handle_ip(&mut self, packet: &[u8], sink: Sink) -> Result<()> {
+        let packet = LaxSlicedPacket::from_ip(packet).ok();
+        let Some(([from, to], transport)) =
+            packet.and_then(|packet| addresses(&packet).zip(packet.transport))
+        else {
+            return Ok(());
+        };
+        match transport {
+            TransportSlice::Udp(udp) if udp.destination_port() == MPLS_IN_UDP => {
+                let place = json!({ "frame": self.count, "from": from, "to": to });
+                under_labels(udp.payload())
+                    .map_or(Ok(()), |packet| sink(located(place, bier("udp", packet))))
+            }
+            TransportSlice::Tcp(tcp) => self.handle_tcp(
+                (from, tcp.source_port()).into(),
+                (to, tcp.destination_port()).into(),
+                &tcp,
+                sink,
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    fn handle_tcp(
+        &mut self,
+        from: SocketAddr,
+        to: SocketAddr,
+        tcp: &TcpSlice,
+        sink: Sink,
+    ) -> Result<()> {
+        if ![from, to]
+            .iter()
+            .any(|end| end.port() == PCEP_PORT || Some(end.port()) == self.port)
+        {
+            return Ok(());
+        }
+        let ends = [from.min(to), from.max(to)];
+        // A PCC connects again from the same port.
+        if tcp.syn()
+            && !tcp.ack()
+            && let Some(earlier) = self.connections.remove(&ends)
+        {
+            earlier.finish(ends, self.count, sink)?;
+        }
+        let connection = self.connections.entry(ends).or_insert_with(|| Connection {
+            dialect: self.dialects.for_peers(&[to.ip(), from.ip()]),
+            directions: Default::default(),
+        });
+        let side = usize::from(from != ends[0]);
+        let (stream, reading) = &mut connection.directions[side];
+        reading.is_from_pce |= tcp.syn() && tcp.ack();
+        let pieces = stream.add(tcp.sequence_number(), tcp.syn(), tcp.payload());
+        connection.read(side, pieces, &mut |record| {
+            sink(located(
+                json!({ "frame": self.count, "from": from, "to": to }),
+                record,
+            ))
+        })
+    }
+
+    pub fn finish(self, sink: Sink) -> Result<()> {
+        self.connections
+            .into_iter()
+            .try_for_each(|(ends, connection)| connection.finish(ends, self.count, sink))
+    }
+}
+
+impl Connection {
+    fn read(&mut self, side: usize, pieces: Vec<Piece>, sink: Sink) -> Result<()> {
+        let reading = &mut self.directions[side].1;
+        pieces.into_iter().try_for_each(|piece| match piece {
+            Piece::Bytes(bytes) => reading.feed(&bytes, &mut self.dialect, sink),
+            Piece::Gap(length) => {
+                reading.give_up(format!("the capture lacks {length} bytes"), sink)
+            }
+        })
+    }
+
+    fn finish(mut self, ends: [SocketAddr; 2], frame: u64, sink: Sink) -> Result<()> {
+        for side in 0..2 {
+            let mut sink = |record| {
+                sink(located(
+                    json!({ "frame": frame, "from": ends[side], "to": ends[1 - side] }),
+                    record,
+                ))
+            };
+            let pieces = self.directions[side].0.drain();
+            self.read(side, pieces, &mut sink)?;
+            self.directions[side].1.finish(&mut sink)?;
+        }
+        Ok(())
+    }
+}

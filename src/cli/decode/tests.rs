@@ -1,0 +1,199 @@
+use std::path::Path;
+use std::time::Duration;
+
+use etherparse::PacketBuilder;
+use pcap_file::pcap::{PcapPacket, PcapWriter};
+use serde_json::json;
+
+use super::*;
+
+const KEEPALIVE: &[u8] = &[0x20, 2, 0, 4];
+const CLOSE: &[u8] = &[0x20, 7, 0, 12, 15, 0x10, 0, 8, 0, 0, 0, 2];
+
+fn records(arguments: &Arguments, input: &[u8]) -> Vec<Value> {
+    let mut records = Vec::new();
+    let mut keep = |record| {
+        records.push(record);
+        Ok(())
+    };
+    decode(arguments, input, &mut keep).unwrap();
+    records
+}
+
+fn summary(input: &[u8]) -> Vec<String> {
+    let records = records(&Arguments::default(), input);
+    let word = |record: &Value| {
+        ["fault", "note", "message"]
+            .iter()
+            .find_map(|key| record[key].as_str())
+            .unwrap()
+            .to_owned()
+    };
+    records.iter().map(word).collect()
+}
+
+/// One direction of a connection whose sequence numbers wrap, as (offset, bytes).
+fn capture(segments: &[(u32, &[u8])]) -> Vec<u8> {
+    let mut writer = PcapWriter::new(Vec::new()).unwrap();
+    let start = u32::MAX - 5;
+    for (sequence, payload, syn) in [(start - 1, &[][..], true)].into_iter().chain(
+        segments
+            .iter()
+            .map(|&(at, bytes)| (start.wrapping_add(at), bytes, false)),
+    ) {
+        let tcp = PacketBuilder::ethernet2([2; 6], [4; 6])
+            .ipv4([192, 0, 2, 1], [192, 0, 2, 2], 64)
+            .tcp(4189, 4189, sequence, 1000);
+        let mut frame = Vec::new();
+        (if syn { tcp.syn() } else { tcp })
+            .write(&mut frame, payload)
+            .unwrap();
+        writer
+            .write_packet(&PcapPacket::new(Duration::ZERO, frame.len() as u32, &frame))
+            .unwrap();
+    }
+    writer.into_writer()
+}
+
+#[test]
+fn hex_in_any_style_and_raw_bytes_read_alike() {
+    let raw = [KEEPALIVE, CLOSE].concat();
+    for input in [
+        &raw[..],
+        b"20020004 2007000C0f10000800000002\r\n",
+        b"0x20,0x02,0x00,0x04\n20:07:00:0c:0f:10:00:08:00:00:00:02",
+    ] {
+        assert_eq!(summary(input), ["Keepalive", "Close"]);
+    }
+    let odd = decode(&Arguments::default(), &b"2002000"[..], &mut |_| Ok(())).unwrap_err();
+    assert!(odd.to_string().contains("pairs of hex digits"));
+}
+
+#[test]
+fn segments_are_joined_whatever_their_order_and_overlap() {
+    let bytes = [KEEPALIVE, CLOSE, KEEPALIVE].concat();
+    let part = |from: usize, to: usize| (from as u32, &bytes[from..to]);
+    let segments = [
+        part(0, 2),
+        part(9, 20),
+        part(0, 2),
+        part(1, 6),
+        part(5, 11),
+        part(9, 20),
+    ];
+    assert_eq!(
+        summary(&capture(&segments)),
+        ["Keepalive", "Close", "Keepalive"]
+    );
+}
+
+#[test]
+fn a_hole_and_a_cut_are_named_and_reading_goes_on_after_the_hole() {
+    let segments = [
+        (0, &CLOSE[..6]),
+        (10, &CLOSE[10..]),
+        (12, KEEPALIVE),
+        (16, &CLOSE[..5]),
+    ];
+    let expected = [
+        "the capture lacks 4 bytes",
+        "Keepalive",
+        "the input ends 5 bytes into a message",
+    ];
+    assert_eq!(summary(&capture(&segments)), expected);
+}
+
+#[test]
+fn a_session_that_turns_to_tls_says_so_once() {
+    let segments: [(u32, &[u8]); 3] = [
+        (0, &[0x20, 13, 0, 4]),
+        (4, &[0x16, 3, 1, 0, 1, 1]),
+        (10, KEEPALIVE),
+    ];
+    assert_eq!(
+        summary(&capture(&segments)),
+        ["StartTLS", "the rest is encrypted (RFC 8253)"]
+    );
+}
+
+#[test]
+fn a_config_gives_the_code_points_and_a_peers_text_stays_text() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let config = "router.bfr-prefix = '192.0.2.1'\n[[pce]]\naddress = '192.0.2.9'\ncode-points = { ietf-pst = 9, ietf-ero = 40 }";
+    std::fs::write(&file, config).unwrap();
+    let initiate =
+        b"200c003c 21100014 00000000 00000007 001c0004 00000009 20100010 00000009 00110004 1b5b324a
+                     07100014 2810 0100 0000 0000000000000201 0000";
+    let configured = Arguments {
+        config: Some(file.path().into()),
+        ..Arguments::default()
+    };
+    let record = &records(&configured, initiate)[0];
+    assert_eq!(
+        text::record(record),
+        "PCInitiate\n  SRP: id=7 setup=ietf\n  LSP: plsp-id=0 delegate administrative operational=down name=\\u{1b}[2J\n  \
+         ERO: ietf=[{sub-domain=0 si=0 bits=[1,10]}]\n"
+    );
+    assert!(
+        records(&Arguments::default(), initiate)[0]["objects"][2]["object"]["ero"]["foreign"]
+            .is_string()
+    );
+}
+
+#[test]
+fn a_bier_packet_shows_its_bits_label_and_flow() {
+    let arguments = Arguments {
+        content: Content::Bier,
+        ..Arguments::default()
+    };
+    let packet = b"003e8140 50112345 00020005 0000000000000202 000641ff 45000014 00000000 10110000 0a01000a e8010101";
+    let record = &records(&arguments, packet)[0];
+    assert_eq!(
+        (&record["header"]["bift-id"], &record["header"]["bits"]),
+        (&json!(1000), &json!([2, 10]))
+    );
+    assert_eq!(
+        record["payload"],
+        json!({ "vpn-label": 100, "source": "10.1.0.10", "group": "232.1.1.1", "length": 20 })
+    );
+    assert!(text::has_fault(&records(&arguments, &packet[..26])[0]));
+}
+
+#[test]
+#[ignore = "needs BIERD_SAMPLES"]
+fn other_programs_sessions_and_bier_packets_decode() {
+    let peers =
+        Path::new(&std::env::var("BIERD_SAMPLES").expect("BIERD_SAMPLES names the samples"))
+            .join("peers");
+    for (name, filter) in [
+        ("pcep-frr-freertr", "pcep"),
+        ("pcep-frr-pola", "pcep"),
+        ("bier-freertr-ab37", "eth.type == 0xab37"),
+        ("bier-freertr-mpls-8847", "mpls"),
+        ("bier-p4emu-out1", "mpls"),
+    ] {
+        let file = peers.join(format!("{name}.pcap"));
+        let records = records(&Arguments::default(), &std::fs::read(&file).unwrap());
+        assert_eq!(
+            records.iter().find(|record| text::has_fault(record)),
+            None,
+            "{name}"
+        );
+        let mut tshark = std::process::Command::new("tshark");
+        let fields = tshark
+            .arg("-r")
+            .arg(&file)
+            .args(["-Y", filter, "-T", "fields", "-e", "pcep.msg"])
+            .output()
+            .expect("tshark");
+        let theirs: usize = String::from_utf8_lossy(&fields.stdout)
+            .lines()
+            .map(|line| line.split(',').count())
+            .sum();
+        assert!(
+            theirs > 0 && theirs == records.len(),
+            "{name}: {} records, and tshark has {theirs}",
+            records.len()
+        );
+    }
+}

@@ -1,0 +1,97 @@
+//! A decoded record as text: a heading, then a line for each object.
+
+use serde_json::Value;
+
+use crate::cli::render::escape;
+
+pub fn has_fault(record: &Value) -> bool {
+    let objects = record["objects"].as_array().into_iter().flatten();
+    objects.chain([record]).any(|part| !part["fault"].is_null())
+}
+
+pub fn record(record: &Value) -> String {
+    let place = [
+        record.get("frame").map(|frame| format!("#{frame}")),
+        record
+            .get("from")
+            .map(|from| format!("{} > {}", inline(from), inline(&record["to"]))),
+        record
+            .get("encapsulation")
+            .map(|form| format!("BIER over {}", inline(form)))
+            .or(record.get("message").map(inline)),
+    ];
+    let mut lines = vec![place.into_iter().flatten().collect::<Vec<_>>().join(" ")];
+    lines.extend(
+        record["objects"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(object),
+    );
+    for key in ["header", "payload", "note", "fault"] {
+        lines.extend(
+            Some(&record[key])
+                .filter(|value| !value.is_null())
+                .map(|value| format!("  {key}: {}", fields(value))),
+        );
+    }
+    lines
+        .iter()
+        .filter(|line| !line.is_empty())
+        .map(|line| escape(line) + "\n")
+        .collect()
+}
+
+fn object(decoded: &Value) -> String {
+    let body = match decoded["object"]
+        .as_object()
+        .and_then(|tagged| tagged.iter().next())
+    {
+        Some((name, value)) => format!("{}: {}", name.to_uppercase(), fields(value)),
+        None => format!(
+            "{}: class={} type={} length={}",
+            inline(&decoded["object"]),
+            decoded["class"],
+            decoded["type"],
+            decoded["length"]
+        ),
+    };
+    let mandatory = if decoded["mandatory"] == true {
+        " [P]"
+    } else {
+        ""
+    };
+    let fault = &decoded["fault"];
+    let fault = fault["cause"].as_str().map(|cause| {
+        format!(
+            " FAULT: {cause} (error {}/{})",
+            fault["code"][0], fault["code"][1]
+        )
+    });
+    format!("  {body}{mandatory}{}", fault.unwrap_or_default())
+}
+
+/// A flag shows by its name when it is set. What is absent does not show.
+fn fields(value: &Value) -> String {
+    let Some(fields) = value.as_object() else {
+        return inline(value);
+    };
+    let shown = fields.iter().filter_map(|(key, value)| match value {
+        Value::Null | Value::Bool(false) => None,
+        Value::Bool(true) => Some(key.clone()),
+        _ => Some(format!("{key}={}", inline(value))),
+    });
+    shown.collect::<Vec<_>>().join(" ")
+}
+
+fn inline(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Array(items) => format!(
+            "[{}]",
+            items.iter().map(inline).collect::<Vec<_>>().join(",")
+        ),
+        Value::Object(_) => format!("{{{}}}", fields(value)),
+        other => other.to_string(),
+    }
+}

@@ -1,0 +1,160 @@
+//! The event loop of `bierd`.
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, anyhow};
+use tracing::info;
+
+use super::reload::{Reloader, check_fixed_keys};
+use super::taps::Taps;
+use super::{endpoints, load};
+use crate::agent::{Agent, Output};
+use crate::api::Service;
+use crate::config::agent::AgentConfig;
+use crate::daemon::host::{Host, Order, Reload};
+use crate::daemon::journal::{Condition, Journal};
+use crate::forward;
+use crate::model::tables::Backend;
+use crate::netlink::Netlink;
+
+const SET_ASIDE: &str = "state-set-aside";
+
+struct Running {
+    config: Arc<AgentConfig>,
+    agent: Agent,
+    host: Host,
+    journal: Journal,
+    netlink: Netlink,
+    taps: Taps,
+    reloader: Reloader,
+    backend: Backend,
+}
+
+pub async fn run(file: &Path) -> anyhow::Result<()> {
+    let mut running = Running::start(file)?;
+    let outcome = running.serve().await;
+    running.stop(file).await;
+    outcome
+}
+
+impl Running {
+    fn start(file: &Path) -> anyhow::Result<Self> {
+        let config = Arc::new(load(file)?);
+        let router = &config.router;
+        // The journal's lock comes first, so that a second agent touches nothing of the first's.
+        let (journal, recovered) = Journal::open(&router.state_dir)?;
+        let host = Host::start(&endpoints(&config))?;
+        let netlink = Netlink::start().context("cannot follow the kernel over netlink")?;
+        let forwarder = forward::open(router.forwarder, &router.pin_dir)?;
+        let backend = forwarder.backend();
+        info!(
+            target: "event",
+            version = env!("CARGO_PKG_VERSION"),
+            forwarder = backend.name,
+            why = backend.why,
+            "bierd starting"
+        );
+
+        let saved =
+            (recovered.condition == Condition::Intact).then(|| Vec::from_iter(recovered.records));
+        let seed = RandomState::new().hash_one(router.bfr_prefix);
+        let mut agent = Agent::new(Instant::now(), config.clone(), forwarder, saved, seed);
+        if let Condition::SetAside(message) = recovered.condition {
+            let advice = "`bierctl reload` clears this notice.";
+            agent.set_alarm(SET_ASIDE, Some(format!("{message} {advice}")));
+        }
+        Ok(Self {
+            config,
+            agent,
+            host,
+            journal,
+            netlink,
+            taps: Taps::new(),
+            reloader: Reloader::new(file.into()),
+            backend,
+        })
+    }
+
+    async fn serve(&mut self) -> anyhow::Result<()> {
+        let mut ready = false;
+        loop {
+            self.carry_out();
+            self.host.flush(&mut self.agent);
+            self.carry_out();
+            if !ready && self.agent.is_started() {
+                ready = true;
+                self.host.ready();
+            }
+            tokio::select! {
+                input = self.host.next(self.agent.deadline()) => {
+                    self.agent.set_alarm("journal", self.journal.problem());
+                    self.agent.set_alarm("taps", self.taps.problem());
+                    match self.host.dispatch(input, &mut self.agent) {
+                        Some(Order::Reload(reload)) => self.reloader.request(reload),
+                        Some(Order::Stop) => return Ok(()),
+                        None => {}
+                    }
+                }
+                events = self.netlink.next() => {
+                    let now = Instant::now();
+                    for event in events.context("cannot follow the kernel over netlink")? {
+                        self.agent.handle_network(now, event);
+                    }
+                }
+                frames = self.taps.next() => {
+                    let now = Instant::now();
+                    for (ifindex, frame) in frames {
+                        self.agent.handle_frame(now, ifindex, &frame);
+                    }
+                }
+                (config, askers) = self.reloader.next() => self.finish_reload(config, askers),
+            }
+        }
+    }
+
+    fn carry_out(&mut self) {
+        let mut changes = Vec::new();
+        while let Some(output) = self.agent.poll(Instant::now()) {
+            match output {
+                Output::Interest(interest) => self.netlink.set_interest(interest),
+                Output::Tap(ifindex, tap) => self.taps.set(ifindex, tap),
+                Output::Frame(ifindex, frame) => self.taps.send(ifindex, &frame),
+                Output::Save(key, value) => changes.push((key, value)),
+            }
+        }
+        self.journal.put_all(changes);
+    }
+
+    fn finish_reload(&mut self, config: anyhow::Result<AgentConfig>, askers: Vec<Reload>) {
+        let outcome = config.and_then(|config| self.configure(Arc::new(config)));
+        for asker in askers {
+            let outcome = outcome.as_ref().map_err(|error| anyhow!("{error:#}"));
+            self.host.reloaded(asker, outcome.copied());
+        }
+    }
+
+    fn configure(&mut self, config: Arc<AgentConfig>) -> anyhow::Result<()> {
+        check_fixed_keys(&self.config.router, &config.router)?;
+        self.host.configure(&endpoints(&config))?;
+        self.agent.configure(Instant::now(), config.clone());
+        self.agent.set_alarm(SET_ASIDE, None);
+        self.config = config;
+        self.carry_out();
+        Ok(())
+    }
+
+    async fn stop(mut self, file: &Path) {
+        self.host.stop(&mut self.agent).await;
+        drop((self.agent, self.journal));
+        match self.backend.name {
+            "kernel" => info!(
+                "stopped; the kernel goes on forwarding until `bierd --flush --config {}`",
+                file.display()
+            ),
+            _ => info!("stopped, and so has forwarding; `bierd --flush` removes the saved state"),
+        }
+    }
+}

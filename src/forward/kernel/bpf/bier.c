@@ -1,0 +1,177 @@
+/* BIER and BIER-TE forwarding at tc ingress. scripts/build-bpf compiles this into bier.o. */
+#include <linux/if_packet.h>
+#include <linux/pkt_cls.h>
+
+#include "ingress.h"
+
+static __always_inline int drop(enum count cause)
+{
+	count(cause);
+	return TC_ACT_SHOT;
+}
+
+static __always_inline int looks_like_bier(const __be32 *header)
+{
+	return header[0] & bpf_htonl(BOTTOM_OF_STACK) && bpf_ntohl(header[1]) >> 28 == MPLS_NIBBLE;
+}
+
+/* Checks the BIER header at p->at.head (RFC 8296 section 2) and makes the copies. `refusal` is why
+ * BIER is not accepted from here, or 0. Other MPLS traffic is left to the stack. */
+VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusal)
+{
+	if (!p)
+		return TC_ACT_UNSPEC;
+
+	__be32 *header = p->copy.header;
+	int is_mpls = p->at.form == FORM_MPLS, is_routed = p->at.head != 0;
+
+	if (bpf_skb_load_bytes(skb, payload_offset(p), header, HEADER_BYTES))
+		return is_mpls && refusal ? TC_ACT_UNSPEC : drop(refusal ?: COUNT_MALFORMED);
+
+	__u32 first_word = bpf_ntohl(header[0]);
+	const struct page *first = 0;
+
+	if (!refusal) {
+		p->table = root(ROOT_BIFT, first_word >> 12);
+		first = cell(&large_cells, p->table, 0);
+	}
+	if (!first || (!is_routed && first->mpls != is_mpls)) {
+		if (is_mpls && !looks_like_bier(header))
+			return TC_ACT_UNSPEC;
+		count(refusal ?: COUNT_UNKNOWN_BIFT_ID);
+		return is_mpls && !is_routed ? TC_ACT_UNSPEC : TC_ACT_SHOT;
+	}
+	if (skb->gso_size)
+		return drop(COUNT_COALESCED);
+	p->second_word = bpf_ntohl(header[1]);
+	p->third_word = bpf_ntohl(header[2]);
+	if (is_mpls && !(first_word & BOTTOM_OF_STACK))
+		return drop(COUNT_MALFORMED);
+	if (is_mpls && p->second_word >> 28 != MPLS_NIBBLE && (is_routed || p->second_word >> 28 != first->nibble))
+		return drop(COUNT_WRONG_NIBBLE);
+	if (p->second_word >> 24 & 0xf)
+		return drop(COUNT_WRONG_VERSION);
+	if ((p->second_word >> 20 & 0xf) != first->bsl)
+		return drop(COUNT_WRONG_BSL);
+	p->words = 1 << first->bsl >> 1;
+	p->at.head += HEADER_BYTES;
+	if (bpf_skb_load_bytes(skb, payload_offset(p), p->bits, AT_MOST(8 * p->words - 1, sizeof(p->bits) - 1) + 1))
+		return drop(COUNT_MALFORMED);
+	p->at.head += 8 * p->words;
+	if ((p->third_word >> 16 & 0x3f) == PROTO_UPSTREAM_LABEL) {
+		if (bpf_skb_load_bytes(skb, payload_offset(p), &p->at.label, 4))
+			return drop(COUNT_MALFORMED);
+		p->at.label_bytes = 4;
+		p->at.head += 4;
+	}
+	if (!(first_word & 0xff))
+		return drop(COUNT_BIER_TTL_EXPIRED);
+	p->ttl = (first_word & 0xff) - 1;
+	p->class = first_word >> 9 & 7;
+	p->length = skb->len - payload_offset(p);
+	p->at.payload = PAYLOAD_UNREAD;
+	count(COUNT_RECEIVED);
+	replicate(skb, p, first);
+	return TC_ACT_STOLEN;
+}
+
+/* Looks at an IP packet that is no flow's, in case it is a routed copy for this router. */
+static __always_inline int receive_routed(struct __sk_buff *skb, struct packet *p, __u32 arrival)
+{
+	struct udphdr udp;
+
+	if (!is_whole_udp(p) || bpf_skb_load_bytes(skb, ETH_HLEN + p->ip_bytes, &udp, sizeof(udp)) ||
+	    udp.dest != bpf_htons(MPLS_IN_UDP) || !listed(ROLE_SELF, 0, p->key.version, &p->key.group))
+		return TC_ACT_UNSPEC;
+
+	int admitted = arrival & ARRIVAL_ROUTED && listed(ROLE_PEER, 0, p->key.version, &p->key.source);
+
+	if (admitted && !skb->gso_size &&
+	    (p->ip_bytes + bpf_ntohs(udp.len) != p->length || (p->key.version == 6 && !udp.check)))
+		return drop(COUNT_MALFORMED);
+	p->at.head = p->ip_bytes + sizeof(udp);
+	p->at.form = FORM_MPLS;
+	return receive(skb, p, admitted ? 0 : COUNT_NOT_ADMITTED);
+}
+
+static __always_inline int forward(struct __sk_buff *skb, struct packet *p, __u64 arrival)
+{
+	int verdict = TC_ACT_STOLEN;
+
+	p->at = (struct progress){};
+	p->segments = 1;
+	if (skb->protocol == bpf_htons(ETH_P_BIER) || skb->protocol == bpf_htons(ETH_P_MPLS_UC)) {
+		p->at.form = skb->protocol == bpf_htons(ETH_P_BIER) ? FORM_ETHERNET : FORM_MPLS;
+		verdict = receive(skb, p, arrival & ARRIVAL_CORE ? 0 : COUNT_NOT_CORE);
+	} else {
+		p->length = skb->len - ETH_HLEN;
+		p->third_word = (skb->protocol == bpf_htons(ETH_P_IP) ? 4 : 6) << 16;
+
+		enum payload payload = read_payload(skb, p);
+
+		if (payload == PAYLOAD_OTHER_IP)
+			verdict = receive_routed(skb, p, arrival);
+		else if (payload != PAYLOAD_FLOW || !(arrival & ARRIVAL_SOURCES) || !enter(skb, p, arrival >> 32))
+			return TC_ACT_UNSPEC;
+	}
+	if (verdict != TC_ACT_STOLEN)
+		return verdict;
+	if (p->at.decap)
+		deliver(skb, p);
+	if (p->at.entering)
+		return restore(skb, p) ? drop(COUNT_SEND_FAILED) : TC_ACT_UNSPEC;
+	return p->at.staged ? bpf_redirect(p->at.staged, 0) : TC_ACT_STOLEN;
+}
+
+SEC("classifier")
+int bierd(struct __sk_buff *skb)
+{
+	__u32 protocol = bpf_ntohs(skb->protocol), zero = 0;
+
+	if ((protocol != ETH_P_BIER && protocol != ETH_P_MPLS_UC && protocol != ETH_P_IP && protocol != ETH_P_IPV6) ||
+	    skb->vlan_present || skb->pkt_type == PACKET_OTHERHOST)
+		return TC_ACT_UNSPEC;
+
+	__u64 arrival = root(ROOT_ARRIVAL, skb->ifindex);
+	struct packet *p = bpf_map_lookup_elem(&scratch, &zero);
+
+	if (!arrival || !p)
+		return TC_ACT_UNSPEC;
+	/* Another filter can feed a copy back in on this CPU before the original is done with. */
+	if (p->busy) {
+		count(COUNT_QUEUE_FULL);
+		return TC_ACT_UNSPEC;
+	}
+	p->busy = 1;
+
+	int verdict = forward(skb, p, arrival);
+
+	p->busy = 0;
+	return verdict;
+}
+
+/* Changes an entry in place, which the bpf() call cannot do without losing its counters. The agent
+ * runs this itself; it is never attached. Returns 0 on success. */
+SEC("classifier")
+int retarget(struct __sk_buff *skb)
+{
+	struct change change;
+	struct entry *entry;
+
+	if (bpf_skb_load_bytes(skb, 0, &change, sizeof(change)))
+		return 1;
+	if (change.table == TABLE_ROOTS)
+		entry = bpf_map_lookup_elem(&roots, change.key);
+	else if (change.table == TABLE_FLOWS)
+		entry = bpf_map_lookup_elem(&flows, change.key);
+	else
+		entry = bpf_map_lookup_elem(&deliveries, change.key);
+	if (!entry)
+		return 1;
+	if (change.clear)
+		entry->packets = entry->bytes = entry->ttl_expired = entry->too_big = 0;
+	*(volatile __u64 *)&entry->target = change.target;
+	return 0;
+}
+
+char LICENSE[] SEC("license") = "MIT";

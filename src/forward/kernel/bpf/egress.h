@@ -1,0 +1,142 @@
+/* Leaving the domain. */
+#pragma once
+
+#include "emit.h"
+
+static __always_inline void charge_entry(struct entry *entry, const struct packet *p)
+{
+	__u32 repeated_headers = (p->segments - 1) * (p->ip_bytes + sizeof(struct udphdr));
+
+	__sync_fetch_and_add(&entry->packets, p->segments);
+	__sync_fetch_and_add(&entry->bytes, p->length + repeated_headers);
+}
+
+/* Counts a payload whose TTL or hop limit lets it go no further. */
+static __always_inline int expires(struct entry *entry, const struct packet *p)
+{
+	if ((p->key.version == 4 ? p->ip.v4.ttl : p->ip.v6.hop_limit) > 1)
+		return 0;
+	__sync_fetch_and_add(&entry->ttl_expired, p->segments);
+	add(COUNT_TTL_EXPIRED, p->segments);
+	return 1;
+}
+
+/* One ingress at a time: another's packets are taken only after ingress-hold of silence. */
+static __always_inline int from_chosen_ingress(struct packet *p)
+{
+	__u64 mine = bpf_ktime_get_ns() >> 10 << 16 | (p->third_word & 0xffff);
+	__u64 *last = bpf_map_lookup_elem(&ingresses, &p->key);
+
+	if (!last) {
+		if (!bpf_map_update_elem(&ingresses, &p->key, &mine, BPF_NOEXIST))
+			return 1;
+		last = bpf_map_lookup_elem(&ingresses, &p->key);
+		if (!last)
+			return 1;
+	}
+
+	__u64 seen = *(volatile __u64 *)last;
+
+	if ((__u16)seen != (__u16)mine) {
+		/* Signed, for another CPU may have read the clock after this one. */
+		__s64 silence = (__s64)((mine & ~0xffffULL) - (seen & ~0xffffULL)) >> 16;
+		__s64 hold = root(ROOT_HOLD, 0);
+
+		if (hold && silence < hold)
+			return 0;
+	}
+	*last = mine;
+	return 1;
+}
+
+VERIFIED_ALONE int deliver_on(struct __sk_buff *skb, struct packet *p, __u32 ifindex)
+{
+	if (!p)
+		return 0;
+
+	struct copy *copy = &p->copy;
+	union {
+		__u64 word;
+		struct departure port;
+	} out = { root(ROOT_DEPARTURE, ifindex) };
+
+	if (!out.word) {
+		add(COUNT_LINK_DOWN, p->segments);
+		return 0;
+	}
+	if (listed(ROLE_ON_LINK, ifindex, p->key.version, &p->key.source)) {
+		add(COUNT_SOURCE_ON_LINK, p->segments);
+		return 0;
+	}
+	/* RFC 1112 section 6.4, RFC 2464 section 7. */
+	__u32 group = p->key.version == 4 ? 0x5e000000 | (bpf_ntohl(p->key.group.words[0]) & 0x7fffff) :
+					    bpf_ntohl(p->key.group.words[3]);
+
+	*(__be16 *)&copy->ethernet[0] = p->key.version == 4 ? bpf_htons(0x0100) : 0x3333;
+	*(__be16 *)&copy->ethernet[2] = bpf_htons(group >> 16);
+	*(__be16 *)&copy->ethernet[4] = bpf_htons(group);
+	__builtin_memcpy(&copy->ethernet[ETH_ALEN], out.port.mac, ETH_ALEN);
+	*(__be16 *)&copy->ethernet[12] = payload_protocol(p);
+	copy->ifindex = ifindex;
+	copy->mtu = out.port.mtu;
+	copy->counter = NO_COUNTER;
+	copy->tunnel_length = copy->length = 0;
+	return emit(skb, p, COUNT_DELIVERED);
+}
+
+static long deliver_on_later_port(__u32 index, struct round *round)
+{
+	const struct list *ports = cell(&small_cells, round->id, (index + 1) / ITEMS_PER_LIST);
+
+	if (ports)
+		deliver_on(round->skb, round->p, ports->items[AT_MOST((index + 1) % ITEMS_PER_LIST, ITEMS_PER_LIST - 1)]);
+	return 0;
+}
+
+/* `p` must come straight from its map: before Linux 6.2 a global function's argument is no key. */
+static __always_inline int deliver(struct __sk_buff *skb, struct packet *p)
+{
+	__u32 label = bpf_ntohl(p->at.label);
+
+	if (read_payload(skb, p) != PAYLOAD_FLOW ||
+	    (p->at.label_bytes && (!(label & BOTTOM_OF_STACK) || !(label >> 12))))
+		return count(COUNT_BAD_PAYLOAD);
+	p->key.label = label >> 12;
+
+	struct entry *entry = bpf_map_lookup_elem(&deliveries, &p->key);
+	struct round round = { skb, p, target_of(entry) };
+
+	if (!round.id) {
+		p->probe = p->key;
+		p->probe.source = (union address){};
+		p->probe.source_length = 0;
+		entry = bpf_map_lookup_elem(&deliveries, &p->probe);
+		round.id = target_of(entry);
+	}
+
+	const struct list *ports = cell(&small_cells, round.id, 0);
+
+	if (!entry || !ports || !ports->total) {
+		add(COUNT_NO_RECEIVER, p->segments);
+		return 0;
+	}
+	if (!p->at.entering && expires(entry, p))
+		return 0;
+	if (!from_chosen_ingress(p)) {
+		add(COUNT_OTHER_INGRESS, p->segments);
+		return 0;
+	}
+	if (!p->at.entering) {
+		send_staged(skb, p);
+		if (step_ttl(skb, p, -1))
+			return count(COUNT_SEND_FAILED);
+	}
+	charge_entry(entry, p);
+	p->at.too_big = 0;
+	deliver_on(skb, p, ports->items[0]);
+	if (ports->total > 1)
+		bpf_loop(ports->total - 1, deliver_on_later_port, &round, 0);
+	if (p->at.too_big)
+		__sync_fetch_and_add(&entry->too_big, p->segments);
+	return 0;
+}

@@ -1,0 +1,150 @@
+/* Turning the skb into one copy after another.
+ *
+ * A copy is staged in the skb and is cloned out only when the skb is needed again, so the last
+ * one leaves without a clone. */
+#pragma once
+
+#include "packet.h"
+
+static __always_inline void send_staged(struct __sk_buff *skb, struct packet *p)
+{
+	if (p->at.staged && bpf_clone_redirect(skb, p->at.staged, 0))
+		count(COUNT_SEND_FAILED);
+	p->at.staged = 0;
+}
+
+/* No helper sets skb->protocol, but popping a VLAN tag reads it afresh from the frame. */
+static __always_inline long set_protocol(struct __sk_buff *skb, __be16 protocol)
+{
+	return bpf_skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof(protocol), 0) ||
+	       bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) ||
+	       bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) || bpf_skb_vlan_pop(skb) ||
+	       bpf_skb_vlan_pop(skb);
+}
+
+/* Makes room for `head` bytes before the payload. bpf_skb_adjust_room works only on IP packets. */
+VERIFIED_ALONE int reshape(struct __sk_buff *skb, struct packet *p, __u32 head, __u32 protocol)
+{
+	if (!p)
+		return -1;
+	if (head != p->at.head) {
+		__be16 ip = bpf_htons(ETH_P_IP);
+
+		if (protocol == bpf_htons(ETH_P_IPV6) || (skb->protocol == bpf_htons(ETH_P_IPV6) && head > p->at.head))
+			ip = bpf_htons(ETH_P_IPV6);
+		if (skb->protocol != ip && set_protocol(skb, ip))
+			return -1;
+		if (bpf_skb_adjust_room(skb, head - p->at.head, BPF_ADJ_ROOM_MAC, 0))
+			return -1;
+		p->at.head = head;
+	}
+	return skb->protocol != protocol && set_protocol(skb, protocol);
+}
+
+/* Adds 1 or -1 to the payload's TTL or hop limit. */
+static __always_inline long step_ttl(struct __sk_buff *skb, struct packet *p, int step)
+{
+	p->at.punt = PUNT_NOT_YET;
+	if (p->key.version == 4) {
+		/* RFC 1624 equation 3. */
+		__u16 *word = (__u16 *)&p->ip.v4.ttl;
+		__u32 sum = (__u16)~p->ip.v4.check + (__u16) ~*word;
+
+		p->ip.v4.ttl += step;
+		asm volatile("" ::: "memory");
+		p->ip.v4.check = ~fold(sum + *word);
+		return bpf_skb_store_bytes(skb, payload_offset(p) + 8, word, 4, 0);
+	}
+	p->ip.v6.hop_limit += step;
+	return bpf_skb_store_bytes(skb, payload_offset(p) + 6, &p->ip.v6.nexthdr, 2, BPF_F_RECOMPUTE_CSUM);
+}
+
+static __always_inline int punt_payload_in(struct __sk_buff *skb, struct packet *p, const __u32 room)
+{
+	struct payload_record *record = bpf_ringbuf_reserve(&slow_path, sizeof(*record) + room, 0);
+
+	if (!record)
+		return PUNT_FAILED;
+	__u64 length = AT_MOST(p->length - 1, room - 1) + 1;
+
+	if (bpf_skb_load_bytes(skb, payload_offset(p), record + 1, length)) {
+		bpf_ringbuf_discard(record, 0);
+		return PUNT_FAILED;
+	}
+	record->kind = RECORD_PAYLOAD;
+	record->cpu = bpf_get_smp_processor_id();
+	record->time = bpf_ktime_get_ns();
+	record->length = length;
+	record->segment_size = skb->gso_size;
+	record->arrival = p->at.entering ? skb->ifindex : 0;
+	__builtin_memcpy(record->sender, p->ethernet + ETH_ALEN, ETH_ALEN);
+	bpf_ringbuf_submit(record, 0);
+	return PUNT_DONE;
+}
+
+/* The size of a reservation must be a constant. */
+static __always_inline int punt_payload(struct __sk_buff *skb, struct packet *p)
+{
+	if (p->length <= 2048)
+		return punt_payload_in(skb, p, 2048);
+	if (p->length <= 16384)
+		return punt_payload_in(skb, p, 16384);
+	return punt_payload_in(skb, p, 65536 + sizeof(struct ipv6hdr));
+}
+
+/* Hands a copy to the agent, to segment, fragment or answer with Packet Too Big. */
+VERIFIED_ALONE int punt(struct __sk_buff *skb, struct packet *p)
+{
+	if (!p)
+		return 0;
+	if (p->at.payload != PAYLOAD_FLOW)
+		return count(COUNT_TOO_BIG);
+
+	__u32 unit = skb->gso_size ? p->ip_bytes + sizeof(struct udphdr) + skb->gso_size : p->length;
+	int is_v4 = p->key.version == 4;
+
+	if (p->copy.length + unit > p->copy.mtu && (!is_v4 || p->ip.v4.frag_off & bpf_htons(DONT_FRAGMENT))) {
+		p->at.too_big = 1;
+		if (!skb->gso_size && (is_v4 || !p->at.entering))
+			return count(COUNT_TOO_BIG);
+	}
+	if (p->at.punt == PUNT_NOT_YET) {
+		p->at.punt = punt_payload(skb, p);
+		if (p->at.punt == PUNT_DONE)
+			count(COUNT_SLOW_PATH);
+	}
+	p->copy.kind = RECORD_COPY;
+	p->copy.cpu = bpf_get_smp_processor_id();
+	if (p->at.punt != PUNT_DONE || bpf_ringbuf_output(&slow_path, &p->copy, sizeof(p->copy), 0))
+		add(COUNT_QUEUE_FULL, p->segments);
+	return 0;
+}
+
+/* Sends the payload behind the headers in p->copy. */
+static __always_inline int emit(struct __sk_buff *skb, struct packet *p, enum count stage)
+{
+	struct copy *copy = &p->copy;
+
+	if (skb->gso_size || copy->length + p->length > copy->mtu) {
+		read_payload(skb, p);
+		return punt(skb, p);
+	}
+	send_staged(skb, p);
+
+	__be16 protocol = *(__be16 *)&copy->ethernet[2 * ETH_ALEN];
+
+	if ((copy->length != p->at.head || protocol != skb->protocol) && reshape(skb, p, copy->length, protocol))
+		return count(COUNT_SEND_FAILED);
+	if (bpf_skb_store_bytes(skb, 0, copy->ethernet, ETH_HLEN, 0))
+		return count(COUNT_SEND_FAILED);
+	if (stage == COUNT_SENT) {
+		const __u8 *start = (__u8 *)copy->header - AT_MOST(copy->tunnel_length, TUNNEL_ROOM);
+		__u64 length = AT_MOST(copy->length - 1, TUNNEL_ROOM + HEADER_BYTES + sizeof(copy->bits)) + 1;
+
+		if (bpf_skb_store_bytes(skb, ETH_HLEN, start, length, BPF_F_RECOMPUTE_CSUM))
+			return count(COUNT_SEND_FAILED);
+		charge(copy->counter, 1, skb->len);
+	}
+	p->at.staged = copy->ifindex;
+	return count(stage);
+}

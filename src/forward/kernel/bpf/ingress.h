@@ -1,0 +1,161 @@
+/* Entering the domain. */
+#pragma once
+
+#include "egress.h"
+#include "replicate.h"
+
+#define SMALL_SET_WORDS 4
+
+/* As bier::header::entropy. */
+static __always_inline __u32 entropy_of(const struct flow_key *key)
+{
+	__u32 hash = 0;
+
+#pragma unroll
+	for (int i = 0; i < 4; i++) {
+		hash = (hash ^ bpf_ntohl(key->source.words[i])) * 0x9e3779b1;
+		hash = (hash ^ hash >> 15 ^ bpf_ntohl(key->group.words[i])) * 0x85ebca6b;
+	}
+	return hash >> 12;
+}
+
+VERIFIED_ALONE int keep_prefix(union address *to, const union address *from, int length)
+{
+	if (!to || !from)
+		return 0;
+#pragma unroll
+	for (int i = 0; i < 4; i++, length -= 32) {
+		__u32 mask = length >= 32 ? ~0U : length <= 0 ? 0 : ~0U << (32 - length);
+
+		to->words[i] = from->words[i] & bpf_htonl(mask);
+	}
+	return 0;
+}
+
+static long try_shape(__u32 index, struct round *round)
+{
+	const struct list *shapes = cell(&small_cells, round->id, index / ITEMS_PER_LIST);
+	struct packet *p = round->p;
+
+	if (!shapes || index >= shapes->total)
+		return 1;
+
+	__u32 shape = shapes->items[AT_MOST(index % ITEMS_PER_LIST, ITEMS_PER_LIST - 1)];
+
+	p->probe.group_length = shape >> 8;
+	p->probe.source_length = shape;
+	keep_prefix(&p->probe.group, &p->key.group, p->probe.group_length);
+	keep_prefix(&p->probe.source, &p->key.source, p->probe.source_length);
+	return target_of(bpf_map_lookup_elem(&flows, &p->probe)) != 0;
+}
+
+/* Tries each pair of prefix lengths that some flow has, the most specific first. */
+static __always_inline struct entry *longest_match(struct __sk_buff *skb, struct packet *p)
+{
+	struct round round = { skb, p, root(ROOT_SHAPES, p->key.version) };
+
+	if (!round.id)
+		return 0;
+	p->probe = p->key;
+	bpf_loop(129 * 129, try_shape, &round, 0);
+	return bpf_map_lookup_elem(&flows, &p->probe);
+}
+
+VERIFIED_ALONE int load_large_set(struct packet *p, const struct set *set)
+{
+	if (!p || !set)
+		return 0;
+#pragma nounroll
+	for (__u32 word = 0; word < MAX_WORDS && word < *(volatile __u32 *)&set->words; word++)
+		p->bits[word] = set->bits[word];
+	return 0;
+}
+
+static long impose_set(__u32 index, struct round *round)
+{
+	struct packet *p = round->p;
+	const struct set *set;
+
+	if (round->id & 1) {
+		set = cell(&large_cells, round->id, index);
+		load_large_set(p, set);
+	} else {
+		set = cell(&small_cells, round->id, index);
+		if (set)
+			__builtin_memcpy(p->bits, set->bits, 8 * SMALL_SET_WORDS);
+	}
+	if (!set || !set->total) {
+		add(COUNT_NO_ADJACENCY, p->segments);
+		return 1;
+	}
+	p->words = set->words;
+	p->third_word = (p->third_word & ~0xffff) | set->bfir_id;
+	p->table = root(ROOT_BIFT, set->bift_id);
+
+	const struct page *first = cell(&large_cells, p->table, 0);
+
+	if (!first) {
+		add(COUNT_UNKNOWN_BIFT_ID, p->segments);
+	} else if (p->words * 2 != 1 << first->bsl) {
+		add(COUNT_WRONG_BSL, p->segments);
+	} else {
+		p->second_word = first->bsl << 20 | (p->second_word & 0xfffff);
+		replicate(round->skb, p, first);
+	}
+	return index + 1 >= set->total;
+}
+
+/* Sends a LAN's packet down its flow's tree. Returns whether the skb was changed. */
+static __always_inline int enter(struct __sk_buff *skb, struct packet *p, __u32 label)
+{
+	p->key.label = label;
+	if (skb->gso_size) {
+		if (!is_whole_udp(p) || p->length <= p->ip_bytes + sizeof(struct udphdr))
+			return count(COUNT_COALESCED);
+		p->segments = (p->length - p->ip_bytes - sizeof(struct udphdr) - 1) / skb->gso_size + 1;
+	}
+
+	int allowed = listed(ROLE_SOURCE, skb->ifindex, p->key.version, &p->key.source);
+	struct entry *flow = bpf_map_lookup_elem(&flows, &p->key);
+	struct round round = { skb, p, target_of(flow) };
+
+	if (!round.id) {
+		flow = longest_match(skb, p);
+		round.id = target_of(flow);
+	}
+	if (!flow || !round.id) {
+		if (allowed)
+			add(COUNT_NO_FLOW, p->segments);
+		return 0;
+	}
+	if (!allowed) {
+		add(COUNT_SOURCE_NOT_ALLOWED, p->segments);
+		return 0;
+	}
+	if (expires(flow, p))
+		return 0;
+	if (bpf_skb_load_bytes(skb, 0, p->ethernet, ETH_HLEN) || step_ttl(skb, p, -1))
+		return count(COUNT_SEND_FAILED);
+	charge_entry(flow, p);
+	add(COUNT_INGRESS, p->segments);
+	p->at.entering = 1;
+	p->ttl = FIRST_TTL;
+	p->second_word = entropy_of(&p->key);
+	if (label) {
+		p->at.label = bpf_htonl(label << 12 | p->dscp >> 3 << 9 | BOTTOM_OF_STACK | 255);
+		p->at.label_bytes = 4;
+		p->third_word = PROTO_UPSTREAM_LABEL << 16;
+	}
+	bpf_loop(256, impose_set, &round, 0);
+	if (p->at.too_big)
+		__sync_fetch_and_add(&flow->too_big, p->segments);
+	return 1;
+}
+
+/* Gives the stack and later filters the packet as it came. */
+static __always_inline long restore(struct __sk_buff *skb, struct packet *p)
+{
+	send_staged(skb, p);
+	return reshape(skb, p, 0, payload_protocol(p)) || bpf_skb_store_bytes(skb, 0, p->ethernet, ETH_HLEN, 0) ||
+	       step_ttl(skb, p, 1);
+}

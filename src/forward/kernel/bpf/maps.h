@@ -1,0 +1,231 @@
+/* The maps, and everything else that the agent reads or writes. layout.rs mirrors this file,
+ * and its checksum names the pin directory, so no program meets maps of another layout. */
+#pragma once
+
+#include <linux/bpf.h>
+#include <linux/types.h>
+
+#include <bpf/bpf_helpers.h>
+
+#define MAX_ENTRIES 262144
+#define MAX_WORDS 64
+#define TRIGGERS_PER_PAGE 16
+#define ITEMS_PER_LIST 11
+#define ADJACENCIES 8192
+#define SMALL_CELL 48
+#define LARGE_CELL 592
+
+enum count {
+	COUNT_INGRESS,
+	COUNT_RECEIVED,
+	COUNT_SENT,
+	COUNT_DELIVERED,
+	COUNT_SLOW_PATH,
+	COUNT_MALFORMED,
+	COUNT_NOT_CORE,
+	COUNT_NOT_ADMITTED,
+	COUNT_UNKNOWN_BIFT_ID,
+	COUNT_WRONG_NIBBLE,
+	COUNT_WRONG_VERSION,
+	COUNT_WRONG_BSL,
+	COUNT_BIER_TTL_EXPIRED,
+	COUNT_NO_ADJACENCY,
+	COUNT_LINK_DOWN,
+	COUNT_UNRESOLVED,
+	COUNT_NO_ROUTE,
+	COUNT_SOURCE_NOT_ALLOWED,
+	COUNT_NO_FLOW,
+	COUNT_TTL_EXPIRED,
+	COUNT_BAD_PAYLOAD,
+	COUNT_NO_RECEIVER,
+	COUNT_OTHER_INGRESS,
+	COUNT_SOURCE_ON_LINK,
+	COUNT_TOO_BIG,
+	COUNT_COALESCED,
+	COUNT_QUEUE_FULL,
+	COUNT_SLOW_PATH_STALE,
+	COUNT_SEND_FAILED,
+	COUNTS,
+};
+
+/* An IPv4 address fills the first four bytes. */
+union address {
+	__be32 words[4];
+	__u8 bytes[16];
+};
+
+struct flow_key {
+	union address source;
+	union address group;
+	__u32 label;
+	__u8 version;
+	__u8 group_length;
+	__u8 source_length;
+	__u8 unused;
+};
+
+/* `target` changes in place. It is 0 in an entry that was removed but may still be in use. */
+struct entry {
+	__u64 target;
+	__u64 packets;
+	__u64 bytes;
+	__u64 ttl_expired;
+	__u64 too_big;
+};
+
+enum root {
+	ROOT_ARRIVAL,	/* by ifindex: label << 32 | enum arrival */
+	ROOT_DEPARTURE, /* by ifindex: struct departure */
+	ROOT_BIFT,	/* by BIFT-id: cells of struct page, then of struct branch */
+	ROOT_SHAPES,	/* by IP version: a list of group length << 8 | source length */
+	ROOT_HOLD,	/* ingress-hold in ticks of 1024 ns */
+};
+
+struct root_key {
+	__u32 kind;
+	__u32 id;
+};
+
+enum arrival { ARRIVAL_PORT = 1, ARRIVAL_CORE = 2, ARRIVAL_ROUTED = 4, ARRIVAL_SOURCES = 8 };
+
+struct departure {
+	__u8 mac[6];
+	__u16 mtu;
+};
+
+enum role { ROLE_SOURCE, ROLE_ON_LINK, ROLE_PEER, ROLE_SELF };
+
+struct prefix_key {
+	__u32 length;
+	__u32 ifindex;
+	__u16 role;
+	__u16 version;
+	union address address;
+};
+
+/* Cells never change. The id is a hash of all the cells that share it; it is odd if they are large. */
+struct cell_key {
+	__u32 id_low;
+	__u32 id_high;
+	__u32 index;
+};
+
+struct list {
+	__u32 total;
+	__u32 items[ITEMS_PER_LIST];
+};
+
+/* One set of a tree. A small cell ends after four words. */
+struct set {
+	__u32 total;
+	__u32 bift_id;
+	__u32 bfir_id;
+	__u32 words;
+	__u64 bits[MAX_WORDS];
+};
+
+/* One word of a branch's trigger. Those of one branch are consecutive. */
+struct trigger {
+	__u64 mask;
+	__u64 ways;
+	__u32 word;
+	__u32 branch;
+};
+
+struct page {
+	__u32 pages;
+	__u32 triggers;
+	__u32 seed;
+	__u8 bsl;
+	__u8 mpls;
+	__u8 nibble;
+	__u8 unused;
+	struct trigger trigger[TRIGGERS_PER_PAGE];
+};
+
+enum action { ACTION_DECAP, ACTION_DROP, ACTION_SEND };
+
+struct branch {
+	__u8 macs[12];
+	__u8 action;
+	__u8 cause;
+	__u16 counter;
+	__u32 ifindex;
+	__u32 mtu;
+	__u32 bift_id;
+	__u32 tunnel; /* its IP version, or 0 */
+	union address local;
+	union address remote;
+	__u64 keep[MAX_WORDS];
+};
+
+struct traffic {
+	__u64 packets;
+	__u64 bytes;
+};
+
+/* The slow path gets a packet's payload once, then the headers of each copy that needs it. */
+enum record { RECORD_PAYLOAD, RECORD_COPY };
+
+struct payload_record {
+	__u32 kind;
+	__u32 cpu;
+	__u64 time;
+	__u32 length;
+	__u32 segment_size;
+	__u32 arrival; /* the ifindex where it entered the domain, or 0 */
+	__u8 sender[6];
+	__u16 unused;
+	__u32 padding;
+};
+
+#define TUNNEL_ROOM 52
+#define NO_COUNTER 0xffffffff
+
+/* A copy's headers: `ethernet`, then `length` bytes that start `tunnel_length` before `header`. */
+struct copy {
+	__u32 kind;
+	__u32 cpu;
+	__u32 ifindex;
+	__u32 mtu;
+	__u32 counter;
+	__u32 tunnel_length;
+	__u32 length;
+	__u32 unused;
+	__u8 ethernet[16];
+	__u8 tunnel[TUNNEL_ROOM];
+	__be32 header[3];
+	__u64 bits[MAX_WORDS + 1];
+};
+
+enum table { TABLE_ROOTS, TABLE_FLOWS, TABLE_DELIVERIES };
+
+/* The input of the `retarget` program. */
+struct change {
+	__u8 ethernet[16];
+	__u64 target;
+	__u32 table;
+	__u32 clear;
+	__u8 key[sizeof(struct flow_key)];
+};
+
+#define MAP(name, kind, key_bytes, value_bytes, entries, flags) \
+	struct {                                                \
+		__uint(type, BPF_MAP_TYPE_##kind);              \
+		__uint(key_size, key_bytes);                    \
+		__uint(value_size, value_bytes);                \
+		__uint(max_entries, entries);                   \
+		__uint(map_flags, flags);                       \
+	} name SEC(".maps")
+
+MAP(roots, HASH, sizeof(struct root_key), sizeof(struct entry), 131072, BPF_F_NO_PREALLOC);
+MAP(flows, HASH, sizeof(struct flow_key), sizeof(struct entry), MAX_ENTRIES, BPF_F_NO_PREALLOC);
+MAP(deliveries, HASH, sizeof(struct flow_key), sizeof(struct entry), MAX_ENTRIES, BPF_F_NO_PREALLOC);
+MAP(small_cells, HASH, sizeof(struct cell_key), SMALL_CELL, 1048576, BPF_F_NO_PREALLOC);
+MAP(large_cells, HASH, sizeof(struct cell_key), LARGE_CELL, 524288, BPF_F_NO_PREALLOC);
+MAP(prefixes, LPM_TRIE, sizeof(struct prefix_key), 1, 262144, BPF_F_NO_PREALLOC);
+/* The last packet of each (VPN, source, group): its time in ticks << 16 | its BFIR-id. */
+MAP(ingresses, LRU_HASH, sizeof(struct flow_key), sizeof(__u64), 131072, 0);
+MAP(counts, PERCPU_ARRAY, 4, sizeof(__u64), COUNTS, 0);
+MAP(adjacencies, PERCPU_ARRAY, 4, sizeof(struct traffic), ADJACENCIES, 0);
+MAP(slow_path, RINGBUF, 0, 0, 8 << 20, 0);

@@ -1,0 +1,246 @@
+/* The state of the packet in hand, map lookups, and the parsing of IP payloads. */
+#pragma once
+
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+#include <linux/udp.h>
+
+#include <bpf/bpf_endian.h>
+
+#include "maps.h"
+
+#define ETH_P_BIER 0xab37
+#define MPLS_IN_UDP 6635
+#define HEADER_BYTES 12
+#define BOTTOM_OF_STACK 0x100
+#define MPLS_NIBBLE 5
+#define PROTO_UPSTREAM_LABEL 2
+#define FIRST_TTL 64
+#define DONT_FRAGMENT 0x4000
+#define FRAGMENT_BITS 0x3fff
+
+/* Global functions are verified once each, not once per call, which keeps the loops tractable. */
+#define VERIFIED_ALONE __attribute__((noinline))
+
+/* Bounds a value in a way that the compiler cannot optimise out of the verifier's sight. */
+#define AT_MOST(value, limit)                      \
+	({                                         \
+		__u64 bounded = (value);           \
+		asm volatile("" : "+r"(bounded));  \
+		if (bounded > (limit))             \
+			bounded = (limit);         \
+		asm volatile("" : "+r"(bounded));  \
+		bounded;                           \
+	})
+
+enum payload { PAYLOAD_UNREAD, PAYLOAD_BROKEN, PAYLOAD_OTHER_IP, PAYLOAD_FLOW };
+enum form { FORM_NONE, FORM_ETHERNET, FORM_MPLS };
+enum punt { PUNT_NOT_YET, PUNT_DONE, PUNT_FAILED };
+
+/* What starts at zero for each packet. */
+struct progress {
+	__u32 staged;	  /* the ifindex of a copy that the skb holds, unsent */
+	__u32 head;	  /* the bytes between the skb's Ethernet header and the payload */
+	__be32 label;	  /* the VPN's label stack entry */
+	__u8 label_bytes; /* 4 with a VPN */
+	__u8 entering;
+	__u8 form; /* as received */
+	__u8 payload;
+	__u8 punt;
+	__u8 summed;
+	__u8 matched;
+	__u8 decap;
+	__u8 too_big;
+	__u8 unused[3];
+};
+
+struct packet {
+	struct progress at;
+	__u32 busy;
+	__u32 length; /* of the payload */
+	__u32 segments;
+	__u32 sum; /* of the payload */
+	__u32 ttl; /* of the copies; 0 if they may not be made */
+	__u32 class;
+	__u32 second_word;
+	__u32 third_word;
+	__u32 words;
+	__u32 way;
+	__u32 last_branch;
+	__u8 mpls;
+	__u8 nibble;
+	__u8 dscp;
+	__u8 ip_bytes;
+	__u64 table;
+	__u8 ethernet[16]; /* as received */
+	union {
+		struct iphdr v4;
+		struct ipv6hdr v6;
+	} ip;
+	struct flow_key key;
+	struct flow_key probe;
+	struct copy copy;
+	__u64 bits[MAX_WORDS];
+	__u32 chunk[64];
+};
+
+MAP(scratch, PERCPU_ARRAY, 4, sizeof(struct packet), 1, 0);
+
+/* What bpf_loop hands to each round. */
+struct round {
+	struct __sk_buff *skb;
+	struct packet *p;
+	__u64 id;
+};
+
+static __always_inline void add(__u32 what, __u64 packets)
+{
+	__u64 *value = bpf_map_lookup_elem(&counts, &what);
+
+	if (value)
+		*value += packets;
+}
+
+static __always_inline int count(__u32 what)
+{
+	add(what, 1);
+	return 0;
+}
+
+static __always_inline void charge(__u32 counter, __u64 packets, __u64 bytes)
+{
+	struct traffic *traffic = bpf_map_lookup_elem(&adjacencies, &counter);
+
+	if (traffic) {
+		traffic->packets += packets;
+		traffic->bytes += bytes;
+	}
+}
+
+static __always_inline __u64 target_of(const struct entry *entry)
+{
+	return entry ? *(volatile __u64 *)&entry->target : 0;
+}
+
+static __always_inline __u64 root(__u32 kind, __u32 id)
+{
+	struct root_key key = { kind, id };
+
+	return target_of(bpf_map_lookup_elem(&roots, &key));
+}
+
+static __always_inline void *cell(void *map, __u64 id, __u32 index)
+{
+	struct cell_key key = { id, id >> 32, index };
+
+	return bpf_map_lookup_elem(map, &key);
+}
+
+static __always_inline int listed(__u32 role, __u32 ifindex, __u32 version, const union address *address)
+{
+	struct prefix_key key = { 64 + 128, ifindex, role, version, *address };
+
+	return bpf_map_lookup_elem(&prefixes, &key) != 0;
+}
+
+static __always_inline __u32 payload_offset(const struct packet *p)
+{
+	return ETH_HLEN + p->at.head;
+}
+
+static __always_inline __be16 payload_protocol(const struct packet *p)
+{
+	return p->key.version == 4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6);
+}
+
+static __always_inline int is_whole_udp(const struct packet *p)
+{
+	if (p->key.version == 4)
+		return p->ip.v4.protocol == IPPROTO_UDP && !(p->ip.v4.frag_off & bpf_htons(FRAGMENT_BITS));
+	return p->ip.v6.nexthdr == IPPROTO_UDP;
+}
+
+static __always_inline int is_mld(struct __sk_buff *skb, const struct packet *p)
+{
+	__u32 offset = payload_offset(p) + sizeof(struct ipv6hdr);
+	__u8 next = p->ip.v6.nexthdr, bytes[2];
+
+	if (next == IPPROTO_HOPOPTS) {
+		if (bpf_skb_load_bytes(skb, offset, bytes, 2))
+			return 0;
+		next = bytes[0];
+		offset += 8 + 8 * bytes[1];
+	}
+	if (next != IPPROTO_ICMPV6 || bpf_skb_load_bytes(skb, offset, bytes, 1))
+		return 0;
+	return (bytes[0] >= 130 && bytes[0] <= 132) || bytes[0] == 143;
+}
+
+static __always_inline enum payload read_v4(struct packet *p)
+{
+	const struct iphdr *ip = &p->ip.v4;
+	__u32 group = bpf_ntohl(ip->daddr), length = bpf_ntohs(ip->tot_len);
+
+	if (ip->ihl < 5 || length < ip->ihl * 4 || length > p->length)
+		return PAYLOAD_BROKEN;
+	p->ip_bytes = ip->ihl * 4;
+	p->dscp = ip->tos >> 2;
+	p->key.source = (union address){ .words = { ip->saddr } };
+	p->key.group = (union address){ .words = { ip->daddr } };
+	p->key.group_length = p->key.source_length = 32;
+	if (group >> 28 != 0xe || group >> 8 == 0xe00000 || ip->protocol == IPPROTO_IGMP)
+		return PAYLOAD_OTHER_IP;
+	return PAYLOAD_FLOW;
+}
+
+static __always_inline enum payload read_v6(struct __sk_buff *skb, struct packet *p)
+{
+	const struct ipv6hdr *ip = &p->ip.v6;
+	const __u8 *group = p->key.group.bytes, *source = p->key.source.bytes;
+
+	if (sizeof(*ip) + bpf_ntohs(ip->payload_len) > p->length)
+		return PAYLOAD_BROKEN;
+	p->ip_bytes = sizeof(*ip);
+	p->dscp = ip->priority << 2 | ip->flow_lbl[0] >> 6;
+	p->key.source = *(union address *)&ip->saddr;
+	p->key.group = *(union address *)&ip->daddr;
+	p->key.group_length = p->key.source_length = 128;
+	if (group[0] != 0xff || (group[1] & 0xf) <= 2 || (source[0] == 0xfe && source[1] >> 6 == 2) ||
+	    is_mld(skb, p))
+		return PAYLOAD_OTHER_IP;
+	return PAYLOAD_FLOW;
+}
+
+/* Reads the payload's IP header, once. A transit router that only relays never needs it. */
+VERIFIED_ALONE int read_payload(struct __sk_buff *skb, struct packet *p)
+{
+	if (!p)
+		return PAYLOAD_BROKEN;
+	if (p->at.payload)
+		return p->at.payload;
+	p->at.payload = PAYLOAD_BROKEN;
+	p->dscp = 0;
+
+	__u32 proto = p->third_word >> 16 & 0x3f;
+	long failed = p->length < sizeof(p->ip) ?
+			      bpf_skb_load_bytes(skb, payload_offset(p), &p->ip, sizeof(p->ip.v4)) :
+			      bpf_skb_load_bytes(skb, payload_offset(p), &p->ip, sizeof(p->ip));
+	p->key.version = p->ip.v4.version;
+	if (failed || (proto != p->key.version && proto != PROTO_UPSTREAM_LABEL))
+		return PAYLOAD_BROKEN;
+	if (p->key.version == 4)
+		p->at.payload = read_v4(p);
+	else if (p->key.version == 6)
+		p->at.payload = read_v6(skb, p);
+	return p->at.payload;
+}
+
+static __always_inline __u16 fold(__u64 sum)
+{
+	sum = (sum & 0xffffffff) + (sum >> 32);
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	return (sum & 0xffff) + (sum >> 16);
+}

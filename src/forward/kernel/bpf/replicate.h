@@ -1,0 +1,129 @@
+/* The replication rule of bier/bift.rs. */
+#pragma once
+
+#include "emit.h"
+#include "tunnel.h"
+
+#define WAYS 60
+
+static __always_inline __u32 way_of(__u32 entropy, __u32 seed)
+{
+	__u32 mixed = (entropy ^ seed) * 0x9e3779b1;
+
+	return ((mixed ^ mixed >> 15) * 0x85ebca6b >> 16) % WAYS;
+}
+
+VERIFIED_ALONE int mask_bits(struct packet *p, const struct branch *branch)
+{
+	if (!p || !branch)
+		return 0;
+
+	__u32 word = 0;
+
+#pragma nounroll
+	do {
+		p->copy.bits[word] = p->bits[word] & branch->keep[word];
+	} while (++word < MAX_WORDS && word < *(volatile __u32 *)&p->words);
+	*(__be32 *)&p->copy.bits[word] = p->at.label;
+	return 0;
+}
+
+static __always_inline void write_headers(struct __sk_buff *skb, struct packet *p, const struct branch *branch)
+{
+	struct copy *copy = &p->copy;
+	enum form form = branch->tunnel || p->mpls ? FORM_MPLS : FORM_ETHERNET;
+	__u32 class = p->class, third_word = p->third_word;
+	__u32 nibble = branch->tunnel ? MPLS_NIBBLE : p->nibble;
+	__u16 ethertype = form == FORM_MPLS ? ETH_P_MPLS_UC : ETH_P_BIER;
+
+	if (branch->tunnel)
+		ethertype = branch->tunnel == 4 ? ETH_P_IP : ETH_P_IPV6;
+	if (form != p->at.form || branch->tunnel)
+		read_payload(skb, p);
+	/* Each form has its own field for the class of service (RFC 8296 section 2.1.2). */
+	if (form != p->at.form) {
+		class = form == FORM_MPLS ? p->dscp >> 3 : 0;
+		third_word = (third_word & ~(0x3f << 22)) | (form == FORM_MPLS ? 0 : p->dscp << 22);
+	}
+	*(__u64 *)copy->ethernet = *(__u64 *)branch->macs;
+	*(__u32 *)&copy->ethernet[8] = *(__u32 *)&branch->macs[8];
+	*(__be16 *)&copy->ethernet[12] = bpf_htons(ethertype);
+	copy->header[0] = bpf_htonl(branch->bift_id << 12 | class << 9 | BOTTOM_OF_STACK | p->ttl);
+	copy->header[1] = bpf_htonl(nibble << 28 | (p->second_word & 0x0fffffff));
+	copy->header[2] = bpf_htonl(third_word);
+	copy->ifindex = branch->ifindex;
+	copy->mtu = branch->mtu;
+	copy->counter = branch->counter;
+	copy->tunnel_length = 0;
+	copy->length = HEADER_BYTES + 8 * p->words + p->at.label_bytes;
+	mask_bits(p, branch);
+	if (branch->tunnel)
+		wrap(skb, p, branch);
+}
+
+VERIFIED_ALONE int take_branch(struct __sk_buff *skb, struct packet *p, __u32 index)
+{
+	if (!p)
+		return 0;
+
+	const struct branch *branch = cell(&large_cells, p->table, index);
+
+	if (!branch)
+		return 0;
+	p->last_branch = index;
+	p->at.matched = 1;
+	if (branch->action == ACTION_DECAP) {
+		p->at.decap = 1;
+		charge(branch->counter, p->segments, p->length);
+	} else if (!p->ttl) {
+		count(COUNT_BIER_TTL_EXPIRED);
+	} else if (branch->action == ACTION_DROP) {
+		add(branch->cause, p->segments);
+	} else {
+		write_headers(skb, p, branch);
+		emit(skb, p, COUNT_SENT);
+	}
+	return 0;
+}
+
+VERIFIED_ALONE int scan_page(struct __sk_buff *skb, struct packet *p, const struct page *page)
+{
+	if (!p || !page)
+		return 0;
+#pragma nounroll
+	for (__u32 i = 0; i < TRIGGERS_PER_PAGE && i < *(volatile __u32 *)&page->triggers; i++) {
+		const struct trigger *trigger = &page->trigger[i];
+
+		if (p->bits[trigger->word % MAX_WORDS] & trigger->mask && trigger->ways >> (p->way & 63) & 1 &&
+		    trigger->branch != p->last_branch)
+			take_branch(skb, p, trigger->branch);
+	}
+	return 0;
+}
+
+static long scan_later_page(__u32 index, struct round *round)
+{
+	const struct page *page = cell(&large_cells, round->p->table, index + 1);
+
+	if (page)
+		scan_page(round->skb, round->p, page);
+	return 0;
+}
+
+/* Makes the copies of p->bits that the BIFT p->table calls for, and notes a decap. */
+static __always_inline void replicate(struct __sk_buff *skb, struct packet *p, const struct page *first)
+{
+	p->mpls = first->mpls;
+	p->nibble = first->nibble;
+	p->way = way_of(p->second_word & 0xfffff, first->seed);
+	p->last_branch = 0;
+	p->at.matched = 0;
+	scan_page(skb, p, first);
+	if (first->pages > 1) {
+		struct round round = { skb, p };
+
+		bpf_loop(first->pages - 1, scan_later_page, &round, 0);
+	}
+	if (!p->at.matched)
+		add(COUNT_NO_ADJACENCY, p->segments);
+}

@@ -1,0 +1,292 @@
+//! The structs of `bpf/maps.h`, which describes their fields.
+
+#![allow(unsafe_code)]
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+pub const SMALL_CELL: usize = 48;
+pub const LARGE_CELL: usize = 592;
+pub const TRIGGERS_PER_PAGE: usize = 16;
+pub const ITEMS_PER_LIST: usize = 11;
+pub const TUNNEL_ROOM: usize = 52;
+pub const ROOTS: usize = 131_072;
+
+/// Declares each struct, and for the layout test, C assertions that `maps.h` agrees.
+macro_rules! shared {
+    ($($name:ident = $c:literal { $($field:ident: $type:ty,)* })*) => {
+        $(
+            #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+            #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+            #[repr(C)]
+            pub struct $name {
+                $(pub $field: $type,)*
+            }
+
+            // SAFETY: FromBytes and IntoBytes prove that it has no padding and no invalid value.
+            unsafe impl aya::Pod for $name {}
+        )*
+
+        #[cfg(test)]
+        fn struct_facts() -> Vec<(String, usize)> {
+            vec![$(
+                (format!("sizeof(struct {})", $c), size_of::<$name>()),
+                $((
+                    format!("__builtin_offsetof(struct {}, {})", $c, stringify!($field)),
+                    std::mem::offset_of!($name, $field),
+                ),)*
+            )*]
+        }
+    };
+}
+
+macro_rules! constants {
+    ($($name:ident: $type:ty = $value:literal,)*) => {
+        $(pub const $name: $type = $value;)*
+
+        #[cfg(test)]
+        const CONSTANTS: &[(&str, usize)] = &[$((stringify!($name), $name as usize),)*];
+    };
+}
+
+constants! {
+    ROOT_ARRIVAL: u32 = 0,
+    ROOT_DEPARTURE: u32 = 1,
+    ROOT_BIFT: u32 = 2,
+    ROOT_SHAPES: u32 = 3,
+    ROOT_HOLD: u32 = 4,
+    ARRIVAL_PORT: u64 = 1,
+    ARRIVAL_CORE: u64 = 2,
+    ARRIVAL_ROUTED: u64 = 4,
+    ARRIVAL_SOURCES: u64 = 8,
+    ROLE_SOURCE: u16 = 0,
+    ROLE_ON_LINK: u16 = 1,
+    ROLE_PEER: u16 = 2,
+    ROLE_SELF: u16 = 3,
+    ACTION_DECAP: u8 = 0,
+    ACTION_DROP: u8 = 1,
+    ACTION_SEND: u8 = 2,
+    RECORD_PAYLOAD: u32 = 0,
+    TABLE_ROOTS: u32 = 0,
+    TABLE_FLOWS: u32 = 1,
+    TABLE_DELIVERIES: u32 = 2,
+}
+
+shared! {
+    MatchKey = "flow_key" {
+        source: [u8; 16],
+        group: [u8; 16],
+        label: u32,
+        version: u8,
+        group_length: u8,
+        source_length: u8,
+        unused: u8,
+    }
+    Entry = "entry" {
+        target: u64,
+        packets: u64,
+        bytes: u64,
+        ttl_expired: u64,
+        too_big: u64,
+    }
+    RootKey = "root_key" {
+        kind: u32,
+        id: u32,
+    }
+    Departure = "departure" {
+        mac: [u8; 6],
+        mtu: u16,
+    }
+    PrefixKey = "prefix_key" {
+        length: u32,
+        ifindex: u32,
+        role: u16,
+        version: u16,
+        address: [u8; 16],
+    }
+    CellKey = "cell_key" {
+        id_low: u32,
+        id_high: u32,
+        index: u32,
+    }
+    List = "list" {
+        total: u32,
+        items: [u32; ITEMS_PER_LIST],
+    }
+    Set = "set" {
+        total: u32,
+        bift_id: u32,
+        bfir_id: u32,
+        words: u32,
+        bits: [u8; 512],
+    }
+    Trigger = "trigger" {
+        mask: [u8; 8],
+        ways: u64,
+        word: u32,
+        branch: u32,
+    }
+    Page = "page" {
+        pages: u32,
+        triggers: u32,
+        seed: u32,
+        bsl: u8,
+        mpls: u8,
+        nibble: u8,
+        unused: u8,
+        trigger: [Trigger; TRIGGERS_PER_PAGE],
+    }
+    BranchCell = "branch" {
+        macs: [[u8; 6]; 2],
+        action: u8,
+        cause: u8,
+        counter: u16,
+        ifindex: u32,
+        mtu: u32,
+        bift_id: u32,
+        tunnel: u32,
+        local: [u8; 16],
+        remote: [u8; 16],
+        keep: [u8; 512],
+    }
+    AdjacencyTraffic = "traffic" {
+        packets: u64,
+        bytes: u64,
+    }
+    PayloadRecord = "payload_record" {
+        kind: u32,
+        cpu: u32,
+        time: u64,
+        length: u32,
+        segment_size: u32,
+        arrival: u32,
+        sender: [u8; 6],
+        unused: u16,
+        padding: u32,
+    }
+    CopyRecord = "copy" {
+        kind: u32,
+        cpu: u32,
+        ifindex: u32,
+        mtu: u32,
+        counter: u32,
+        tunnel_length: u32,
+        length: u32,
+        unused: u32,
+        ethernet: [u8; 16],
+        tunnel: [u8; TUNNEL_ROOM],
+        header: [u8; 12],
+        bits: [u8; 520],
+    }
+    Change = "change" {
+        ethernet: [u8; 16],
+        target: u64,
+        table: u32,
+        clear: u32,
+        key: [u8; 40],
+    }
+}
+
+/// `bytes`, then zeros.
+pub fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
+    let mut padded = [0; N];
+    padded[..bytes.len()].copy_from_slice(bytes);
+    padded
+}
+
+/// An address's IP version, and its bytes as the maps hold them.
+pub fn address(address: IpAddr) -> (u8, [u8; 16]) {
+    match address {
+        IpAddr::V4(address) => (4, padded(&address.octets())),
+        IpAddr::V6(address) => (6, address.octets()),
+    }
+}
+
+impl MatchKey {
+    /// `None` is any source.
+    pub fn new(label: u32, source: Option<IpNet>, group: IpNet) -> Self {
+        let (version, group_bytes) = address(group.network());
+        Self {
+            source: source.map_or([0; 16], |source| address(source.network()).1),
+            group: group_bytes,
+            label,
+            version,
+            group_length: group.prefix_len(),
+            source_length: source.map_or(0, |source| source.prefix_len()),
+            unused: 0,
+        }
+    }
+
+    /// One of its own two addresses.
+    pub fn address(&self, bytes: [u8; 16]) -> IpAddr {
+        match (self.version, bytes) {
+            (4, [a, b, c, d, ..]) => [a, b, c, d].into(),
+            _ => bytes.into(),
+        }
+    }
+}
+
+impl PrefixKey {
+    pub fn new(ifindex: u32, role: u16, prefix: IpNet) -> Self {
+        let (version, address) = address(prefix.network());
+        Self {
+            length: 64 + u32::from(prefix.prefix_len()),
+            ifindex,
+            role,
+            version: version.into(),
+            address,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+    use crate::bier::Bift;
+    use crate::forward::counters::Count;
+    use crate::model::tables::MAX_ENTRIES;
+
+    #[test]
+    fn the_c_compiler_agrees_on_every_size_offset_and_constant() {
+        let limits = [
+            ("SMALL_CELL", SMALL_CELL),
+            ("LARGE_CELL", LARGE_CELL),
+            ("MAX_ENTRIES", MAX_ENTRIES),
+            ("ADJACENCIES", Bift::COUNTERS),
+            ("COUNTS", Count::ALL.len()),
+            ("sizeof(*roots.max_entries) / sizeof(int)", ROOTS),
+        ];
+        let named = CONSTANTS.iter().chain(&limits);
+        let counts = Count::ALL.iter().map(|&(count, name)| {
+            let name = name.to_uppercase().replace('-', "_");
+            (format!("COUNT_{name}"), count as usize)
+        });
+        let assertions: String = named
+            .map(|&(name, value)| (name.to_string(), value))
+            .chain(counts)
+            .chain(struct_facts())
+            .map(|(fact, value)| format!("_Static_assert({fact} == {value}, \"\");\n"))
+            .collect();
+        let source = tempfile::NamedTempFile::with_suffix(".c").unwrap();
+        std::fs::write(&source, assertions).unwrap();
+        let clang = Command::new("clang")
+            .args(["-target", "bpfel", "-fsyntax-only", "-include"])
+            .arg(concat!(
+                env!("CARGO_MANIFEST_DIR"),
+                "/src/forward/kernel/bpf/maps.h"
+            ))
+            .arg(format!(
+                "-I/usr/include/{}-linux-gnu",
+                std::env::consts::ARCH
+            ))
+            .arg(source.path())
+            .output()
+            .expect("this test needs clang and libbpf-dev");
+        let errors = String::from_utf8_lossy(&clang.stderr);
+        assert!(clang.status.success(), "{errors}");
+    }
+}

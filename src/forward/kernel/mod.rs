@@ -1,0 +1,387 @@
+//! The kernel forwarder: the eBPF program in `bpf/`, and the maps that it forwards by.
+//!
+//! Whatever is larger than a word (a tree, a BIFT, a list of ports) is written once as immutable
+//! *cells*, named by a hash of their content. An *entry* holds that name, and a change swaps it in
+//! place, so each packet sees the old or the new. An agent that restarts computes the same names,
+//! finds them in the pinned maps, and so changes only what differs.
+
+mod cells;
+mod encode;
+mod entries;
+mod garbage;
+mod hook;
+mod layout;
+mod load;
+mod prefixes;
+mod slow_path;
+
+use std::collections::{BTreeMap, HashSet};
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::sync::{Arc, PoisonError};
+use std::time::Instant;
+
+use aya::maps::{MapData, PerCpuArray, PerCpuValues};
+use ipnet::IpNet;
+use tracing::warn;
+use zerocopy::{FromZeros, transmute};
+
+use super::cannot;
+use super::counters::{Count, Counters};
+use super::worker::Worker;
+use crate::bier::Bift;
+use crate::model::tables::{
+    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, Imposition, MAX_ENTRIES,
+    Port, Settings, Traffic,
+};
+use cells::Cells;
+use encode::Content;
+use entries::{Entries, Store};
+use layout::*;
+use load::{Pins, take_map};
+use prefixes::Prefixes;
+
+pub struct Kernel {
+    backend: Backend,
+    pins: Option<Pins>,
+    store: Store,
+    roots: Entries<RootKey>,
+    flows: Entries<MatchKey>,
+    deliveries: Entries<MatchKey>,
+    prefixes: Prefixes,
+    /// How many flows have each IP version and pair of prefix lengths, but for exact ones.
+    shapes: BTreeMap<(u8, u32), usize>,
+    ports: slow_path::Ports,
+    counts: PerCpuArray<MapData, u64>,
+    adjacencies: PerCpuArray<MapData, AdjacencyTraffic>,
+    slow_counters: Arc<Counters>,
+    /// From `start` on.
+    slow_path: Option<Worker>,
+    next_collection: Option<Instant>,
+}
+
+pub fn is_attached() -> Result<bool, ForwardError> {
+    Ok(!attached()?.is_empty())
+}
+
+pub fn flush(pin_dir: &Path) -> Result<(), ForwardError> {
+    attached()?.into_iter().try_for_each(detach)?;
+    load::unpin(pin_dir)
+}
+
+fn attached() -> Result<Vec<u32>, ForwardError> {
+    hook::attached().map_err(cannot("list the links' tc filters"))
+}
+
+fn detach(ifindex: u32) -> Result<(), ForwardError> {
+    hook::detach(ifindex).map_err(cannot(format_args!(
+        "remove the eBPF program from link {ifindex}"
+    )))
+}
+
+fn root(kind: u32, id: u32) -> RootKey {
+    RootKey { kind, id }
+}
+
+fn flow_key(key: &FlowKey) -> MatchKey {
+    MatchKey::new(key.label, Some(key.source), key.group)
+}
+
+fn delivery_key(key: &DeliveryKey) -> MatchKey {
+    MatchKey::new(key.label, key.source.map(IpNet::from), key.group.into())
+}
+
+/// `None` for an exact flow, which the program tries first in any case.
+fn shape(key: &MatchKey) -> Option<(u8, u32)> {
+    let lengths = [key.group_length, key.source_length];
+    let is_exact = lengths == [if key.version == 4 { 32 } else { 128 }; 2];
+    (!is_exact).then(|| (key.version, u16::from_be_bytes(lengths).into()))
+}
+
+impl Kernel {
+    pub fn open(pin_dir: &Path, why: &str) -> Result<Self, ForwardError> {
+        let pins = Pins::open(pin_dir);
+        let mut ebpf = load::load(pins.as_ref().ok())?;
+        let unpinned = pins.as_ref().err().cloned();
+        if let Some(reason) = &unpinned {
+            warn!("{reason}: the eBPF maps are not pinned, so a restart resets the counters");
+        }
+        let cells = Cells::adopt(&mut ebpf)?;
+        let mut store = Store { cells, ebpf };
+        let mut kernel = Self {
+            backend: Backend {
+                name: "kernel",
+                why: why.into(),
+                unpinned,
+            },
+            pins: pins.ok(),
+            roots: Entries::adopt(&mut store, "roots", TABLE_ROOTS, ROOTS)?,
+            flows: Entries::adopt(&mut store, "flows", TABLE_FLOWS, MAX_ENTRIES)?,
+            deliveries: Entries::adopt(&mut store, "deliveries", TABLE_DELIVERIES, MAX_ENTRIES)?,
+            prefixes: Prefixes::adopt(&mut store.ebpf)?,
+            shapes: BTreeMap::new(),
+            ports: Default::default(),
+            counts: take_map(&mut store.ebpf, "counts")?,
+            adjacencies: take_map(&mut store.ebpf, "adjacencies")?,
+            slow_counters: Arc::new(Counters::new()),
+            slow_path: None,
+            next_collection: None,
+            store,
+        };
+        for shape in kernel.flows.keys().filter_map(shape) {
+            *kernel.shapes.entry(shape).or_default() += 1;
+        }
+        kernel.publish_shapes(4)?;
+        kernel.publish_shapes(6)?;
+        Ok(kernel)
+    }
+
+    fn publish_shapes(&mut self, version: u8) -> Result<(), ForwardError> {
+        let shapes = self.shapes.range((version, 0)..(version + 1, 0));
+        let lengths: Vec<u32> = shapes.rev().map(|(&(_, lengths), _)| lengths).collect();
+        let list = (!lengths.is_empty()).then(|| Content::list(&lengths));
+        let key = root(ROOT_SHAPES, version.into());
+        self.roots.point(&mut self.store, key, list)
+    }
+
+    fn count_shape(&mut self, key: &MatchKey, change: isize) -> Result<(), ForwardError> {
+        let Some(shape) = shape(key) else {
+            return Ok(());
+        };
+        let before = self.shapes.remove(&shape).unwrap_or(0);
+        let after = before.saturating_add_signed(change);
+        if after > 0 {
+            self.shapes.insert(shape, after);
+        }
+        match before.min(after) {
+            0 => self.publish_shapes(key.version),
+            _ => Ok(()),
+        }
+    }
+
+    /// A shape is listed from before its first flow is added until after its last is removed.
+    fn point_flow(&mut self, key: MatchKey, tree: Option<Content>) -> Result<(), ForwardError> {
+        let is_counted = self.flows.contains(&key) || tree.is_some();
+        let listed = match self.flows.contains(&key) {
+            false if is_counted => self.count_shape(&key, 1),
+            _ => Ok(()),
+        };
+        let result = listed.and_then(|()| self.flows.point(&mut self.store, key, tree));
+        if is_counted && !self.flows.contains(&key) {
+            self.count_shape(&key, -1)?;
+        }
+        result
+    }
+
+    fn attach(&self, ifindex: u32, port: &Port) -> Result<(), ForwardError> {
+        let program = self.store.ebpf.program("bierd").expect("it was loaded");
+        hook::attach(ifindex, program.fd().expect("it was loaded").as_fd()).map_err(cannot(
+            format_args!("attach the eBPF program to {}", port.name),
+        ))
+    }
+
+    fn write_port(&mut self, ifindex: u32, port: Option<&Port>) -> Result<(), ForwardError> {
+        let (mut prefixes, mut arrival, mut departure) = (HashSet::new(), 0, 0);
+        if let Some(port) = port {
+            let key = |role| move |prefix: &IpNet| PrefixKey::new(ifindex, role, *prefix);
+            let on_link = port.sources.iter().chain(&port.addresses);
+            prefixes.extend(port.sources.iter().map(key(ROLE_SOURCE)));
+            prefixes.extend(on_link.map(key(ROLE_ON_LINK)));
+            arrival = u64::from(port.label) << 32
+                | ARRIVAL_PORT
+                | (u64::from(port.core) * ARRIVAL_CORE)
+                | (u64::from(port.routed) * ARRIVAL_ROUTED)
+                | (u64::from(!port.sources.is_empty()) * ARRIVAL_SOURCES);
+            departure = transmute!(Departure {
+                mac: port.mac.0,
+                mtu: port.mtu.try_into().unwrap_or(u16::MAX),
+            });
+        }
+        // A port that goes must stop delivering before it forgets which sources would loop.
+        let mut words = [(ROOT_ARRIVAL, arrival), (ROOT_DEPARTURE, departure)].into_iter();
+        let mut write = |(kind, word)| self.roots.set(&mut self.store, root(kind, ifindex), word);
+        if port.is_none() {
+            words.try_for_each(&mut write)?;
+        }
+        self.prefixes.set(ifindex, prefixes)?;
+        words.try_for_each(write)
+    }
+
+    fn count(&self, count: Count) -> u64 {
+        let values = self.counts.get(&(count as u32), 0);
+        values.map_or(0, |values| values.iter().sum()) + self.slow_counters.get(count)
+    }
+}
+
+fn zero_array<V: aya::Pod + FromZeros>(
+    array: &mut PerCpuArray<MapData, V>,
+) -> Result<(), ForwardError> {
+    let cpus = array.get(&0, 0).map_err(cannot("read the counters"))?.len();
+    (0..array.len()).try_for_each(|index| {
+        let zeros = PerCpuValues::try_from(vec![V::new_zeroed(); cpus])
+            .map_err(cannot("count the CPUs"))?;
+        array
+            .set(index, zeros, 0)
+            .map_err(cannot("clear a counter"))
+    })
+}
+
+impl Forwarder for Kernel {
+    fn backend(&self) -> Backend {
+        self.backend.clone()
+    }
+
+    fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError> {
+        let peers = settings.routed_from.iter().map(|&peer| (ROLE_PEER, peer));
+        let addresses = peers.chain([(ROLE_SELF, settings.bfr_prefix)]);
+        let keys = addresses.map(|(role, address)| PrefixKey::new(0, role, address.into()));
+        self.prefixes.set(0, keys.collect())?;
+        let ticks = (settings.ingress_hold.as_nanos() >> 10).min(1 << 46) as u64;
+        self.roots.set(&mut self.store, root(ROOT_HOLD, 0), ticks)
+    }
+
+    fn set_port(&mut self, ifindex: u32, port: Option<Port>) -> Result<(), ForwardError> {
+        let ports = self.ports.clone();
+        let mut ports = ports.write().unwrap_or_else(PoisonError::into_inner);
+        let is_started = self.slow_path.is_some();
+        match port {
+            Some(port) if ports.get(&ifindex) == Some(&port) => Ok(()),
+            Some(port) => {
+                self.write_port(ifindex, Some(&port))?;
+                if is_started {
+                    self.attach(ifindex, &port)?;
+                }
+                ports.insert(ifindex, port);
+                Ok(())
+            }
+            None => {
+                self.write_port(ifindex, None)?;
+                match ports.remove(&ifindex) {
+                    Some(_) if is_started => detach(ifindex),
+                    _ => Ok(()),
+                }
+            }
+        }
+    }
+
+    fn set_bift(&mut self, bift_id: u32, bift: Option<Bift>) -> Result<(), ForwardError> {
+        let content = bift.as_ref().map(Content::bift);
+        self.roots
+            .point(&mut self.store, root(ROOT_BIFT, bift_id), content)
+    }
+
+    fn set_flow(&mut self, key: FlowKey, tree: Option<Imposition>) -> Result<(), ForwardError> {
+        self.point_flow(flow_key(&key), tree.as_ref().map(Content::tree))
+    }
+
+    fn set_delivery(
+        &mut self,
+        key: DeliveryKey,
+        ports: Option<Vec<u32>>,
+    ) -> Result<(), ForwardError> {
+        let list = ports.as_deref().map(Content::list);
+        self.deliveries
+            .point(&mut self.store, delivery_key(&key), list)
+    }
+
+    fn start(&mut self) -> Result<(), ForwardError> {
+        if self.slow_path.is_none() {
+            let ring = take_map(&mut self.store.ebpf, "slow_path")?;
+            let (ports, counters) = (self.ports.clone(), self.slow_counters.clone());
+            self.slow_path = Some(slow_path::spawn(ring, ports, counters)?);
+        }
+        // One link that refuses must not keep the program from the others.
+        let ports = self.ports.read().unwrap_or_else(PoisonError::into_inner);
+        let results = ports.iter().map(|(&index, port)| self.attach(index, port));
+        results.fold(Ok(()), Result::and)?;
+        self.pins.iter().try_for_each(Pins::remove_other_layouts)
+    }
+
+    fn inherited_deliveries(&self) -> Vec<(DeliveryKey, Vec<u32>)> {
+        let read = |key: MatchKey| {
+            let ports = self.store.cells.read_list(self.deliveries.word(&key))?;
+            let source = (key.source_length > 0).then(|| key.address(key.source));
+            Some((
+                DeliveryKey {
+                    label: key.label,
+                    group: key.address(key.group),
+                    source,
+                },
+                ports,
+            ))
+        };
+        self.deliveries
+            .inherited()
+            .into_iter()
+            .filter_map(read)
+            .collect()
+    }
+
+    fn sweep(&mut self) -> Result<(), ForwardError> {
+        for key in self.flows.inherited() {
+            self.point_flow(key, None)?;
+        }
+        for key in self.deliveries.inherited() {
+            self.deliveries.set(&mut self.store, key, 0)?;
+        }
+        for key in self.roots.inherited() {
+            self.roots.set(&mut self.store, key, 0)?;
+        }
+        let ports = self.ports.read().unwrap_or_else(PoisonError::into_inner);
+        let is_stray = |ifindex: &u32| !ports.contains_key(ifindex);
+        for ifindex in self.prefixes.links().into_iter().filter(is_stray) {
+            self.prefixes.set(ifindex, HashSet::new())?;
+        }
+        let mut strays = attached()?.into_iter().filter(is_stray);
+        strays.try_for_each(detach)
+    }
+
+    fn collect_garbage(&mut self, now: Instant) -> Option<Instant> {
+        if self.next_collection.is_none_or(|due| due <= now) {
+            let left = self.roots.collect_garbage()
+                + self.flows.collect_garbage()
+                + self.deliveries.collect_garbage()
+                + self.store.cells.collect_garbage();
+            self.next_collection = (left > 0).then(|| now + garbage::GRACE);
+        }
+        self.next_collection
+    }
+
+    fn flow_counters(&self, key: &FlowKey) -> Option<FlowCounters> {
+        self.flows.counters(&flow_key(key))
+    }
+
+    fn delivery_counters(&self, key: &DeliveryKey) -> Option<FlowCounters> {
+        self.deliveries.counters(&delivery_key(key))
+    }
+
+    fn adjacency_counters(&self, counter: u16) -> Traffic {
+        let mut total = self.slow_counters.adjacency(counter).read();
+        if let Ok(values) = self.adjacencies.get(&counter.into(), 0) {
+            for traffic in values.iter() {
+                total.packets += traffic.packets;
+                total.bytes += traffic.bytes;
+            }
+        }
+        total
+    }
+
+    fn totals(&self) -> BTreeMap<&'static str, u64> {
+        Count::totals(|count| self.count(count))
+    }
+
+    fn drops(&self) -> BTreeMap<&'static str, u64> {
+        Count::drops(|count| self.count(count))
+    }
+
+    fn clear_counters(&mut self) {
+        self.slow_counters.clear();
+        let cleared = zero_array(&mut self.counts)
+            .and_then(|()| zero_array(&mut self.adjacencies))
+            .and_then(|()| self.flows.clear_counters(&self.store))
+            .and_then(|()| self.deliveries.clear_counters(&self.store));
+        if let Err(error) = cleared {
+            warn!("{error}");
+        }
+    }
+}

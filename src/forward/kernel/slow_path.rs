@@ -1,0 +1,123 @@
+//! The copies that the program cannot send itself: those of GSO packets, and those too big for
+//! their link. It has already chosen the links and built the headers, so no table is needed here.
+
+use std::collections::BTreeMap;
+use std::mem::offset_of;
+use std::os::fd::AsFd;
+use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
+
+use aya::maps::{MapData, RingBuf};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::layout::{CopyRecord, PayloadRecord, RECORD_PAYLOAD};
+use crate::bier::Mac;
+use crate::forward::counters::{Count, Counters};
+use crate::forward::ip::{ETHERNET_HEADER, Ip, Packets};
+use crate::forward::output::{Envelope, Output};
+use crate::forward::worker::{Bell, Worker};
+use crate::model::tables::{ForwardError, Port};
+use crate::sys::packet::{BATCH, monotonic_time};
+
+/// A packet that has waited longer, for an agent that was not running, is of use to nobody.
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
+
+pub type Ports = Arc<RwLock<BTreeMap<u32, Port>>>;
+
+struct SlowPath {
+    ports: Ports,
+    counters: Arc<Counters>,
+    output: Output,
+    /// The latest from each CPU, which the copies that follow belong to.
+    payloads: BTreeMap<u32, Payload>,
+    headers: Vec<u8>,
+}
+
+#[derive(Default)]
+struct Payload {
+    /// None if it is stale.
+    datagrams: Packets,
+    arrival: u32,
+    sender: Mac,
+}
+
+pub fn spawn(
+    ring: RingBuf<MapData>,
+    ports: Ports,
+    counters: Arc<Counters>,
+) -> Result<Worker, ForwardError> {
+    let slow_path = SlowPath {
+        ports,
+        output: Output::new(counters.clone()),
+        counters,
+        payloads: BTreeMap::new(),
+        headers: Vec::new(),
+    };
+    Worker::spawn("slow-path", |bell| slow_path.run(ring, bell))
+}
+
+impl SlowPath {
+    fn run(mut self, mut ring: RingBuf<MapData>, bell: Bell) {
+        loop {
+            for _ in 0..BATCH {
+                let Some(record) = ring.next() else { break };
+                self.handle(&record);
+            }
+            self.output.flush();
+            let mut fds = [bell.poll_fd(), PollFd::new(ring.as_fd(), PollFlags::POLLIN)];
+            if poll(&mut fds, PollTimeout::NONE).is_ok() && fds[0].any() == Some(true) {
+                return;
+            }
+        }
+    }
+
+    fn handle(&mut self, record: &[u8]) {
+        if record.starts_with(RECORD_PAYLOAD.as_bytes()) {
+            if let Ok((record, data)) = PayloadRecord::ref_from_prefix(record) {
+                self.take_payload(record, &data[..record.length as usize]);
+            }
+        } else if let Ok(record) = CopyRecord::ref_from_bytes(record) {
+            self.send_copy(record);
+        }
+    }
+
+    fn take_payload(&mut self, record: &PayloadRecord, packet: &[u8]) {
+        let payload = self.payloads.entry(record.cpu).or_default();
+        (payload.arrival, payload.sender) = (record.arrival, Mac(record.sender));
+        payload.datagrams.clear();
+        let is_fresh = monotonic_time() < Duration::from_nanos(record.time) + LONGEST_WAIT;
+        match (Ip::parse(packet).filter(|_| is_fresh), record.segment_size) {
+            (None, _) => {}
+            (Some(ip), 0) => ip.finish_udp_checksum(payload.datagrams.push(&[packet])),
+            (Some(ip), size) => payload.datagrams.segment(packet, &ip, size as usize),
+        }
+    }
+
+    fn send_copy(&mut self, record: &CopyRecord) {
+        let payload = self.payloads.get(&record.cpu);
+        let Some(payload) = payload.filter(|payload| payload.datagrams.len() > 0) else {
+            return self.counters.count(Count::SlowPathStale);
+        };
+        let start = offset_of!(CopyRecord, header) - record.tunnel_length as usize;
+        self.headers.clear();
+        self.headers.extend(&record.ethernet[..ETHERNET_HEADER]);
+        self.headers
+            .extend(&record.as_bytes()[start..][..record.length as usize]);
+        let envelope = Envelope {
+            ifindex: record.ifindex,
+            mtu: record.mtu,
+            counter: record.counter.try_into().ok(),
+            headers: &self.headers,
+        };
+        for datagram in payload.datagrams.iter_from(0) {
+            if let Err(fit) = self.output.send(&envelope, datagram) {
+                let ports = self.ports.read().unwrap_or_else(PoisonError::into_inner);
+                if let Some(port) = ports.get(&payload.arrival) {
+                    self.output
+                        .answer(payload.arrival, port, payload.sender, datagram, fit);
+                }
+            }
+        }
+    }
+}

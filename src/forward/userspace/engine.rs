@@ -1,0 +1,386 @@
+//! What happens to one frame. The checks come in the same order as in the eBPF program, so that
+//! both count a drop under the same cause.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use super::headers::{FIRST_TTL, Original, payload_ip};
+use super::ingresses::Ingresses;
+use super::tables::{Tables, Tally};
+use crate::bier::header::{
+    self, ETHERTYPE_BIER, ETHERTYPE_MPLS, Header, MPLS_IN_UDP, MPLS_NIBBLE, PROTO_UPSTREAM_LABEL,
+};
+use crate::bier::{Action, Bift, Encapsulation, Mac};
+use crate::forward::counters::{Count, Counters};
+use crate::forward::ip::{self, ETHERNET_HEADER, Ip, Packets, UDP_HEADER};
+use crate::forward::output::{Envelope, Output, TooBig, ethernet_header};
+use crate::model::tables::{DeliveryKey, Port};
+use crate::sys::packet::Offload;
+
+const BOTTOM_OF_STACK: u32 = 0x100;
+
+/// Handles a batch of frames from one port, all by the same tables.
+pub struct Engine<'a> {
+    pub tables: &'a Tables,
+    pub counters: &'a Counters,
+    pub ingresses: &'a Mutex<Ingresses>,
+    pub output: &'a mut Output,
+    pub headers: &'a mut Vec<u8>,
+    pub now: Instant,
+    pub ifindex: u32,
+    pub port: &'a Port,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Carrier {
+    Link(Encapsulation),
+    Tunnel,
+}
+
+/// What became of a packet's copies.
+#[derive(Default)]
+struct Outcome {
+    decap: bool,
+    too_big: bool,
+}
+
+impl Engine<'_> {
+    /// `segments` is only room to work in.
+    pub fn handle(&mut self, frame: &mut [u8], offload: Offload, segments: &mut Packets) {
+        if let (Some((start, field)), 0) = (offload.checksum, offload.segment_size) {
+            ip::finish_checksum(frame, start, field);
+        }
+        let Some((ethernet, packet)) = frame.split_first_chunk_mut::<ETHERNET_HEADER>() else {
+            return;
+        };
+        let sender = Mac(std::array::from_fn(|index| ethernet[6 + index]));
+        let refusal = (!self.port.core).then_some(Count::NotCore);
+        let result = match ip::read_u16(ethernet, 12) {
+            ETHERTYPE_BIER => self.receive(packet, Carrier::Link(Encapsulation::Ethernet), refusal),
+            ETHERTYPE_MPLS => self.receive(packet, Carrier::Link(Encapsulation::Mpls), refusal),
+            ethertype => match Ip::parse(packet).filter(|ip| ip::ethertype(ip.source) == ethertype)
+            {
+                None => Ok(()),
+                Some(ip) if offload.segment_size == 0 => self.handle_ip(packet, &ip, sender),
+                Some(ip) => {
+                    segments.segment(packet, &ip, offload.segment_size);
+                    self.handle_segments(segments, &ip, sender)
+                }
+            },
+        };
+        if let Err(cause) = result {
+            self.counters.count(cause);
+        }
+    }
+
+    fn handle_segments(
+        &mut self,
+        segments: &mut Packets,
+        ip: &Ip,
+        sender: Mac,
+    ) -> Result<(), Count> {
+        for index in 0..segments.len() {
+            if let Err(cause) = self.handle_ip(segments.get_mut(index), ip, sender) {
+                self.counters.count(cause);
+            }
+        }
+        match segments.len() {
+            0 if ip.is_flow && !self.port.sources.is_empty() => Err(Count::Coalesced),
+            _ => Ok(()),
+        }
+    }
+
+    fn handle_ip(&mut self, packet: &mut [u8], ip: &Ip, sender: Mac) -> Result<(), Count> {
+        if ip.is_flow {
+            return self.enter(packet, ip, sender);
+        }
+        let udp = &mut packet[ip.header..];
+        let Some(settings) = self.tables.settings.as_ref().filter(|settings| {
+            ip.is_udp
+                && udp.len() >= UDP_HEADER
+                && ip::read_u16(udp, 2) == MPLS_IN_UDP
+                && ip.destination == settings.bfr_prefix
+        }) else {
+            return Ok(());
+        };
+        let is_admitted = self.port.routed && settings.routed_from.contains(&ip.source);
+        let lacks_checksum = ip.source.is_ipv6() && ip::read_u16(udp, 6) == 0;
+        if is_admitted && (usize::from(ip::read_u16(udp, 4)) != udp.len() || lacks_checksum) {
+            return Err(Count::Malformed);
+        }
+        let refusal = (!is_admitted).then_some(Count::NotAdmitted);
+        self.receive(&mut udp[UDP_HEADER..], Carrier::Tunnel, refusal)
+    }
+
+    /// RFC 8296 section 2. `refusal` is why BIER is not accepted from here. MPLS traffic that does
+    /// not look like BIER is somebody else's, and is not counted.
+    fn receive(
+        &mut self,
+        packet: &mut [u8],
+        carrier: Carrier,
+        refusal: Option<Count>,
+    ) -> Result<(), Count> {
+        let form = match carrier {
+            Carrier::Link(form) => form,
+            Carrier::Tunnel => Encapsulation::Mpls,
+        };
+        let is_mpls = form == Encapsulation::Mpls;
+        let Some((mut header, _)) = Header::split(packet) else {
+            return match refusal {
+                Some(_) if is_mpls => Ok(()),
+                _ => Err(refusal.unwrap_or(Count::Malformed)),
+            };
+        };
+        let bift = self.tables.bifts.get(&header.bift_id).filter(|bift| {
+            refusal.is_none() && (carrier == Carrier::Tunnel || bift.encapsulation == form)
+        });
+        let Some(bift) = bift else {
+            return match !is_mpls || (header.bottom_of_stack && header.nibble == MPLS_NIBBLE) {
+                true => Err(refusal.unwrap_or(Count::UnknownBiftId)),
+                false => Ok(()),
+            };
+        };
+        check(&header, carrier, bift)?;
+        let label_length = usize::from(header.proto == PROTO_UPSTREAM_LABEL) * 4;
+        let (head, payload) = packet[Header::LENGTH..]
+            .split_at_mut_checked(bift.bsl.bytes() + label_length)
+            .ok_or(Count::Malformed)?;
+        let (bits, label) = head.split_at(bift.bsl.bytes());
+        header.ttl = header.ttl.checked_sub(1).ok_or(Count::BierTtlExpired)?;
+        self.counters.count(Count::Received);
+
+        let original = Original {
+            header,
+            form: Some(form),
+            bits,
+            label,
+            payload,
+        };
+        if !self.replicate(&original, bift, None).decap {
+            return Ok(());
+        }
+        let ip = payload_ip(&header, payload).filter(|ip| ip.is_flow);
+        let label = match label.first_chunk().copied().map(u32::from_be_bytes) {
+            None => 0,
+            Some(entry) if entry & BOTTOM_OF_STACK != 0 && entry >> 12 != 0 => entry >> 12,
+            Some(_) => return Err(Count::BadPayload),
+        };
+        self.deliver(
+            payload,
+            &ip.ok_or(Count::BadPayload)?,
+            label,
+            header.bfir_id,
+            None,
+        )
+    }
+
+    fn enter(&mut self, packet: &mut [u8], ip: &Ip, sender: Mac) -> Result<(), Count> {
+        let Port { label, sources, .. } = self.port;
+        if sources.is_empty() {
+            return Ok(());
+        }
+        let is_allowed = sources.iter().any(|net| net.contains(&ip.source));
+        let flow = match (
+            self.tables.flow(*label, ip.source, ip.destination),
+            is_allowed,
+        ) {
+            (Some(flow), true) => flow,
+            (Some(_), false) => return Err(Count::SourceNotAllowed),
+            (None, true) => return Err(Count::NoFlow),
+            (None, false) => return Ok(()),
+        };
+        check_ttl(ip, &flow.tally)?;
+        ip::decrement_ttl(packet);
+        flow.tally.traffic.charge(packet.len());
+        self.counters.count(Count::Ingress);
+
+        let entry =
+            (label << 12 | u32::from(ip.dscp >> 3) << 9 | BOTTOM_OF_STACK | 255).to_be_bytes();
+        let (proto, entry) = match label {
+            0 => (ip.version(), &[][..]),
+            _ => (PROTO_UPSTREAM_LABEL, &entry[..]),
+        };
+        let (bfir_id, sets) = (flow.value.bfir_id, &flow.value.sets);
+        let mut all = Outcome::default();
+        for (bift_id, bits) in sets {
+            let original = Original {
+                header: Header {
+                    ttl: FIRST_TTL,
+                    bsl_code: bits.bsl().code(),
+                    entropy: header::entropy(ip.source, ip.destination),
+                    proto,
+                    bfir_id,
+                    ..Header::default()
+                },
+                form: None,
+                bits: bits.as_bytes(),
+                label: entry,
+                payload: packet,
+            };
+            match self.tables.bifts.get(bift_id) {
+                None => self.counters.count(Count::UnknownBiftId),
+                Some(bift) if bift.bsl != bits.bsl() => self.counters.count(Count::WrongBsl),
+                Some(bift) => {
+                    let outcome = self.replicate(&original, bift, Some(sender));
+                    all.decap |= outcome.decap;
+                    all.too_big |= outcome.too_big;
+                }
+            }
+        }
+        if all.too_big {
+            flow.tally.too_big.fetch_add(1, Relaxed);
+        }
+        match all.decap {
+            true => self.deliver(packet, ip, *label, bfir_id, Some(sender)),
+            false if sets.is_empty() => Err(Count::NoAdjacency),
+            false => Ok(()),
+        }
+    }
+
+    /// The rule of [`Bift`]. A packet that enters the domain here has a `sender`.
+    fn replicate(&mut self, original: &Original, bift: &Bift, sender: Option<Mac>) -> Outcome {
+        let way = bift.way(original.header.entropy);
+        let mut taken = bift
+            .branches
+            .iter()
+            .filter(|branch| {
+                branch.ways >> way & 1 == 1 && intersect(original.bits, branch.trigger.as_bytes())
+            })
+            .peekable();
+        if taken.peek().is_none() {
+            self.counters.count(Count::NoAdjacency);
+        }
+        let mut outcome = Outcome::default();
+        for branch in taken {
+            let counter = branch.target.counter;
+            match &branch.target.action {
+                Action::Decap => {
+                    outcome.decap = true;
+                    self.counters
+                        .adjacency(counter)
+                        .charge(original.payload.len());
+                }
+                _ if original.header.ttl == 0 => self.counters.count(Count::BierTtlExpired),
+                Action::Drop(why) => self.counters.count((*why).into()),
+                Action::Send(to) => {
+                    original.write_headers(self.headers, bift, to, &branch.keep);
+                    let envelope = Envelope {
+                        ifindex: to.hop.ifindex,
+                        mtu: to.hop.mtu,
+                        counter: Some(counter),
+                        headers: self.headers,
+                    };
+                    if let Err(fit) = self.output.send(&envelope, original.payload) {
+                        outcome.too_big = true;
+                        self.answer(sender, original.payload, fit);
+                    }
+                }
+            }
+        }
+        outcome
+    }
+
+    fn deliver(
+        &mut self,
+        packet: &mut [u8],
+        ip: &Ip,
+        label: u32,
+        bfir_id: u16,
+        sender: Option<Mac>,
+    ) -> Result<(), Count> {
+        let key = DeliveryKey {
+            label,
+            group: ip.destination,
+            source: Some(ip.source),
+        };
+        let entry = self
+            .tables
+            .delivery(key)
+            .filter(|entry| !entry.value.is_empty());
+        let entry = entry.ok_or(Count::NoReceiver)?;
+        // A router that is both ingress and egress counts as one hop.
+        if sender.is_none() {
+            check_ttl(ip, &entry.tally)?;
+            ip::decrement_ttl(packet);
+        }
+        let settings = self.tables.settings.as_ref();
+        let hold = settings.map_or(Duration::ZERO, |settings| settings.ingress_hold);
+        let mut ingresses = self
+            .ingresses
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        if !ingresses.admit(key, bfir_id, self.now, hold) {
+            return Err(Count::OtherIngress);
+        }
+        drop(ingresses);
+        entry.tally.traffic.charge(packet.len());
+
+        let mut too_big = false;
+        for &ifindex in &entry.value {
+            let Some(port) = self.tables.ports.get(&ifindex) else {
+                self.counters.count(Count::LinkDown);
+                continue;
+            };
+            let mut on_link = port.sources.iter().chain(&port.addresses);
+            if on_link.any(|net| net.contains(&ip.source)) {
+                self.counters.count(Count::SourceOnLink);
+                continue;
+            }
+            let group = ip.destination;
+            let envelope = Envelope {
+                ifindex,
+                mtu: port.mtu,
+                counter: None,
+                headers: &ethernet_header(Mac::of_group(group), port.mac, ip::ethertype(group)),
+            };
+            if let Err(fit) = self.output.send(&envelope, packet) {
+                too_big = true;
+                self.answer(sender, packet, fit);
+            }
+        }
+        if too_big {
+            entry.tally.too_big.fetch_add(1, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Only the ingress has a way back to the source.
+    fn answer(&mut self, sender: Option<Mac>, packet: &[u8], fit: TooBig) {
+        if let Some(sender) = sender {
+            self.output
+                .answer(self.ifindex, self.port, sender, packet, fit);
+        }
+    }
+}
+
+fn check(header: &Header, carrier: Carrier, bift: &Bift) -> Result<(), Count> {
+    let has_right_nibble = match carrier {
+        Carrier::Link(Encapsulation::Ethernet) => true,
+        _ if !header.bottom_of_stack => return Err(Count::Malformed),
+        Carrier::Link(Encapsulation::Mpls) => [MPLS_NIBBLE, bift.nibble].contains(&header.nibble),
+        Carrier::Tunnel => header.nibble == MPLS_NIBBLE,
+    };
+    if !has_right_nibble {
+        Err(Count::WrongNibble)
+    } else if header.version != 0 {
+        Err(Count::WrongVersion)
+    } else if header.bsl_code != bift.bsl.code() {
+        Err(Count::WrongBsl)
+    } else {
+        Ok(())
+    }
+}
+
+fn check_ttl(ip: &Ip, tally: &Tally) -> Result<(), Count> {
+    if ip.ttl > 1 {
+        return Ok(());
+    }
+    tally.ttl_expired.fetch_add(1, Relaxed);
+    Err(Count::TtlExpired)
+}
+
+fn intersect(a: &[u8], b: &[u8]) -> bool {
+    let mut words = a.as_chunks().0.iter().zip(b.as_chunks().0);
+    words.any(|(a, b)| u64::from_ne_bytes(*a) & u64::from_ne_bytes(*b) != 0)
+}

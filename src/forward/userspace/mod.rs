@@ -1,0 +1,201 @@
+//! The userspace forwarder: a packet socket on each port, read by a few threads.
+//!
+//! A port belongs to one thread, so its packets stay in order. A thread holds the tables for one
+//! batch, and the agent changes them between batches.
+
+mod engine;
+mod filter;
+mod headers;
+mod ingresses;
+mod tables;
+mod thread;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Instant;
+
+use socket2::{Domain, Socket, Type};
+use tracing::warn;
+
+use super::counters::Count;
+use super::worker::Worker;
+use super::{cannot, kernel};
+use crate::bier::Bift;
+use crate::bier::header::MPLS_IN_UDP;
+use crate::model::tables::{
+    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, Imposition, Port,
+    Settings, Traffic,
+};
+use crate::sys::packet::PacketSocket;
+use thread::{Shared, Thread};
+
+const MOST_THREADS: usize = 8;
+
+pub struct Userspace {
+    why: String,
+    pin_dir: PathBuf,
+    shared: Arc<Shared>,
+    /// From `start` on.
+    workers: Vec<Worker>,
+    tunnel_end: Option<(IpAddr, Socket)>,
+}
+
+/// The stack sees routed copies too, and would answer each with Port Unreachable.
+fn occupy_tunnel_port(address: IpAddr) -> io::Result<Socket> {
+    let address = SocketAddr::new(address, MPLS_IN_UDP);
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    socket.attach_filter(&filter::REJECT_ALL)?;
+    socket.set_freebind_v4(true)?;
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+impl Userspace {
+    pub fn open(pin_dir: &Path, why: String) -> Result<Self, ForwardError> {
+        PacketSocket::sender(0).map_err(cannot(
+            "open a packet socket, for which the userspace forwarder needs CAP_NET_RAW",
+        ))?;
+        Ok(Self {
+            why,
+            pin_dir: pin_dir.into(),
+            shared: Arc::new(Shared::new()),
+            workers: Vec::new(),
+            tunnel_end: None,
+        })
+    }
+
+    /// Gives the port to the thread that has the fewest.
+    fn listen(&self, ifindex: u32, port: &Port) -> Result<(), ForwardError> {
+        let mut sockets = self.shared.sockets();
+        let load = |thread: &usize| sockets.values().filter(|(its, _)| its == thread).count();
+        let thread = (0..self.workers.len()).min_by_key(load);
+        if let Some(thread) = thread.filter(|_| !sockets.contains_key(&ifindex)) {
+            let socket = PacketSocket::receiver(ifindex, &filter::interesting_frames())
+                .map_err(cannot(format_args!("receive from {}", port.name)))?;
+            sockets.insert(ifindex, (thread, Arc::new(socket)));
+            self.workers[thread].ring();
+        }
+        Ok(())
+    }
+
+    fn count_overruns(&self) {
+        for (_, socket) in self.shared.sockets().values() {
+            let lost = socket.take_drops().unwrap_or(0);
+            self.shared.counters.add(Count::QueueFull, lost.into());
+        }
+    }
+}
+
+impl Forwarder for Userspace {
+    fn backend(&self) -> Backend {
+        Backend {
+            name: "userspace",
+            why: self.why.clone(),
+            unpinned: None,
+        }
+    }
+
+    fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError> {
+        let wanted = Some(settings.bfr_prefix).filter(|_| !settings.routed_from.is_empty());
+        if wanted != self.tunnel_end.as_ref().map(|(address, _)| *address) {
+            self.tunnel_end = wanted.and_then(|address| {
+                let socket = occupy_tunnel_port(address)
+                    .inspect_err(|error| warn!("cannot bind UDP port {MPLS_IN_UDP}: {error}"));
+                Some((address, socket.ok()?))
+            });
+        }
+        self.shared.write().settings = Some(settings);
+        Ok(())
+    }
+
+    fn set_port(&mut self, ifindex: u32, port: Option<Port>) -> Result<(), ForwardError> {
+        if let Some(port) = port {
+            let mut tables = self.shared.write();
+            self.listen(ifindex, &port)?;
+            tables.ports.insert(ifindex, port);
+            return Ok(());
+        }
+        self.count_overruns();
+        self.shared.write().ports.remove(&ifindex);
+        if let Some((thread, _)) = self.shared.sockets().remove(&ifindex) {
+            self.workers[thread].ring();
+        }
+        Ok(())
+    }
+
+    fn set_bift(&mut self, bift_id: u32, bift: Option<Bift>) -> Result<(), ForwardError> {
+        let bifts = &mut self.shared.write().bifts;
+        match bift {
+            Some(bift) => bifts.insert(bift_id, bift),
+            None => bifts.remove(&bift_id),
+        };
+        Ok(())
+    }
+
+    fn set_flow(&mut self, key: FlowKey, tree: Option<Imposition>) -> Result<(), ForwardError> {
+        self.shared.write().set_flow(key, tree)
+    }
+
+    fn set_delivery(
+        &mut self,
+        key: DeliveryKey,
+        ports: Option<Vec<u32>>,
+    ) -> Result<(), ForwardError> {
+        self.shared.write().deliveries.set(key, ports)
+    }
+
+    fn start(&mut self) -> Result<(), ForwardError> {
+        // In this order a few packets are lost; in the other they would be duplicated.
+        kernel::flush(&self.pin_dir)?;
+        let cpus = std::thread::available_parallelism().map_or(1, usize::from);
+        for number in self.workers.len()..cpus.min(MOST_THREADS) {
+            let thread = Thread::new(self.shared.clone());
+            let work = move |bell| thread.run(number, bell);
+            self.workers.push(Worker::spawn("forward", work)?);
+        }
+        let tables = self.shared.read();
+        let results = (tables.ports.iter()).map(|(&ifindex, port)| self.listen(ifindex, port));
+        results.fold(Ok(()), Result::and)
+    }
+
+    /// Nothing here outlives an agent.
+    fn sweep(&mut self) -> Result<(), ForwardError> {
+        Ok(())
+    }
+
+    fn collect_garbage(&mut self, _now: Instant) -> Option<Instant> {
+        None
+    }
+
+    fn flow_counters(&self, key: &FlowKey) -> Option<FlowCounters> {
+        self.shared.read().flows.counters(key)
+    }
+
+    fn delivery_counters(&self, key: &DeliveryKey) -> Option<FlowCounters> {
+        self.shared.read().deliveries.counters(key)
+    }
+
+    fn adjacency_counters(&self, counter: u16) -> Traffic {
+        self.shared.counters.adjacency(counter).read()
+    }
+
+    fn totals(&self) -> BTreeMap<&'static str, u64> {
+        Count::totals(|count| self.shared.counters.get(count))
+    }
+
+    fn drops(&self) -> BTreeMap<&'static str, u64> {
+        self.count_overruns();
+        Count::drops(|count| self.shared.counters.get(count))
+    }
+
+    fn clear_counters(&mut self) {
+        self.count_overruns();
+        self.shared.counters.clear();
+        let mut tables = self.shared.write();
+        tables.flows.clear_counters();
+        tables.deliveries.clear_counters();
+    }
+}

@@ -1,0 +1,85 @@
+//! `path add` and `path del`.
+
+use crate::api::ManualPath;
+use crate::pce::Pce;
+use crate::pce::channels::flaw;
+use crate::pce::router::Key;
+use crate::pce::topology::Node;
+
+/// These keep the path within what a router accepts.
+const LONGEST_NAME: usize = 200;
+const MOST_EGRESSES: usize = 1024;
+
+impl Pce {
+    /// A path of the same name is replaced.
+    pub(super) fn add_path(&mut self, path: &ManualPath) -> Result<(), String> {
+        let ManualPath { name, flow, .. } = path;
+        if !(1..=LONGEST_NAME).contains(&name.len()) {
+            return Err(format!("a name has 1 to {LONGEST_NAME} bytes"));
+        }
+        if !(1..=MOST_EGRESSES).contains(&path.egress.len()) {
+            return Err(format!("a path has 1 to {MOST_EGRESSES} egresses"));
+        }
+        flaw(flow).map_or(Ok(()), Err)?;
+        let rival = self
+            .channels
+            .map
+            .get(flow)
+            .and_then(|channel| channel.manual.as_ref());
+        if let Some(rival) = rival.filter(|rival| rival.name != *name) {
+            return Err(format!("the path {} carries {flow} already", rival.name));
+        }
+        let is_known = |prefix| {
+            self.topology.site(Node::Router(prefix)).is_some() || self.router_at(prefix).is_some()
+        };
+        if let Some(stranger) = path
+            .egress
+            .iter()
+            .chain(&path.ingress)
+            .find(|&&prefix| !is_known(prefix))
+        {
+            return Err(format!(
+                "no router has the BFR-prefix {stranger}; see `bierctl show topology`"
+            ));
+        }
+        let has_prefixes = self
+            .sources
+            .prefixes_in(flow.rd, flow.source)
+            .next()
+            .is_some();
+        if path.ingress.is_none()
+            && !has_prefixes
+            && self.local_ingresses(*flow).is_empty()
+            && self.asker.peers.is_empty()
+        {
+            return Err(format!(
+                "no ingress is known for {flow}; give one with --ingress"
+            ));
+        }
+        if self.channels.manual_names.contains_key(name) {
+            self.delete_path(name)?;
+        }
+        // An operator who names an objective wants its tree, not the one that joins have grown.
+        for router in self
+            .routers
+            .values_mut()
+            .filter(|_| path.objective.is_some())
+        {
+            router
+                .installs
+                .get_mut(&Key::Flow(*flow))
+                .into_iter()
+                .for_each(|install| install.afresh = true);
+        }
+        self.channels.set_manual(path.clone());
+        Ok(())
+    }
+
+    pub(super) fn delete_path(&mut self, name: &str) -> Result<(), String> {
+        let flow = (self.channels.manual_names.remove(name))
+            .ok_or_else(|| format!("no path named {name:?} was added"))?;
+        self.channels.entry(flow).manual = None;
+        self.channels.touch(flow);
+        Ok(())
+    }
+}

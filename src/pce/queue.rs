@@ -1,0 +1,46 @@
+//! First in, first out, with nothing in it twice: repeated changes coalesce, and none starves.
+
+use std::collections::{HashSet, VecDeque};
+use std::hash::Hash;
+
+pub struct Queue<T> {
+    order: VecDeque<T>,
+    members: HashSet<T>,
+}
+
+impl<T> Default for Queue<T> {
+    fn default() -> Self {
+        Self {
+            order: VecDeque::new(),
+            members: HashSet::new(),
+        }
+    }
+}
+
+impl<T: Copy + Eq + Hash> Queue<T> {
+    pub fn push(&mut self, item: T) {
+        if self.members.insert(item) {
+            self.order.push_back(item);
+        }
+    }
+
+    pub fn pop(&mut self) -> Option<T> {
+        let item = self.order.pop_front()?;
+        self.members.remove(&item);
+        Some(item)
+    }
+
+    pub fn len(&self) -> usize {
+        self.order.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.order.is_empty()
+    }
+}
+
+impl<T: Copy + Eq + Hash> Extend<T> for Queue<T> {
+    fn extend<I: IntoIterator<Item = T>>(&mut self, items: I) {
+        items.into_iter().for_each(|item| self.push(item));
+    }
+}

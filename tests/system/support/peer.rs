@@ -1,0 +1,96 @@
+//! A PCEP peer that follows a script, on a real socket.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{TcpListener, TcpStream};
+
+use super::script::{self, bytes, words};
+use super::{Node, PATIENCE, wait_for};
+
+const PCE_ADDRESS: &str = "198.51.100.1:4189";
+
+pub struct Peer {
+    stream: TcpStream,
+    input: Vec<u8>,
+}
+
+/// Listens in the place of the lab's first PCE.
+pub struct Listener(TcpListener);
+
+impl Listener {
+    pub fn on(node: &Node) -> Self {
+        let listener = node.enter(|| TcpListener::bind(PCE_ADDRESS)).unwrap();
+        listener.set_nonblocking(true).unwrap();
+        Self(listener)
+    }
+
+    /// The next router's session, up to the end of its opening.
+    #[track_caller]
+    pub fn accept(&self, capabilities: &str) -> Peer {
+        let (stream, _) = wait_for("a connection", || self.0.accept(), Result::is_ok).unwrap();
+        Peer::open(stream, capabilities)
+    }
+}
+
+impl Peer {
+    /// Opens a session from a router's namespace to the lab's first PCE.
+    #[track_caller]
+    pub fn connect(from: &Node, capabilities: &str) -> Self {
+        Self::open(
+            from.enter(|| TcpStream::connect(PCE_ADDRESS)).unwrap(),
+            capabilities,
+        )
+    }
+
+    #[track_caller]
+    fn open(stream: TcpStream, capabilities: &str) -> Self {
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut peer = Self {
+            stream,
+            input: Vec::new(),
+        };
+        let mut open = peer.next().expect("an Open");
+        // The session id.
+        open[11] = 0;
+        assert_eq!(
+            words(&open),
+            words(&bytes(&script::open(script::EVERYTHING)))
+        );
+        peer.send(&(script::open(capabilities) + "Keepalive{}"));
+        peer
+    }
+
+    pub fn send(&mut self, script: &str) {
+        self.stream.write_all(&bytes(script)).unwrap();
+    }
+
+    /// The next message but for Keepalives; `None` once the other end has closed.
+    #[track_caller]
+    pub fn next(&mut self) -> Option<Vec<u8>> {
+        loop {
+            match script::take_message(&mut self.input) {
+                Some(message) if message[1] == 2 => continue,
+                Some(message) => return Some(message),
+                None => {}
+            }
+            let mut buffer = [0; 4096];
+            match self.stream.read(&mut buffer) {
+                Ok(0) => return None,
+                Ok(length) => self.input.extend(&buffer[..length]),
+                Err(error) if error.kind() == ErrorKind::ConnectionReset => return None,
+                Err(error) => panic!("no message came: {error}"),
+            }
+        }
+    }
+
+    /// Asserts that exactly these messages come next.
+    #[track_caller]
+    pub fn expect(&mut self, script: &str) {
+        let mut expected = bytes(script);
+        while let Some(message) = script::take_message(&mut expected) {
+            assert_eq!(
+                words(&self.next().expect("a session that stays up")),
+                words(&message)
+            );
+        }
+    }
+}
