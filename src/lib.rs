@@ -17,6 +17,8 @@ mod model;
 mod netlink;
 mod pce;
 mod pcep;
+#[cfg(test)]
+mod simulation;
 mod sys;
 
 pub fn bierd() -> std::process::ExitCode {

@@ -16,6 +16,8 @@ mod inspect;
 mod pcc;
 mod receivers;
 mod takeover;
+#[cfg(test)]
+mod tests;
 mod why;
 
 use std::collections::{BTreeMap, VecDeque};

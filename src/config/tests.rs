@@ -59,7 +59,11 @@ bits = [[10, 9]]
 /// Each line of `cases` is `text => replacement => line: start of the error`, with `|` for a line
 /// break. `$` as the text appends to the file.
 #[track_caller]
-fn assert_refused<T>(parse: fn(&str) -> Result<T, super::ConfigError>, base: &str, cases: &str) {
+fn assert_refused<T>(
+    parse: fn(&str) -> Result<T, super::error::ConfigError>,
+    base: &str,
+    cases: &str,
+) {
     assert!(parse(base).is_ok());
     let mut wrong = Vec::new();
     for case in cases.trim().lines() {

@@ -7,6 +7,8 @@ mod counters;
 mod ip;
 mod kernel;
 mod output;
+#[cfg(test)]
+mod tests;
 mod userspace;
 mod worker;
 

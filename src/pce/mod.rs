@@ -25,6 +25,8 @@ mod requests;
 mod router;
 mod sessions;
 mod sources;
+#[cfg(test)]
+mod tests;
 mod topology;
 mod tree;
 

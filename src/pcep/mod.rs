@@ -17,6 +17,8 @@ mod rules;
 #[cfg(test)]
 pub mod script;
 mod session;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 pub use capability::{Features, Role};

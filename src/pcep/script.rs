@@ -1,6 +1,6 @@
 //! PCEP as tests write it out from the specifications. It shares no code with the codec.
 //!
-//! `Name{…}` is a message, an object or a TLV around its content, with the length filled in. An
+//! `Name[…]` is a message, an object or a TLV around its content, with the length filled in. An
 //! object is `Name` or `O<class>`, then `.<type>` unless that is 1, and `!` for the P flag. A TLV is
 //! `T<type>`. Content is hex digits, `'text'`, an IP address, or `00*N` for N zero octets.
 
@@ -43,34 +43,34 @@ const OBJECTS: [(&str, u8); 20] = [
 ];
 
 /// PATH-SETUP-TYPE TLVs.
-pub const IETF: &str = "T28{000000fa}";
-pub const CHEN: &str = "T28{000000fb}";
+pub const IETF: &str = "T28[000000fa]";
+pub const CHEN: &str = "T28[000000fb]";
 
 /// An Open that offers everything, in its three TLVs.
 pub const EVERYTHING: &str =
-    "T16{800001c5} T34{00000003 00fafb00 T65526{00000001} T65527{00000000}} T51{0000}";
-pub const ONLY_IETF: &str = "T16{00000005} T34{00000001 fa000000 T65526{00000001}}";
-pub const ONLY_CHEN: &str = "T16{00000005} T34{00000001 fb000000 T65527{00000000}}";
-pub const ONLY_LI: &str = "T16{80000001}";
+    "T16[800001c5] T34[00000003 00fafb00 T65526[00000001] T65527[00000000]] T51[0000]";
+pub const ONLY_IETF: &str = "T16[00000005] T34[00000001 fa000000 T65526[00000001]]";
+pub const ONLY_CHEN: &str = "T16[00000005] T34[00000001 fb000000 T65527[00000000]]";
+pub const ONLY_LI: &str = "T16[80000001]";
 
-pub const END_OF_SYNC: &str = "PCRpt{ LSP{00000000 T18{00*16}} ERO{} }";
+pub const END_OF_SYNC: &str = "PCRpt[ LSP[00000000 T18[00*16]] ERO[] ]";
 /// li's VPN Information TLV for the global table.
-pub const GLOBAL: &str = "T65523{00*8 0000 0000}";
+pub const GLOBAL: &str = "T65523[00*8 0000 0000]";
 
 /// With keepalive 30 and dead timer 120.
 pub fn open(capabilities: &str) -> String {
-    format!("Open{{ OPEN{{20 1e 78 00 {capabilities}}} }}")
+    format!("Open[ OPEN[20 1e 78 00 {capabilities}] ]")
 }
 
 pub fn bytes(script: &str) -> Vec<u8> {
-    let spaced = script.replace('{', "{ ").replace('}', " } ");
+    let spaced = script.replace('[', "[ ").replace(']', " ] ");
     content(&mut spaced.split_whitespace())
 }
 
 fn content<'a>(words: &mut impl Iterator<Item = &'a str>) -> Vec<u8> {
     let mut out = Vec::new();
-    while let Some(word) = words.next().filter(|&word| word != "}") {
-        if let Some(name) = word.strip_suffix('{') {
+    while let Some(word) = words.next().filter(|&word| word != "]") {
+        if let Some(name) = word.strip_suffix('[') {
             out.extend(wrap(name, content(words)));
         } else if let Some(text) = word.strip_prefix('\'') {
             out.extend(text.trim_end_matches('\'').bytes());
@@ -156,5 +156,29 @@ pub fn ietf_set(si: u8, positions: &[usize]) -> String {
 
 /// BIER-TE-IDENTIFIERS of the router 192.0.2.N, whose BFR-id is N, in sub-domain 0.
 pub fn identifiers(plsp_id: u32, router: u8) -> String {
-    format!("T65520{{{plsp_id:08x} 192.0.2.{router} {router:04x} 00 00}}")
+    format!("T65520[{plsp_id:08x} 192.0.2.{router} {router:04x} 00 00]")
+}
+
+/// RFC 9168's flow TLV for (10.1.0.10, 232.1.1.1), and li's two address TLVs for the same.
+pub const FLOW: &str = "T257[0000 20 20 10.1.0.10 232.1.1.1]";
+pub const SOURCE_AND_GROUP: &str = "T65521[0020 0000 10.1.0.10] T65524[0020 0000 232.1.1.1]";
+/// The names of the join of that flow, and of the registration of its source's prefix.
+pub const JOIN_NAME: &str = "T17['join/0/(10.1.0.10,232.1.1.1)']";
+pub const SOURCE_NAME: &str = "T17['source/0/10.1.0.0/24']";
+pub const PREFIX: &str = "T65521[0018 0000 10.1.0.0]";
+/// RFC 8231's LSP-IDENTIFIERS, all zero.
+pub const NO_RSVP: &str = "T18[00*16]";
+
+/// li's BIER Information TLV of the router whose BFR-id is N, in sub-domain 0 at BSL 256.
+pub fn bier_info(router: u8) -> String {
+    format!("T65522[00 {router:04x} 30]")
+}
+
+/// An FI for the flow above, in sub-domain 0 at BSL 256. With no position, it stops the set.
+pub fn fi(si: u8, positions: &[usize]) -> String {
+    let flags = if positions.is_empty() { 2 } else { 3 };
+    format!(
+        "FI[00 {si:02x} 30 0{flags} {} {SOURCE_AND_GROUP} {GLOBAL}]",
+        bit_string(256, positions)
+    )
 }

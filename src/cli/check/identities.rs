@@ -60,7 +60,8 @@ fn agreement(id: u8, members: &[(&Router, &SubDomain)], findings: &mut Findings)
             ));
         }
     }
-    let settings: [(_, _, fn(&SubDomain) -> String); 4] = [
+    type Setting = fn(&SubDomain) -> String;
+    let settings: [(_, _, Setting); 4] = [
         ("mode", true, |entry| written(entry.mode)),
         ("bsl", true, |entry| written(entry.bsl)),
         // A router that is reached only by routed adjacencies may differ; its links are checked.

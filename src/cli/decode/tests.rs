@@ -169,7 +169,7 @@ fn other_programs_sessions_and_bier_packets_decode() {
         ("pcep-frr-freertr", "pcep"),
         ("pcep-frr-pola", "pcep"),
         ("bier-freertr-ab37", "eth.type == 0xab37"),
-        ("bier-freertr-mpls-8847", "mpls"),
+        ("bier-freertr-mpls-8847", "mpls || eth.type == 0xab37"),
         ("bier-p4emu-out1", "mpls"),
     ] {
         let file = peers.join(format!("{name}.pcap"));

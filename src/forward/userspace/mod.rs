@@ -8,6 +8,8 @@ mod filter;
 mod headers;
 mod ingresses;
 mod tables;
+#[cfg(test)]
+mod tests;
 mod thread;
 
 use std::collections::BTreeMap;

@@ -122,7 +122,11 @@ impl Sender<'_> {
             ..self.item(0, setup)
         };
         (item.srp.iter_mut()).for_each(|srp| srp.flow = Some(SrpFlow::bare(flow)));
-        (item.lsp.iter_mut()).for_each(|lsp| lsp.name = Some(Bytes::from(name.clone())));
+        if let Some(lsp) = &mut item.lsp {
+            lsp.name = Some(Bytes::from(name));
+            // With the N flag, the router keeps the leaves and reports them (RFC 8623 section 6.1).
+            lsp.p2mp = !goal.leaves.is_empty() && self.router.features.p2mp_initiate;
+        }
         self.send(&item, Aim::Create(tree.clone()))
     }
 
@@ -147,7 +151,10 @@ impl Sender<'_> {
         if !path.created && (!lsp.delegated || path.leaves.is_empty()) {
             return Err(Obstacle::Configured);
         }
-        let (setup, p2mp) = (lsp.setup, path.p2mp && self.router.features.p2mp_update);
+        let (setup, p2mp) = (
+            lsp.setup,
+            (path.p2mp || new_leaves) && self.router.features.p2mp_update,
+        );
         if !lsp.delegated {
             return self.claim(plsp_id, setup, goal);
         }

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use crate::support::topologies::{FIGURE_1, LINE, PCE};
-use crate::support::{Capture, Frame, Lab, output, rows};
+use crate::support::{Capture, Frame, Lab, Receiver, output, rows};
 
 const FLOWS: [(&str, &str); 2] = [
     ("10.1.0.10", "232.1.1.1"),
@@ -27,7 +27,7 @@ pub fn three_receivers(layers: &[&str], sent_as: &str) {
         let mut sender = src.sender(group);
         sender.reach(&[&h, &d, &f]);
         let show = format!("show paths --group {group}");
-        let mut carried = |receivers: &[_]| {
+        let mut carried = |receivers: &[&Receiver]| {
             let tree = pce.wait_ctl(&show, |table| {
                 table[0]["state"] == "up" && rows(&table[0]["egress"]).len() == receivers.len()
             });
@@ -36,7 +36,7 @@ pub fn three_receivers(layers: &[&str], sent_as: &str) {
             let numbers = sender.send(1000);
             receivers
                 .iter()
-                .for_each(|receiver: &&crate::support::Receiver| receiver.expect(numbers.clone()));
+                .for_each(|receiver| receiver.expect(numbers.clone()));
             let counts = links.each_mut().map(|link| {
                 link.frames()
                     .iter()
@@ -54,8 +54,7 @@ pub fn three_receivers(layers: &[&str], sent_as: &str) {
                     .any(|bit| *bit == 10 + 2 * link || *bit == 9 + 2 * link)
             };
             assert!(
-                sent_as == "fi" && tree[0]["cost"].is_null()
-                    || (0..10).all(|link| on_tree(link) == (counts[link] > 0)),
+                (0..10).all(|link| on_tree(link) == (counts[link] > 0)),
                 "{counts:?} on {tree}"
             );
             Vec::from_iter(

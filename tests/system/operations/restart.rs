@@ -189,7 +189,7 @@ fn a_refused_program_leaves_the_old_one_running_and_auto_does_not_fall_back() {
     a.stop();
     let without_bpf = ["setpriv", "--bounding-set", "-bpf,-perfmon,-sys_admin"];
     let refusal = bierd(&a, &without_bpf, &[]).unwrap_err();
-    assert!(refusal.contains("still attached"), "{refusal}");
+    assert!(refusal.contains("left running"), "{refusal}");
     assert_eq!(programs(&a, "lan0"), 1);
     a.start();
     a.ctl("wait");

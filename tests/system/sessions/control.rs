@@ -54,7 +54,7 @@ fn another_user_cannot_use_the_socket_whatever_the_umask() {
         };
         crate::support::wait_for("the daemon", || status(0), Result::is_ok).unwrap();
         let refusal = status(65534).unwrap_err();
-        assert!(refusal.to_lowercase().contains("permission"), "{refusal}");
+        assert!(refusal.contains("closed to this user"), "{refusal}");
     }
 }
 

@@ -84,6 +84,7 @@ fn a_bgp_session_needs_the_key_of_its_neighbour() {
     let lab = Lab::up(&[PAIR, "lab.topology = 'bgp-ls'"]);
     let [router, pce] = lab.nodes(["a", "pce"]);
     let is_up = |table: &serde_json::Value| table[0]["state"] == "established";
+    pce.configure("bgp.neighbors = [{ address = '198.51.100.11', as = 65000 }]");
     let set_key = |node: &Node, key| {
         fs::write(node.file("key"), key).unwrap();
         node.reconfigure("bgp.neighbors.md5-key-file = 'key'");

@@ -55,7 +55,7 @@ impl Peer {
             words(&open),
             words(&bytes(&script::open(script::EVERYTHING)))
         );
-        peer.send(&(script::open(capabilities) + "Keepalive{}"));
+        peer.send(&(script::open(capabilities) + "Keepalive[]"));
         peer
     }
 

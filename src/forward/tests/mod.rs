@@ -1,0 +1,156 @@
+//! Both forwarders on real links, in a network namespace that ends with the test's thread.
+
+mod model;
+mod oracle;
+mod samples;
+
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use nix::sched::{CloneFlags, unshare};
+
+use crate::bier::{Hop, Mac};
+use crate::model::tables::{Forwarder, ForwarderChoice, Port};
+use crate::sys::packet::{Inbox, PacketSocket};
+
+pub const BACKENDS: [ForwarderChoice; 2] = [ForwarderChoice::Kernel, ForwarderChoice::Userspace];
+const PORTS: usize = 6;
+
+/// A frame, with the port that it enters or leaves by.
+pub type Frame = (usize, Vec<u8>);
+
+/// Port n has the address 02:00:00:00:00:0n, and its neighbour 02:00:00:00:00:1n.
+pub struct Rig {
+    pub ifindexes: [u32; PORTS],
+    far_ends: Vec<(PacketSocket, PacketSocket)>,
+    inbox: Inbox,
+}
+
+pub fn mac(port: usize) -> Mac {
+    Mac([2, 0, 0, 0, 0, port as u8])
+}
+
+impl Rig {
+    pub fn run<T: Send>(test: impl FnOnce(Rig) -> T + Send) -> T {
+        let outcome = std::thread::scope(|scope| scope.spawn(|| test(Self::build())).join());
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
+    fn build() -> Self {
+        unshare(CloneFlags::CLONE_NEWNET).expect("this test needs root: run scripts/test");
+        let mut script = String::from("echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6");
+        for port in 0..PORTS {
+            script += &format!(
+                "; ip link add p{port} up mtu 9000 address {} type veth peer name w{port} mtu 9000; ip link set w{port} up",
+                mac(port)
+            );
+        }
+        assert!(
+            Command::new("sh")
+                .args(["-ec", &script])
+                .status()
+                .unwrap()
+                .success()
+        );
+        let index = |side: char, port: usize| {
+            nix::net::if_::if_nametoindex(&*format!("{side}{port}")).unwrap()
+        };
+        let everything = [socket2::SockFilter::new(
+            libc::BPF_RET as u16,
+            0,
+            0,
+            u32::MAX,
+        )];
+        let sockets = |port| {
+            (
+                PacketSocket::sender(index('w', port)).unwrap(),
+                PacketSocket::receiver(index('w', port), &everything).unwrap(),
+            )
+        };
+        let mut rig = Self {
+            ifindexes: std::array::from_fn(|port| index('p', port)),
+            far_ends: (0..PORTS).map(sockets).collect(),
+            inbox: Inbox::new(),
+        };
+        rig.wait_for_carrier();
+        rig
+    }
+
+    /// A link that has just come up drops frames until the kernel has noticed its carrier.
+    fn wait_for_carrier(&mut self) {
+        let start = Instant::now();
+        let links = || {
+            String::from_utf8(
+                Command::new("ip")
+                    .args(["-br", "link"])
+                    .output()
+                    .unwrap()
+                    .stdout,
+            )
+            .unwrap()
+        };
+        while links().matches(" UP ").count() < 2 * PORTS {
+            assert!(start.elapsed() < Duration::from_secs(60), "{}", links());
+        }
+    }
+
+    pub fn port(&self, port: usize) -> Port {
+        Port {
+            name: format!("p{port}"),
+            mac: mac(port),
+            mtu: 9000,
+            ..Port::default()
+        }
+    }
+
+    pub fn hop(&self, port: usize) -> Hop {
+        Hop {
+            ifindex: self.ifindexes[port],
+            mtu: 9000,
+            source: mac(port),
+            destination: mac(0x10 + port),
+        }
+    }
+
+    /// A forwarder that runs on these ports, which are numbered from 0.
+    pub fn start(
+        &self,
+        choice: ForwarderChoice,
+        ports: impl IntoIterator<Item = Port>,
+    ) -> Box<dyn Forwarder> {
+        let mut forwarder = super::open(choice, Path::new("/nonexistent")).unwrap();
+        for (ifindex, port) in self.ifindexes.into_iter().zip(ports) {
+            forwarder.set_port(ifindex, Some(port)).unwrap();
+        }
+        forwarder.start().unwrap();
+        forwarder
+    }
+
+    pub fn send(&self, (port, frame): &Frame) {
+        assert_eq!(
+            self.far_ends[*port]
+                .0
+                .send([&frame[..]].into_iter())
+                .unwrap(),
+            1
+        );
+    }
+
+    /// All that has left the ports, sorted, once that is at least `count` frames or none more comes.
+    pub fn collect(&mut self, count: usize) -> Vec<Frame> {
+        let (mut frames, start) = (Vec::new(), Instant::now());
+        loop {
+            for (port, (_, socket)) in self.far_ends.iter().enumerate() {
+                while socket.receive(&mut self.inbox).is_ok() {
+                    frames.extend(self.inbox.frames().map(|(frame, _)| (port, frame.to_vec())));
+                }
+            }
+            if frames.len() >= count || start.elapsed() > Duration::from_secs(20) {
+                frames.sort();
+                return frames;
+            }
+            std::thread::yield_now();
+        }
+    }
+}

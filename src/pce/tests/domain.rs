@@ -1,0 +1,180 @@
+//! Repair, standby and restarts, with whole agents and topology from BGP-LS.
+
+use std::net::Ipv4Addr;
+
+use crate::api::{Filter, ManualPath, Request, Table};
+use crate::bier::{Flow, Rd};
+use crate::simulation::{Layout, Network, Node};
+
+const SOURCE: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 10);
+const GROUP: Ipv4Addr = Ipv4Addr::new(232, 1, 1, 1);
+const OFFERS: [&str; 3] = ["", "offer = ['chen']", "offer = ['li']"];
+
+/// A ring of five, with the source behind these routers and a member behind router 2.
+fn ring(offer: &str, ingresses: &[usize], source_keys: &str, pces: &[&str]) -> Network {
+    let prefixes = Vec::from_iter(
+        ingresses
+            .iter()
+            .map(|router| format!("192.0.2.{}", router + 1)),
+    );
+    let source =
+        format!("[[source]]\nprefix = '10.1.0.0/24'\ningress = {prefixes:?}\n{source_keys}");
+    let mut network = Network::new(Layout {
+        routers: vec![offer.into(); 5],
+        links: (0..5).map(|router| [router, (router + 1) % 5]).collect(),
+        sources: ingresses.iter().map(|&router| (router, 1)).collect(),
+        pces: pces
+            .iter()
+            .map(|keys| format!("{keys}\n{source}"))
+            .collect(),
+    });
+    network.run(130.0, |_| ());
+    set_member(&mut network, 2, true);
+    network
+}
+
+fn set_member(network: &mut Network, router: usize, joined: bool) {
+    network.routers[router].set_member(network.now, (GROUP, Some(SOURCE)), joined);
+    network.run(0.1, |_| ());
+}
+
+fn bits(network: &Network, ingress: usize) -> Vec<u32> {
+    network.routers[ingress]
+        .flows()
+        .into_values()
+        .next()
+        .unwrap_or_default()
+}
+
+/// Lets time pass, and asserts that router 0's tree is this one all the while.
+fn hold(network: &mut Network, seconds: f64, tree: &[u32]) {
+    network.run(seconds, |network| assert_eq!(bits(network, 0), tree));
+}
+
+/// The two ways round from router 0 to router 2.
+const SHORT: [u32; 3] = [3, 20, 22];
+const LONG: [u32; 4] = [3, 25, 27, 29];
+
+#[test]
+fn a_failed_link_is_repaired_at_once_and_twenty_flaps_move_the_tree_once() {
+    for offer in OFFERS {
+        let mut network = ring(offer, &[0], "", &[""]);
+        hold(&mut network, 1.0, &SHORT);
+        network.set_link(1, false);
+        network.run(0.005, |_| ());
+        for flap in 0..40 {
+            hold(&mut network, 0.5, &LONG);
+            network.set_link(1, flap % 2 == 0);
+        }
+    }
+}
+
+#[test]
+fn an_egress_that_cannot_be_reached_is_shown_and_the_rest_are_served() {
+    let mut network = ring("", &[0], "exclude = ['r3']\nmax-cost = 1", &[""]);
+    [1, 3]
+        .into_iter()
+        .for_each(|router| set_member(&mut network, router, true));
+    assert_eq!(bits(&network, 0), [2, 20]);
+    let why = network.ask(
+        Node::Pce(0),
+        Request::Why {
+            source: SOURCE.into(),
+            group: GROUP.into(),
+            rd: Rd::GLOBAL,
+        },
+    );
+    assert_eq!(
+        why[2]["finding"],
+        "r2 is not reached: the best way to it costs 2, which is over max-cost; nor are 1 more"
+    );
+}
+
+#[test]
+fn a_pce_that_restarts_keeps_a_tree_that_it_would_not_have_chosen_and_an_operators_path() {
+    for offer in &OFFERS[..2] {
+        let mut network = ring(offer, &[0], "", &[""]);
+        let flow = Flow::new(
+            Rd::GLOBAL,
+            "10.1.0.10/32".parse().ok(),
+            "232.9.9.9/32".parse().unwrap(),
+        );
+        let path = ManualPath {
+            name: "news".into(),
+            flow,
+            sub_domain: None,
+            ingress: None,
+            egress: vec![[192, 0, 2, 5].into()],
+            objective: None,
+        };
+        network.ask(Node::Pce(0), Request::PathAdd(path));
+        for up in [false, true] {
+            network.set_link(1, up);
+            network.run(1.0, |_| ());
+        }
+        network.stop_pce(0);
+        hold(&mut network, 500.0, &LONG);
+        network.start_pce(0);
+        hold(&mut network, 500.0, &LONG);
+        assert_eq!(network.routers[0].flows().len(), 2);
+        assert_eq!(
+            network.ask(
+                Node::Pce(0),
+                Request::PathDel {
+                    name: "news".into()
+                }
+            ),
+            "deleted"
+        );
+        network.run(0.1, |_| ());
+        assert_eq!(network.routers[0].flows().len(), 1);
+    }
+}
+
+#[test]
+fn a_standby_pce_changes_nothing_until_it_is_handed_the_delegation_and_then_serves() {
+    for offer in OFFERS {
+        let mut network = ring(offer, &[0], "", &["", "standby = true"]);
+        let trees = network.ask(
+            Node::Pce(1),
+            Request::Show {
+                table: Table::Paths,
+                filter: Filter::default(),
+            },
+        );
+        assert_eq!(trees[0]["state"], "standby");
+        network.stop_pce(0);
+        hold(&mut network, 200.0, &SHORT);
+        network.start_pce(0);
+        hold(&mut network, 200.0, &SHORT);
+        set_member(&mut network, 1, true);
+        hold(&mut network, 200.0, &[2, 3, 20, 22]);
+    }
+}
+
+#[test]
+fn a_cold_standby_sends_only_once_the_first_ingress_has_lost_the_source() {
+    let mut network = ring("", &[0, 4], "", &[""]);
+    assert_eq!(
+        (bits(&network, 0), bits(&network, 4)),
+        (SHORT.into(), vec![])
+    );
+    for up in [false, true] {
+        network.routers[0].set_link(network.now, "studio", up);
+        network.run(0.01, |_| ());
+        assert_eq!(
+            (bits(&network, 0), bits(&network, 4)),
+            (vec![], vec![3, 25, 27])
+        );
+    }
+}
+
+#[test]
+fn hot_trees_share_no_link() {
+    // From router 1, the way to router 2 is one link, which router 0 would also like.
+    let network = ring("", &[0, 1], "standby = 'hot'", &[""]);
+    assert_eq!(
+        (bits(&network, 0), bits(&network, 1)),
+        (LONG.into(), vec![3, 22])
+    );
+}

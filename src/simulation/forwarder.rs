@@ -1,0 +1,131 @@
+//! A forwarder that only holds its tables. Like the kernel's, they outlive the agent.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+use std::time::Instant;
+
+use crate::bier::Bift;
+use crate::model::tables::*;
+
+#[derive(Default)]
+pub struct Tables {
+    pub bifts: BTreeMap<u32, Bift>,
+    pub flows: BTreeMap<FlowKey, Imposition>,
+    pub deliveries: BTreeMap<DeliveryKey, Vec<u32>>,
+    /// It takes no new flow or delivery.
+    pub is_full: bool,
+}
+
+pub struct Holder {
+    tables: Rc<RefCell<Tables>>,
+    old_flows: BTreeSet<FlowKey>,
+    old_deliveries: BTreeSet<DeliveryKey>,
+}
+
+impl Holder {
+    pub fn adopt(tables: &Rc<RefCell<Tables>>) -> Self {
+        Self {
+            old_flows: tables.borrow().flows.keys().copied().collect(),
+            old_deliveries: tables.borrow().deliveries.keys().copied().collect(),
+            tables: tables.clone(),
+        }
+    }
+}
+
+fn set<K: Ord, V>(
+    table: &mut BTreeMap<K, V>,
+    is_full: bool,
+    key: K,
+    value: Option<V>,
+) -> Result<(), ForwardError> {
+    match value {
+        Some(_) if is_full && !table.contains_key(&key) => {
+            return Err(ForwardError::full(table.len(), "entries"));
+        }
+        Some(value) => table.insert(key, value),
+        None => table.remove(&key),
+    };
+    Ok(())
+}
+
+impl Forwarder for Holder {
+    fn backend(&self) -> Backend {
+        Backend::default()
+    }
+
+    fn set_settings(&mut self, _: Settings) -> Result<(), ForwardError> {
+        Ok(())
+    }
+
+    fn set_port(&mut self, _: u32, _: Option<Port>) -> Result<(), ForwardError> {
+        Ok(())
+    }
+
+    fn set_bift(&mut self, bift_id: u32, bift: Option<Bift>) -> Result<(), ForwardError> {
+        set(&mut self.tables.borrow_mut().bifts, false, bift_id, bift)
+    }
+
+    fn set_flow(&mut self, key: FlowKey, tree: Option<Imposition>) -> Result<(), ForwardError> {
+        self.old_flows.remove(&key);
+        let tables = &mut *self.tables.borrow_mut();
+        set(&mut tables.flows, tables.is_full, key, tree)
+    }
+
+    fn set_delivery(
+        &mut self,
+        key: DeliveryKey,
+        ports: Option<Vec<u32>>,
+    ) -> Result<(), ForwardError> {
+        self.old_deliveries.remove(&key);
+        let tables = &mut *self.tables.borrow_mut();
+        set(&mut tables.deliveries, tables.is_full, key, ports)
+    }
+
+    fn start(&mut self) -> Result<(), ForwardError> {
+        Ok(())
+    }
+
+    fn inherited_deliveries(&self) -> Vec<(DeliveryKey, Vec<u32>)> {
+        let tables = self.tables.borrow();
+        self.old_deliveries
+            .iter()
+            .map(|key| (*key, tables.deliveries[key].clone()))
+            .collect()
+    }
+
+    fn sweep(&mut self) -> Result<(), ForwardError> {
+        let mut tables = self.tables.borrow_mut();
+        tables.flows.retain(|key, _| !self.old_flows.remove(key));
+        tables
+            .deliveries
+            .retain(|key, _| !self.old_deliveries.remove(key));
+        Ok(())
+    }
+
+    fn collect_garbage(&mut self, _: Instant) -> Option<Instant> {
+        None
+    }
+
+    fn flow_counters(&self, _: &FlowKey) -> Option<FlowCounters> {
+        None
+    }
+
+    fn delivery_counters(&self, _: &DeliveryKey) -> Option<FlowCounters> {
+        None
+    }
+
+    fn adjacency_counters(&self, _: u16) -> Traffic {
+        Traffic::default()
+    }
+
+    fn totals(&self) -> BTreeMap<&'static str, u64> {
+        BTreeMap::new()
+    }
+
+    fn drops(&self) -> BTreeMap<&'static str, u64> {
+        BTreeMap::new()
+    }
+
+    fn clear_counters(&mut self) {}
+}

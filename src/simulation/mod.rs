@@ -1,0 +1,68 @@
+//! The agent and the PCE in memory, on a clock that jumps. For tests only.
+
+mod domain;
+mod faults;
+mod forwarder;
+mod router;
+mod scripted;
+
+use std::time::Instant;
+
+use serde_json::Value;
+
+pub use self::domain::{Layout, Network, Node};
+pub use self::router::Router;
+pub use self::scripted::Scripted;
+use crate::api::{Filter, Reply, Request, Service, Table};
+use crate::pce::Pce;
+
+/// A daemon, with whatever stands in for its kernel.
+pub trait Machine {
+    fn service(&mut self) -> &mut dyn Service;
+
+    /// Carries out all that it wants done, but for its streams.
+    fn settle(&mut self, _now: Instant) {}
+
+    fn ask(&mut self, now: Instant, request: Request) -> Value {
+        match self.service().answer(now, &request) {
+            Reply::Ok(value) => value,
+            Reply::Error(error) => error.into(),
+        }
+    }
+
+    fn show(&mut self, now: Instant, table: Table) -> Value {
+        self.ask(
+            now,
+            Request::Show {
+                table,
+                filter: Filter::default(),
+            },
+        )
+    }
+}
+
+impl Machine for Pce {
+    fn service(&mut self) -> &mut dyn Service {
+        self
+    }
+}
+
+/// Draws numbers from a seed (SplitMix64).
+pub struct Dice(pub u64);
+
+impl Dice {
+    pub fn below(&mut self, limit: usize) -> usize {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        ((mixed ^ mixed >> 31) % limit as u64) as usize
+    }
+
+    pub fn one_in(&mut self, count: usize) -> bool {
+        self.below(count) == 0
+    }
+
+    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.below(choices.len())]
+    }
+}

@@ -1,0 +1,195 @@
+//! An agent, with a stand-in for its kernel, its disk and the one host on its LAN.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use etherparse::checksum::Sum16BitWords;
+use serde_json::Value;
+
+use super::Machine;
+use super::forwarder::{Holder, Tables};
+use crate::agent::{Agent, Output};
+use crate::api::Service;
+use crate::bier::Mac;
+use crate::config::agent::AgentConfig;
+use crate::model::network::{Link, Neighbor, NetworkEvent};
+
+/// The ifindex of the link that the host is on.
+pub const LAN: u32 = 1;
+const HOST: [u8; 4] = [10, 200, 0, 10];
+
+/// A group, and its source unless any will do.
+pub type Channel = (Ipv4Addr, Option<Ipv4Addr>);
+
+pub struct Router {
+    pub agent: Agent,
+    pub tables: Rc<RefCell<Tables>>,
+    pub disk: BTreeMap<String, Value>,
+    pub joined: BTreeSet<Channel>,
+    config: Arc<AgentConfig>,
+    links: Vec<Link>,
+}
+
+impl Router {
+    /// The links are numbered from [`LAN`], in the order of their names here.
+    pub fn new(now: Instant, config: &str, names: &[&str]) -> Self {
+        let link = |(index, name): (u32, &&str)| Link {
+            index,
+            name: name.to_string(),
+            mac: Some(Mac([2, 0, 0, 0, 0, index as u8])),
+            mtu: if name.starts_with("to") { 9000 } else { 1500 },
+            up: true,
+            addresses: Vec::from_iter((index == LAN).then(|| "10.200.0.1/24".parse().unwrap())),
+            ..Link::default()
+        };
+        let (config, tables) = (parse(config), Rc::default());
+        let mut router = Self {
+            agent: Agent::new(
+                now,
+                config.clone(),
+                Box::new(Holder::adopt(&tables)),
+                None,
+                1,
+            ),
+            tables,
+            disk: BTreeMap::new(),
+            joined: BTreeSet::new(),
+            config,
+            links: (LAN..).zip(names).map(link).collect(),
+        };
+        router.list_links(now);
+        router
+    }
+
+    /// Replaces the agent, as after a kill. Without `saved`, the state file is lost.
+    pub fn restart(&mut self, now: Instant, saved: bool) {
+        self.disk.retain(|_, _| saved);
+        let records = saved.then(|| Vec::from_iter(self.disk.clone()));
+        self.agent = Agent::new(
+            now,
+            self.config.clone(),
+            Box::new(Holder::adopt(&self.tables)),
+            records,
+            1,
+        );
+        self.list_links(now);
+    }
+
+    pub fn reload(&mut self, now: Instant, config: &str) {
+        self.config = parse(config);
+        self.agent.configure(now, self.config.clone());
+    }
+
+    fn list_links(&mut self, now: Instant) {
+        for event in self
+            .links
+            .iter()
+            .cloned()
+            .map(NetworkEvent::Link)
+            .chain([NetworkEvent::Settled])
+        {
+            self.agent.handle_network(now, event);
+        }
+    }
+
+    pub fn set_link(&mut self, now: Instant, name: &str, up: bool) {
+        let link = self
+            .links
+            .iter_mut()
+            .find(|link| link.name == name)
+            .unwrap();
+        link.up = up;
+        self.agent
+            .handle_network(now, NetworkEvent::Link(link.clone()));
+    }
+
+    /// The host joins or leaves.
+    pub fn set_member(&mut self, now: Instant, channel: Channel, joined: bool) {
+        match joined {
+            true => self.joined.insert(channel),
+            false => self.joined.remove(&channel),
+        };
+        self.report(now, channel.0, true);
+    }
+
+    /// An IGMPv3 report of the host's filter for one group (RFC 3376 section 4.2).
+    fn report(&mut self, now: Instant, group: Ipv4Addr, is_change: bool) {
+        let wanted = self
+            .joined
+            .range((group, None)..=(group, Some(Ipv4Addr::BROADCAST)));
+        let sources: Option<Vec<Ipv4Addr>> = wanted.map(|(_, source)| *source).collect();
+        let record = 1 + u8::from(sources.is_none()) + 2 * u8::from(is_change);
+        let sources = sources.unwrap_or_default();
+        let mut igmp = vec![0x22, 0, 0, 0, 0, 0, 0, 1, record, 0, 0, sources.len() as u8];
+        igmp.extend([group].iter().chain(&sources).flat_map(Ipv4Addr::octets));
+        let mut ip = [
+            &[0x46, 0xc0, 0, 24 + igmp.len() as u8, 0, 0, 0, 0, 1, 2, 0, 0][..],
+            &HOST,
+            &[224, 0, 0, 22, 0x94, 4, 0, 0],
+        ]
+        .concat();
+        for (part, field) in [(&mut igmp, 2), (&mut ip, 10)] {
+            let checksum = Sum16BitWords::new().add_slice(part).ones_complement();
+            part[field..field + 2].copy_from_slice(&checksum.to_ne_bytes());
+        }
+        let ethernet = [1, 0, 0x5e, 0, 0, 22, 2, 0, 0, 0, 0, 99, 8, 0];
+        self.agent
+            .handle_frame(now, LAN, &[&ethernet[..], &ip, &igmp].concat());
+    }
+
+    /// The bit numbers that are imposed on each flow, by "source,group", at the first BIFT-id 1000.
+    pub fn flows(&self) -> BTreeMap<String, Vec<u32>> {
+        let tables = self.tables.borrow();
+        let flows = tables.flows.iter().map(|(key, tree)| {
+            let sets = tree.sets.iter().flat_map(|(bift_id, bits)| {
+                bits.positions()
+                    .map(move |at| bits.bsl().number((bift_id % 1000) as u8, at))
+            });
+            let [source, group] = [key.source, key.group].map(crate::bier::prefix_text);
+            (format!("{source},{group}"), sets.collect())
+        });
+        flows.collect()
+    }
+}
+
+fn parse(config: &str) -> Arc<AgentConfig> {
+    AgentConfig::parse(config)
+        .unwrap_or_else(|error| panic!("{error}\n{config}"))
+        .into()
+}
+
+impl Machine for Router {
+    fn service(&mut self) -> &mut dyn Service {
+        &mut self.agent
+    }
+
+    fn settle(&mut self, now: Instant) {
+        while let Some(output) = self.agent.poll(now) {
+            match output {
+                Output::Interest(interest) => {
+                    let known = interest
+                        .neighbors
+                        .into_iter()
+                        .map(|hop| NetworkEvent::Neighbor(hop, Neighbor::Known(Mac([2; 6]))));
+                    known
+                        .chain([NetworkEvent::Settled])
+                        .for_each(|event| self.agent.handle_network(now, event));
+                }
+                // Whatever the query, the host tells all.
+                Output::Frame(LAN, _) => {
+                    let groups = BTreeSet::from_iter(self.joined.iter().map(|(group, _)| *group));
+                    groups
+                        .into_iter()
+                        .for_each(|group| self.report(now, group, false));
+                }
+                Output::Save(key, Some(value)) => drop(self.disk.insert(key, value)),
+                Output::Save(key, None) => drop(self.disk.remove(&key)),
+                Output::Frame(..) | Output::Tap(..) => {}
+            }
+        }
+    }
+}
