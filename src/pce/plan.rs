@@ -79,6 +79,12 @@ impl Pce {
         if !needed && present.is_empty() {
             self.channels.remove(flow);
         }
+        // Its packets will fall to a wider flow, whose tree must be right first.
+        let is_dirty = |(wide, _): (&Flow, _)| self.channels.dirty.contains(&Task::Flow(*wide));
+        if !needed && !present.is_empty() && self.channels.map.covering(flow).any(is_dirty) {
+            self.channels.dirty.push(Task::Flow(flow));
+            return (Vec::new(), false);
+        }
         // A router halfway through its reports has shown only part of what it has.
         let syncing = (present.iter().filter_map(|leg| self.routers.get(leg)))
             .any(|router| router.presence == Presence::Syncing && router.expiry.is_some());
@@ -329,8 +335,25 @@ impl Pce {
                     .objective
                     .is_none_or(|old| old == constraints.objective)
         });
-        let old = stable
-            .and_then(|install| (install.wanted.as_ref()).or(router.path(key)?.1.tree.as_ref()));
+        let old = stable.and_then(|install| {
+            (install.wanted.as_ref()).or_else(|| router.path(key)?.1.tree.as_ref())
+        });
+        // A new flow takes packets from a wider one, whose branches must not move.
+        let wider = key.flow().filter(|_| install.is_none()).and_then(|flow| {
+            let mut installs = self
+                .channels
+                .map
+                .covering(flow)
+                .filter_map(|(wide, _)| router.installs.get(&Key::Flow(*wide)));
+            installs
+                .find(|wide| {
+                    wide.objective
+                        .is_none_or(|its| its == constraints.objective)
+                })?
+                .wanted
+                .as_ref()
+        });
+        let old = old.or(wider);
         Brief {
             address,
             ingress: router.prefix,

@@ -9,6 +9,7 @@ use super::Pce;
 use super::channels::{Member, Task, flaw};
 use super::install::MANUAL_PREFIX;
 use super::router::{Job, Key, Lsp, PathLsp, Registration, Role, Router};
+use super::sources::Refusal;
 use crate::api::ManualPath;
 use crate::bier::Flow;
 use crate::pcep::object::{self, Assist, LeafType, Msr, Notification, Operational};
@@ -255,7 +256,14 @@ impl Pce {
             return;
         };
         let (rd, source, by) = (registration.rd(), registration.prefix, router.prefix);
-        let refusal = self.sources.admit(rd, source, by, &registration.key).err();
+        let is_known = router
+            .reported_prefix
+            .or(self.topology.owner_of(address))
+            .is_some();
+        let refusal = match self.sources.admit(rd, source, by, &registration.key).err() {
+            Some(Refusal::NotAnIngress) if !is_known => Some(Refusal::Unidentified),
+            refusal => refusal,
+        };
         let changed = std::mem::replace(&mut registration.refusal, refusal) != refusal;
         (self.sources).set_registered(rd, source, (address, plsp_id), registration.is_accepted());
         if !asked && !changed {

@@ -2,7 +2,7 @@
 //!
 //! The record outlives the session by `hold-time`, for the router goes on forwarding.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
 use std::net::IpAddr;
 use std::time::Instant;
@@ -38,6 +38,8 @@ pub struct Router {
     pub outbox: Queue<Job>,
     /// The installs that wait for an answer, by SRP-ID.
     pub awaited: HashMap<u32, Key>,
+    /// For an install that waits for an answer, those that overlap it and must not overtake it.
+    pub followers: HashMap<Key, BTreeSet<Key>>,
     last_srp_id: u32,
 }
 
@@ -177,6 +179,7 @@ impl Router {
             installs: BTreeMap::new(),
             outbox: Queue::default(),
             awaited: HashMap::new(),
+            followers: HashMap::new(),
             last_srp_id: 0,
         }
     }
@@ -245,6 +248,7 @@ impl Router {
         (self.presence, self.entrusted, self.identified) = (Presence::Lost, false, false);
         self.outbox = Queue::default();
         self.awaited = HashMap::new();
+        self.followers = HashMap::new();
         self.lsps.values_mut().for_each(|lsp| lsp.stale = true);
         self.installs.values_mut().for_each(Install::lose_session);
     }

@@ -40,6 +40,8 @@ pub enum Refusal {
     NotListed,
     #[error("the router is not an ingress of that [[source]]")]
     NotAnIngress,
+    #[error("its session comes from an address that no known router has")]
+    Unidentified,
     #[error("its key differs from the key-file of that [[source]]")]
     WrongKey,
 }

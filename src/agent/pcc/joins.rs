@@ -8,6 +8,7 @@ use super::Pcc;
 use super::lsp::Body;
 use super::peer::Joins;
 use crate::agent::receivers::Membership;
+use crate::bier::Flow;
 
 impl Pcc {
     pub fn join(&mut self, now: Instant, membership: Membership) {
@@ -39,6 +40,36 @@ impl Pcc {
     pub fn has_reported(&self, membership: &Membership) -> bool {
         let lsp = self.joins.get(membership).and_then(|&id| self.live(id));
         lsp.is_some_and(|lsp| !lsp.reported.is_empty())
+    }
+
+    /// For a leave, takes the joins of the same group that a session has yet to hear. When a host
+    /// turns from (S,G) to (*,G) or back, the PCE must not prune its branch in between.
+    pub(super) fn joins_to_precede(&mut self, index: usize, id: u32) -> Vec<u32> {
+        let leave = self
+            .lsps
+            .get(&id)
+            .filter(|lsp| lsp.gone)
+            .map(|lsp| &lsp.body);
+        let (Some(&Body::Join(Membership { sub_domain, flow })), Some(work)) =
+            (leave, &mut self.peers[index].work)
+        else {
+            return Vec::new();
+        };
+        let any_source = Membership {
+            sub_domain,
+            flow: Flow::new(flow.rd, None, flow.group),
+        };
+        let group = self
+            .joins
+            .range(any_source..)
+            .take_while(|(join, _)| any_source.flow.covers(&join.flow));
+        // Only (*,G) can stand in for an (S,G), and it comes first.
+        let heirs = group
+            .take(if flow.is_any_source() { usize::MAX } else { 1 })
+            .map(|(_, &id)| id);
+        heirs
+            .filter(|id| self.lsps.get(id).is_some_and(|lsp| !lsp.gone) && work.changed.remove(id))
+            .collect()
     }
 
     /// Each join keeps its own time, which spreads the reports out.

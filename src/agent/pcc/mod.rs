@@ -67,7 +67,7 @@ pub struct Pcc {
     lsps: BTreeMap<u32, Lsp>,
     last_plsp_id: u32,
     paths: HashMap<Bytes, u32>,
-    joins: HashMap<Membership, u32>,
+    joins: BTreeMap<Membership, u32>,
     sources: BTreeMap<SourceKey, u32>,
     /// Joins from the state file that no interface has asked for yet.
     unconfirmed_joins: BTreeSet<Membership>,
@@ -96,7 +96,7 @@ impl Pcc {
             lsps: BTreeMap::new(),
             last_plsp_id: 0,
             paths: HashMap::new(),
-            joins: HashMap::new(),
+            joins: BTreeMap::new(),
             sources: BTreeMap::new(),
             unconfirmed_joins: BTreeSet::new(),
             indications: 0,

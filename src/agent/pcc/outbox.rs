@@ -32,6 +32,9 @@ impl Pcc {
                     }
                 }
             } else if let Some(id) = work.changed.pop_first() {
+                for join in self.joins_to_precede(index, id) {
+                    self.report(index, join, false, members);
+                }
                 self.report(index, id, false, members);
             } else if work.overloaded_until.is_none()
                 && let Some(id) = work.to_request.pop_first()

@@ -153,3 +153,17 @@ fn a_tree_too_large_for_one_subobject_is_never_cut_short() {
     assert_eq!(bench.bits().len(), 125);
     assert!(bench.problems().contains("does not fit an ERO"));
 }
+
+#[test]
+fn a_host_that_widens_its_join_is_reported_to_join_before_it_leaves() {
+    let mut bench = synchronised(ONLY_CHEN, "");
+    let group = Ipv4Addr::new(239, 1, 1, 1);
+    for (source, joined) in [(CHANNEL.1, true), (None, true), (CHANNEL.1, false)] {
+        bench.with(|router, now| router.set_member(now, (group, source), joined));
+    }
+    // The last octet of the SRP's flags.
+    assert_eq!(
+        Vec::from_iter(bench.take(1).iter().map(|report| report[11])),
+        [4, 4, 8]
+    );
+}

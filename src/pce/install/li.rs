@@ -4,6 +4,7 @@ use super::ero::{Goal, Sender};
 use super::{Aim, Install, Obstacle, SentFis};
 use crate::bier::{BitString, Flow, Tree};
 use crate::pce::router::{Key, Registration};
+use crate::pce::sources::Refusal;
 use crate::pcep::Item;
 use crate::pcep::object::{Fi, Mrs, Msr, Set};
 
@@ -41,6 +42,13 @@ impl Sender<'_> {
         let Some(registration) = self.delegated(plsp_id) else {
             return;
         };
+        // After our restart BGP-LS may yet say who it is, and a refusal would stop its flows.
+        if registration.inherited
+            && !registration.revoked
+            && registration.refusal == Some(Refusal::Unidentified)
+        {
+            return;
+        }
         let msr = Msr {
             bier: true,
             register: !registration.revoked,

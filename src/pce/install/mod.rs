@@ -6,6 +6,7 @@
 
 mod ero;
 mod li;
+mod order;
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
@@ -144,7 +145,12 @@ impl Pce {
             };
             match job {
                 Job::AnswerRegistration(plsp_id) => sender.answer_registration(plsp_id),
-                Job::Install(key) => self.reconcile(now, address, key),
+                Job::Install(key) => {
+                    for other in self.forerunners(address, key) {
+                        self.reconcile(now, address, other);
+                    }
+                    self.reconcile(now, address, key);
+                }
                 Job::Count(flow) => {
                     let receivers = self.channels.receivers(flow);
                     if let Some(mut sender) = self.sender(address) {
@@ -169,7 +175,12 @@ impl Pce {
         let Some(key) = router.awaited.remove(&srp) else {
             return;
         };
-        router.enqueue(Job::Install(key));
+        for key in [key]
+            .into_iter()
+            .chain(router.followers.remove(&key).into_iter().flatten())
+        {
+            router.enqueue(Job::Install(key));
+        }
         let Some(install) = router.installs.get_mut(&key) else {
             return;
         };
@@ -195,9 +206,14 @@ impl Pce {
     }
 
     fn reconcile(&mut self, now: Instant, address: IpAddr, key: Key) {
+        let leader = self.leader(address, key);
         let Some(router) = self.routers.get_mut(&address) else {
             return;
         };
+        if let Some(leader) = leader {
+            router.followers.entry(leader).or_default().insert(key);
+            return;
+        }
         let Some(mut install) = router.installs.remove(&key) else {
             return;
         };

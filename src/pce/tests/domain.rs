@@ -178,3 +178,16 @@ fn hot_trees_share_no_link() {
         (LONG.into(), vec![3, 22])
     );
 }
+
+#[test]
+fn a_join_moves_no_branch_that_a_repair_has_made() {
+    for offer in OFFERS {
+        let mut network = ring(offer, &[0], "", &[""]);
+        for up in [false, true] {
+            network.set_link(1, up);
+            network.run(100.0, |_| ());
+        }
+        set_member(&mut network, 1, true);
+        assert_eq!(bits(&network, 0), [2, 3, 20, 25, 27, 29], "{offer}");
+    }
+}
