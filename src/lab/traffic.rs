@@ -80,8 +80,8 @@ sockopt_impl!(
     sockopt::SetOsString
 );
 
-/// With a `group_source_req` (RFC 3678 section 5.1.2), which socket2 does not offer.
-fn join_source(socket: &Socket, interface: u32, source: IpAddr, group: IpAddr) -> nix::Result<()> {
+/// A `group_source_req` (RFC 3678 section 5.1.2), which socket2 does not offer.
+pub fn source_request(interface: u32, source: IpAddr, group: IpAddr) -> OsString {
     let mut request = interface.to_ne_bytes().to_vec();
     request.resize(align_of::<libc::sockaddr_storage>(), 0);
     for address in [group, source] {
@@ -93,7 +93,11 @@ fn join_source(socket: &Socket, interface: u32, source: IpAddr, group: IpAddr) -
         request.extend([&(family as u16).to_ne_bytes()[..], &vec![0; gap], &octets].concat());
         request.resize(end, 0);
     }
-    let request = OsString::from_vec(request);
+    OsString::from_vec(request)
+}
+
+fn join_source(socket: &Socket, interface: u32, source: IpAddr, group: IpAddr) -> nix::Result<()> {
+    let request = source_request(interface, source, group);
     match group {
         IpAddr::V4(_) => setsockopt(socket, JoinSourceV4, &request),
         IpAddr::V6(_) => setsockopt(socket, JoinSourceV6, &request),

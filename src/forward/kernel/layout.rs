@@ -90,6 +90,9 @@ shared! {
         bytes: u64,
         ttl_expired: u64,
         too_big: u64,
+        queued: u64,
+        mark: u64,
+        marked_at: u64,
     }
     RootKey = "root_key" {
         kind: u32,

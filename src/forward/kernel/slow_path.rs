@@ -63,8 +63,9 @@ impl SlowPath {
             for _ in 0..BATCH {
                 let Some(record) = ring.next() else { break };
                 self.handle(&record);
+                // Dropping the record tells the program that later packets may overtake it.
+                self.output.flush();
             }
-            self.output.flush();
             let mut fds = [bell.poll_fd(), PollFd::new(ring.as_fd(), PollFlags::POLLIN)];
             if poll(&mut fds, PollTimeout::NONE).is_ok() && fds[0].any() == Some(true) {
                 return;

@@ -1,6 +1,7 @@
 //! `path add` and `path del`.
 
 use crate::api::ManualPath;
+use crate::bier::Flow;
 use crate::pce::Pce;
 use crate::pce::channels::flaw;
 use crate::pce::router::Key;
@@ -60,25 +61,30 @@ impl Pce {
             self.delete_path(name)?;
         }
         // An operator who names an objective wants its tree, not the one that joins have grown.
-        for router in self
-            .routers
-            .values_mut()
-            .filter(|_| path.objective.is_some())
-        {
-            router
-                .installs
-                .get_mut(&Key::Flow(*flow))
-                .into_iter()
-                .for_each(|install| install.afresh = true);
+        if path.objective.is_some() {
+            self.forget_trees(*flow);
         }
         self.channels.set_manual(path.clone());
         Ok(())
     }
 
+    fn forget_trees(&mut self, flow: Flow) {
+        let installs = self
+            .routers
+            .values_mut()
+            .filter_map(|router| router.installs.get_mut(&Key::Flow(flow)));
+        installs.for_each(|install| install.afresh = true);
+    }
+
     pub(super) fn delete_path(&mut self, name: &str) -> Result<(), String> {
         let flow = (self.channels.manual_names.remove(name))
             .ok_or_else(|| format!("no path named {name:?} was added"))?;
-        self.channels.entry(flow).manual = None;
+        let channel = self.channels.entry(flow);
+        channel.manual = None;
+        // Just after our start, its branches would be kept for routers that have not returned.
+        if channel.members.is_empty() {
+            self.forget_trees(flow);
+        }
         self.channels.touch(flow);
         Ok(())
     }

@@ -1,3 +1,5 @@
 //! `bierctl`, and the daemons' command lines.
 
 mod lab;
+mod manual;
+mod verbs;

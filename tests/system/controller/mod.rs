@@ -1,1 +1,229 @@
-//! Trees, repair and standby under `bier-pce`.
+//! `bier-pce` at work in real domains.
+
+mod reflector;
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use crate::support::topologies::{FIGURE_1, FLOWS, LINE};
+use crate::support::{Lab, Receiver, Sender, rows, wait_for};
+
+const BGP_LS: &str = "lab.topology = 'bgp-ls'";
+
+/// Figure 1, with members behind `h` and `f`.
+fn two_members(layers: &[&str]) -> (Lab, Sender, [Receiver; 2]) {
+    let lab = Lab::up(&[&[FIGURE_1], layers].concat());
+    lab.node("pce").wait_ctl("show topology", |topology| {
+        topology.to_string().matches("\"up\"").count() == 25
+    });
+    let (source, group) = FLOWS[0];
+    let (sender, receivers) = (
+        lab.node("src").sender(group),
+        lab.nodes(["rx-h", "rx-f"])
+            .map(|host| host.join_source(source, group)),
+    );
+    sender.reach(&receivers.each_ref());
+    (lab, sender, receivers)
+}
+
+/// The router that `h` gets the flow from.
+fn parent_of_h(lab: &Lab) -> &'static str {
+    if rows(&lab.node("pce").ctl("show paths")[0]["bits"]).contains(&26.into()) {
+        "g"
+    } else {
+        "c"
+    }
+}
+
+#[test]
+fn a_link_that_drops_every_frame_with_its_carrier_up_is_routed_round_and_costs_only_its_branch() {
+    let (lab, sender, [h, f]) = two_members(&[BGP_LS, "lab.config.router.neighbor-timeout = 2"]);
+    let (parent, stream) = (parent_of_h(&lab), sender.stream(500));
+    h.wait_more(10);
+    lab.node(parent).mute("to-h");
+    let tally = wait_for("traffic to return", || h.tally(), |tally| tally.lost > 0);
+    println!("the gap was {} s", tally.longest_gap);
+    h.wait_more(100);
+    assert!(parent_of_h(&lab) != parent && h.tally().duplicated == 0);
+    lab.node("pce").wait_problem("is down");
+    f.expect(stream.stop());
+}
+
+#[test]
+fn a_pce_that_restarts_changes_no_tree_and_loses_no_packet_in_any_dialect() {
+    for offer in ["'ietf', 'li'", "'chen'", "'li'"] {
+        let (lab, sender, [h, f]) = two_members(&[
+            BGP_LS,
+            &format!("lab.config = {{ pce.offer = [{offer}], router.neighbor-timeout = 10 }}"),
+        ]);
+        let [a, pce] = lab.nodes(["a", "pce"]);
+        let (tree, stream) = (a.ctl("show paths")[0]["bits"].clone(), sender.stream(500));
+        pce.kill();
+        h.wait_more(100);
+        pce.start();
+        pce.wait_ctl("show paths", |table| {
+            table[0]["state"] == "up" && table[0]["receivers"] == 2
+        });
+        h.wait_more(1000);
+        assert_eq!(
+            (
+                &a.ctl("show paths")[0]["bits"],
+                &pce.ctl("show paths")[0]["bits"]
+            ),
+            (&tree, &tree)
+        );
+        let numbers = stream.stop();
+        [h, f]
+            .iter()
+            .for_each(|receiver| receiver.expect(numbers.clone()));
+    }
+}
+
+#[test]
+fn when_the_first_pce_fails_the_standby_takes_over_with_no_loss_and_keeps_the_delegation() {
+    let second = "pce = [{ name = 'spare', config.pce.standby = true }]\nlab.config = { pcep.redelegation-timeout = 1, router.neighbor-timeout = 10 }";
+    let (lab, sender, [h, f]) = two_members(&[second]);
+    let [a, pce] = lab.nodes(["a", "pce"]);
+    let stream = sender.stream(500);
+    pce.kill();
+    a.wait_ctl("show pce", |table| table[1]["delegate"] == true);
+    pce.start();
+    a.wait_ctl("show pce", |table| table[0]["state"] == "up");
+    lab.node("rx-d")
+        .join_source(FLOWS[0].0, FLOWS[0].1)
+        .wait_more(100);
+    assert_eq!(a.ctl("show paths")[0]["pce"], "198.51.100.2:4189");
+    let numbers = stream.stop();
+    [h, f]
+        .iter()
+        .for_each(|receiver| receiver.expect(numbers.clone()));
+}
+
+#[test]
+fn a_pce_finds_the_ingress_by_asking_another() {
+    let two = "
+        pce = [{ name = 'pce', config = { source = [], pce.ask = ['198.51.100.2'] } }, { name = 'other' }]
+        lab.config.pce = []";
+    let first_only = ["a", "b", "c"].map(|name| {
+        format!(
+            "{{ name = '{name}', config.pce = [{{ address = '198.51.100.1', offer = ['chen'] }}] }}"
+        )
+    });
+    let lab = Lab::up(&[LINE, two, &format!("router = [{}]", first_only.join(", "))]);
+    crate::forwarding::both_flows_arrive(&lab);
+    let source = &lab.node("pce").ctl("show sources")[0];
+    assert!(
+        source["learnt-from"] == "198.51.100.2:4189" && source["ingress"] == "a",
+        "{source}"
+    );
+}
+
+#[test]
+fn a_standby_ingress_takes_over_with_no_duplicate_hot_or_cold() {
+    for standby in ["hot", "cold"] {
+        let twin = format!(
+            "router = [{{ name = 'd', bfr-prefix = '192.0.2.4', bfr-id = 4, decap = [4] }}]
+             link = [{{ ends = ['d', 'b'], bits = [[14, 13]] }}, {{ ends = ['d', 'c'], bits = [[16, 15]], metric = 9 }}]
+             lan = [{{ name = 'lan0', routers = ['a', 'd'] }}]
+             pce = [{{ name = 'pce', config.source.standby = '{standby}' }}]
+             lab.config.router = {{ ingress-hold = 0.5, neighbor-timeout = 10 }}"
+        );
+        let lab = Lab::up(&[LINE, &twin]);
+        let (sender, receiver) = lab.channel(FLOWS[0]);
+        let [c, pce] = lab.nodes(["c", "pce"]);
+        let (trees, stream) = (pce.ctl("show paths"), sender.stream(500));
+        if standby == "hot" {
+            assert_eq!(
+                [&trees[0]["bits"], &trees[1]["bits"]].map(ToString::to_string),
+                ["[3,10,12]", "[3,16]"]
+            );
+            wait_for(
+                "both ingresses to send",
+                || c.drops("other-ingress"),
+                |&drops| drops > 50,
+            );
+        }
+        // Whichever ingress the egress has chosen, one of these cuts it off.
+        for (router, state) in [("a", "down"), ("a", "up"), ("d", "down")] {
+            receiver.wait_more(400);
+            lab.node(router).sh(&format!("ip link set lan0 {state}"));
+        }
+        receiver.wait_more(400);
+        drop(stream);
+        let tally = receiver.tally();
+        println!("{standby}: the gap was {} s", tally.longest_gap);
+        assert!(
+            tally.duplicated == 0 && tally.lost > 0 && tally.longest_gap >= 0.45,
+            "{tally:?}"
+        );
+    }
+}
+
+#[test]
+fn paths_from_the_config_and_from_path_add_carry_traffic_with_no_join_reported() {
+    let own = |name: &str, keys: &str| {
+        format!(
+            "{{ name = '{name}', source = '10.1.0.10', group = '232.5.5.{name}', egress = ['192.0.2.3'], {keys} }}"
+        )
+    };
+    let paths = [
+        own("1", "delegate = true"),
+        own("2", "delegate = false, objective = 'min-cost'"),
+    ]
+    .join(", ");
+    for offer in ["ietf", "chen"] {
+        let routers = format!(
+            "router = [{{ name = 'a', config = {{ path = [{paths}], pce.offer = ['{offer}'] }} }}, {{ name = 'c', config.pce = [] }}]"
+        );
+        let lab = Lab::up(&[LINE, crate::support::topologies::PCE, &routers]);
+        let [a, pce] = lab.nodes(["a", "pce"]);
+        pce.ctl("path add news --source 10.1.0.10 --group 232.5.5.3 --egress 192.0.2.3");
+        for group in ["232.5.5.1", "232.5.5.2", "232.5.5.3"] {
+            let (mut sender, receiver) = lab.channel(("10.1.0.10", group));
+            receiver.expect(sender.send(50));
+        }
+        pce.ctl("path del news");
+        a.wait_ctl("show paths", |table| rows(table).len() == 2);
+        assert!(
+            pce.try_ctl("path del news")
+                .unwrap_err()
+                .contains("no path named")
+        );
+    }
+}
+
+#[test]
+fn a_clash_names_both_routers_and_graphviz_draws_the_tree_with_names_kept_as_text() {
+    let (lab, _sender, _receivers) = two_members(&[BGP_LS]);
+    let [e, pce] = lab.nodes(["e", "pce"]);
+    e.reconfigure("router.name = 'e\"]; x [label=\\N&lt;'\nsub-domain = [{ id = 0, adjacencies = [{ bit = 1, type = 'decap' }] }]");
+    pce.wait_problem("Bit 1 of sub-domain 0 clashes, and is not used: d and e");
+    let dot = pce
+        .try_ctl("show topology --dot --group 232.1.1.1")
+        .unwrap();
+    let mut graphviz = Command::new("dot")
+        .arg("-Tsvg")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .expect("Graphviz");
+    graphviz
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(dot.as_bytes())
+        .unwrap();
+    let svg = String::from_utf8(graphviz.wait_with_output().unwrap().stdout).unwrap();
+    assert_eq!(
+        (
+            svg.matches("class=\"node\"").count(),
+            svg.matches("class=\"edge\"").count()
+        ),
+        (8, 10)
+    );
+    assert!(svg.contains(r"e&quot;]; x [label=\N&amp;lt;"), "{svg}");
+    assert_eq!(
+        dot.matches("#c2410c\", penwidth").count(),
+        rows(&pce.ctl("show paths")[0]["bits"]).len() - 2
+    );
+}

@@ -2,13 +2,9 @@
 
 use std::process::Command;
 
-use crate::support::topologies::{FIGURE_1, LINE, PCE};
+use crate::support::topologies::{FIGURE_1, FLOWS, LINE, PCE};
 use crate::support::{Capture, Frame, Lab, Receiver, output, rows};
 
-const FLOWS: [(&str, &str); 2] = [
-    ("10.1.0.10", "232.1.1.1"),
-    ("2001:db8:1::10", "ff3e::8000:1"),
-];
 const LINKS: [&str; 10] = ["ab", "bg", "bc", "be", "ef", "ch", "cd", "cf", "gh", "gd"];
 
 fn capture_links(lab: &Lab) -> [Capture; 10] {
@@ -37,12 +33,7 @@ pub fn three_receivers(layers: &[&str], sent_as: &str) {
             receivers
                 .iter()
                 .for_each(|receiver| receiver.expect(numbers.clone()));
-            let counts = links.each_mut().map(|link| {
-                link.frames()
-                    .iter()
-                    .filter(|frame| frame.number(200).is_some())
-                    .count()
-            });
+            let counts = links.each_mut().map(Capture::datagrams);
             assert!(
                 counts.iter().all(|count| [0, 1000].contains(count)),
                 "{counts:?}"

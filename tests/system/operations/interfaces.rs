@@ -9,13 +9,6 @@ fn wait_state(router: &Node, bit: u32, state: &str) {
     });
 }
 
-/// Everything that leaves by the interface is lost, and its carrier stays up.
-fn mute(router: &Node, interface: &str) {
-    router.sh(&format!(
-        "tc qdisc add dev {interface} root tbf rate 1kbit burst 10 limit 10"
-    ));
-}
-
 #[test]
 fn links_that_are_renamed_readdressed_and_recreated_carry_traffic_again() {
     let lab = line(&[]);
@@ -118,7 +111,7 @@ fn probes_find_a_mute_link_in_both_families_while_the_far_agent_is_down() {
         };
         b.capture(interface).wait_frames(10, is_answer);
         assert!(!router.log().contains("silent"));
-        mute(&b, interface);
+        b.mute(interface);
         wait_state(router, bit, "silent");
         b.sh(&format!("tc qdisc del dev {interface} root"));
         wait_state(router, bit, "up");

@@ -5,12 +5,14 @@ mod reload;
 mod restart;
 mod scale;
 mod state;
+mod why;
 
 use std::path::PathBuf;
 
 use aya::programs::{SchedClassifier, TcAttachType};
 use serde_json::Value;
 
+pub use self::scale::zap_while;
 use crate::support::topologies::{LINE, PCE};
 use crate::support::{Frame, Lab, Node, Receiver, Stream, outcome, program, rows, wait_until};
 
@@ -53,9 +55,7 @@ impl Channel {
 
     #[track_caller]
     fn of(lab: &Lab, source: &str, group: &str) -> Self {
-        let receiver = lab.node("rx").join_source(source, group);
-        let sender = lab.node("src").sender(group);
-        sender.reach(&[&receiver]);
+        let (sender, receiver) = lab.channel((source, group));
         let stream = sender.stream(500);
         Self { receiver, stream }
     }

@@ -47,6 +47,18 @@ impl Drop for SetOnDrop<'_> {
     }
 }
 
+/// Has the host change channels while `work` runs. Returns the changes made a second.
+pub fn zap_while(host: &Node, work: impl FnOnce()) -> f64 {
+    let stop = AtomicBool::new(false);
+    thread::scope(|scope| {
+        let zapping = scope.spawn(|| host.enter(|| zap(&stop)));
+        let stopper = SetOnDrop(&stop);
+        work();
+        drop(stopper);
+        zapping.join().unwrap()
+    })
+}
+
 /// The number of entries in each of the router's tables, as the kernel has them.
 fn entries(router: &Node) -> [usize; 5] {
     ["flows", "deliveries", "roots", "small_cells", "large_cells"].map(|map| {
@@ -78,10 +90,7 @@ fn kill_at_random(blocks: usize, kills: usize) {
     });
 
     let mut random = TestRng::deterministic_rng(RngAlgorithm::ChaCha);
-    let stop = AtomicBool::new(false);
-    let rate = thread::scope(|scope| {
-        let zapping = scope.spawn(|| rx.enter(|| zap(&stop)));
-        let stopper = SetOnDrop(&stop);
+    let rate = zap_while(&rx, || {
         for kill in 0..kills {
             // Whether or not it has finished starting.
             thread::sleep(Duration::from_millis(random.next_u64() % 3000));
@@ -93,8 +102,6 @@ fn kill_at_random(blocks: usize, kills: usize) {
         wait_for("the zapping to reach the ingress", zapped, |&flows| {
             flows > steady
         });
-        drop(stopper);
-        zapping.join().unwrap()
     });
     println!("{steady} steady paths, {rate:.0} changes a second");
 

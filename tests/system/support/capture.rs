@@ -97,6 +97,20 @@ impl Capture {
             .collect()
     }
 
+    /// How many numbered datagrams of the usual size have passed.
+    pub fn datagrams(&mut self) -> usize {
+        self.frames()
+            .iter()
+            .filter(|frame| frame.number(200).is_some())
+            .count()
+    }
+
+    /// Sends a frame out of the interface.
+    pub fn inject(&self, frame: &[u8]) {
+        socket::send(self.socket.as_raw_fd(), frame, MsgFlags::empty())
+            .expect("a frame to be sent");
+    }
+
     /// Writes a pcap file, with the frames a millisecond apart.
     pub fn save(&mut self, file: &Path) {
         let mut writer = PcapWriter::new(File::create(file).unwrap()).unwrap();

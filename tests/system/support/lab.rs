@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use tempfile::TempDir;
 
-use super::{Node, outcome, output, overlay, program};
+use super::{Node, Receiver, Sender, outcome, output, overlay, program};
 
 /// Lines of each daemon's log that a failed test prints.
 const LOG_TAIL: usize = 30;
@@ -23,26 +23,6 @@ impl Lab {
     /// PCE until every daemon answers.
     #[track_caller]
     pub fn up(layers: &[&str]) -> Self {
-        Self::launch(layers, &[])
-    }
-
-    /// Like `up`, for daemons that are not expected to get ready.
-    #[track_caller]
-    pub fn running(layers: &[&str]) -> Self {
-        Self::launch(layers, &["--until", "running"])
-    }
-
-    /// Namespaces with no daemon running, joined by `mgmt` at 198.51.100.11, .12 and so on.
-    #[track_caller]
-    pub fn bare(names: &[&str]) -> Self {
-        let router =
-            |(n, name)| format!("[[router]]\nname = '{name}'\nbfr-prefix = '192.0.2.{n}'\n");
-        let routers: String = (1..).zip(names).map(router).collect();
-        Self::up(&[&format!("lab.stopped = {names:?}\n{routers}")])
-    }
-
-    #[track_caller]
-    fn launch(layers: &[&str], options: &[&str]) -> Self {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let lab = Self {
             name: format!(
@@ -62,8 +42,7 @@ impl Lab {
             lab.command()
                 .arg("up")
                 .arg(file)
-                .args(["--name", &lab.name])
-                .args(options),
+                .args(["--name", &lab.name]),
         );
         lab
     }
@@ -71,10 +50,6 @@ impl Lab {
     /// `bierctl lab`, set to find this lab.
     pub fn command(&self) -> Command {
         lab_command(self.root.path())
-    }
-
-    pub fn name(&self) -> &str {
-        &self.name
     }
 
     #[track_caller]
@@ -87,6 +62,17 @@ impl Lab {
     #[track_caller]
     pub fn nodes<const N: usize>(&self, names: [&str; N]) -> [Node; N] {
         names.map(|name| self.node(name))
+    }
+
+    /// `rx` joins the source's flow, and `src` sends until it arrives.
+    #[track_caller]
+    pub fn channel(&self, (source, group): (&str, &str)) -> (Sender, Receiver) {
+        let (sender, receiver) = (
+            self.node("src").sender(group),
+            self.node("rx").join_source(source, group),
+        );
+        sender.reach(&[&receiver]);
+        (sender, receiver)
     }
 
     fn print_logs(&self) {

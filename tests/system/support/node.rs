@@ -146,6 +146,26 @@ impl Node {
         });
     }
 
+    pub fn drops(&self, cause: &str) -> u64 {
+        self.ctl("show counters")["drops"][cause]
+            .as_u64()
+            .expect("a cause of drops")
+    }
+
+    #[track_caller]
+    pub fn wait_drops(&self, cause: &str, count: u64) {
+        self.wait_ctl("show counters", |counters| {
+            counters["drops"][cause] == count
+        });
+    }
+
+    /// Everything that leaves by the interface is lost, and its carrier stays up.
+    pub fn mute(&self, interface: &str) {
+        self.sh(&format!(
+            "tc qdisc add dev {interface} root tbf rate 1kbit burst 10 limit 10"
+        ));
+    }
+
     /// Of every run of the daemon.
     pub fn log(&self) -> String {
         fs::read_to_string(self.file("log")).unwrap_or_default()

@@ -6,6 +6,12 @@ pub const PCE: &str = "[[pce]]\nname = 'pce'";
 /// Eight routers, and hosts `src` (10.1.0.10), `rx-h`, `rx-d` and `rx-f`. It has a PCE already.
 pub const FIGURE_1: &str = include_str!("../../../docs/figure-1.toml");
 
+/// The flow from `src` in each family, as (source, group).
+pub const FLOWS: [(&str, &str); 2] = [
+    ("10.1.0.10", "232.1.1.1"),
+    ("2001:db8:1::10", "ff3e::8000:1"),
+];
+
 /// ```text
 /// src ──lan0── a ──────── b ──────── c ──lan1── rx
 /// 10.1.0.10      10 →  ← 9  12 →  ← 11          10.2.0.10

@@ -1,11 +1,15 @@
 //! Hosts that send and receive numbered datagrams.
 
+use std::ffi::OsString;
 use std::net::{IpAddr, UdpSocket};
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
+
+use nix::sys::socket::{setsockopt, sockopt};
+use nix::{setsockopt_impl, sockopt_impl};
 
 use super::numbered::{self, PORT, Tally};
 use super::{Node, ip, wait_for};
@@ -32,13 +36,34 @@ impl Node {
 
     /// Joins a group from any source. Dropping the receiver leaves.
     pub fn join(&self, group: &str) -> Receiver {
-        Receiver::new(self, None, ip(group))
+        Receiver::new(self, None, ip(group), None)
     }
 
     pub fn join_source(&self, source: &str, group: &str) -> Receiver {
-        Receiver::new(self, Some(ip(source)), ip(group))
+        Receiver::new(self, Some(ip(source)), ip(group), None)
+    }
+
+    pub fn join_except(&self, source: &str, group: &str) -> Receiver {
+        Receiver::new(self, None, ip(group), Some(ip(source)))
     }
 }
+
+sockopt_impl!(
+    BlockSourceV4,
+    SetOnly,
+    libc::IPPROTO_IP,
+    libc::MCAST_BLOCK_SOURCE,
+    OsString,
+    sockopt::SetOsString
+);
+sockopt_impl!(
+    BlockSourceV6,
+    SetOnly,
+    libc::IPPROTO_IPV6,
+    libc::MCAST_BLOCK_SOURCE,
+    OsString,
+    sockopt::SetOsString
+);
 
 /// A thread that repeats a step until it is stopped or dropped.
 pub(super) struct Worker<T> {
@@ -123,6 +148,22 @@ impl Sender {
         first..self.next
     }
 
+    /// Sends this many datagrams in one system call, as one GSO packet.
+    pub fn send_coalesced(&mut self, count: u64) -> Range<u64> {
+        let numbers = self.next..self.next + count;
+        let all: Vec<u8> = numbers
+            .clone()
+            .flat_map(|number| numbered::datagram(number, self.size))
+            .collect();
+        let set_size =
+            |size: usize| setsockopt(&self.socket, sockopt::UdpGsoSegment, &(size as i32)).unwrap();
+        set_size(self.size);
+        self.socket.send(&all).expect("a GSO packet to be sent");
+        set_size(0);
+        self.next = numbers.end;
+        numbers
+    }
+
     /// Goes on sending in the background, at up to `rate` datagrams a second.
     pub fn stream(self, rate: u32) -> Stream {
         let first = self.next;
@@ -167,10 +208,17 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    fn new(host: &Node, source: Option<IpAddr>, group: IpAddr) -> Self {
+    fn new(host: &Node, source: Option<IpAddr>, group: IpAddr, except: Option<IpAddr>) -> Self {
         let interface = host.ifindex(HOST_INTERFACE);
         let socket = host.enter(|| numbered::receiver(source, (group, PORT).into(), interface));
         let socket = socket.expect("a joined socket");
+        match except.map(|source| numbered::source_request(interface, source, group)) {
+            Some(request) if group.is_ipv4() => {
+                setsockopt(&socket, BlockSourceV4, &request).unwrap()
+            }
+            Some(request) => setsockopt(&socket, BlockSourceV6, &request).unwrap(),
+            None => {}
+        }
         socket
             .set_read_timeout(Some(Duration::from_millis(50)))
             .unwrap();

@@ -1,1 +1,100 @@
-//! What only an ordinary distribution kernel has.
+//! What needs Debian's own kernel: its verifier, VLANs and multicast routing. See `scripts/test-vm`.
+
+use crate::forwarding::both_flows_arrive;
+use crate::support::topologies::{FLOWS, LINE, PCE};
+use crate::support::{Lab, rows, wait_until};
+
+/// An emulated processor is too slow for the default probes.
+const SLOW: &str = "lab.config.router = { forwarder = 'kernel', neighbor-timeout = 0 }";
+
+#[test]
+#[ignore = "needs scripts/test-vm"]
+fn the_main_job_runs_and_goes_on_through_a_kill() {
+    let lab = Lab::up(&[LINE, PCE, SLOW]);
+    both_flows_arrive(&lab);
+    let (mut sender, receiver) = lab.channel(FLOWS[0]);
+    sender.size = 1316;
+    receiver.expect(sender.send_coalesced(20));
+    let (a, stream) = (lab.node("a"), sender.stream(100));
+    a.kill();
+    a.start();
+    a.ctl("wait");
+    receiver.expect(stream.stop());
+}
+
+#[test]
+#[ignore = "needs scripts/test-vm"]
+fn vlan_interfaces_serve_as_core_links_and_as_lans_with_both_forwarders() {
+    let path = "router = [{ name = 'a', config.path = [{ name = 'all', group = '232.0.0.0/8', bits = [10, 12, 3] }] }]";
+    for forwarder in ["kernel", "userspace"] {
+        let lab = Lab::up(&[
+            LINE,
+            SLOW,
+            path,
+            &format!("lab.config.router.forwarder = '{forwarder}'"),
+        ]);
+        for (node, link, address) in [
+            ("src", "eth0", "10.1.0.10"),
+            ("a", "lan0", "10.1.0.1"),
+            ("a", "to-b", "10.0.1.1"),
+            ("b", "to-a", "10.0.1.2"),
+            ("c", "lan1", "10.2.0.1"),
+            ("rx", "eth0", "10.2.0.10"),
+        ] {
+            lab.node(node).sh(&format!(
+                "ip addr flush dev {link}; ip link set {link} down; ip link set {link} name raw-{link} up
+                 ip link add link raw-{link} name {link} up type vlan id 7; ip addr add {address}/24 dev {link}"
+            ));
+        }
+        let (mut sender, receiver) = lab.channel(FLOWS[0]);
+        receiver.expect(sender.send(100));
+    }
+}
+
+#[test]
+#[ignore = "needs scripts/test-vm"]
+fn on_a_bridge_that_filters_vlans_only_its_own_is_followed() {
+    let bridge =
+        "lan = [{ name = 'lan1', hosts = ['rx', 'rx2'], switch = 'router', receivers = 'bridge' }]";
+    let lab = Lab::up(&[LINE, PCE, SLOW, bridge]);
+    let c = lab.node("c");
+    c.sh("ip link set lan1 type bridge vlan_filtering 1
+          bridge vlan add dev lan1 vid 10 pvid untagged self
+          bridge vlan add dev to-rx vid 10 pvid untagged; bridge vlan add dev to-rx2 vid 20 pvid untagged");
+    c.wait_ctl("show interfaces", |table| table[0]["vlan"] == 10);
+    let _elsewhere = lab.node("rx2").join("239.2.2.2");
+    wait_until("the bridge to learn", || {
+        c.sh("bridge mdb").contains("239.2.2.2")
+    });
+    let (mut sender, receiver) = lab.channel(FLOWS[0]);
+    receiver.expect(sender.send(100));
+    assert_eq!(
+        Vec::from_iter(rows(&c.ctl("show groups")).iter().map(|row| &row["group"])),
+        [FLOWS[0].1]
+    );
+}
+
+#[test]
+#[ignore = "needs scripts/test-vm"]
+fn smcroute_routes_the_same_flow_on_the_same_router() {
+    let native = "lan = [{ name = 'lan2', routers = ['a'], hosts = ['native'] }]";
+    let lab = Lab::up(&[LINE, PCE, SLOW, native]);
+    let (a, (source, group)) = (lab.node("a"), FLOWS[0]);
+    let [config, socket, pid] =
+        ["smcroute.conf", "smcroute.sock", "smcroute.pid"].map(|name| a.file(name));
+    std::fs::write(
+        &config,
+        format!("mroute from lan0 source {source} group {group} to lan2\n"),
+    )
+    .unwrap();
+    let _smcroute = a.spawn(&format!(
+        "smcrouted -n -f {config:?} -u {socket:?} -P {pid:?}"
+    ));
+    let routed = lab.node("native").join_source(source, group);
+    let (mut sender, receiver) = lab.channel(FLOWS[0]);
+    sender.reach(&[&routed]);
+    let numbers = sender.send(100);
+    [&routed, &receiver]
+        .into_iter()
+        .for_each(|host| host.expect(numbers.clone()));
+}

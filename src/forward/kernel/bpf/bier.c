@@ -97,6 +97,7 @@ static __always_inline int receive_routed(struct __sk_buff *skb, struct packet *
 static __always_inline int forward(struct __sk_buff *skb, struct packet *p, __u64 arrival)
 {
 	int verdict = TC_ACT_STOLEN;
+	struct entry *flow = 0;
 
 	p->at = (struct progress){};
 	p->segments = 1;
@@ -111,15 +112,17 @@ static __always_inline int forward(struct __sk_buff *skb, struct packet *p, __u6
 
 		if (payload == PAYLOAD_OTHER_IP)
 			verdict = receive_routed(skb, p, arrival);
-		else if (payload != PAYLOAD_FLOW || !(arrival & ARRIVAL_SOURCES) || !enter(skb, p, arrival >> 32))
+		else if (payload != PAYLOAD_FLOW || !(arrival & ARRIVAL_SOURCES) || !(flow = enter(skb, p, arrival >> 32)))
 			return TC_ACT_UNSPEC;
 	}
 	if (verdict != TC_ACT_STOLEN)
 		return verdict;
 	if (p->at.decap)
 		deliver(skb, p);
-	if (p->at.entering)
+	if (flow) {
+		note_punts(flow, p);
 		return restore(skb, p) ? drop(COUNT_SEND_FAILED) : TC_ACT_UNSPEC;
+	}
 	return p->at.staged ? bpf_redirect(p->at.staged, 0) : TC_ACT_STOLEN;
 }
 

@@ -113,6 +113,7 @@ VERIFIED_ALONE int punt(struct __sk_buff *skb, struct packet *p)
 		if (p->at.punt == PUNT_DONE)
 			count(COUNT_SLOW_PATH);
 	}
+	p->at.punted = 1;
 	p->copy.kind = RECORD_COPY;
 	p->copy.cpu = bpf_get_smp_processor_id();
 	if (p->at.punt != PUNT_DONE || bpf_ringbuf_output(&slow_path, &p->copy, sizeof(p->copy), 0))
@@ -125,7 +126,7 @@ static __always_inline int emit(struct __sk_buff *skb, struct packet *p, enum co
 {
 	struct copy *copy = &p->copy;
 
-	if (skb->gso_size || copy->length + p->length > copy->mtu) {
+	if (skb->gso_size || p->at.follows || copy->length + p->length > copy->mtu) {
 		read_payload(skb, p);
 		return punt(skb, p);
 	}

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "egress.h"
+#include "order.h"
 #include "replicate.h"
 
 #define SMALL_SET_WORDS 4
@@ -105,13 +106,15 @@ static long impose_set(__u32 index, struct round *round)
 	return index + 1 >= set->total;
 }
 
-/* Sends a LAN's packet down its flow's tree. Returns whether the skb was changed. */
-static __always_inline int enter(struct __sk_buff *skb, struct packet *p, __u32 label)
+/* Sends a LAN's packet down its flow's tree. Returns the flow if the skb was changed. */
+static __always_inline struct entry *enter(struct __sk_buff *skb, struct packet *p, __u32 label)
 {
 	p->key.label = label;
 	if (skb->gso_size) {
-		if (!is_whole_udp(p) || p->length <= p->ip_bytes + sizeof(struct udphdr))
-			return count(COUNT_COALESCED);
+		if (!is_whole_udp(p) || p->length <= p->ip_bytes + sizeof(struct udphdr)) {
+			count(COUNT_COALESCED);
+			return 0;
+		}
 		p->segments = (p->length - p->ip_bytes - sizeof(struct udphdr) - 1) / skb->gso_size + 1;
 	}
 
@@ -134,11 +137,14 @@ static __always_inline int enter(struct __sk_buff *skb, struct packet *p, __u32 
 	}
 	if (expires(flow, p))
 		return 0;
-	if (bpf_skb_load_bytes(skb, 0, p->ethernet, ETH_HLEN) || step_ttl(skb, p, -1))
-		return count(COUNT_SEND_FAILED);
+	if (bpf_skb_load_bytes(skb, 0, p->ethernet, ETH_HLEN) || step_ttl(skb, p, -1)) {
+		count(COUNT_SEND_FAILED);
+		return 0;
+	}
 	charge_entry(flow, p);
 	add(COUNT_INGRESS, p->segments);
 	p->at.entering = 1;
+	p->at.follows = must_follow(flow);
 	p->ttl = FIRST_TTL;
 	p->second_word = entropy_of(&p->key);
 	if (label) {
@@ -149,7 +155,7 @@ static __always_inline int enter(struct __sk_buff *skb, struct packet *p, __u32 
 	bpf_loop(256, impose_set, &round, 0);
 	if (p->at.too_big)
 		__sync_fetch_and_add(&flow->too_big, p->segments);
-	return 1;
+	return flow;
 }
 
 /* Gives the stack and later filters the packet as it came. */

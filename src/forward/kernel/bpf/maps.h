@@ -14,6 +14,7 @@
 #define ADJACENCIES 8192
 #define SMALL_CELL 48
 #define LARGE_CELL 592
+#define SLOW_PATH_BYTES (8 << 20)
 
 enum count {
 	COUNT_INGRESS,
@@ -71,6 +72,10 @@ struct entry {
 	__u64 bytes;
 	__u64 ttl_expired;
 	__u64 too_big;
+	/* A flow's place in the slow path: see order.h. */
+	__u64 queued;
+	__u64 mark;
+	__u64 marked_at;
 };
 
 enum root {
@@ -228,4 +233,4 @@ MAP(prefixes, LPM_TRIE, sizeof(struct prefix_key), 1, 262144, BPF_F_NO_PREALLOC)
 MAP(ingresses, LRU_HASH, sizeof(struct flow_key), sizeof(__u64), 131072, 0);
 MAP(counts, PERCPU_ARRAY, 4, sizeof(__u64), COUNTS, 0);
 MAP(adjacencies, PERCPU_ARRAY, 4, sizeof(struct traffic), ADJACENCIES, 0);
-MAP(slow_path, RINGBUF, 0, 0, 8 << 20, 0);
+MAP(slow_path, RINGBUF, 0, 0, SLOW_PATH_BYTES, 0);

@@ -53,7 +53,9 @@ struct progress {
 	__u8 matched;
 	__u8 decap;
 	__u8 too_big;
-	__u8 unused[3];
+	__u8 follows; /* the slow path takes every copy */
+	__u8 punted;
+	__u8 unused;
 };
 
 struct packet {

@@ -1,0 +1,83 @@
+//! `receivers = "bridge"`, when the bridge or its table misbehaves.
+
+use nix::sys::signal::Signal;
+
+use super::*;
+
+const BRIDGE: &str = "switch = 'router'\nreceivers = 'bridge'";
+
+/// Adds or deletes permanent entries for the groups 239.9.0.0 plus each number.
+fn edit_table(router: &Node, verb: &str, numbers: std::ops::Range<u32>) {
+    let line = |number: u32| {
+        format!(
+            "mdb {verb} dev lan1 port to-rx grp 239.9.{}.{} permanent\n",
+            number / 256,
+            number % 256
+        )
+    };
+    std::fs::write(router.file("batch"), String::from_iter(numbers.map(line))).unwrap();
+    router.sh(&format!("bridge -batch {:?}", router.file("batch")));
+}
+
+#[test]
+fn entries_from_before_the_start_and_from_other_programs_are_members() {
+    let lab = lab_with(BRIDGE, &["lab.stopped = ['c']"]);
+    let c = lab.node("c");
+    let receiver = lab.node("rx").join_source(FLOWS[0].0, FLOWS[0].1);
+    crate::support::wait_until("the bridge to learn", || {
+        c.sh("bridge mdb").contains(FLOWS[0].1)
+    });
+    c.start();
+    c.sh("bridge mdb add dev lan1 port to-rx2 grp 232.2.2.2 src 10.1.0.11 permanent");
+    expect_joins(&lab, &["10.1.0.10,232.1.1.1", "10.1.0.11,232.2.2.2"]);
+    lab.node("src").sender(FLOWS[0].1).reach(&[&receiver]);
+}
+
+#[test]
+fn an_igmpv2_bridge_widens_no_source_specific_join_and_the_setting_is_named() {
+    let lab = lab_with(BRIDGE, &[]);
+    let [c, rx] = lab.nodes(["c", "rx"]);
+    c.sh("ip link set lan1 type bridge mcast_igmp_version 2");
+    c.wait_problem("mcast_igmp_version 3");
+    let _receivers = [rx.join_source(FLOWS[0].0, FLOWS[0].1), rx.join("239.1.1.1")];
+    c.wait_ctl("show interfaces", |table| {
+        table[0]["ignored"]["any-source-in-ssm"].is_u64()
+    });
+    expect_joins(&lab, &["*,239.1.1.1"]);
+}
+
+#[test]
+fn a_full_table_that_turns_snooping_off_is_an_alarm_and_no_leave() {
+    let lab = lab_with(BRIDGE, &[]);
+    let (sender, receiver) = lab.channel(FLOWS[0]);
+    let (c, stream) = (lab.node("c"), sender.stream(500));
+    c.sh("ip link set lan1 type bridge mcast_hash_max 16");
+    let _more = Vec::from_iter((0..16).map(|n| lab.node("rx2").join(&format!("239.9.9.{n}"))));
+    c.wait_problem("snooping is off");
+    receiver.wait_more(1500);
+    receiver.expect(stream.stop());
+}
+
+#[test]
+fn after_thousands_of_changes_overrun_netlink_the_state_is_the_kernels() {
+    let lab = lab_with(BRIDGE, &[]);
+    let c = lab.node("c");
+    c.sh("ip link set lan1 type bridge mcast_hash_max 16384");
+    edit_table(&c, "add", 0..100);
+    c.wait_ctl("show groups", |table| rows(table).len() == 100);
+    c.signal(Signal::SIGSTOP);
+    for _ in 0..5 {
+        edit_table(&c, "add", 1000..4000);
+        edit_table(&c, "del", 1000..4000);
+    }
+    edit_table(&c, "del", 1..100);
+    edit_table(&c, "add", 5000..5001);
+    assert!(
+        c.sh("awk 'NR > 1 { drops += $9 } END { print drops }' /proc/net/netlink")
+            .trim()
+            != "0",
+        "no socket was overrun"
+    );
+    c.signal(Signal::SIGCONT);
+    expect_joins(&lab, &["*,239.9.0.0", "*,239.9.19.136"]);
+}
