@@ -17,9 +17,12 @@ mod model;
 mod netlink;
 mod pce;
 mod pcep;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 mod simulation;
 mod sys;
+
+#[cfg(fuzzing)]
+pub use simulation::fuzz;
 
 pub fn bierd() -> std::process::ExitCode {
     daemon::agent::main()

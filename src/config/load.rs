@@ -21,7 +21,7 @@ impl AgentConfig {
         decode(file, &read_text(file)?, check::agent)
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn parse(text: &str) -> Result<Self, ConfigError> {
         decode(Path::new("bierd.toml"), text, check::agent)
     }
@@ -33,7 +33,7 @@ impl PceConfig {
         Self::decode(file, &read_text(file)?)
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn parse(text: &str) -> Result<(Self, Domain), ConfigError> {
         Self::decode(Path::new("bier-pce.toml"), text)
     }
@@ -50,7 +50,7 @@ impl Domain {
         decode(file, &read_text(file)?, check::domain)
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn parse(text: &str) -> Result<Self, ConfigError> {
         decode(Path::new("domain.toml"), text, check::domain)
     }

@@ -3,7 +3,7 @@
 pub mod agent;
 mod control;
 mod host;
-mod journal;
+pub mod journal;
 mod log;
 mod metrics;
 mod options;

@@ -18,6 +18,8 @@ use std::path::Path;
 use crate::model::tables::{ForwardError, Forwarder, ForwarderChoice as Choice};
 use kernel::Kernel;
 use userspace::Userspace;
+#[cfg(any(test, fuzzing))]
+pub use userspace::fuzz::fuzz;
 
 /// Whatever an earlier agent left goes on forwarding until [`Forwarder::start`].
 pub fn open(choice: Choice, pin_dir: &Path) -> Result<Box<dyn Forwarder>, ForwardError> {

@@ -9,7 +9,7 @@
 mod follower;
 mod hints;
 mod links;
-mod mdb;
+pub mod mdb;
 mod neighbors;
 mod requests;
 mod routes;

@@ -14,7 +14,7 @@ mod item;
 mod message;
 pub mod object;
 mod rules;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub mod script;
 mod session;
 #[cfg(test)]

@@ -1,8 +1,10 @@
 //! The agent and the PCE in memory, on a clock that jumps. For tests only.
 
 mod domain;
+#[cfg(test)]
 mod faults;
 mod forwarder;
+pub mod fuzz;
 mod router;
 mod scripted;
 

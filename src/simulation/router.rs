@@ -37,6 +37,10 @@ pub struct Router {
 impl Router {
     /// The links are numbered from [`LAN`], in the order of their names here.
     pub fn new(now: Instant, config: &str, names: &[&str]) -> Self {
+        Self::with_config(now, parse(config), names)
+    }
+
+    pub fn with_config(now: Instant, config: Arc<AgentConfig>, names: &[&str]) -> Self {
         let link = |(index, name): (u32, &&str)| Link {
             index,
             name: name.to_string(),
@@ -46,7 +50,7 @@ impl Router {
             addresses: Vec::from_iter((index == LAN).then(|| "10.200.0.1/24".parse().unwrap())),
             ..Link::default()
         };
-        let (config, tables) = (parse(config), Rc::default());
+        let tables = Rc::default();
         let mut router = Self {
             agent: Agent::new(
                 now,
@@ -156,7 +160,7 @@ impl Router {
     }
 }
 
-fn parse(config: &str) -> Arc<AgentConfig> {
+pub fn parse(config: &str) -> Arc<AgentConfig> {
     AgentConfig::parse(config)
         .unwrap_or_else(|error| panic!("{error}\n{config}"))
         .into()

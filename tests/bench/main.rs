@@ -1,3 +1,48 @@
-//! The measurements behind `docs/performance.md`.
+//! The measurements of `docs/performance.md`. `scripts/bench` runs them.
 
-fn main() {}
+mod control;
+mod forwarding;
+mod large_domain;
+mod limits;
+mod measure;
+mod scaling;
+mod soak;
+#[allow(dead_code, unused_imports, reason = "the system tests use the rest")]
+#[path = "../system/support/mod.rs"]
+mod support;
+mod wire;
+
+const SUITES: [(&str, fn()); 6] = [
+    ("forwarding", forwarding::run),
+    ("control", control::run),
+    ("scaling", scaling::run),
+    ("domain", large_domain::run),
+    ("limits", limits::run),
+    ("soak", soak::run),
+];
+
+fn main() {
+    let mut chosen: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|word| word != "--bench")
+        .collect();
+    if chosen.is_empty() {
+        chosen.extend(
+            SUITES
+                .iter()
+                .map(|(name, _)| name.to_string())
+                .filter(|name| name != "soak"),
+        );
+    }
+    for name in chosen {
+        let Some((_, run)) = SUITES.iter().find(|(known, _)| *known == name) else {
+            eprintln!(
+                "there is no suite {name}; there are {:?}",
+                SUITES.map(|(name, _)| name)
+            );
+            std::process::exit(2);
+        };
+        println!("\n## {name}\n");
+        run();
+    }
+}

@@ -4,7 +4,7 @@
 //! appends them as one record. A slow disk therefore delays nothing and queues no more than the
 //! state itself, and the file always holds the state as it was at some instant.
 
-mod format;
+pub mod format;
 #[cfg(test)]
 mod tests;
 mod writer;

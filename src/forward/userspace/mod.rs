@@ -5,6 +5,8 @@
 
 mod engine;
 mod filter;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod headers;
 mod ingresses;
 mod tables;

@@ -111,6 +111,7 @@ fn the_pce_spans_sets_at_the_shortest_and_the_longest_bsl_and_sub_domains_stay_a
     for (bsl, sent_as) in [(64, "ero"), (4096, "fi")] {
         let domain = format!(
             "sub-domain = [{{ id = 0, bsl = {bsl}, max-si = 1 }}, {{ id = 1, bift-id = 2000, bsl = {bsl}, max-si = 1 }}]
+             lab.config.pce.offer = ['ietf', 'li']
              router = [{{ name = 'c', decap = [{}] }}]
              link = [{{ ends = ['a', 'b'], bits = [[10, 9], [{}, {}]] }}, {{ ends = ['b', 'c'], bits = [[{}, {}]] }}]
              lan = [{{ name = 'lan2', routers = ['b'], hosts = ['middle'], receivers = 'querier' }}]",

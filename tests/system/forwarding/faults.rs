@@ -18,7 +18,7 @@ fn each_kind_of_bad_frame_is_counted_and_goes_no_further() {
     with_each_forwarder(&[LINE, &paths("[10, 12, 3]")], |lab, _| {
         let good = good_frame(lab);
         let [a, b, c, rx] = lab.nodes(["a", "b", "c", "rx"]);
-        let (link, mut onward) = (a.capture("to-b"), c.capture("to-b"));
+        let (link, mut onward) = (a.sender_on("to-b"), c.capture("to-b"));
         let changed = |at: usize, byte: u8| [&good[..at], &[byte], &good[at + 1..]].concat();
         for (cause, frame) in [
             ("malformed", good[..40].to_vec()),

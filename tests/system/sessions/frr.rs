@@ -3,6 +3,7 @@
 use std::fs;
 
 use super::stopped_pair;
+use crate::support::frr::Pathd;
 use crate::support::wait_for;
 
 fn pathd_holds_a_session(key: Option<&str>) {
@@ -14,31 +15,12 @@ fn pathd_holds_a_session(key: Option<&str>) {
     }
     pce.start();
 
-    // FRR gives up root, so it needs a folder that its own user can reach.
-    let folder = tempfile::tempdir_in("/tmp").unwrap();
-    let home = folder.path().display();
-    router.sh(&format!("touch {home}/vtysh.conf; chown -R frr:frr {home}"));
-    let start = |daemon: &str, options: &str| {
-        let process = router.spawn(&format!(
-            "/usr/lib/frr/{daemon} {options} -f /dev/null -i {home}/{daemon}.pid -P 0 \
-             -z {home}/zserv --vty_socket {home} --log stdout"
-        ));
-        let socket = folder.path().join(format!("{daemon}.vty"));
-        wait_for(daemon, || process.output(), |_| socket.exists());
-        process
-    };
-    let _daemons = [start("zebra", ""), start("pathd", "-M pathd_pcep")];
-    let vtysh = |commands: &str| {
-        let commands = commands.replace(", ", "' -c '");
-        router.sh(&format!(
-            "vtysh --vty_socket {home} --config_dir {home} -c '{commands}'"
-        ))
-    };
     let signed = key.map_or(String::new(), |key| format!("tcp-md5-auth {key}, "));
-    vtysh(&format!(
-        "configure, segment-routing, traffic-eng, pcep, pce ours, address ip 198.51.100.1, \
-         source-address ip 198.51.100.11, {signed}timer min-peer-keep-alive 1, exit, pcc, peer ours"
-    ));
+    let pathd = Pathd::start(
+        &router,
+        "198.51.100.11",
+        &format!("{signed}timer min-peer-keep-alive 1, "),
+    );
 
     let keepalives_heard = |session: &String| {
         let line = session
@@ -49,7 +31,7 @@ fn pathd_holds_a_session(key: Option<&str>) {
     };
     wait_for(
         "a session that lasts",
-        || vtysh("show sr-te pcep session"),
+        || pathd.vtysh("show sr-te pcep session"),
         |session| session.contains("Session Status UP") && keepalives_heard(session) >= 4,
     );
     let shown = pce.ctl("show pce").to_string();

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::IoSliceMut;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::path::Path;
 use std::time::Duration;
 
@@ -19,6 +19,10 @@ const BUFFER: usize = 64 << 20;
 impl Node {
     /// Captures from now on. Frames wait in the kernel, which has room for some tens of thousands.
     pub fn capture(&self, interface: &str) -> Capture {
+        self.open_socket(interface, Some(SockProtocol::EthAll))
+    }
+
+    fn open_socket(&self, interface: &str, hears: Option<SockProtocol>) -> Capture {
         let socket = self.enter(|| {
             let mut links =
                 nix::ifaddrs::getifaddrs()?.filter(|link| link.interface_name == interface);
@@ -29,7 +33,7 @@ impl Node {
                 AddressFamily::Packet,
                 SockType::Raw,
                 SockFlag::SOCK_CLOEXEC,
-                SockProtocol::EthAll,
+                hears,
             )?;
             socket::setsockopt(&socket, sockopt::RcvBufForce, &BUFFER)?;
             socket::bind(socket.as_raw_fd(), &link)?;
@@ -42,7 +46,19 @@ impl Node {
             socket,
             ifindex: self.ifindex(interface),
             frames: Vec::new(),
+            buffer: vec![0; 1 << 17],
         }
+    }
+
+    /// A capture that hears nothing, and so costs the frames that pass nothing.
+    pub fn sender_on(&self, interface: &str) -> Capture {
+        self.open_socket(interface, None)
+    }
+}
+
+impl AsRawFd for Capture {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
     }
 }
 
@@ -50,14 +66,15 @@ pub struct Capture {
     socket: OwnedFd,
     ifindex: u32,
     frames: Vec<Frame>,
+    buffer: Vec<u8>,
 }
 
 impl Capture {
     /// Everything captured so far.
     pub fn frames(&mut self) -> &[Frame] {
-        let mut buffer = vec![0; 1 << 17];
+        let buffer = &mut self.buffer;
         loop {
-            let mut parts = [IoSliceMut::new(&mut buffer)];
+            let mut parts = [IoSliceMut::new(buffer)];
             let received = socket::recvmsg::<LinkAddr>(
                 self.socket.as_raw_fd(),
                 &mut parts,

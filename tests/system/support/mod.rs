@@ -3,6 +3,7 @@
 //! Everything here cleans up when dropped, and panics with the cause when it cannot do its job.
 
 mod capture;
+pub mod frr;
 mod lab;
 #[path = "../../../src/lab/netns.rs"]
 mod netns;

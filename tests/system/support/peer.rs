@@ -26,8 +26,19 @@ impl Listener {
     /// The next router's session, up to the end of its opening.
     #[track_caller]
     pub fn accept(&self, capabilities: &str) -> Peer {
-        let (stream, _) = wait_for("a connection", || self.0.accept(), Result::is_ok).unwrap();
-        Peer::open(stream, capabilities)
+        Peer::open(self.next_stream(), capabilities)
+    }
+
+    /// The same for a router that need not be ours.
+    #[allow(dead_code, reason = "for the benchmarks")]
+    pub fn accept_any(&self, capabilities: &str) -> Peer {
+        Peer::greet(self.next_stream(), capabilities).0
+    }
+
+    fn next_stream(&self) -> TcpStream {
+        wait_for("a connection", || self.0.accept(), Result::is_ok)
+            .unwrap()
+            .0
     }
 }
 
@@ -42,25 +53,40 @@ impl Peer {
     }
 
     #[track_caller]
-    fn open(stream: TcpStream, capabilities: &str) -> Self {
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        let mut peer = Self {
-            stream,
-            input: Vec::new(),
-        };
-        let mut open = peer.next().expect("an Open");
+    pub fn open(stream: TcpStream, capabilities: &str) -> Self {
+        let (peer, mut open) = Self::greet(stream, capabilities);
         // The session id.
         open[11] = 0;
         assert_eq!(
             words(&open),
             words(&bytes(&script::open(script::EVERYTHING)))
         );
-        peer.send(&(script::open(capabilities) + "Keepalive[]"));
         peer
     }
 
+    /// With the other end's Open.
+    fn greet(stream: TcpStream, capabilities: &str) -> (Self, Vec<u8>) {
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_nodelay(true).unwrap();
+        let mut peer = Self {
+            stream,
+            input: Vec::new(),
+        };
+        let open = peer.next().expect("an Open");
+        peer.send(&(script::open(capabilities) + "Keepalive[]"));
+        (peer, open)
+    }
+
     pub fn send(&mut self, script: &str) {
-        self.stream.write_all(&bytes(script)).unwrap();
+        self.send_bytes(&bytes(script));
+    }
+
+    pub fn send_bytes(&mut self, bytes: &[u8]) {
+        self.try_send(bytes).unwrap();
+    }
+
+    pub fn try_send(&mut self, bytes: &[u8]) -> std::io::Result<()> {
+        self.stream.write_all(bytes)
     }
 
     /// The next message but for Keepalives; `None` once the other end has closed.

@@ -1,0 +1,191 @@
+//! `bier-pce` with 1,000 scripted routers and 100,000 flows, on loopback in one namespace.
+//!
+//! Forty core routers form a ring with chords, and 960 edge routers hang from them. Ten edge routers
+//! are ingresses, and each flow is joined at three others. One set of 4,096 bits holds it all.
+
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::sync::mpsc::{self, Receiver};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, Socket, Type};
+
+use crate::measure::{Sample, heading, memory};
+use crate::support::script::*;
+use crate::support::topologies::PCE;
+use crate::support::{Lab, Node, PATIENCE, Peer};
+use crate::wire::*;
+
+const ROUTERS: u32 = 1000;
+const CORE: u32 = 40;
+const INGRESSES: u32 = 10;
+const FLOWS: u32 = 100_000;
+
+/// Both its BFR-prefix and its sessions' address.
+fn address(router: u32) -> Ipv4Addr {
+    Ipv4Addr::from(0x7f01_0001 + router)
+}
+
+fn ingress(number: u32) -> u32 {
+    CORE + 4 * number
+}
+
+fn links() -> Vec<[u32; 2]> {
+    let core = (0..CORE).flat_map(|router| [1, 7].map(|step| [router, (router + step) % CORE]));
+    core.chain((CORE..ROUTERS).map(|edge| [edge, edge % CORE]))
+        .collect()
+}
+
+fn flow_of(number: u32) -> String {
+    format!(
+        "T257[0000 20 20 10.{}.0.10 {}]",
+        number % INGRESSES,
+        group(number)
+    )
+}
+
+fn connect(node: &Node, router: u32, port: u16) -> TcpStream {
+    let socket = node
+        .enter(|| Socket::new(Domain::IPV4, Type::STREAM, None))
+        .unwrap();
+    socket
+        .bind(&SocketAddr::from((address(router), 0)).into())
+        .unwrap();
+    socket
+        .connect(&SocketAddr::from(([127, 0, 0, 1], port)).into())
+        .unwrap();
+    socket.into()
+}
+
+fn advertise(node: &Node) -> Vec<TcpStream> {
+    let mut sessions = Vec::from_iter((0..ROUTERS).map(|router| {
+        let (mut session, decap) = (
+            connect(node, router, 179),
+            format!("T64992[00000000 {:04x}0000]", router + 1),
+        );
+        session
+            .write_all(
+                &[
+                    bgp_greeting(address(router)),
+                    bgp_update(address(router), None, Some(&decap)),
+                ]
+                .concat(),
+            )
+            .unwrap();
+        session
+    }));
+    let halves = links().into_iter().flat_map(|[a, b]| [[a, b], [b, a]]);
+    for (bit, [near, far]) in (ROUTERS + 1..).zip(halves) {
+        let update = bgp_update(
+            address(near),
+            Some(address(far)),
+            Some(&format!("T64990[00000000 {bit:04x}0000]")),
+        );
+        sessions[near as usize].write_all(&update).unwrap();
+    }
+    sessions
+}
+
+/// The time of the last tree, once the PCE has sent all that it has, and how many there were.
+fn last_tree(trees: &Receiver<Instant>) -> (Instant, usize) {
+    let first = trees.recv_timeout(PATIENCE).expect("a tree");
+    let rest = std::iter::from_fn(|| trees.recv_timeout(Duration::from_secs(1)).ok());
+    rest.fold((first, 1), |(last, count), at| (last.max(at), count + 1))
+}
+
+pub fn run() {
+    let lab = Lab::up(&[
+        PCE,
+        "lab.stopped = ['a', 'pce']\nrouter = [{ name = 'a', bfr-prefix = '192.0.2.1' }]",
+    ]);
+    let pce = lab.node("pce");
+    let sources = (0..INGRESSES).map(|number| {
+        format!(
+            "{{ prefix = '10.{number}.0.0/24', ingress = ['{}'] }},",
+            address(ingress(number))
+        )
+    });
+    let config = format!(
+        "pce = {{ listen = ['127.0.0.1:4189'], allow = ['127.0.0.0/8'], control-socket = 'control.sock', hold-time = 1 }}
+         bgp = {{ as = 65000, router-id = '192.0.2.254', listen = ['127.0.0.1:179'] }}
+         sub-domain = [{{ id = 0, bsl = 4096 }}]
+         source = [{}]",
+        String::from_iter(sources)
+    );
+    std::fs::write(pce.config_file(), config).unwrap();
+    pce.start();
+    let mut speakers = advertise(&pce);
+    let adjacencies = ROUTERS as usize + 2 * links().len();
+    pce.wait_ctl("show topology", |topology| {
+        topology.to_string().matches("\"up\"").count() == adjacencies
+    });
+
+    let mut reports = vec![Vec::new(); ROUTERS as usize];
+    let members = ROUTERS - 2 * CORE;
+    for (number, stride) in (0..FLOWS).flat_map(|number| [1, 7, 13].map(|stride| (number, stride)))
+    {
+        let router = 2 * CORE + (number * stride + number / members + 100 * stride) % members;
+        reports[router as usize].extend(join(3 * number + stride % 5, &flow_of(number), ""));
+    }
+    let (sender, trees) = mpsc::channel();
+    let mut peers = Vec::from_iter(
+        (0..ROUTERS).map(|router| Peer::open(connect(&pce, router, 4189), ONLY_CHEN)),
+    );
+    let start = Instant::now();
+    for (peer, reports) in peers.iter_mut().zip(reports) {
+        peer.send_bytes(&[reports, bytes(END_OF_SYNC)].concat());
+    }
+    for number in (0..INGRESSES).rev() {
+        let (mut peer, sender, mut last_plsp_id) =
+            (peers.remove(ingress(number) as usize), sender.clone(), 0);
+        thread::spawn(move || {
+            while let Some(request) = peer.next() {
+                peer.send_bytes(&acknowledge(request, &mut last_plsp_id));
+                let _ = sender.send(Instant::now());
+            }
+        });
+    }
+    let (end, sent) = last_tree(&trees);
+    let status = pce.ctl("status");
+    assert!(
+        status["trees"] == FLOWS && status["problems"][0].is_null(),
+        "{status}"
+    );
+    heading("what | measured");
+    println!(
+        "| 300,000 joins synchronised and 100,000 trees installed | {:.1} s, in {sent} messages |",
+        (end - start).as_secs_f64()
+    );
+
+    let joins = (0..200).map(|number| {
+        let report = join(0xf0000 + number, &flow_of(number), "");
+        thread::sleep(Duration::from_millis(5));
+        let start = Instant::now();
+        peers[1].send_bytes(&report);
+        (trees.recv_timeout(PATIENCE).unwrap() - start).as_secs_f64() * 1e3
+    });
+    println!(
+        "| one join to its tree, ms | {} |",
+        Sample::from_iter(joins)
+    );
+
+    let mut moved = 0;
+    let repairs = Sample::from_iter([0, 8, 16, 24, 32].map(|near: u32| {
+        let start = Instant::now();
+        speakers[near as usize]
+            .write_all(&bgp_update(address(near), Some(address(near + 7)), None))
+            .unwrap();
+        let (end, sent) = last_tree(&trees);
+        moved += sent;
+        (end - start).as_secs_f64() * 1e3
+    }));
+    println!(
+        "| a core link's failure to the last of the {} trees that it moves, ms | {repairs} |",
+        moved / 5
+    );
+    println!(
+        "| the PCE's memory at its peak | {:.0} MiB |",
+        memory(pce.pid(), "VmHWM")
+    );
+}
