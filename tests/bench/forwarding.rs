@@ -65,8 +65,8 @@ impl Bench {
             })));
         let bridge = lab.node("bridge");
         bridge.sh("f=/proc/sys/net/bridge/bridge-nf-call-iptables; [ ! -e $f ] || echo 0 >$f
-                   ip link add name br0 up address 02:00:00:00:00:77 type bridge mcast_querier 1 mcast_query_response_interval 1 mcast_startup_query_count 1 mcast_query_interval 1000000
-                   ip link set pin master br0");
+                   ip link add name br0 up address 02:00:00:00:00:77 type bridge mcast_query_response_interval 1 mcast_startup_query_count 1 mcast_query_interval 1000000
+                   ip link set pin master br0; ip link set br0 type bridge mcast_querier 1");
         for port in 0..PORTS {
             let groups = (port + 1..=PORTS).map(|copies| {
                 format!(
@@ -176,6 +176,11 @@ impl Bench {
 
     /// Measures the two loads and the generator alone, in turn.
     fn compare(&self, label: &str, ours: &Load, theirs: &Load, target: f64) {
+        if std::env::var("BIERD_BENCH_ONLY")
+            .is_ok_and(|wanted| !wanted.split(';').any(|start| label.starts_with(start)))
+        {
+            return;
+        }
         let bursts = (ours.frames.len() / BURST).max(8 / ours.copies).max(1);
         let bare = |load: &Load| Load {
             name: "nothing",

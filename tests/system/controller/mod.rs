@@ -119,6 +119,32 @@ fn a_pce_finds_the_ingress_by_asking_another() {
 }
 
 #[test]
+fn two_domains_with_their_own_pces_are_joined_by_a_lan() {
+    let border = "
+        router = [{ name = 'd', bfr-prefix = '192.0.2.4', bfr-id = 4 }, { name = 'e', bfr-prefix = '192.0.2.5', bfr-id = 5, decap = [5] }]
+        link = [{ ends = ['d', 'e'], bits = [[14, 13]] }]
+        lan = [{ name = 'lan1', routers = ['c', 'd'] }, { name = 'lan2', routers = ['e'], hosts = ['far'], receivers = 'querier' }]
+        pce = [{ name = 'pce' }, { name = 'other', config.source = [] }]
+        lab.stopped = ['d', 'e']";
+    let lab = Lab::up(&[LINE, border]);
+    let [d, e] = lab.nodes(["d", "e"]);
+    d.configure("interface = []");
+    d.configure("interface = [{ name = 'lan1', sources = ['10.1.0.0/24'], upstream-join = true }]");
+    for router in [d, e] {
+        router.configure("pce = []");
+        router.configure("pce = [{ address = '198.51.100.2' }]");
+        router.start();
+    }
+    let (source, group) = FLOWS[0];
+    let (mut sender, receiver) = (
+        lab.node("src").sender(group),
+        lab.node("far").join_source(source, group),
+    );
+    sender.reach(&[&receiver]);
+    receiver.expect(sender.send(100));
+}
+
+#[test]
 fn a_standby_ingress_takes_over_with_no_duplicate_hot_or_cold() {
     for standby in ["hot", "cold"] {
         let twin = format!(
