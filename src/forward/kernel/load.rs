@@ -129,7 +129,12 @@ fn load_programs(pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {
             }) => {
                 let log = verifier_log.to_string();
                 let mut lines = log.lines().rev();
-                let verdict = lines.find(|line| !line.is_empty() && !line.starts_with("processed"));
+                let is_statistic = |line: &str| {
+                    ["processed", "stack depth", "verification time"]
+                        .iter()
+                        .any(|start| line.starts_with(start))
+                };
+                let verdict = lines.find(|line| !line.is_empty() && !is_statistic(line));
                 let verdict = verdict.map_or(String::new(), |line| format!(": {line}"));
                 return Err(ForwardError(format!(
                     "the kernel refused the eBPF program: {io_error}{verdict}"

@@ -125,7 +125,9 @@ fn with_the_agent_stopped_the_slow_paths_queue_fills_and_is_counted_and_small_pa
     let a = lab.node("a");
     a.signal(nix::sys::signal::Signal::SIGSTOP);
     sender.size = 1316;
-    (0..200).for_each(|_| drop(sender.send_coalesced(40)));
+    for _ in 0..200 {
+        sender.send_coalesced(40);
+    }
     receiver.expect(sender.send(100));
     a.signal(nix::sys::signal::Signal::SIGCONT);
     assert!(a.drops("queue-full") > 0);

@@ -119,7 +119,7 @@ fn kills_at_random_moments_cost_nothing_and_orphan_no_entry() {
 }
 
 #[test]
-#[ignore = "takes minutes unless built with --release"]
+#[cfg_attr(debug_assertions, ignore = "needs scripts/test --release")]
 fn kills_at_random_moments_with_65535_paths() {
     kill_at_random(255, 20);
 }

@@ -192,6 +192,19 @@ fn a_scripted_pce_starts_changes_and_stops_a_flow_with_fis_and_nonsense_stops_no
 }
 
 #[test]
+fn a_scripted_ietf_ingress_gets_its_tree_from_the_pce() {
+    let lab = Lab::up(&[LINE, PCE, "lab.stopped = ['a']"]);
+    let mut ingress = Peer::connect(&lab.node("a"), ONLY_IETF);
+    ingress.send(END_OF_SYNC);
+    let _receiver = lab.node("rx").join_source(FLOWS[0].0, FLOWS[0].1);
+    let lsp = "LSP[00000009 T17['tree/(10.1.0.10,232.1.1.1)']]";
+    ingress.expect(&format!(
+        "PCInitiate[ SRP[00*7 01 {IETF} {FLOW}] {lsp} ERO[{}] ]",
+        ietf_set(0, &[3, 10, 12])
+    ));
+}
+
+#[test]
 fn scripted_routers_drive_the_pce_through_chen_and_li() {
     let lab = Lab::up(&[LINE, PCE, "lab.stopped = ['a', 'b', 'c']"]);
     let mut ingress = Peer::connect(&lab.node("a"), ONLY_LI);

@@ -4,6 +4,9 @@
 
 #include "ingress.h"
 
+/* The default BSL, 256. */
+#define COMMON_WORDS 4
+
 static __always_inline int drop(enum count cause)
 {
 	count(cause);
@@ -13,6 +16,28 @@ static __always_inline int drop(enum count cause)
 static __always_inline int looks_like_bier(const __be32 *header)
 {
 	return header[0] & bpf_htonl(BOTTOM_OF_STACK) && bpf_ntohl(header[1]) >> 28 == MPLS_NIBBLE;
+}
+
+/* These two read in place where the header follows the Ethernet header in the skb's first buffer. */
+static __always_inline long load_header(struct __sk_buff *skb, struct packet *p)
+{
+	__be32 *header = frame_start(skb) + ETH_HLEN;
+	if (p->at.head || (void *)(header + 3) > linear_end(skb))
+		return bpf_skb_load_bytes(skb, payload_offset(p), p->copy.header, HEADER_BYTES);
+	for (int i = 0; i < 3; i++)
+		p->copy.header[i] = header[i];
+	return 0;
+}
+
+static __always_inline long load_bits(struct __sk_buff *skb, struct packet *p)
+{
+	__u64 *bits = frame_start(skb) + ETH_HLEN + HEADER_BYTES;
+	if (p->at.head != HEADER_BYTES || p->words > COMMON_WORDS || (void *)(bits + COMMON_WORDS) > linear_end(skb))
+		return bpf_skb_load_bytes(skb, payload_offset(p), p->bits,
+					  AT_MOST(8 * p->words - 1, sizeof(p->bits) - 1) + 1);
+	for (int i = 0; i < COMMON_WORDS; i++)
+		p->bits[i] = bits[i];
+	return 0;
 }
 
 /* Checks the BIER header at p->at.head (RFC 8296 section 2) and makes the copies. `refusal` is why
@@ -25,7 +50,7 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 	__be32 *header = p->copy.header;
 	int is_mpls = p->at.form == FORM_MPLS, is_routed = p->at.head != 0;
 
-	if (bpf_skb_load_bytes(skb, payload_offset(p), header, HEADER_BYTES))
+	if (load_header(skb, p))
 		return is_mpls && refusal ? TC_ACT_UNSPEC : drop(refusal ?: COUNT_MALFORMED);
 
 	__u32 first_word = bpf_ntohl(header[0]);
@@ -55,7 +80,7 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 		return drop(COUNT_WRONG_BSL);
 	p->words = 1 << first->bsl >> 1;
 	p->at.head += HEADER_BYTES;
-	if (bpf_skb_load_bytes(skb, payload_offset(p), p->bits, AT_MOST(8 * p->words - 1, sizeof(p->bits) - 1) + 1))
+	if (load_bits(skb, p))
 		return drop(COUNT_MALFORMED);
 	p->at.head += 8 * p->words;
 	if ((p->third_word >> 16 & 0x3f) == PROTO_UPSTREAM_LABEL) {

@@ -139,7 +139,7 @@ static __always_inline int emit(struct __sk_buff *skb, struct packet *p, enum co
 	if (bpf_skb_store_bytes(skb, 0, copy->ethernet, ETH_HLEN, 0))
 		return count(COUNT_SEND_FAILED);
 	if (stage == COUNT_SENT) {
-		const __u8 *start = (__u8 *)copy->header - AT_MOST(copy->tunnel_length, TUNNEL_ROOM);
+		const __u8 *start = copy->tunnel + AT_MOST(TUNNEL_ROOM - copy->tunnel_length, TUNNEL_ROOM);
 		__u64 length = AT_MOST(copy->length - 1, TUNNEL_ROOM + HEADER_BYTES + sizeof(copy->bits)) + 1;
 
 		if (bpf_skb_store_bytes(skb, ETH_HLEN, start, length, BPF_F_RECOMPUTE_CSUM))

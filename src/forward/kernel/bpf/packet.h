@@ -55,7 +55,7 @@ struct progress {
 	__u8 too_big;
 	__u8 follows; /* the slow path takes every copy */
 	__u8 punted;
-	__u8 unused;
+	__u8 has_sum; /* the skb has a checksum of all its bytes, which only helpers keep true */
 };
 
 struct packet {
@@ -150,6 +150,16 @@ static __always_inline int listed(__u32 role, __u32 ifindex, __u32 version, cons
 static __always_inline __u32 payload_offset(const struct packet *p)
 {
 	return ETH_HLEN + p->at.head;
+}
+
+static __always_inline void *frame_start(const struct __sk_buff *skb)
+{
+	return (void *)(long)*(volatile __u32 *)&skb->data;
+}
+
+static __always_inline void *linear_end(const struct __sk_buff *skb)
+{
+	return (void *)(long)*(volatile __u32 *)&skb->data_end;
 }
 
 static __always_inline __be16 payload_protocol(const struct packet *p)

@@ -28,37 +28,79 @@ VERIFIED_ALONE int mask_bits(struct packet *p, const struct branch *branch)
 	return 0;
 }
 
-static __always_inline void write_headers(struct __sk_buff *skb, struct packet *p, const struct branch *branch)
+/* The Ethernet header, and the three words before the BitString. */
+static __always_inline void write_fixed_part(__u8 *ethernet, __be32 *header, const struct packet *p,
+					     const struct branch *branch, enum form form, __u16 ethertype)
 {
-	struct copy *copy = &p->copy;
-	enum form form = branch->tunnel || p->mpls ? FORM_MPLS : FORM_ETHERNET;
 	__u32 class = p->class, third_word = p->third_word;
 	__u32 nibble = branch->tunnel ? MPLS_NIBBLE : p->nibble;
-	__u16 ethertype = form == FORM_MPLS ? ETH_P_MPLS_UC : ETH_P_BIER;
 
-	if (branch->tunnel)
-		ethertype = branch->tunnel == 4 ? ETH_P_IP : ETH_P_IPV6;
-	if (form != p->at.form || branch->tunnel)
-		read_payload(skb, p);
 	/* Each form has its own field for the class of service (RFC 8296 section 2.1.2). */
 	if (form != p->at.form) {
 		class = form == FORM_MPLS ? p->dscp >> 3 : 0;
 		third_word = (third_word & ~(0x3f << 22)) | (form == FORM_MPLS ? 0 : p->dscp << 22);
 	}
-	*(__u64 *)copy->ethernet = *(__u64 *)branch->macs;
-	*(__u32 *)&copy->ethernet[8] = *(__u32 *)&branch->macs[8];
-	*(__be16 *)&copy->ethernet[12] = bpf_htons(ethertype);
-	copy->header[0] = bpf_htonl(branch->bift_id << 12 | class << 9 | BOTTOM_OF_STACK | p->ttl);
-	copy->header[1] = bpf_htonl(nibble << 28 | (p->second_word & 0x0fffffff));
-	copy->header[2] = bpf_htonl(third_word);
+	*(__u64 *)ethernet = *(__u64 *)branch->macs;
+	*(__u32 *)&ethernet[8] = *(__u32 *)&branch->macs[8];
+	*(__be16 *)&ethernet[12] = bpf_htons(ethertype);
+	header[0] = bpf_htonl(branch->bift_id << 12 | class << 9 | BOTTOM_OF_STACK | p->ttl);
+	header[1] = bpf_htonl(nibble << 28 | (p->second_word & 0x0fffffff));
+	header[2] = bpf_htonl(third_word);
+}
+
+static __always_inline __u32 link_head(const struct packet *p)
+{
+	return HEADER_BYTES + 8 * p->words + p->at.label_bytes;
+}
+
+static __always_inline __u16 link_ethertype(const struct packet *p)
+{
+	return p->mpls ? ETH_P_MPLS_UC : ETH_P_BIER;
+}
+
+static __always_inline void write_headers(struct __sk_buff *skb, struct packet *p, const struct branch *branch)
+{
+	struct copy *copy = &p->copy;
+	enum form form = branch->tunnel || p->mpls ? FORM_MPLS : FORM_ETHERNET;
+	__u16 ethertype = !branch->tunnel ? link_ethertype(p) : branch->tunnel == 4 ? ETH_P_IP : ETH_P_IPV6;
+
+	if (form != p->at.form || branch->tunnel)
+		read_payload(skb, p);
+	write_fixed_part(copy->ethernet, copy->header, p, branch, form, ethertype);
 	copy->ifindex = branch->ifindex;
 	copy->mtu = branch->mtu;
 	copy->counter = branch->counter;
 	copy->tunnel_length = 0;
-	copy->length = HEADER_BYTES + 8 * p->words + p->at.label_bytes;
+	copy->length = link_head(p);
 	mask_bits(p, branch);
 	if (branch->tunnel)
 		wrap(skb, p, branch);
+}
+
+/* Most copies have the shape that the skb has already. They are written in place, with no helper,
+ * for calls are most of what a copy costs. Returns whether this one was. */
+static __always_inline int send_in_place(struct __sk_buff *skb, struct packet *p, const struct branch *branch)
+{
+	if (branch->tunnel || p->at.has_sum || p->at.follows || p->at.head != link_head(p) ||
+	    skb->protocol != bpf_htons(link_ethertype(p)) || p->at.head + p->length > branch->mtu ||
+	    (p->at.payload == PAYLOAD_UNREAD && p->at.form != (p->mpls ? FORM_MPLS : FORM_ETHERNET)))
+		return 0;
+	send_staged(skb, p);
+	__u8 *frame = frame_start(skb), *end = linear_end(skb);
+	__u64 *bits = (__u64 *)(frame + ETH_HLEN + HEADER_BYTES);
+	__u32 word = 0;
+#pragma nounroll
+	do {
+		if ((__u8 *)(bits + 1) > end)
+			return 0;
+		*bits++ = p->bits[word] & branch->keep[word];
+	} while (++word < MAX_WORDS && word < *(volatile __u32 *)&p->words);
+	write_fixed_part(frame, (__be32 *)(frame + ETH_HLEN), p, branch, p->mpls ? FORM_MPLS : FORM_ETHERNET,
+			 link_ethertype(p));
+	charge(branch->counter, 1, skb->len);
+	count(COUNT_SENT);
+	p->at.staged = branch->ifindex;
+	return 1;
 }
 
 VERIFIED_ALONE int take_branch(struct __sk_buff *skb, struct packet *p, __u32 index)
@@ -79,7 +121,7 @@ VERIFIED_ALONE int take_branch(struct __sk_buff *skb, struct packet *p, __u32 in
 		count(COUNT_BIER_TTL_EXPIRED);
 	} else if (branch->action == ACTION_DROP) {
 		add(branch->cause, p->segments);
-	} else {
+	} else if (!send_in_place(skb, p, branch)) {
 		write_headers(skb, p, branch);
 		emit(skb, p, COUNT_SENT);
 	}
@@ -118,6 +160,7 @@ static __always_inline void replicate(struct __sk_buff *skb, struct packet *p, c
 	p->way = way_of(p->second_word & 0xfffff, first->seed);
 	p->last_branch = 0;
 	p->at.matched = 0;
+	p->at.has_sum = bpf_csum_update(skb, 0) >= 0;
 	scan_page(skb, p, first);
 	if (first->pages > 1) {
 		struct round round = { skb, p };
