@@ -125,14 +125,17 @@ fn two_domains_with_their_own_pces_are_joined_by_a_lan() {
         link = [{ ends = ['d', 'e'], bits = [[14, 13]] }]
         lan = [{ name = 'lan1', routers = ['c', 'd'] }, { name = 'lan2', routers = ['e'], hosts = ['far'], receivers = 'querier' }]
         pce = [{ name = 'pce' }, { name = 'other', config.source = [] }]
-        lab.stopped = ['d', 'e']";
+        lab = { stopped = ['a', 'b', 'c', 'd', 'e'], config.pce = [] }";
     let lab = Lab::up(&[LINE, border]);
-    let [d, e] = lab.nodes(["d", "e"]);
+    let d = lab.node("d");
     d.configure("interface = []");
     d.configure("interface = [{ name = 'lan1', sources = ['10.1.0.0/24'], upstream-join = true }]");
-    for router in [d, e] {
-        router.configure("pce = []");
-        router.configure("pce = [{ address = '198.51.100.2' }]");
+    for (router, pce) in lab
+        .nodes(["a", "b", "c", "d", "e"])
+        .iter()
+        .zip([1, 1, 1, 2, 2])
+    {
+        router.configure(&format!("pce = [{{ address = '198.51.100.{pce}' }}]"));
         router.start();
     }
     let (source, group) = FLOWS[0];

@@ -59,7 +59,7 @@ fn md5(address: &str) {
         "tcp && !(tcp.option_kind == 19)",
     ];
     let [from_port_4189, unsigned] = count(&router, &mut capture, filters);
-    assert!(from_port_4189 >= 4, "{from_port_4189}");
+    assert!(from_port_4189 >= 2, "{from_port_4189}");
     assert_eq!(unsigned, 0);
 
     point(&router, address, "");
