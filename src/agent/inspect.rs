@@ -63,7 +63,7 @@ impl Agent {
 
     fn problems(&self, now: Instant) -> Vec<String> {
         let unpinned = self.forwarder().backend().unpinned.map(|reason| {
-            format!("Pinning is off, for {reason}. A restart resets the counters, and needs the state file to lose no traffic.")
+            format!("Pinning is off: {reason}. A restart resets the counters, and needs the state file to lose no traffic.")
         });
         (self.alarms.values().cloned())
             .chain(self.pcc.problems())

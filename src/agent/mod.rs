@@ -24,8 +24,6 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
-
 use self::deliveries::Deliveries;
 use self::fabric::Fabric;
 use self::ingress::Ingress;
@@ -35,6 +33,7 @@ use self::takeover::Takeover;
 use crate::api::{Reply, Request, Sample, Service};
 use crate::bgpls::Speaker;
 use crate::config::agent::AgentConfig;
+use crate::model::Json;
 use crate::model::network::{Interest, NetworkEvent, Tap};
 use crate::model::stream::{Protocol, StreamAction, StreamEvent, StreamId};
 use crate::model::tables::Forwarder;
@@ -51,7 +50,7 @@ pub enum Output {
     /// A whole Ethernet frame for this ifindex.
     Frame(u32, Vec<u8>),
     /// A record for the state file; `None` deletes it.
-    Save(String, Option<Value>),
+    Save(String, Option<Json>),
 }
 
 pub struct Agent {
@@ -81,7 +80,7 @@ impl Agent {
         now: Instant,
         config: Arc<AgentConfig>,
         forwarder: Box<dyn Forwarder>,
-        saved: Option<Vec<(String, Value)>>,
+        saved: Option<Vec<(String, Json)>>,
         seed: u64,
     ) -> Self {
         let (takeover, lsps) = Takeover::new(saved);

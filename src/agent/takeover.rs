@@ -5,10 +5,10 @@
 
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
 use tracing::{info, warn};
 
 use super::{Agent, RETRY};
+use crate::model::Json;
 
 /// The state file can lack the last changes before a kill. A PCE sends them again within this time.
 const CATCH_UP: Duration = Duration::from_secs(2);
@@ -16,7 +16,7 @@ const CATCH_UP: Duration = Duration::from_secs(2);
 const LONGEST_CATCH_UP: Duration = Duration::from_secs(10);
 const ALARM: &str = "takeover";
 
-type Records = Vec<(String, Value)>;
+type Records = Vec<(String, Json)>;
 
 pub struct Takeover {
     phase: Phase,

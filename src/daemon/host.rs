@@ -107,11 +107,14 @@ impl Host {
         self.watchdog_due = systemd::feed_watchdog(Instant::now());
     }
 
-    /// Carries out all that the service wants done on its streams.
-    pub fn flush(&mut self, service: &mut impl Service) {
+    /// Carries out all that the service wants done on its streams, and says whether there was any.
+    pub fn flush(&mut self, service: &mut impl Service) -> bool {
+        let mut acted = false;
         while let Some((id, action)) = service.poll_stream(Instant::now()) {
             self.transport.act(id, action);
+            acted = true;
         }
+        acted
     }
 
     /// Waits for an input or the service's deadline. Cancelling this loses nothing.

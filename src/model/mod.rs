@@ -1,10 +1,12 @@
 //! What crosses between the parts: wanted tables, kernel events and byte streams.
 
 mod dialer;
+mod json;
 pub mod network;
 mod secret;
 pub mod stream;
 pub mod tables;
 
 pub use dialer::Dialer;
+pub use json::Json;
 pub use secret::Secret;

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use etherparse::checksum::Sum16BitWords;
-use serde_json::Value;
 
 use super::Machine;
 use super::forwarder::{Holder, Tables};
@@ -16,6 +15,7 @@ use crate::agent::{Agent, Output};
 use crate::api::Service;
 use crate::bier::Mac;
 use crate::config::agent::AgentConfig;
+use crate::model::Json;
 use crate::model::network::{Link, Neighbor, NetworkEvent};
 
 /// The ifindex of the link that the host is on.
@@ -28,7 +28,7 @@ pub type Channel = (Ipv4Addr, Option<Ipv4Addr>);
 pub struct Router {
     pub agent: Agent,
     pub tables: Rc<RefCell<Tables>>,
-    pub disk: BTreeMap<String, Value>,
+    pub disk: BTreeMap<String, Json>,
     pub joined: BTreeSet<Channel>,
     config: Arc<AgentConfig>,
     links: Vec<Link>,

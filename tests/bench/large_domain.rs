@@ -146,8 +146,9 @@ pub fn run() {
             }
         });
     }
-    let (end, sent) = last_tree(&trees);
-    let status = pce.ctl("status");
+    let first = Vec::from_iter((1..FLOWS).map(|_| trees.recv_timeout(PATIENCE).expect("a tree")));
+    let (end, rest) = last_tree(&trees);
+    let (sent, status) = (first.len() + rest, pce.ctl("status"));
     assert!(
         status["trees"] == FLOWS && status["problems"][0].is_null(),
         "{status}"

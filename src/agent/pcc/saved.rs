@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use tracing::warn;
 
 use super::lsp::{Body, Indication, Lsp, Path, Source, SourceKey};
@@ -11,6 +10,7 @@ use super::peer::Slot;
 use super::{LAST_PLSP_ID, Pcc};
 use crate::agent::receivers::Membership;
 use crate::bier::{Flow, Tree};
+use crate::model::Json;
 
 /// A record that must be written again. Its value is built only when that is done.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -75,7 +75,7 @@ pub mod name {
 
 impl Pcc {
     /// The next key to write, and its value; `None` for a value deletes the key.
-    pub fn poll_save(&mut self) -> Option<(String, Option<Value>)> {
+    pub fn poll_save(&mut self) -> Option<(String, Option<Json>)> {
         let (key, saved) = match self.unsaved.pop_first()? {
             Record::Delegate => (
                 "delegate".into(),
@@ -96,10 +96,7 @@ impl Pcc {
                 (format!("fi/{id}/{sub_domain}/{flow}"), saved)
             }
         };
-        Some((
-            key,
-            saved.and_then(|saved| serde_json::to_value(saved).ok()),
-        ))
+        Some((key, saved.and_then(|saved| Json::of(&saved))))
     }
 
     fn saved_lsp(&self, id: u32, lsp: &Lsp) -> Saved {
@@ -130,14 +127,14 @@ impl Pcc {
     /// Takes up the records of an earlier agent. Returns the keys of those that are of no use.
     ///
     /// Paths from the config are only listed here, for the config may have changed since.
-    pub fn restore(&mut self, records: Vec<(String, Value)>) -> Vec<String> {
+    pub fn restore(&mut self, records: Vec<(String, Json)>) -> Vec<String> {
         // FIs come last, when their registrations are there.
         let (indications, lsps): (Vec<_>, Vec<_>) = records
             .into_iter()
             .partition(|(key, _)| key.starts_with("fi/"));
         let mut useless = Vec::new();
         for (key, value) in lsps.into_iter().chain(indications) {
-            let saved = serde_json::from_value(value);
+            let saved = value.parse();
             let saved =
                 saved.inspect_err(|error| warn!(key, %error, "a saved record cannot be read"));
             if saved

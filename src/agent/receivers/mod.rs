@@ -21,13 +21,12 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use serde_json::Value;
-
 use self::lan::Lan;
 use self::merge::Merge;
 use self::saved::Key;
 use crate::bier::Flow;
 use crate::config::agent::AgentConfig;
+use crate::model::Json;
 use crate::model::network::{Links, MdbEvent};
 use crate::model::tables::DeliveryKey;
 
@@ -52,7 +51,7 @@ pub enum Output {
     Join(Membership),
     Leave(Membership),
     /// A record for the state file; `None` deletes it.
-    Save(String, Option<Value>),
+    Save(String, Option<Json>),
 }
 
 /// What the interfaces leave for `poll` to do.

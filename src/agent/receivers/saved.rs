@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use tracing::warn;
 
 use super::lan::Lan;
 use super::{Output, Receivers};
 use crate::membership::{Family, Querier, Role, Want};
+use crate::model::Json;
 use crate::model::tables::DeliveryKey;
 
 /// Each with the interface's name, for its ifindex may not last.
@@ -68,27 +68,25 @@ impl Election {
 }
 
 impl Lan {
-    fn record(&self, key: &Key) -> Option<Value> {
+    fn record(&self, key: &Key) -> Option<Json> {
         match *key {
             Key::Election(_, family) => {
                 let election = self.families[family as usize].election;
-                serde_json::to_value(Some(election).filter(|e| *e != Election::default())?).ok()
+                Json::of(&Some(election).filter(|e| *e != Election::default())?)
             }
-            Key::Group(_, group) => {
-                serde_json::to_value(Some(self.learnt(group)).filter(|w| !w.is_empty())?).ok()
-            }
+            Key::Group(_, group) => Json::of(&Some(self.learnt(group)).filter(|w| !w.is_empty())?),
         }
     }
 
-    fn restore(&mut self, now: Instant, key: &Key, value: &Value) -> serde_json::Result<()> {
+    fn restore(&mut self, now: Instant, key: &Key, value: &Json) -> serde_json::Result<()> {
         match *key {
             Key::Election(_, family) => {
-                let election = Election::deserialize(value)?;
+                let election: Election = value.parse()?;
                 let lifetime = Duration::from_secs(election.lifetime.unwrap_or(0).into());
                 self.router.resume(now, family, election.elected, lifetime);
             }
             Key::Group(_, group) => {
-                let Want { named, all_but } = Want::deserialize(value)?;
+                let Want { named, all_but } = value.parse()?;
                 self.presume(now, group, Want::new(named, all_but));
             }
         }
@@ -105,7 +103,7 @@ impl Lan {
 
 impl Receivers {
     /// Takes back one record of an earlier run, after the first `configure`.
-    pub fn restore(&mut self, now: Instant, text: &str, value: Value) {
+    pub fn restore(&mut self, now: Instant, text: &str, value: Json) {
         let Some(key) = Key::parse(text) else {
             return self
                 .pending

@@ -81,8 +81,11 @@ impl Running {
     async fn serve(&mut self) -> anyhow::Result<()> {
         let mut ready = false;
         loop {
-            self.carry_out();
-            self.host.flush(&mut self.agent);
+            if self.host.flush(&mut self.agent) {
+                // The streams' tasks send first, so that no answer waits for the state file's thread.
+                tokio::task::yield_now().await;
+            }
+
             self.carry_out();
             if !ready && self.agent.is_started() {
                 ready = true;

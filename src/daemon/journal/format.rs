@@ -4,11 +4,17 @@
 //! first holds the whole state and is never appended, so only a later one can be torn by a kill.
 
 use std::collections::BTreeMap;
+use std::io::{self, BufWriter, Write};
 
-use serde_json::Value;
+use serde::Serialize;
+
+use crate::model::Json;
 
 const MAGIC: &str = "bierd state ";
 const VERSION: u32 = 1;
+
+pub type State = BTreeMap<String, Json>;
+pub type Changes = BTreeMap<String, Option<Json>>;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Fault {
@@ -18,30 +24,57 @@ pub enum Fault {
     Newer(u32),
 }
 
+#[derive(Default)]
+struct Measure {
+    sum: crc32fast::Hasher,
+    length: usize,
+}
+
+impl Write for Measure {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.sum.update(bytes);
+        self.length += bytes.len();
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 pub fn header() -> String {
     format!("{MAGIC}{VERSION}\n")
 }
 
-/// Each value is JSON text already.
-pub fn record<'a>(entries: impl Iterator<Item = (&'a String, &'a str)>) -> String {
-    let members = entries.map(|(key, value)| format!("{}:{value}", Value::from(&key[..])));
-    let object = format!("{{{}}}", members.collect::<Vec<_>>().join(","));
-    format!("{:08x} {object}\n", crc32fast::hash(object.as_bytes()))
+/// Returns the object's length. It is made twice, for the whole state is too much to hold again.
+pub fn write_record(file: impl Write, object: &impl Serialize) -> io::Result<usize> {
+    let mut measure = Measure::default();
+    serde_json::to_writer(&mut measure, object)?;
+    let mut file = BufWriter::with_capacity(1 << 16, file);
+    write!(file, "{:08x} ", measure.sum.finalize())?;
+    serde_json::to_writer(&mut file, object)?;
+    writeln!(file)?;
+    file.flush().map(|()| measure.length)
 }
 
-pub fn read(file: &[u8]) -> Result<BTreeMap<String, Value>, Fault> {
+pub fn read(file: &[u8]) -> Result<State, Fault> {
     let lines = file.split_inclusive(|byte| *byte == b'\n');
-    let mut lines = lines.map_while(|line| line.strip_suffix(b"\n"));
+    let mut lines = lines.map_while(|line| line.strip_suffix(b"\n")).peekable();
     match lines.next().and_then(version) {
         Some(VERSION) => {}
         Some(version) if version > VERSION => return Err(Fault::Newer(version)),
         _ => return Err(Fault::Damaged(1)),
     }
-    let mut state = lines.next().and_then(entries).ok_or(Fault::Damaged(2))?;
-    for (line, number) in lines.zip(3..) {
-        state.extend(entries(line).ok_or(Fault::Damaged(number))?);
+    lines.peek().ok_or(Fault::Damaged(2))?;
+    let mut state = State::new();
+    for (line, number) in lines.zip(2..) {
+        for (key, value) in changes(line).ok_or(Fault::Damaged(number))? {
+            match value {
+                Some(value) => state.insert(key, value),
+                None => state.remove(&key),
+            };
+        }
     }
-    state.retain(|_, value| !value.is_null());
     Ok(state)
 }
 
@@ -49,7 +82,7 @@ fn version(line: &[u8]) -> Option<u32> {
     str::from_utf8(line).ok()?.strip_prefix(MAGIC)?.parse().ok()
 }
 
-fn entries(line: &[u8]) -> Option<BTreeMap<String, Value>> {
+fn changes(line: &[u8]) -> Option<Changes> {
     let (sum, object) = str::from_utf8(line).ok()?.split_once(' ')?;
     let sound = sum == format!("{:08x}", crc32fast::hash(object.as_bytes()));
     sound.then(|| serde_json::from_str(object).ok())?

@@ -9,7 +9,6 @@ pub mod format;
 mod tests;
 mod writer;
 
-use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
@@ -18,18 +17,17 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
 use anyhow::{Context, anyhow};
-use serde_json::Value;
 use tracing::warn;
 
+use self::format::{Changes, State};
 use self::writer::Writer;
+use crate::model::Json;
 
 const FILE: &str = "state";
 
-type Changes = BTreeMap<String, Option<Value>>;
-
 #[derive(Debug, PartialEq)]
 pub struct Recovered {
-    pub records: BTreeMap<String, Value>,
+    pub records: State,
     pub condition: Condition,
 }
 
@@ -70,14 +68,14 @@ impl Journal {
         let recovered = recover(&path)
             .with_context(|| format!("cannot read the state file {}", path.display()))?;
         let shared = Shared::default();
-        let writer = Writer::new(lock, path, &recovered.records, shared.clone());
+        let writer = Writer::new(lock, path, recovered.records.clone(), shared.clone());
         let thread = std::thread::Builder::new().name("journal".into());
         let writer = Some(thread.spawn(|| writer.run())?);
         Ok((Self { shared, writer }, recovered))
     }
 
     /// Never waits for the disk. `None` deletes a key. After a kill, the file has all of these changes or none.
-    pub fn put_all(&self, changes: impl IntoIterator<Item = (String, Option<Value>)>) {
+    pub fn put_all(&self, changes: impl IntoIterator<Item = (String, Option<Json>)>) {
         let mut mailbox = self.shared.lock();
         let was_idle = mailbox.changes.is_empty();
         mailbox.changes.extend(changes);
@@ -149,9 +147,9 @@ fn recover(path: &Path) -> anyhow::Result<Recovered> {
                 aside.display()
             );
             warn!(target: "event", "{message}");
-            (BTreeMap::new(), Condition::SetAside(message))
+            (State::new(), Condition::SetAside(message))
         }
-        Err(error) if error.kind() == ErrorKind::NotFound => (BTreeMap::new(), Condition::Absent),
+        Err(error) if error.kind() == ErrorKind::NotFound => (State::new(), Condition::Absent),
         Err(error) => return Err(error.into()),
     };
     Ok(Recovered { records, condition })

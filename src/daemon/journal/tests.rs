@@ -1,7 +1,7 @@
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::time::{Duration, Instant};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::*;
 
@@ -187,6 +187,6 @@ fn a_stuck_disk_holds_up_no_change_and_queues_each_key_once() {
 
 impl Journal {
     fn put(&self, key: String, value: Option<Value>) {
-        self.put_all([(key, value)]);
+        self.put_all([(key, value.as_ref().and_then(Json::of))]);
     }
 }

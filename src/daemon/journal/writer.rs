@@ -1,6 +1,5 @@
 //! The thread that keeps the file up with the state.
 
-use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -8,10 +7,9 @@ use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
 use tracing::{error, info};
 
-use super::{Changes, Shared, format};
+use super::{Changes, Shared, State, format};
 
 /// A kill loses nothing that was written; this bounds what a power cut loses.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -20,15 +18,13 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const GATHER: Duration = Duration::from_millis(2);
 /// The file is rewritten when appends have outgrown both this and its first record.
 const LEAST_GROWTH: usize = 1 << 20;
-const DELETED: &str = "null";
 
 pub struct Writer {
     /// Holds the lock.
     directory: File,
     path: PathBuf,
     shared: Shared,
-    /// As JSON text.
-    state: BTreeMap<String, String>,
+    state: State,
     /// `None` at the start and after a failure, when the file's end cannot be trusted.
     file: Option<File>,
     room: usize,
@@ -36,18 +32,12 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(
-        directory: File,
-        path: PathBuf,
-        records: &BTreeMap<String, Value>,
-        shared: Shared,
-    ) -> Self {
-        let text = |(key, value): (&String, &Value)| (key.clone(), value.to_string());
+    pub fn new(directory: File, path: PathBuf, state: State, shared: Shared) -> Self {
         Self {
             directory,
             path,
             shared,
-            state: records.iter().map(text).collect(),
+            state,
             file: None,
             room: 0,
             sync_due: None,
@@ -83,25 +73,22 @@ impl Writer {
         }
     }
 
-    fn store(&mut self, changes: Changes) -> io::Result<()> {
-        let mut news = Vec::new();
-        for (key, value) in changes {
-            let text = value.unwrap_or_default().to_string();
-            let old = match &text[..] {
-                DELETED => self.state.remove(&key),
-                _ => self.state.insert(key.clone(), text.clone()),
+    fn store(&mut self, mut changes: Changes) -> io::Result<()> {
+        changes.retain(|key, value| {
+            let old = match value {
+                Some(value) => self.state.insert(key.clone(), value.clone()),
+                None => self.state.remove(key),
             };
-            if old.as_deref().unwrap_or(DELETED) != text {
-                news.push((key, text));
-            }
-        }
+            old != *value
+        });
         match &mut self.file {
-            Some(_) if news.is_empty() => Ok(()),
+            Some(_) if changes.is_empty() => Ok(()),
             Some(file) if self.room > 0 => {
-                let record = format::record(news.iter().map(|(key, text)| (key, &text[..])));
-                self.room = self.room.saturating_sub(record.len());
                 (self.sync_due).get_or_insert_with(|| Instant::now() + SYNC_INTERVAL);
-                file.write_all(record.as_bytes())
+                self.room = self
+                    .room
+                    .saturating_sub(format::write_record(file, &changes)?);
+                Ok(())
             }
             _ => self.rewrite(),
         }
@@ -109,19 +96,19 @@ impl Writer {
 
     /// The old file stays until the new one is whole and on the disk.
     fn rewrite(&mut self) -> io::Result<()> {
-        let record = format::record(self.state.iter().map(|(key, text)| (key, &text[..])));
         let fresh = self.path.with_extension("new");
         let write = || {
             let mut options = File::options();
             let options = options.write(true).create(true).truncate(true).mode(0o600);
             let mut file = options.open(&fresh)?;
             file.write_all(format::header().as_bytes())?;
-            file.write_all(record.as_bytes())?;
+            let length = format::write_record(&file, &self.state)?;
             file.sync_data()?;
-            fs::rename(&fresh, &self.path).map(|()| file)
+            fs::rename(&fresh, &self.path).map(|()| (file, length))
         };
-        self.file = Some(write().inspect_err(|_| drop(fs::remove_file(&fresh)))?);
-        self.room = record.len().max(LEAST_GROWTH);
+        let (file, length) = write().inspect_err(|_| drop(fs::remove_file(&fresh)))?;
+        self.file = Some(file);
+        self.room = length.max(LEAST_GROWTH);
         self.sync_due = None;
         self.directory.sync_all()
     }

@@ -21,7 +21,7 @@ use std::path::Path;
 use std::sync::{Arc, PoisonError};
 use std::time::Instant;
 
-use aya::maps::{MapData, PerCpuArray, PerCpuValues};
+use aya::maps::{Map, MapData, PerCpuArray, PerCpuValues};
 use ipnet::IpNet;
 use tracing::warn;
 use zerocopy::{FromZeros, transmute};
@@ -286,7 +286,11 @@ impl Forwarder for Kernel {
 
     fn start(&mut self) -> Result<(), ForwardError> {
         if self.slow_path.is_none() {
-            let ring = take_map(&mut self.store.ebpf, "slow_path")?;
+            let Some(Map::RingBuf(ring)) = self.store.ebpf.take_map("slow_path") else {
+                return Err(ForwardError(
+                    "the slow path did not start: restart bierd".into(),
+                ));
+            };
             let (ports, counters) = (self.ports.clone(), self.slow_counters.clone());
             self.slow_path = Some(slow_path::spawn(ring, ports, counters)?);
         }

@@ -3,12 +3,13 @@
 
 use std::collections::BTreeMap;
 use std::mem::offset_of;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
-use aya::maps::{MapData, RingBuf};
+use aya::maps::{Map, MapData, RingBuf};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use tracing::error;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::layout::{CopyRecord, PayloadRecord, RECORD_PAYLOAD};
@@ -42,11 +43,7 @@ struct Payload {
     sender: Mac,
 }
 
-pub fn spawn(
-    ring: RingBuf<MapData>,
-    ports: Ports,
-    counters: Arc<Counters>,
-) -> Result<Worker, ForwardError> {
+pub fn spawn(ring: MapData, ports: Ports, counters: Arc<Counters>) -> Result<Worker, ForwardError> {
     let slow_path = SlowPath {
         ports,
         output: Output::new(counters.clone()),
@@ -57,8 +54,24 @@ pub fn spawn(
     Worker::spawn("slow-path", |bell| slow_path.run(ring, bell))
 }
 
+/// Waits for a record, and says whether to carry on.
+fn wait(ring: BorrowedFd, bell: &Bell) -> bool {
+    let mut fds = [bell.poll_fd(), PollFd::new(ring, PollFlags::POLLIN)];
+    poll(&mut fds, PollTimeout::NONE).is_err() || fds[0].any() != Some(true)
+}
+
 impl SlowPath {
-    fn run(mut self, mut ring: RingBuf<MapData>, bell: Bell) {
+    fn run(mut self, map: MapData, bell: Bell) {
+        // Mapping the ring adds twice its size to the resident set, and most routers never need it.
+        if !wait(map.fd().as_fd(), &bell) {
+            return;
+        }
+        let mut ring = match RingBuf::try_from(Map::RingBuf(map)) {
+            Ok(ring) => ring,
+            Err(error) => {
+                return error!(%error, "the slow path cannot run, so its packets will be counted as queue-full");
+            }
+        };
         loop {
             for _ in 0..BATCH {
                 let Some(record) = ring.next() else { break };
@@ -66,8 +79,7 @@ impl SlowPath {
                 // Dropping the record tells the program that later packets may overtake it.
                 self.output.flush();
             }
-            let mut fds = [bell.poll_fd(), PollFd::new(ring.as_fd(), PollFlags::POLLIN)];
-            if poll(&mut fds, PollTimeout::NONE).is_ok() && fds[0].any() == Some(true) {
+            if !wait(ring.as_fd(), &bell) {
                 return;
             }
         }

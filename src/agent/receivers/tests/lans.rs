@@ -175,12 +175,12 @@ fn a_restart_gives_the_same_outputs_and_rewrites_nothing() {
     assert_eq!(again.joins(), "");
 
     let mut saved = rig.saved.clone();
-    saved.insert("group/lan1/239.9.9.9".into(), 7.into());
+    saved.insert("group/lan1/239.9.9.9".into(), Json::of(&7).unwrap());
     saved.insert(
         "group/lan1/10.0.0.1".into(),
-        serde_json::json!({ "all-but": [] }),
+        Json::of(&serde_json::json!({ "all-but": [] })).unwrap(),
     );
-    saved.insert("group/nonsense".into(), 7.into());
+    saved.insert("group/nonsense".into(), Json::of(&7).unwrap());
     let again = Rig::start(config(ONE), rig.links, saved);
     assert_eq!(
         Vec::from_iter(again.saved.keys()),

@@ -18,7 +18,7 @@ struct Rig {
     now: Instant,
     deliveries: BTreeMap<DeliveryKey, Vec<u32>>,
     joins: BTreeSet<Membership>,
-    saved: BTreeMap<String, Value>,
+    saved: BTreeMap<String, Json>,
     frames: Vec<(u32, Message)>,
     /// Every output but frames.
     log: Vec<Output>,
@@ -47,7 +47,7 @@ impl Rig {
         Self::start(config(interfaces), links, BTreeMap::new())
     }
 
-    fn start(config: Arc<AgentConfig>, links: Links, saved: BTreeMap<String, Value>) -> Self {
+    fn start(config: Arc<AgentConfig>, links: Links, saved: BTreeMap<String, Json>) -> Self {
         let mut rig = Self {
             receivers: Receivers::new(1),
             config,
