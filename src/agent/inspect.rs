@@ -71,6 +71,7 @@ impl Agent {
             .chain(self.deliveries.problem())
             .chain(self.receivers.problems(now))
             .chain(self.speaker.problems())
+            .chain(self.forwarder().problems())
             .chain(unpinned)
             .collect()
     }

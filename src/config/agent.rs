@@ -243,6 +243,8 @@ pub struct Interface {
     pub sub_domain: Option<u8>,
     #[serde(default)]
     pub core: bool,
+    #[serde(default)]
+    pub xdp: bool,
     pub vpn: Option<Vpn>,
 
     pub receivers: Option<ReceiverMode>,

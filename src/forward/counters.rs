@@ -26,6 +26,7 @@ counts! {
     Sent "sent",
     Delivered "delivered",
     SlowPath "slow-path",
+    Xdp "xdp",
     Malformed "malformed",
     NotCore "not-core",
     NotAdmitted "not-admitted",

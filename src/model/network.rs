@@ -24,6 +24,7 @@ pub struct Link {
     /// With their prefix lengths; tentative ones are left out.
     pub addresses: Vec<IpNet>,
     pub bridge: Option<Bridge>,
+    pub is_veth: bool,
 }
 
 /// The multicast settings of a Linux bridge.

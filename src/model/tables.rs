@@ -22,6 +22,9 @@ pub struct Port {
     pub core: bool,
     /// Routed copies are accepted here.
     pub routed: bool,
+    /// Transit between such ports is done in their drivers, where that works.
+    pub xdp: bool,
+    pub is_veth: bool,
     /// The VPN's label, or 0 for the global table.
     pub label: u32,
     /// Only these may send into the domain here.
@@ -113,6 +116,10 @@ impl ForwardError {
 /// set costs little and changes nothing. Counters last as long as their entry.
 pub trait Forwarder {
     fn backend(&self) -> Backend;
+    /// What was asked for, and is being done in a slower way.
+    fn problems(&self) -> Vec<String> {
+        Vec::new()
+    }
 
     fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError>;
     fn set_port(&mut self, ifindex: u32, port: Option<Port>) -> Result<(), ForwardError>;
@@ -142,7 +149,7 @@ pub trait Forwarder {
     fn delivery_counters(&self, key: &DeliveryKey) -> Option<FlowCounters>;
     /// By [`crate::bier::Target::counter`].
     fn adjacency_counters(&self, counter: u16) -> Traffic;
-    /// Packets by stage: "ingress", "received", "sent", "delivered" and "slow-path".
+    /// Packets by stage: "ingress", "received", "sent", "delivered", "slow-path" and "xdp".
     fn totals(&self) -> BTreeMap<&'static str, u64>;
     /// Every cause, those with no drops included.
     fn drops(&self) -> BTreeMap<&'static str, u64>;

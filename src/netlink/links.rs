@@ -5,7 +5,7 @@ use std::io;
 use ipnet::IpNet;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
-    AfSpecBridge, BridgeMulticastRouterType, BridgeVlanInfoFlags, InfoBridge, InfoData,
+    AfSpecBridge, BridgeMulticastRouterType, BridgeVlanInfoFlags, InfoBridge, InfoData, InfoKind,
     LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
@@ -81,6 +81,7 @@ fn decode(message: &LinkMessage) -> Link {
                 link.mac = address.as_slice().try_into().ok().map(Mac);
             }
             LinkAttribute::LinkInfo(infos) => {
+                link.is_veth = infos.contains(&LinkInfo::Kind(InfoKind::Veth));
                 link.bridge = infos.iter().find_map(|info| match info {
                     LinkInfo::Data(InfoData::Bridge(settings)) => Some(decode_bridge(settings)),
                     _ => None,

@@ -6,6 +6,7 @@
 
 use std::io::IoSlice;
 use std::os::fd::AsRawFd;
+use std::path::PathBuf;
 
 use nix::sys::socket::{MsgFlags, MultiHeaders, sendmmsg};
 
@@ -15,6 +16,7 @@ use crate::support::{Capture, Lab, Node, wait_until};
 use crate::wire::{datagram, group};
 
 const PORTS: usize = 32;
+const COPIES: [usize; 5] = [1, 2, 4, 8, 32];
 const ROUNDS: usize = 15;
 /// Frames between two looks at the sinks. The userspace forwarder's socket holds them all.
 const BURST: usize = 2048;
@@ -33,7 +35,7 @@ struct Bench {
 
 impl Bench {
     fn new() -> Self {
-        let names = ["wire", "bier", "bridge", "nothing"];
+        let names = ["wire", "bier", "bare", "bridge", "nothing"];
         let routers = (1..)
             .zip(names)
             .map(|(n, name)| format!("[[router]]\nname = '{name}'\nbfr-prefix = '192.0.2.{n}'\n"));
@@ -45,13 +47,13 @@ impl Bench {
         wire.sh(
             "echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6; ip link add sink type bridge",
         );
-        for name in ["bier", "bridge", "nothing"] {
+        for name in &names[1..] {
             let node = lab.node(name);
             node.sh("echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6");
             let ports = || (0..PORTS).map(|port| port.to_string()).chain(["in".into()]);
             let far = node.namespace();
             wire.sh(&String::from_iter(ports().map(|port| {
-                format!("ip link add {name}-{port} up mtu 9000 master sink type veth peer name p{port} mtu 9000 address 02:00:00:00:00:01 netns {far};")
+                format!("ip link add {name}-{port} up mtu 1600 master sink type veth peer name p{port} mtu 1600 address 02:00:00:00:00:01 netns {far};")
             })));
             node.sh(&String::from_iter(
                 ports().map(|port| format!("ip link set p{port} up;")),
@@ -84,6 +86,11 @@ impl Bench {
 
     /// Bits 1 to 32 are links, and bit 33 delivers. Group n is for n links, or n LANs.
     fn start_agent(&self, forwarder: &str, flows: u32) {
+        let (forwarder, xdp) = if forwarder == "xdp" {
+            ("kernel", true)
+        } else {
+            (forwarder, false)
+        };
         let link = |port| {
             format!(
                 "{{ bit = {}, type = 'connected', interface = 'p{port}', next-hop = '10.0.{port}.2' }},",
@@ -98,7 +105,7 @@ impl Bench {
                 )
             });
             format!(
-                "{{ name = 'p{port}', static-joins = [{}] }},",
+                "{{ name = 'p{port}', xdp = {xdp}, static-joins = [{}] }},",
                 String::from_iter(joins)
             )
         };
@@ -112,7 +119,7 @@ impl Bench {
         let config = format!(
             "router = {{ bfr-prefix = '192.0.2.2', forwarder = '{forwarder}', neighbor-timeout = 0, control-socket = 'control.sock', state-dir = 'state', pin-dir = '../pins.bpf/bier' }}
              sub-domain = [{{ id = 0, bift-id = 1000, bfr-id = 2, adjacencies = [{} {{ bit = 33, type = 'decap' }}] }}]
-             interface = [{} {{ name = 'pin', core = true, sources = ['10.1.0.0/24'] }}]
+             interface = [{} {{ name = 'pin', core = true, xdp = {xdp}, sources = ['10.1.0.0/24'] }}]
              path = [{}]",
             String::from_iter((0..PORTS).map(link)),
             String::from_iter((0..PORTS).map(lan)),
@@ -122,6 +129,34 @@ impl Bench {
         std::fs::write(agent.config_file(), config).unwrap();
         agent.start();
         agent.ctl("wait");
+    }
+
+    /// Compiles `bare.c`.
+    fn bare_programs(&self) -> PathBuf {
+        let (node, source) = (self.lab.node("bare"), include_str!("bare.c"));
+        let ports =
+            Vec::from_iter((0..PORTS).map(|port| node.ifindex(&format!("p{port}")).to_string()));
+        let (file, object) = (node.file("bare.c"), node.file("bare.o"));
+        std::fs::write(&file, source).unwrap();
+        node.sh(&format!(
+            "clang -target bpfel -O2 -I/usr/include/$(uname -m)-linux-gnu -DPORTS={} -c {file:?} -o {object:?}
+             tc qdisc add dev pin clsact",
+            ports.join(",")
+        ));
+        object
+    }
+
+    /// The first packets for each set of links go by tc.
+    fn wait_for_xdp(&self, all_copies: &[usize]) {
+        let (socket, agent) = (self.wire.sender_on("bier-in"), self.lab.node("bier"));
+        let by_xdp = || agent.ctl("show counters")["packets"]["xdp"].clone();
+        for &copies in all_copies {
+            let before = by_xdp();
+            wait_until("XDP to take a packet", || {
+                socket.inject(&transit(copies, 64));
+                by_xdp() != before
+            });
+        }
     }
 
     fn arrivals(&self, name: &str) -> usize {
@@ -208,7 +243,7 @@ impl Bench {
 
     fn against_the_bridge(
         &self,
-        role: &str,
+        (node, role): (&str, &str),
         frame: fn(usize, usize) -> Vec<u8>,
         all_copies: &[usize],
         target: f64,
@@ -222,7 +257,7 @@ impl Bench {
                 };
                 self.compare(
                     &format!("{role}, {size} B × {copies}"),
-                    &load("bier", frame),
+                    &load(node, frame),
                     &load("bridge", native),
                     target,
                 );
@@ -281,9 +316,18 @@ pub fn run() {
         "what | ours, ns | the other, ns | generator, ns | ratio with the generator | ratio | target | verdict",
     );
     bench.start_agent("kernel", PORTS as u32);
-    bench.against_the_bridge("kernel transit", transit, &[1, 2, 4, 8, 32], 0.8);
-    bench.against_the_bridge("kernel ingress", native, &[1, 4], 1.0);
-    bench.against_the_bridge("kernel egress", egress, &[1, 4], 1.0);
+    let bare = bench.bare_programs();
+    for (role, frame, copies, target) in [
+        ("transit", transit as fn(_, _) -> _, &COPIES[..], 0.8),
+        ("ingress", native, &[1, 4], 1.0),
+        ("egress", egress, &[1, 4], 1.0),
+    ] {
+        bench.against_the_bridge(("bier", &format!("tc {role}")), frame, copies, target);
+        bench.lab.node("bare").sh(&format!(
+            "tc filter replace dev pin ingress pref 1 handle 1 bpf da obj {bare:?} sec {role}"
+        ));
+        bench.against_the_bridge(("bare", &format!("bare tc {role}")), frame, &[1, 4], target);
+    }
     bench.lab.node("bier").stop();
 
     let first = PORTS as u32 + 1;
@@ -294,7 +338,7 @@ pub fn run() {
         copies: 1,
     };
     bench.compare(
-        "kernel ingress, 65,535 flows against one",
+        "tc ingress, 65,535 flows against one",
         &flows(65_535),
         &flows(1),
         1.2,
@@ -302,5 +346,20 @@ pub fn run() {
     bench.lab.node("bier").stop();
 
     bench.start_agent("userspace", PORTS as u32);
-    bench.against_the_bridge("userspace transit", transit, &[1, 2, 4, 8, 32], 2.0);
+    bench.against_the_bridge(("bier", "userspace transit"), transit, &COPIES, 2.0);
+    bench.lab.node("bier").stop();
+
+    let each_sink = |command: &str| {
+        bench.wire.sh(&format!(
+            "for n in $(seq 0 {}); do {command}; done",
+            PORTS - 1
+        ))
+    };
+    each_sink("ethtool -K bier-$n gro on");
+    bench.start_agent("xdp", PORTS as u32);
+    bench.wait_for_xdp(&COPIES);
+    bench.against_the_bridge(("bier", "XDP transit into a stack"), transit, &[1, 4], 0.8);
+    each_sink(&format!("ip link set bier-$n xdpdrv obj {bare:?} sec xdp"));
+    bench.wait_for_xdp(&COPIES);
+    bench.against_the_bridge(("bier", "XDP transit"), transit, &COPIES, 0.8);
 }

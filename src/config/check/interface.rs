@@ -9,7 +9,7 @@ use super::{Checked, LONGEST_SOURCE_KEY, agent, distinct, each, flow, in_range, 
 use super::{key_file, multicast, senders, unicast, within};
 use crate::bier::{Rd, is_ssm_group};
 use crate::config::agent::{AgentConfig, ForwardWhen, Interface, ReceiverMode, Vpn};
-use crate::model::tables::MAX_ENTRIES;
+use crate::model::tables::{ForwarderChoice, MAX_ENTRIES};
 
 /// The groups that the static joins of one interface may come to.
 const MOST_STATIC_JOINS: u64 = 65_536;
@@ -40,6 +40,11 @@ pub fn all(config: &mut AgentConfig, directory: &Path) -> Checked {
             within("vpn", vpn(own, &vpns))?;
             vpns.push(own);
         }
+        require!(
+            !interface.xdp || config.router.forwarder != ForwarderChoice::Userspace,
+            "xdp",
+            "XDP is part of the kernel forwarder, and this router has forwarder = \"userspace\""
+        );
         receivers(interface)?;
         sources(interface)?;
         let joins = interface

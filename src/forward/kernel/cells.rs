@@ -26,7 +26,7 @@ struct Stored {
     users: u32,
 }
 
-fn key(id: u64, index: u32) -> CellKey {
+pub fn key(id: u64, index: u32) -> CellKey {
     CellKey {
         id_low: id as u32,
         id_high: (id >> 32) as u32,

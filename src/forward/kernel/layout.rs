@@ -1,4 +1,4 @@
-//! The structs of `bpf/maps.h`, which describes their fields.
+//! The structs of `bpf/maps.h` and `bpf/xdp_maps.h`, which describe their fields.
 
 #![allow(unsafe_code)]
 
@@ -183,6 +183,23 @@ shared! {
         header: [u8; 12],
         bits: [u8; 520],
     }
+        XdpPort = "xdp_port" {
+        mac: [u8; 6],
+        is_veth: u16,
+    }
+    FanoutKey = "fanout_key" {
+        table: u64,
+        branches: u64,
+    }
+    Fanout = "fanout" {
+        id: u32,
+        devices: u32,
+        mtu: u32,
+    }
+    CopyKey = "copy_key" {
+        fanout: u32,
+        ifindex: u32,
+    }
     Change = "change" {
         ethernet: [u8; 16],
         target: u64,
@@ -280,7 +297,7 @@ mod tests {
             .args(["-target", "bpfel", "-fsyntax-only", "-include"])
             .arg(concat!(
                 env!("CARGO_MANIFEST_DIR"),
-                "/src/forward/kernel/bpf/maps.h"
+                "/src/forward/kernel/bpf/xdp_maps.h"
             ))
             .arg(format!(
                 "-I/usr/include/{}-linux-gnu",

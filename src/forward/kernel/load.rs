@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use aya::maps::{Map, MapError};
-use aya::programs::{ProgramError, SchedClassifier};
+use aya::programs::{Program, ProgramError, SchedClassifier};
 use aya::{Ebpf, EbpfLoader};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
@@ -65,8 +65,11 @@ impl Pins {
     }
 
     pub fn remove_other_layouts(&self) -> Result<(), ForwardError> {
-        let pin_dir = self.directory.parent().expect("it was joined to pin-dir");
-        remove_layouts(pin_dir, Some(&self.directory))
+        remove_layouts(self.pin_dir(), Some(&self.directory))
+    }
+
+    pub fn pin_dir(&self) -> &Path {
+        self.directory.parent().expect("it was joined to pin-dir")
     }
 }
 
@@ -91,13 +94,15 @@ fn remove_layouts(pin_dir: &Path, kept: Option<&Path>) -> Result<(), ForwardErro
 pub fn unpin(pin_dir: &Path) -> Result<(), ForwardError> {
     let is_bpffs = statfs(pin_dir).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC);
     match File::open(pin_dir) {
-        Ok(lock) if is_bpffs && lock.try_lock().is_ok() => remove_layouts(pin_dir, None),
+        Ok(lock) if is_bpffs && lock.try_lock().is_ok() => {
+            super::xdp::detach_all(pin_dir).and_then(|()| remove_layouts(pin_dir, None))
+        }
         _ => Ok(()),
     }
 }
 
 pub fn load(pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {
-    let loaded = load_programs(pins);
+    let loaded = load_programs(aya::include_bytes_aligned!("bpf/bier.o"), pins);
     if let Some(pins) = pins.filter(|pins| pins.is_new && loaded.is_err()) {
         // The refusal is the error worth reporting, and the next agent adopts what is left.
         let _ = fs::remove_dir_all(&pins.directory);
@@ -109,7 +114,12 @@ pub fn load(pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {
     })
 }
 
-fn load_programs(pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {
+/// It shares the tables of the program at tc through their pins.
+pub fn load_xdp(pins: &Pins) -> Result<Ebpf, ForwardError> {
+    load_programs(aya::include_bytes_aligned!("bpf/xdp.o"), Some(pins))
+}
+
+fn load_programs(object: &[u8], pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {
     let mut loader = EbpfLoader::new();
     // The program reads no kernel structs, so it needs none of the kernel's own BTF.
     loader.btf(None);
@@ -119,10 +129,14 @@ fn load_programs(pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {
         }
     }
     let mut ebpf = loader
-        .load(aya::include_bytes_aligned!("bpf/bier.o"))
+        .load(object)
         .map_err(cannot("create the eBPF maps"))?;
     for (_, program) in ebpf.programs_mut() {
-        match <&mut SchedClassifier>::try_from(program).and_then(SchedClassifier::load) {
+        let loaded = match program {
+            Program::Xdp(program) => program.load(),
+            other => <&mut SchedClassifier>::try_from(other).and_then(SchedClassifier::load),
+        };
+        match loaded {
             Err(ProgramError::LoadError {
                 io_error,
                 verifier_log,

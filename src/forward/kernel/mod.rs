@@ -14,6 +14,7 @@ mod layout;
 mod load;
 mod prefixes;
 mod slow_path;
+mod xdp;
 
 use std::collections::{BTreeMap, HashSet};
 use std::os::fd::AsFd;
@@ -40,6 +41,7 @@ use entries::{Entries, Store};
 use layout::*;
 use load::{Pins, take_map};
 use prefixes::Prefixes;
+use xdp::Xdp;
 
 pub struct Kernel {
     backend: Backend,
@@ -57,6 +59,8 @@ pub struct Kernel {
     slow_counters: Arc<Counters>,
     /// From `start` on.
     slow_path: Option<Worker>,
+    /// Once a port has asked for it.
+    xdp: Option<Result<Xdp, ForwardError>>,
     next_collection: Option<Instant>,
 }
 
@@ -125,6 +129,7 @@ impl Kernel {
             adjacencies: take_map(&mut store.ebpf, "adjacencies")?,
             slow_counters: Arc::new(Counters::new()),
             slow_path: None,
+            xdp: None,
             next_collection: None,
             store,
         };
@@ -207,6 +212,21 @@ impl Kernel {
         words.try_for_each(write)
     }
 
+    fn wants_xdp(&self) -> bool {
+        let ports = self.ports.read().unwrap_or_else(PoisonError::into_inner);
+        ports.values().any(|port| port.xdp)
+    }
+
+    fn update_xdp(&mut self) {
+        match &self.xdp {
+            Some(Ok(xdp)) => xdp.ports_changed(),
+            None if self.wants_xdp() => {
+                self.xdp = Some(Xdp::start(self.pins.as_ref(), self.ports.clone()))
+            }
+            _ => {}
+        }
+    }
+
     fn count(&self, count: Count) -> u64 {
         let values = self.counts.get(&(count as u32), 0);
         values.map_or(0, |values| values.iter().sum()) + self.slow_counters.get(count)
@@ -231,6 +251,16 @@ impl Forwarder for Kernel {
         self.backend.clone()
     }
 
+    fn problems(&self) -> Vec<String> {
+        match &self.xdp {
+            Some(Ok(xdp)) => xdp.problems(),
+            Some(Err(error)) if self.wants_xdp() => {
+                vec![format!("XDP is off: {error}. tc forwards instead.")]
+            }
+            _ => Vec::new(),
+        }
+    }
+
     fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError> {
         let peers = settings.routed_from.iter().map(|&peer| (ROLE_PEER, peer));
         let addresses = peers.chain([(ROLE_SELF, settings.bfr_prefix)]);
@@ -244,24 +274,25 @@ impl Forwarder for Kernel {
         let ports = self.ports.clone();
         let mut ports = ports.write().unwrap_or_else(PoisonError::into_inner);
         let is_started = self.slow_path.is_some();
+        if port.is_some() && ports.get(&ifindex) == port.as_ref() {
+            return Ok(());
+        }
+        self.write_port(ifindex, port.as_ref())?;
         match port {
-            Some(port) if ports.get(&ifindex) == Some(&port) => Ok(()),
             Some(port) => {
-                self.write_port(ifindex, Some(&port))?;
                 if is_started {
                     self.attach(ifindex, &port)?;
                 }
                 ports.insert(ifindex, port);
-                Ok(())
             }
-            None => {
-                self.write_port(ifindex, None)?;
-                match ports.remove(&ifindex) {
-                    Some(_) if is_started => detach(ifindex),
-                    _ => Ok(()),
-                }
-            }
+            None if ports.remove(&ifindex).is_some() && is_started => detach(ifindex)?,
+            None => {}
         }
+        drop(ports);
+        if is_started {
+            self.update_xdp();
+        }
+        Ok(())
     }
 
     fn set_bift(&mut self, bift_id: u32, bift: Option<Bift>) -> Result<(), ForwardError> {
@@ -293,6 +324,10 @@ impl Forwarder for Kernel {
             };
             let (ports, counters) = (self.ports.clone(), self.slow_counters.clone());
             self.slow_path = Some(slow_path::spawn(ring, ports, counters)?);
+        }
+        self.update_xdp();
+        if let (Some(pins), None | Some(Err(_))) = (&self.pins, &self.xdp) {
+            xdp::detach_all(pins.pin_dir())?;
         }
         // One link that refuses must not keep the program from the others.
         let ports = self.ports.read().unwrap_or_else(PoisonError::into_inner);

@@ -1,8 +1,10 @@
 //! Both forwarders on real links, in a network namespace that ends with the test's thread.
 
+mod cases;
 mod model;
 mod oracle;
 mod samples;
+mod xdp;
 
 use std::path::Path;
 use std::process::Command;

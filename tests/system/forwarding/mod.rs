@@ -96,7 +96,7 @@ fn counters_add_up_by_flow_by_adjacency_and_by_stage() {
             [100, 28_600]
         );
         assert_eq!(counted(&c.ctl("show groups")[0]), [100, 22_800]);
-        let stages = serde_json::json!({ "delivered": 0, "ingress": 0, "received": 100, "sent": 100, "slow-path": 0 });
+        let stages = serde_json::json!({ "delivered": 0, "ingress": 0, "received": 100, "sent": 100, "slow-path": 0, "xdp": 0 });
         assert_eq!(b.ctl("show counters")["packets"], stages);
     });
 }

@@ -6,6 +6,7 @@ mod restart;
 mod scale;
 mod state;
 mod why;
+mod xdp;
 
 use std::path::PathBuf;
 

@@ -98,3 +98,12 @@ fn smcroute_routes_the_same_flow_on_the_same_router() {
         .into_iter()
         .for_each(|host| host.expect(numbers.clone()));
 }
+
+#[test]
+#[ignore = "needs scripts/test-vm"]
+fn a_kernel_too_old_for_xdp_says_so_and_forwards_by_tc() {
+    let xdp = "router = [{ name = 'b', config.interface = [{ name = 'to-a', xdp = true }] }]";
+    let lab = Lab::up(&[LINE, PCE, SLOW, xdp]);
+    lab.node("b").wait_problem("needs Linux 6.3");
+    both_flows_arrive(&lab);
+}

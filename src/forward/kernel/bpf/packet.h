@@ -18,6 +18,7 @@
 #define MPLS_NIBBLE 5
 #define PROTO_UPSTREAM_LABEL 2
 #define FIRST_TTL 64
+#define WAYS 60
 #define DONT_FRAGMENT 0x4000
 #define FRAGMENT_BITS 0x3fff
 
@@ -145,6 +146,13 @@ static __always_inline int listed(__u32 role, __u32 ifindex, __u32 version, cons
 	struct prefix_key key = { 64 + 128, ifindex, role, version, *address };
 
 	return bpf_map_lookup_elem(&prefixes, &key) != 0;
+}
+
+static __always_inline __u32 way_of(__u32 entropy, __u32 seed)
+{
+	__u32 mixed = (entropy ^ seed) * 0x9e3779b1;
+
+	return ((mixed ^ mixed >> 15) * 0x85ebca6b >> 16) % WAYS;
 }
 
 static __always_inline __u32 payload_offset(const struct packet *p)

@@ -4,15 +4,6 @@
 #include "emit.h"
 #include "tunnel.h"
 
-#define WAYS 60
-
-static __always_inline __u32 way_of(__u32 entropy, __u32 seed)
-{
-	__u32 mixed = (entropy ^ seed) * 0x9e3779b1;
-
-	return ((mixed ^ mixed >> 15) * 0x85ebca6b >> 16) % WAYS;
-}
-
 VERIFIED_ALONE int mask_bits(struct packet *p, const struct branch *branch)
 {
 	if (!p || !branch)

@@ -1,0 +1,195 @@
+//! Transit in the driver, on the ports that ask for it: the program in `bpf/xdp.c`.
+//!
+//! XDP can replicate only to all the links of a device map, so each set of branches needs a map of
+//! its own. The program asks for one when it first meets a set, and passes those packets to tc
+//! until it has it. A thread does all of this, because drivers and maps make it wait.
+
+mod fanouts;
+mod features;
+mod hook;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use aya::Ebpf;
+use aya::maps::{HashMap, MapData, RingBuf};
+use nix::poll::{PollFd, PollFlags, poll};
+use zerocopy::FromBytes;
+
+use self::fanouts::Fanouts;
+use self::features::Features;
+use self::hook::Refusal;
+use super::layout::{FanoutKey, XdpPort};
+use super::load::{self, Pins, take_map};
+use super::slow_path::Ports;
+use crate::forward::cannot;
+use crate::forward::worker::{Bell, Worker};
+use crate::model::tables::{ForwardError, Port};
+
+/// Between looks for old BIFTs, and for a hook that another program has given up.
+const TICK_MILLISECONDS: u16 = 1000;
+
+type Problems = Arc<Mutex<Vec<String>>>;
+
+pub struct Xdp {
+    worker: Worker,
+    problems: Problems,
+}
+
+struct Keeper {
+    ebpf: Ebpf,
+    pin_dir: PathBuf,
+    features: Features,
+    fanouts: Fanouts,
+    requests: RingBuf<MapData>,
+    inlets: HashMap<MapData, u32, XdpPort>,
+    wanted: Ports,
+    hooks: BTreeMap<u32, (Port, Result<(), Refusal>)>,
+    problems: Problems,
+}
+
+/// Takes the program out of every driver.
+pub fn detach_all(pin_dir: &Path) -> Result<(), ForwardError> {
+    hook::detach_all_but(pin_dir, |_| false).map_err(cannot("remove the XDP program"))
+}
+
+impl Xdp {
+    pub fn start(pins: Option<&Pins>, wanted: Ports) -> Result<Self, ForwardError> {
+        let pins = pins.ok_or(ForwardError("it needs pinning".into()))?;
+        let features = Features::open().map_err(cannot(
+            "ask drivers what they support, which needs Linux 6.3",
+        ))?;
+        let mut ebpf = load::load_xdp(pins)?;
+        let problems = Problems::default();
+        let keeper = Keeper {
+            pin_dir: pins.pin_dir().into(),
+            features,
+            fanouts: Fanouts::new(&mut ebpf)?,
+            requests: take_map(&mut ebpf, "requests")?,
+            inlets: take_map(&mut ebpf, "xdp_ports")?,
+            wanted,
+            hooks: BTreeMap::new(),
+            problems: problems.clone(),
+            ebpf,
+        };
+        let worker = Worker::spawn("xdp", |bell| keeper.run(bell))?;
+        Ok(Self { worker, problems })
+    }
+
+    pub fn ports_changed(&self) {
+        self.worker.ring();
+    }
+
+    pub fn problems(&self) -> Vec<String> {
+        self.problems
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
+    }
+}
+
+impl Keeper {
+    fn run(mut self, bell: Bell) {
+        let mut tick = Instant::now();
+        loop {
+            if tick <= Instant::now() {
+                tick = Instant::now() + Duration::from_millis(TICK_MILLISECONDS.into());
+                self.follow_ports();
+                self.fanouts.forget_old_bifts();
+            }
+            // One at a time, so that a link's change waits behind no more than that.
+            let request = self
+                .requests
+                .next()
+                .and_then(|record| FanoutKey::read_from_bytes(&record).ok());
+            request.into_iter().for_each(|key| self.fanouts.learn(key));
+            let readable = |fd| PollFd::new(fd, PollFlags::POLLIN);
+            let mut fds = [
+                bell.poll_fd(),
+                readable(self.features.changes()),
+                readable(self.requests.as_fd()),
+            ];
+            let _ = poll(&mut fds, TICK_MILLISECONDS);
+            let [rang, changed, _] = fds.map(|fd| fd.any() == Some(true));
+            if rang && !bell.answer() {
+                return;
+            }
+            if rang || changed {
+                self.follow_ports();
+            }
+        }
+    }
+
+    fn follow_ports(&mut self) {
+        let mut wanted = self
+            .wanted
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone();
+        wanted.retain(|_, port| port.xdp);
+        let deleted = self.features.take_deleted();
+        let is_gone =
+            |ifindex: &u32, _: &mut _| !wanted.contains_key(ifindex) || deleted.contains(ifindex);
+        for (ifindex, _) in self.hooks.extract_if(.., is_gone) {
+            let _ = self.inlets.remove(&ifindex);
+        }
+        // A driver without the program may have no queues for copies either, so those stop first.
+        self.fanouts.set_outlets(self.outlets());
+        let _ = hook::detach_all_but(&self.pin_dir, |ifindex| wanted.contains_key(&ifindex));
+        for (ifindex, port) in wanted {
+            let outcome = match self.hooks.remove(&ifindex) {
+                Some((old, outcome @ (Ok(()) | Err(Refusal::Other(_))))) if old == port => outcome,
+                _ => self.attach(ifindex, &port),
+            };
+            self.hooks.insert(ifindex, (port, outcome));
+        }
+        let outlets = self.outlets();
+        let problem =
+            |(ifindex, (Port { name, .. }, outcome)): (&u32, &(Port, Result<(), Refusal>))| {
+                match outcome {
+                    Err(refusal) => Some(format!(
+                        "XDP is off on {name}: {refusal}. tc forwards instead."
+                    )),
+                    Ok(()) if outlets.contains(ifindex) => None,
+                    Ok(()) => Some(format!(
+                        "XDP cannot send on {name}, so tc forwards the packets that need it. \
+                 The link must be up, and a veth's peer needs XDP or GRO."
+                    )),
+                }
+            };
+        *self.problems.lock().unwrap_or_else(PoisonError::into_inner) =
+            self.hooks.iter().filter_map(problem).collect();
+        self.fanouts.set_outlets(outlets);
+    }
+
+    fn outlets(&self) -> BTreeSet<u32> {
+        let attached = self
+            .hooks
+            .iter()
+            .filter(|(_, (_, outcome))| outcome.is_ok());
+        let links = attached.map(|(&ifindex, _)| ifindex);
+        links
+            .filter(|&ifindex| self.features.of(ifindex).transmits())
+            .collect()
+    }
+
+    fn attach(&mut self, ifindex: u32, port: &Port) -> Result<(), Refusal> {
+        if !self.features.of(ifindex).redirects() {
+            return Err(Refusal::Unsupported);
+        }
+        let inlet = XdpPort {
+            mac: port.mac.0,
+            is_veth: port.is_veth.into(),
+        };
+        load::retrying(|| self.inlets.insert(ifindex, inlet, 0))
+            .map_err(|error| Refusal::Other(error.to_string()))?;
+        let program = self
+            .ebpf
+            .program_mut("transit")
+            .and_then(|program| program.try_into().ok());
+        hook::attach(program.expect("it was loaded"), &self.pin_dir, ifindex)
+    }
+}

@@ -1,0 +1,74 @@
+/* The least that a tc program can do in each role: no tables, no checks and no counters. It shows
+ * how much of the forwarder's cost is the kernel's own. PORTS lists the ifindexes to send on. */
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/pkt_cls.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#define BIER_BYTES 44
+/* The last octet of the group is the number of copies. */
+#define COPIES (ETH_HLEN + 19)
+
+static __always_inline __u8 *start(struct __sk_buff *skb, int length)
+{
+	__u8 *frame = (void *)(long)*(volatile __u32 *)&skb->data;
+
+	return frame + length <= (__u8 *)(long)*(volatile __u32 *)&skb->data_end ? frame : 0;
+}
+
+static __always_inline int replicate(struct __sk_buff *skb, int head)
+{
+	const __u32 ports[] = { PORTS };
+
+#pragma unroll
+	for (int copy = 0; copy < 32; copy++) {
+		__u8 *frame = start(skb, head + COPIES + 1);
+
+		if (!frame)
+			break;
+		frame[ETH_ALEN + 5] = copy;
+		if (frame[head + COPIES] == copy + 1)
+			return bpf_redirect(ports[copy], 0);
+		bpf_clone_redirect(skb, ports[copy], 0);
+	}
+	return TC_ACT_SHOT;
+}
+
+SEC("transit")
+int bare_transit(struct __sk_buff *skb)
+{
+	return replicate(skb, BIER_BYTES);
+}
+
+/* Unlike the forwarder, this keeps the original from the stack. */
+SEC("ingress")
+int bare_ingress(struct __sk_buff *skb)
+{
+	return bpf_skb_adjust_room(skb, BIER_BYTES, BPF_ADJ_ROOM_MAC, 0) ? TC_ACT_SHOT : replicate(skb, BIER_BYTES);
+}
+
+/* Only an IP packet can be shortened, and only popping a VLAN tag makes it one. */
+SEC("egress")
+int bare_egress(struct __sk_buff *skb)
+{
+	__u8 *frame = start(skb, ETH_HLEN);
+
+	if (!frame)
+		return TC_ACT_SHOT;
+	*(__be16 *)&frame[2 * ETH_ALEN] = bpf_htons(ETH_P_IP);
+	if (bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) || bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) ||
+	    bpf_skb_vlan_pop(skb) || bpf_skb_vlan_pop(skb) || bpf_skb_adjust_room(skb, -BIER_BYTES, BPF_ADJ_ROOM_MAC, 0))
+		return TC_ACT_SHOT;
+	return replicate(skb, 0);
+}
+
+/* Where XDP's copies end, as a network card's would: no socket buffer is made for them. */
+SEC("xdp")
+int sink(struct xdp_md *context)
+{
+	return XDP_DROP;
+}
+
+char LICENSE[] SEC("license") = "MIT";
