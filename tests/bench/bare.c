@@ -36,21 +36,21 @@ static __always_inline int replicate(struct __sk_buff *skb, int head)
 	return TC_ACT_SHOT;
 }
 
-SEC("transit")
+SEC("classifier")
 int bare_transit(struct __sk_buff *skb)
 {
 	return replicate(skb, BIER_BYTES);
 }
 
 /* Unlike the forwarder, this keeps the original from the stack. */
-SEC("ingress")
+SEC("classifier")
 int bare_ingress(struct __sk_buff *skb)
 {
 	return bpf_skb_adjust_room(skb, BIER_BYTES, BPF_ADJ_ROOM_MAC, 0) ? TC_ACT_SHOT : replicate(skb, BIER_BYTES);
 }
 
 /* Only an IP packet can be shortened, and only popping a VLAN tag makes it one. */
-SEC("egress")
+SEC("classifier")
 int bare_egress(struct __sk_buff *skb)
 {
 	__u8 *frame = start(skb, ETH_HLEN);
@@ -69,6 +69,18 @@ SEC("xdp")
 int sink(struct xdp_md *context)
 {
 	return XDP_DROP;
+}
+
+/* Makes BATCH frames of each that is sent, all before the receiver runs, as a busy card would. */
+SEC("classifier")
+int multiply(struct __sk_buff *skb)
+{
+	if (skb->mark)
+		return TC_ACT_OK;
+	skb->mark = 1;
+	for (int i = 1; i < BATCH; i++)
+		bpf_clone_redirect(skb, skb->ifindex, 0);
+	return TC_ACT_OK;
 }
 
 char LICENSE[] SEC("license") = "MIT";

@@ -6,7 +6,7 @@
 
 use std::io::IoSlice;
 use std::os::fd::AsRawFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use nix::sys::socket::{MsgFlags, MultiHeaders, sendmmsg};
 
@@ -17,9 +17,11 @@ use crate::wire::{datagram, group};
 
 const PORTS: usize = 32;
 const COPIES: [usize; 5] = [1, 2, 4, 8, 32];
+const COLUMNS: &str = "what | ours, ns | the other, ns | generator, ns | ratio with the generator | ratio | target | verdict";
 const ROUNDS: usize = 15;
 /// Frames between two looks at the sinks. The userspace forwarder's socket holds them all.
 const BURST: usize = 2048;
+const BATCH: usize = 16;
 
 /// Frames that go in by `NAME-in`, and come out of `NAME-0` and so on.
 struct Load<'a> {
@@ -31,6 +33,8 @@ struct Load<'a> {
 struct Bench {
     lab: Lab,
     wire: Node,
+    /// How many frames arrive together for each one that is sent.
+    batch: usize,
 }
 
 impl Bench {
@@ -81,7 +85,11 @@ impl Bench {
                 String::from_iter(groups)
             ));
         }
-        Self { lab, wire }
+        Self {
+            lab,
+            wire,
+            batch: 1,
+        }
     }
 
     /// Bits 1 to 32 are links, and bit 33 delivers. Group n is for n links, or n LANs.
@@ -139,7 +147,7 @@ impl Bench {
         let (file, object) = (node.file("bare.c"), node.file("bare.o"));
         std::fs::write(&file, source).unwrap();
         node.sh(&format!(
-            "clang -target bpfel -O2 -I/usr/include/$(uname -m)-linux-gnu -DPORTS={} -c {file:?} -o {object:?}
+            "clang -target bpfel -O2 -I/usr/include/$(uname -m)-linux-gnu -DBATCH={BATCH} -DPORTS={} -c {file:?} -o {object:?}
              tc qdisc add dev pin clsact",
             ports.join(",")
         ));
@@ -193,7 +201,7 @@ impl Bench {
             let slices = Vec::from_iter(
                 frames
                     .by_ref()
-                    .take(BURST)
+                    .take(BURST / self.batch)
                     .map(|frame| [IoSlice::new(frame)]),
             );
             spent += send(&socket, &slices);
@@ -312,9 +320,7 @@ fn egress(copies: usize, size: usize) -> Vec<u8> {
 
 pub fn run() {
     let bench = Bench::new();
-    heading(
-        "what | ours, ns | the other, ns | generator, ns | ratio with the generator | ratio | target | verdict",
-    );
+    heading(COLUMNS);
     bench.start_agent("kernel", PORTS as u32);
     let bare = bench.bare_programs();
     for (role, frame, copies, target) in [
@@ -324,7 +330,7 @@ pub fn run() {
     ] {
         bench.against_the_bridge(("bier", &format!("tc {role}")), frame, copies, target);
         bench.lab.node("bare").sh(&format!(
-            "tc filter replace dev pin ingress pref 1 handle 1 bpf da obj {bare:?} sec {role}"
+            "tc filter replace dev pin ingress pref 1 handle 1 bpf da obj {bare:?} program bare_{role}"
         ));
         bench.against_the_bridge(("bare", &format!("bare tc {role}")), frame, &[1, 4], target);
     }
@@ -349,17 +355,29 @@ pub fn run() {
     bench.against_the_bridge(("bier", "userspace transit"), transit, &COPIES, 2.0);
     bench.lab.node("bier").stop();
 
-    let each_sink = |command: &str| {
+    with_xdp(bench, &bare);
+}
+
+fn with_xdp(mut bench: Bench, bare: &Path) {
+    let each_sink = |bench: &Bench, setting: &str| {
         bench.wire.sh(&format!(
-            "for n in $(seq 0 {}); do {command}; done",
+            "for n in $(seq 0 {}); do ip link set bier-$n xdpdrv {setting}; done",
             PORTS - 1
         ))
     };
-    each_sink("ethtool -K bier-$n gro on");
+    each_sink(&bench, &format!("obj {bare:?} program sink"));
     bench.start_agent("xdp", PORTS as u32);
     bench.wait_for_xdp(&COPIES);
-    bench.against_the_bridge(("bier", "XDP transit into a stack"), transit, &[1, 4], 0.8);
-    each_sink(&format!("ip link set bier-$n xdpdrv obj {bare:?} sec xdp"));
-    bench.wait_for_xdp(&COPIES);
-    bench.against_the_bridge(("bier", "XDP transit"), transit, &COPIES, 0.8);
+    bench.against_the_bridge(("bier", "XDP transit"), transit, &[1, 4], 0.8);
+
+    bench.batch = BATCH;
+    for name in ["bier", "bridge", "nothing"] {
+        bench.wire.sh(&format!("tc qdisc add dev {name}-in clsact; tc filter add dev {name}-in egress bpf da obj {bare:?} program multiply"));
+    }
+    bench.against_the_bridge(("bier", "batched XDP transit"), transit, &COPIES, 0.8);
+    bench.lab.node("bier").stop();
+
+    each_sink(&bench, "off");
+    bench.start_agent("kernel", PORTS as u32);
+    bench.against_the_bridge(("bier", "batched tc transit"), transit, &[1, 4], 0.8);
 }

@@ -101,6 +101,8 @@ impl Content {
         for _ in 0..pages {
             let chunk = chunks.next().unwrap_or_default();
             let mut page = Page {
+                later: (chunks.clone().flatten())
+                    .fold(0, |all, trigger| all | u64::from_ne_bytes(trigger.mask)),
                 pages,
                 triggers: chunk.len() as u32,
                 seed: bift.seed,

@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 pub const SMALL_CELL: usize = 48;
 pub const LARGE_CELL: usize = 592;
-pub const TRIGGERS_PER_PAGE: usize = 16;
+pub const TRIGGERS_PER_PAGE: usize = 23;
 pub const ITEMS_PER_LIST: usize = 11;
 pub const TUNNEL_ROOM: usize = 52;
 pub const ROOTS: usize = 131_072;
@@ -139,6 +139,7 @@ shared! {
         mpls: u8,
         nibble: u8,
         unused: u8,
+        later: u64,
         trigger: [Trigger; TRIGGERS_PER_PAGE],
     }
     BranchCell = "branch" {

@@ -18,6 +18,10 @@ use crate::model::tables::{DeliveryKey, FlowKey, Forwarder, Imposition, Port, Se
 use crate::simulation::Dice;
 
 const LABELS: [u32; 2] = [0, 100];
+/// More ports than two of the kernel's cells hold.
+const LONG_LIST: [usize; 23] = [
+    4, 4, 5, 4, 4, 4, 5, 4, 4, 4, 4, 5, 5, 5, 4, 5, 5, 5, 5, 5, 5, 5, 4,
+];
 const SOURCES: [[&str; 2]; 2] = [
     ["10.1.0.10", "10.1.0.200"],
     ["2001:db8:1::10", "2001:db8:1::8000"],
@@ -84,9 +88,12 @@ impl<'a> Case<'a> {
                 group,
                 source: case.dice.one_in(2).then_some(source),
             };
-            case.model
-                .deliveries
-                .insert(key, case.dice.pick(&[&[][..], &[4], &[5], &[4, 5]]).into());
+            case.model.deliveries.insert(
+                key,
+                case.dice
+                    .pick(&[&[][..], &[4], &[5], &[4, 5], &LONG_LIST])
+                    .into(),
+            );
         }
         case
     }

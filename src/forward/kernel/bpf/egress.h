@@ -84,12 +84,22 @@ VERIFIED_ALONE int deliver_on(struct __sk_buff *skb, struct packet *p, __u32 ifi
 	return emit(skb, p, COUNT_DELIVERED);
 }
 
-static long deliver_on_later_port(__u32 index, struct round *round)
+VERIFIED_ALONE int deliver_on_each(struct __sk_buff *skb, struct packet *p, const struct list *ports, __u32 done)
 {
-	const struct list *ports = cell(&small_cells, round->id, (index + 1) / ITEMS_PER_LIST);
+	if (!ports)
+		return 0;
+#pragma nounroll
+	for (__u32 i = 0; i < ITEMS_PER_LIST && done + i < *(volatile __u32 *)&ports->total; i++)
+		deliver_on(skb, p, ports->items[i]);
+	return 0;
+}
+
+static long deliver_on_later_ports(__u32 index, struct round *round)
+{
+	const struct list *ports = cell(&small_cells, round->id, index + 1);
 
 	if (ports)
-		deliver_on(round->skb, round->p, ports->items[AT_MOST((index + 1) % ITEMS_PER_LIST, ITEMS_PER_LIST - 1)]);
+		deliver_on_each(round->skb, round->p, ports, (index + 1) * ITEMS_PER_LIST);
 	return 0;
 }
 
@@ -133,9 +143,12 @@ static __always_inline int deliver(struct __sk_buff *skb, struct packet *p)
 	}
 	charge_entry(entry, p);
 	p->at.too_big = 0;
-	deliver_on(skb, p, ports->items[0]);
-	if (ports->total > 1)
-		bpf_loop(ports->total - 1, deliver_on_later_port, &round, 0);
+	if (ports->total == 1)
+		deliver_on(skb, p, ports->items[0]);
+	else
+		deliver_on_each(skb, p, ports, 0);
+	if (ports->total > ITEMS_PER_LIST)
+		bpf_loop((ports->total - 1) / ITEMS_PER_LIST, deliver_on_later_ports, &round, 0);
 	if (p->at.too_big)
 		__sync_fetch_and_add(&entry->too_big, p->segments);
 	return 0;

@@ -16,10 +16,13 @@ static __always_inline void send_staged(struct __sk_buff *skb, struct packet *p)
 /* No helper sets skb->protocol, but popping a VLAN tag reads it afresh from the frame. */
 static __always_inline long set_protocol(struct __sk_buff *skb, __be16 protocol)
 {
-	return bpf_skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof(protocol), 0) ||
-	       bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) ||
-	       bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) || bpf_skb_vlan_pop(skb) ||
-	       bpf_skb_vlan_pop(skb);
+	struct ethhdr *ethernet = in_place(skb, 0, ETH_HLEN);
+
+	if (!ethernet)
+		return -1;
+	ethernet->h_proto = protocol;
+	return bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) || bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) ||
+	       bpf_skb_vlan_pop(skb) || bpf_skb_vlan_pop(skb);
 }
 
 /* Makes room for `head` bytes before the payload. bpf_skb_adjust_room works only on IP packets. */
@@ -53,7 +56,13 @@ static __always_inline long step_ttl(struct __sk_buff *skb, struct packet *p, in
 		p->ip.v4.ttl += step;
 		asm volatile("" ::: "memory");
 		p->ip.v4.check = ~fold(sum + *word);
-		return bpf_skb_store_bytes(skb, payload_offset(p) + 8, word, 4, 0);
+
+		__u32 *fields = in_place(skb, payload_offset(p) + 8, 4);
+
+		if (!fields)
+			return bpf_skb_store_bytes(skb, payload_offset(p) + 8, word, 4, 0);
+		*fields = *(__u32 *)word;
+		return 0;
 	}
 	p->ip.v6.hop_limit += step;
 	return bpf_skb_store_bytes(skb, payload_offset(p) + 6, &p->ip.v6.nexthdr, 2, BPF_F_RECOMPUTE_CSUM);
@@ -136,7 +145,7 @@ static __always_inline int emit(struct __sk_buff *skb, struct packet *p, enum co
 
 	if ((copy->length != p->at.head || protocol != skb->protocol) && reshape(skb, p, copy->length, protocol))
 		return count(COUNT_SEND_FAILED);
-	if (bpf_skb_store_bytes(skb, 0, copy->ethernet, ETH_HLEN, 0))
+	if (copy_ethernet(in_place(skb, 0, ETH_HLEN), copy->ethernet))
 		return count(COUNT_SEND_FAILED);
 	if (stage == COUNT_SENT) {
 		const __u8 *start = copy->tunnel + AT_MOST(TUNNEL_ROOM - copy->tunnel_length, TUNNEL_ROOM);

@@ -137,7 +137,7 @@ static __always_inline struct entry *enter(struct __sk_buff *skb, struct packet 
 	}
 	if (expires(flow, p))
 		return 0;
-	if (bpf_skb_load_bytes(skb, 0, p->ethernet, ETH_HLEN) || step_ttl(skb, p, -1)) {
+	if (copy_ethernet(p->ethernet, in_place(skb, 0, ETH_HLEN)) || step_ttl(skb, p, -1)) {
 		count(COUNT_SEND_FAILED);
 		return 0;
 	}
@@ -162,6 +162,6 @@ static __always_inline struct entry *enter(struct __sk_buff *skb, struct packet 
 static __always_inline long restore(struct __sk_buff *skb, struct packet *p)
 {
 	send_staged(skb, p);
-	return reshape(skb, p, 0, payload_protocol(p)) || bpf_skb_store_bytes(skb, 0, p->ethernet, ETH_HLEN, 0) ||
+	return reshape(skb, p, 0, payload_protocol(p)) || copy_ethernet(in_place(skb, 0, ETH_HLEN), p->ethernet) ||
 	       step_ttl(skb, p, 1);
 }

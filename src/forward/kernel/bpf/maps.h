@@ -9,7 +9,7 @@
 
 #define MAX_ENTRIES 262144
 #define MAX_WORDS 64
-#define TRIGGERS_PER_PAGE 16
+#define TRIGGERS_PER_PAGE 23
 #define ITEMS_PER_LIST 11
 #define ADJACENCIES 8192
 #define SMALL_CELL 48
@@ -146,6 +146,7 @@ struct page {
 	__u8 mpls;
 	__u8 nibble;
 	__u8 unused;
+	__u64 later; /* the masks of all the later pages together, whatever their words */
 	struct trigger trigger[TRIGGERS_PER_PAGE];
 };
 

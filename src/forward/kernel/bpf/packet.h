@@ -19,6 +19,7 @@
 #define PROTO_UPSTREAM_LABEL 2
 #define FIRST_TTL 64
 #define WAYS 60
+#define LONGEST_HEAD 1024
 #define DONT_FRAGMENT 0x4000
 #define FRAGMENT_BITS 0x3fff
 
@@ -170,9 +171,28 @@ static __always_inline void *linear_end(const struct __sk_buff *skb)
 	return (void *)(long)*(volatile __u32 *)&skb->data_end;
 }
 
+/* The frame's bytes from `offset`, if `length` of them are in its first buffer. That saves a helper. */
+static __always_inline void *in_place(const struct __sk_buff *skb, __u32 offset, const __u32 length)
+{
+	void *start = frame_start(skb) + AT_MOST(offset, LONGEST_HEAD);
+
+	return offset < LONGEST_HEAD && start + length <= linear_end(skb) ? start : 0;
+}
+
 static __always_inline __be16 payload_protocol(const struct packet *p)
 {
 	return p->key.version == 4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6);
+}
+
+/* Either may be NULL, as from in_place(). */
+static __always_inline long copy_ethernet(void *to, const void *from)
+{
+	if (!to || !from)
+		return -1;
+	*(__u64 *)to = *(__u64 *)from;
+	*(__u32 *)(to + 8) = *(__u32 *)(from + 8);
+	*(__u16 *)(to + 12) = *(__u16 *)(from + 12);
+	return 0;
 }
 
 static __always_inline int is_whole_udp(const struct packet *p)
@@ -244,9 +264,17 @@ VERIFIED_ALONE int read_payload(struct __sk_buff *skb, struct packet *p)
 	p->dscp = 0;
 
 	__u32 proto = p->third_word >> 16 & 0x3f;
-	long failed = p->length < sizeof(p->ip) ?
-			      bpf_skb_load_bytes(skb, payload_offset(p), &p->ip, sizeof(p->ip.v4)) :
-			      bpf_skb_load_bytes(skb, payload_offset(p), &p->ip, sizeof(p->ip));
+	const __u64 *header = in_place(skb, payload_offset(p), sizeof(p->ip));
+	long failed = 0;
+
+	if (header)
+		for (int i = 0; i < sizeof(p->ip) / 8; i++)
+			((__u64 *)&p->ip)[i] = header[i];
+	else if (p->length < sizeof(p->ip))
+		failed = bpf_skb_load_bytes(skb, payload_offset(p), &p->ip, sizeof(p->ip.v4));
+	else
+		failed = bpf_skb_load_bytes(skb, payload_offset(p), &p->ip, sizeof(p->ip));
+
 	p->key.version = p->ip.v4.version;
 	if (failed || (proto != p->key.version && proto != PROTO_UPSTREAM_LABEL))
 		return PAYLOAD_BROKEN;

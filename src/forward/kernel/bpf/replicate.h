@@ -68,15 +68,23 @@ static __always_inline void write_headers(struct __sk_buff *skb, struct packet *
 		wrap(skb, p, branch);
 }
 
-/* Most copies have the shape that the skb has already. They are written in place, with no helper,
- * for calls are most of what a copy costs. Returns whether this one was. */
+/* Most copies can be written straight into the skb, and calls of helpers are most of what a copy
+ * costs. Returns whether this one was dealt with. */
 static __always_inline int send_in_place(struct __sk_buff *skb, struct packet *p, const struct branch *branch)
 {
-	if (branch->tunnel || p->at.has_sum || p->at.follows || p->at.head != link_head(p) ||
-	    skb->protocol != bpf_htons(link_ethertype(p)) || p->at.head + p->length > branch->mtu ||
+	__be16 protocol = bpf_htons(link_ethertype(p));
+
+	if (branch->tunnel || p->at.has_sum || p->at.follows || skb->gso_size || link_head(p) + p->length > branch->mtu ||
 	    (p->at.payload == PAYLOAD_UNREAD && p->at.form != (p->mpls ? FORM_MPLS : FORM_ETHERNET)))
 		return 0;
 	send_staged(skb, p);
+	if (p->at.head != link_head(p) || skb->protocol != protocol) {
+		if (p->at.label_bytes)
+			return 0;
+		if (reshape(skb, p, link_head(p), protocol))
+			return !count(COUNT_SEND_FAILED);
+	}
+
 	__u8 *frame = frame_start(skb), *end = linear_end(skb);
 	__u64 *bits = (__u64 *)(frame + ETH_HLEN + HEADER_BYTES);
 	__u32 word = 0;
@@ -143,6 +151,17 @@ static long scan_later_page(__u32 index, struct round *round)
 	return 0;
 }
 
+VERIFIED_ALONE int has_any_in_any_word(const struct packet *p, __u64 mask)
+{
+	if (!p)
+		return 0;
+#pragma nounroll
+	for (__u32 word = 0; word < MAX_WORDS && word < *(volatile __u32 *)&p->words; word++)
+		if (p->bits[word] & mask)
+			return 1;
+	return 0;
+}
+
 /* Makes the copies of p->bits that the BIFT p->table calls for, and notes a decap. */
 static __always_inline void replicate(struct __sk_buff *skb, struct packet *p, const struct page *first)
 {
@@ -153,7 +172,7 @@ static __always_inline void replicate(struct __sk_buff *skb, struct packet *p, c
 	p->at.matched = 0;
 	p->at.has_sum = bpf_csum_update(skb, 0) >= 0;
 	scan_page(skb, p, first);
-	if (first->pages > 1) {
+	if (first->later && has_any_in_any_word(p, first->later)) {
 		struct round round = { skb, p };
 
 		bpf_loop(first->pages - 1, scan_later_page, &round, 0);

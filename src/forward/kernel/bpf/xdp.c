@@ -52,6 +52,17 @@ static long scan_later_page(__u32 index, struct scan *scan)
 	return 0;
 }
 
+VERIFIED_ALONE int has_any_in_any_word(struct xdp_md *context, __u32 words, __u64 mask)
+{
+	const __u64 *bits = START(context) + sizeof(struct frame);
+
+#pragma nounroll
+	for (__u32 word = 0; word < MAX_WORDS && word < words && (void *)(bits + 1) <= END(context); word++)
+		if (*bits++ & mask)
+			return 1;
+	return 0;
+}
+
 /* A veth leaves a local sender's UDP checksum to be finished later, and XDP would forget that. Such a
  * checksum holds only the sum of the pseudo-header. */
 VERIFIED_ALONE int has_unfinished_checksum(struct xdp_md *context, __u32 head)
@@ -121,7 +132,7 @@ int transit(struct xdp_md *context)
 		return XDP_PASS;
 	scan.way = way_of(second_word & 0xfffff, first->seed);
 	scan.key.branches = branches_on(context, first, scan.way);
-	if (first->pages > 1)
+	if (first->later && has_any_in_any_word(context, words, first->later))
 		bpf_loop(first->pages - 1, scan_later_page, &scan, 0);
 	if (!scan.key.branches || !~scan.key.branches)
 		return XDP_PASS;
