@@ -33,10 +33,10 @@ use self::takeover::Takeover;
 use crate::api::{Reply, Request, Sample, Service};
 use crate::bgpls::Speaker;
 use crate::config::agent::AgentConfig;
-use crate::model::Json;
 use crate::model::network::{Interest, NetworkEvent, Tap};
 use crate::model::stream::{Protocol, StreamAction, StreamEvent, StreamId};
 use crate::model::tables::Forwarder;
+use crate::model::{Json, Records};
 use crate::pcep::CodePoints;
 
 /// Between attempts at what the forwarder refused.
@@ -80,7 +80,7 @@ impl Agent {
         now: Instant,
         config: Arc<AgentConfig>,
         forwarder: Box<dyn Forwarder>,
-        saved: Option<Vec<(String, Json)>>,
+        saved: Option<Records>,
         seed: u64,
     ) -> Self {
         let (takeover, lsps) = Takeover::new(saved);

@@ -8,15 +8,13 @@ use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
 use super::{Agent, RETRY};
-use crate::model::Json;
+use crate::model::Records;
 
 /// The state file can lack the last changes before a kill. A PCE sends them again within this time.
 const CATCH_UP: Duration = Duration::from_secs(2);
 /// How long an intact state file waits for a PCE to add to it.
 const LONGEST_CATCH_UP: Duration = Duration::from_secs(10);
 const ALARM: &str = "takeover";
-
-type Records = Vec<(String, Json)>;
 
 pub struct Takeover {
     phase: Phase,
@@ -38,10 +36,10 @@ impl Takeover {
     /// Also returns the records that are the PCC's.
     pub fn new(saved: Option<Records>) -> (Self, Records) {
         let state_lost = saved.is_none();
-        let (members, lsps) = saved
-            .into_iter()
-            .flatten()
-            .partition(|(key, _)| key.starts_with("group/"));
+        let mut lsps = saved.unwrap_or_default();
+        let members = lsps
+            .extract_if(.., |key, _| key.starts_with("group/"))
+            .collect();
         let takeover = Self {
             phase: Phase::Filling,
             state_lost,

@@ -1,10 +1,13 @@
-//! The value of a record in the state file.
+//! The records of the state file.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
+
+pub type Records = BTreeMap<String, Json>;
 
 /// JSON kept as text, which takes far less memory than a parsed tree. Cheap to clone.
 #[derive(Clone, Debug)]

@@ -8,5 +8,5 @@ pub mod stream;
 pub mod tables;
 
 pub use dialer::Dialer;
-pub use json::Json;
+pub use json::{Json, Records};
 pub use secret::Secret;

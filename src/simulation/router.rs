@@ -15,7 +15,7 @@ use crate::agent::{Agent, Output};
 use crate::api::Service;
 use crate::bier::Mac;
 use crate::config::agent::AgentConfig;
-use crate::model::Json;
+use crate::model::Records;
 use crate::model::network::{Link, Neighbor, NetworkEvent};
 
 /// The ifindex of the link that the host is on.
@@ -28,7 +28,7 @@ pub type Channel = (Ipv4Addr, Option<Ipv4Addr>);
 pub struct Router {
     pub agent: Agent,
     pub tables: Rc<RefCell<Tables>>,
-    pub disk: BTreeMap<String, Json>,
+    pub disk: Records,
     pub joined: BTreeSet<Channel>,
     config: Arc<AgentConfig>,
     links: Vec<Link>,
@@ -72,7 +72,7 @@ impl Router {
     /// Replaces the agent, as after a kill. Without `saved`, the state file is lost.
     pub fn restart(&mut self, now: Instant, saved: bool) {
         self.disk.retain(|_, _| saved);
-        let records = saved.then(|| Vec::from_iter(self.disk.clone()));
+        let records = saved.then(|| self.disk.clone());
         self.agent = Agent::new(
             now,
             self.config.clone(),

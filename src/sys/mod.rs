@@ -1,7 +1,8 @@
-//! Sockets and socket options that no crate wraps. All `unsafe` code is here.
+//! Sockets, socket options and other calls that no crate wraps. All `unsafe` code is here.
 
 #![allow(unsafe_code)]
 
+pub mod memory;
 pub mod packet;
 pub mod tap;
 pub mod tcp;

@@ -135,6 +135,7 @@ pub struct Path {
     #[serde(with = "super::saved::name")]
     pub name: Bytes,
     pub control: Control,
+    #[serde(default, skip_serializing_if = "is_zero")]
     pub sub_domain: u8,
     pub tree: Option<Tree>,
     /// The flow of the config or of the SRP; there may be FLOWSPECs as well.
@@ -159,6 +160,11 @@ pub struct Path {
     /// Why the last request or update came to nothing.
     #[serde(skip)]
     pub trouble: Option<Box<str>>,
+}
+
+/// The agent holds its saved records in memory too, so they leave out what is usual.
+fn is_zero(number: &u8) -> bool {
+    *number == 0
 }
 
 impl Path {

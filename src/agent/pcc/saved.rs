@@ -10,7 +10,7 @@ use super::peer::Slot;
 use super::{LAST_PLSP_ID, Pcc};
 use crate::agent::receivers::Membership;
 use crate::bier::{Flow, Tree};
-use crate::model::Json;
+use crate::model::{Json, Records};
 
 /// A record that must be written again. Its value is built only when that is done.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -127,13 +127,11 @@ impl Pcc {
     /// Takes up the records of an earlier agent. Returns the keys of those that are of no use.
     ///
     /// Paths from the config are only listed here, for the config may have changed since.
-    pub fn restore(&mut self, records: Vec<(String, Json)>) -> Vec<String> {
+    pub fn restore(&mut self, mut records: Records) -> Vec<String> {
         // FIs come last, when their registrations are there.
-        let (indications, lsps): (Vec<_>, Vec<_>) = records
-            .into_iter()
-            .partition(|(key, _)| key.starts_with("fi/"));
+        let indications = Vec::from_iter(records.extract_if(.., |key, _| key.starts_with("fi/")));
         let mut useless = Vec::new();
-        for (key, value) in lsps.into_iter().chain(indications) {
+        for (key, value) in records.into_iter().chain(indications) {
             let saved = value.parse();
             let saved =
                 saved.inspect_err(|error| warn!(key, %error, "a saved record cannot be read"));

@@ -19,6 +19,7 @@ use crate::daemon::journal::{Condition, Journal};
 use crate::forward;
 use crate::model::tables::Backend;
 use crate::netlink::Netlink;
+use crate::sys::memory;
 
 const SET_ASIDE: &str = "state-set-aside";
 
@@ -58,8 +59,7 @@ impl Running {
             "bierd starting"
         );
 
-        let saved =
-            (recovered.condition == Condition::Intact).then(|| Vec::from_iter(recovered.records));
+        let saved = (recovered.condition == Condition::Intact).then_some(recovered.records);
         let seed = RandomState::new().hash_one(router.bfr_prefix);
         let mut agent = Agent::new(Instant::now(), config.clone(), forwarder, saved, seed);
         if let Condition::SetAside(message) = recovered.condition {
@@ -90,6 +90,7 @@ impl Running {
             if !ready && self.agent.is_started() {
                 ready = true;
                 self.host.ready();
+                memory::release_freed();
             }
             tokio::select! {
                 input = self.host.next(self.agent.deadline()) => {

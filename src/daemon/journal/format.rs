@@ -8,12 +8,11 @@ use std::io::{self, BufWriter, Write};
 
 use serde::Serialize;
 
-use crate::model::Json;
+use crate::model::{Json, Records};
 
 const MAGIC: &str = "bierd state ";
 const VERSION: u32 = 1;
 
-pub type State = BTreeMap<String, Json>;
 pub type Changes = BTreeMap<String, Option<Json>>;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -57,7 +56,7 @@ pub fn write_record(file: impl Write, object: &impl Serialize) -> io::Result<usi
     file.flush().map(|()| measure.length)
 }
 
-pub fn read(file: &[u8]) -> Result<State, Fault> {
+pub fn read(file: &[u8]) -> Result<Records, Fault> {
     let lines = file.split_inclusive(|byte| *byte == b'\n');
     let mut lines = lines.map_while(|line| line.strip_suffix(b"\n")).peekable();
     match lines.next().and_then(version) {
@@ -66,7 +65,7 @@ pub fn read(file: &[u8]) -> Result<State, Fault> {
         _ => return Err(Fault::Damaged(1)),
     }
     lines.peek().ok_or(Fault::Damaged(2))?;
-    let mut state = State::new();
+    let mut state = Records::new();
     for (line, number) in lines.zip(2..) {
         for (key, value) in changes(line).ok_or(Fault::Damaged(number))? {
             match value {

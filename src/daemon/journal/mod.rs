@@ -19,15 +19,15 @@ use std::thread::JoinHandle;
 use anyhow::{Context, anyhow};
 use tracing::warn;
 
-use self::format::{Changes, State};
+use self::format::Changes;
 use self::writer::Writer;
-use crate::model::Json;
+use crate::model::{Json, Records};
 
 const FILE: &str = "state";
 
 #[derive(Debug, PartialEq)]
 pub struct Recovered {
-    pub records: State,
+    pub records: Records,
     pub condition: Condition,
 }
 
@@ -147,9 +147,9 @@ fn recover(path: &Path) -> anyhow::Result<Recovered> {
                 aside.display()
             );
             warn!(target: "event", "{message}");
-            (State::new(), Condition::SetAside(message))
+            (Records::new(), Condition::SetAside(message))
         }
-        Err(error) if error.kind() == ErrorKind::NotFound => (State::new(), Condition::Absent),
+        Err(error) if error.kind() == ErrorKind::NotFound => (Records::new(), Condition::Absent),
         Err(error) => return Err(error.into()),
     };
     Ok(Recovered { records, condition })

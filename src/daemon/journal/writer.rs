@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use tracing::{error, info};
 
-use super::{Changes, Shared, State, format};
+use super::{Changes, Records, Shared, format};
 
 /// A kill loses nothing that was written; this bounds what a power cut loses.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -24,7 +24,7 @@ pub struct Writer {
     directory: File,
     path: PathBuf,
     shared: Shared,
-    state: State,
+    state: Records,
     /// `None` at the start and after a failure, when the file's end cannot be trusted.
     file: Option<File>,
     room: usize,
@@ -32,7 +32,7 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(directory: File, path: PathBuf, state: State, shared: Shared) -> Self {
+    pub fn new(directory: File, path: PathBuf, state: Records, shared: Shared) -> Self {
         Self {
             directory,
             path,

@@ -2,7 +2,6 @@
 //!
 //! Ports 0 and 1 are core links, 2 and 3 have sources (3 in a VPN), and 4 and 5 have receivers.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 

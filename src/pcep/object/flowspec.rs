@@ -23,8 +23,10 @@ fn malformed(cause: &str) -> Fault {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SrpFlow {
+    #[serde(flatten)]
     pub flow: Flow,
     /// Inside a Flow Filter TLV.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub wrapped: bool,
 }
 
