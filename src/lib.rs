@@ -18,6 +18,10 @@ mod netlink;
 mod pce;
 mod pcep;
 #[cfg(any(test, fuzzing))]
+#[cfg_attr(
+    fuzzing,
+    allow(dead_code, unused_imports, reason = "the tests use the rest")
+)]
 mod simulation;
 mod sys;
 

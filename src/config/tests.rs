@@ -134,6 +134,8 @@ fn a_router_that_could_not_work_is_refused() {
         "lan0" => "lan0"|static-joins = [{ group = "ff05::/16" }] => 19: interface.static-joins: these come to more
         "lan0" => "lan0"|static-joins = [{ group = "232.1.1.1" }] => 19: interface.static-joins.source: 232.1.1.1/32 is source-specific
         "lan0" => "lan0"|vpn = { rd = "1:1", label = 3 } => 19: interface.vpn.label: 3 is out of range
+                "lan0" => "lan0"|xdp = true => 19: interface.xdp: XDP is for transit, and lan0 has no adjacency
+        "192.0.2.1" => "192.0.2.1"|forwarder = "userspace"|[[interface]]|name = "to-b"|xdp = true => 6: interface.xdp: XDP is part of the kernel forwarder
         "querier" => "listen"|forward = "if-querier" => 20: interface.forward: "if-querier" needs
         "tv1" => "join/tv1" => 23: path.name: names that start with join/
         "232.1.1.1" => "10.1.1.1" => 24: path.group: 10.1.1.1/32 is not in 224.0.0.0/4

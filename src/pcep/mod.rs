@@ -15,6 +15,10 @@ mod message;
 pub mod object;
 mod rules;
 #[cfg(any(test, fuzzing))]
+#[cfg_attr(
+    fuzzing,
+    allow(dead_code, unused_imports, reason = "the tests use the rest")
+)]
 pub mod script;
 mod session;
 #[cfg(test)]

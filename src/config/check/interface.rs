@@ -8,7 +8,7 @@ use super::sub_domain::{FIRST_LABEL, LAST_LABEL};
 use super::{Checked, LONGEST_SOURCE_KEY, agent, distinct, each, flow, in_range, interface_name};
 use super::{key_file, multicast, senders, unicast, within};
 use crate::bier::{Rd, is_ssm_group};
-use crate::config::agent::{AgentConfig, ForwardWhen, Interface, ReceiverMode, Vpn};
+use crate::config::agent::{Adjacency, AgentConfig, ForwardWhen, Interface, ReceiverMode, Vpn};
 use crate::model::tables::{ForwarderChoice, MAX_ENTRIES};
 
 /// The groups that the static joins of one interface may come to.
@@ -40,11 +40,7 @@ pub fn all(config: &mut AgentConfig, directory: &Path) -> Checked {
             within("vpn", vpn(own, &vpns))?;
             vpns.push(own);
         }
-        require!(
-            !interface.xdp || config.router.forwarder != ForwarderChoice::Userspace,
-            "xdp",
-            "XDP is part of the kernel forwarder, and this router has forwarder = \"userspace\""
-        );
+        xdp(config, interface)?;
         receivers(interface)?;
         sources(interface)?;
         let joins = interface
@@ -95,6 +91,33 @@ fn vpn(own: Vpn, earlier: &[Vpn]) -> Checked {
             "another interface has label {label} for VPN {rd}; each VPN has one label of its own"
         );
     }
+    Ok(())
+}
+
+fn xdp(config: &AgentConfig, interface: &Interface) -> Checked {
+    if !interface.xdp {
+        return Ok(());
+    }
+    require!(
+        config.router.forwarder != ForwarderChoice::Userspace,
+        "xdp",
+        "XDP is part of the kernel forwarder, and this router has forwarder = \"userspace\""
+    );
+    let mut core = config.sub_domains.iter().flat_map(|sub_domain| {
+        let legs = sub_domain.adjacencies.iter().flat_map(Adjacency::legs);
+        let neighbors = sub_domain
+            .neighbors
+            .iter()
+            .map(|neighbor| &neighbor.interface);
+        legs.filter_map(|leg| leg.interface.as_ref())
+            .chain(neighbors)
+    });
+    require!(
+        interface.core || core.any(|name| *name == interface.name),
+        "xdp",
+        "XDP is for transit, and {} has no adjacency, neighbour or core = true",
+        interface.name
+    );
     Ok(())
 }
 

@@ -1,9 +1,11 @@
 //! Transit in the driver: turning it on and off, restarts, and links where it does not work.
 
 use super::*;
-use crate::support::topologies::FLOWS;
+use crate::support::topologies::{FIGURE_1, FLOWS};
 
 const XDP: &str = "
+link.mtu = 1600
+
 router = [
   { name = 'a', config.interface = [{ name = 'to-b', xdp = true }] },
 
@@ -29,8 +31,7 @@ fn hooks(router: &Node) -> usize {
 
 /// The source finishes its own checksums, as a host behind a real link does.
 fn xdp_line() -> Lab {
-    let links = LINE.replace("]] }", "]], mtu = 1600 }");
-    let lab = Lab::up(&[&links, PCE, STEADY, XDP]);
+    let lab = line(&[XDP]);
     lab.node("src").sh("ethtool -K eth0 tx off");
     lab
 }
@@ -125,4 +126,65 @@ fn a_driver_that_refuses_is_named_and_tried_again_when_its_mtu_changes() {
     a.sh("ip link set to-b mtu 1600");
     b.sh("ip link set to-a mtu 1600");
     wait_until("the hook", || hooks(&b) == 1);
+}
+
+#[test]
+fn xdp_needs_no_capability_beyond_the_units() {
+    let lab = xdp_line();
+    let (b, channel) = (lab.node("b"), Channel::start(&lab));
+    wait_for_xdp(&b);
+    b.stop();
+    let _agent = b.spawn(&format!(
+        "setpriv --bounding-set -all,+net_admin,+net_raw,+bpf,+perfmon bierd --config {:?}",
+        b.config_file()
+    ));
+    b.ctl("wait --until healthy");
+    // The old program forwards too, so only a new set of branches shows that this agent's does.
+    b.reconfigure("sub-domain = [{ id = 0, nibble = 5 }]");
+    wait_for_xdp(&b);
+    b.ctl("wait --until healthy");
+    assert_none_lost_or_repeated(channel);
+}
+
+#[test]
+fn a_domain_that_replicates_in_xdp_loses_and_repeats_nothing_while_its_tree_changes() {
+    let links =
+        ["ab", "bg", "bc", "be", "ef", "ch", "cd", "cf", "gh", "gd"].map(|link| link.split_at(1));
+    let ends = links.into_iter().flat_map(|(a, b)| [(a, b), (b, a)]);
+    let layers = Vec::from_iter(ends.map(|(near, far)| {
+        format!("router = [{{ name = '{near}', config.interface = [{{ name = 'to-{far}', xdp = true }}] }}]")
+    }));
+    let first = [
+        FIGURE_1,
+        STEADY,
+        "link.mtu = 1600\nlan.config.fast-leave = true",
+    ];
+    let lab = Lab::up(&Vec::from_iter(
+        first.into_iter().chain(layers.iter().map(String::as_str)),
+    ));
+    let [src, a, b, steady] = lab.nodes(["src", "a", "b", "rx-h"]);
+    src.sh("ethtool -K eth0 tx off");
+    let (sender, receiver) = (src.sender(GROUP), steady.join_source(SOURCE, GROUP));
+    sender.reach(&[&receiver]);
+    let channel = Channel {
+        receiver,
+        stream: sender.stream(1000),
+    };
+    for _ in 0..5 {
+        let others = lab
+            .nodes(["rx-d", "rx-f"])
+            .map(|host| host.join_source(SOURCE, GROUP));
+        others.iter().for_each(|other| other.wait_more(10));
+        wait_for_xdp(&b);
+        assert!(others.iter().all(|other| other.tally().duplicated == 0));
+        drop(others);
+        a.wait_ctl("show paths", |paths| rows(&paths[0]["bits"]).len() == 4);
+        wait_for_xdp(&b);
+    }
+    let packets = &b.ctl("show counters")["packets"];
+    assert!(
+        packets["sent"].as_u64() > packets["received"].as_u64(),
+        "{packets}"
+    );
+    assert_none_lost_or_repeated(channel);
 }

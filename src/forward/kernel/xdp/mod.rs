@@ -156,7 +156,7 @@ impl Keeper {
                     Ok(()) if outlets.contains(ifindex) => None,
                     Ok(()) => Some(format!(
                         "XDP cannot send on {name}, so tc forwards the packets that need it. \
-                 The link must be up, and a veth's peer needs XDP or GRO."
+                         The link must be up, and a veth's peer needs XDP or GRO."
                     )),
                 }
             };
