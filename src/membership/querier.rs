@@ -208,8 +208,12 @@ impl Querier {
         (now < until).then_some((address, version))
     }
 
+    /// Against RFC 3376 section 6.6.2, only general queries count. A specific one renews no other
+    /// group, so a takeover that it put off would come after they had all expired.
     pub fn handle_query(&mut self, now: Instant, from: IpAddr, query: &Query) {
-        let general = query.group.is_none();
+        if query.group.is_some() {
+            return;
+        }
         let wins = match (self.settings.address, &self.other) {
             (Some(own), _) => rank(from) < rank(own),
             (None, Some(other)) => !from.is_unspecified() || other.address.is_unspecified(),
@@ -217,17 +221,15 @@ impl Querier {
         };
         if wins {
             self.follow(now, from, query);
-        } else if let (Some(next), true) = (self.next_query, general && !from.is_unspecified()) {
+        } else if let (Some(next), true) = (self.next_query, !from.is_unspecified()) {
             let pause = self.timing().short_response() / 4;
             let soonest = self.last_query.map_or(now, |last| now.max(last + pause));
             self.next_query = Some(next.min(soonest));
         }
-        if general {
-            self.quiet_since = now;
-            if query.version != self.settings.version {
-                let until = now + self.timing().membership_interval();
-                self.mismatch = Some((from, query.version, until));
-            }
+        self.quiet_since = now;
+        if query.version != self.settings.version {
+            let until = now + self.timing().membership_interval();
+            self.mismatch = Some((from, query.version, until));
         }
     }
 
@@ -240,10 +242,7 @@ impl Querier {
             robustness.unwrap_or(ROBUSTNESS),
             interval.unwrap_or(self.settings.interval),
         );
-        timing.max_response = timing.max_response.max(match query.group {
-            None => query.max_response,
-            Some(_) => self.timing().max_response,
-        });
+        timing.max_response = timing.max_response.max(query.max_response);
         self.other = Some(Other {
             address,
             until: now + timing.other_querier_interval(),

@@ -35,8 +35,16 @@ fn takes_over_from_a_dead_querier_before_any_group_expires() {
             interval: secs(60.0),
             ..general_query(Version::V3)
         };
+        let about_another_group = Query {
+            group: Some(numbered(family, [239, 1], 0xff0e, 2)),
+            ..query.clone()
+        };
+        bench.hear(99, about_another_group.clone());
+        assert_eq!(role(&bench), Role::Elected);
         bench.hear(99, query);
         bench.report(7, RecordKind::IsExclude, &[]);
+        bench.run_to(55.0);
+        bench.hear(99, about_another_group);
         bench.run_to(184.9);
         assert_eq!(role(&bench), Role::Listener);
         bench.run_to(189.9);
