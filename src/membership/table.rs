@@ -46,16 +46,21 @@ impl Policy {
         Want::new(covering.map(|&(_, source)| source).collect(), None).named
     }
 
+    /// Whether an any-source join of the group is refused or mapped.
+    pub fn is_source_specific(&self, group: IpAddr) -> bool {
+        is_ssm_group(group) || self.ssm_map.iter().any(|(p, _)| p.contains(&group))
+    }
+
     /// What may be had of a want that did not come through [`Table::handle_record`], and why
     /// that is less than all.
     pub fn screen(&self, group: IpAddr, mut want: Want) -> (Want, Option<Ignored>) {
         if !want.is_empty() && !self.allows(group) {
             return (Want::default(), Some(Ignored::NotAllowed));
         }
-        let mut mapped = self.mapped_sources(group);
-        if want.all_but.is_none() || mapped.is_empty() && !is_ssm_group(group) {
+        if want.all_but.is_none() || !self.is_source_specific(group) {
             return (want, None);
         }
+        let mut mapped = self.mapped_sources(group);
         let refused = mapped.is_empty().then_some(Ignored::AnySourceInSsm);
         mapped.retain(|&source| want.admits(source));
         want.named.extend(mapped);
@@ -72,7 +77,7 @@ impl Policy {
             return Err(Ignored::NotAllowed);
         }
         let mut sources = self.mapped_sources(record.group);
-        let specific = is_ssm_group(record.group) || !sources.is_empty();
+        let specific = self.is_source_specific(record.group);
         if !specific || version == Version::V3 && !record.kind.is_exclude() {
             return Ok((Cow::Borrowed(record), specific));
         }

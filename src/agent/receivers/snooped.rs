@@ -3,6 +3,9 @@
 //! For each port the kernel keeps a (*,G) entry that holds the filter mode, and an (S,G) entry for
 //! each source in the filter. It announces a source's expiry only through the latter, so the source
 //! lists of the former are not used.
+//!
+//! The kernel also copies each (S,G) entry to the ports that take any source. It announces a copy
+//! as it does any entry, and makes it the port's own without a word, so copies count as entries.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -81,8 +84,7 @@ impl Snooped {
             .binary_search_by_key(&key(&entry), key)
             .inspect(|&index| _ = entries.remove(index))
             .unwrap_or_else(|index| index);
-        // The kernel copies each (S,G) entry to the ports that take any source.
-        if present && !entry.star_excl {
+        if present {
             entries.insert(index, entry);
         } else if entries.is_empty() {
             self.entries.remove(&group);
@@ -93,12 +95,15 @@ impl Snooped {
         let entries = self.entries.get(&group).map_or(&[][..], Vec::as_slice);
         let ports = entries.chunk_by(|a, b| (a.port, a.vlan) == (b.port, b.vlan));
         let ports = ports.filter(|port| Some(port[0].vlan) == self.vlan);
-        ports.map(|port| {
+        let specific = self.policy.is_source_specific(group);
+        ports.map(move |port| {
             let sources = |blocked| {
                 let entries = port.iter().filter(move |entry| entry.blocked == blocked);
                 entries.filter_map(|entry| entry.source).collect()
             };
             match port[0].source.is_none() && !port[0].include {
+                // Policy will take "any" away, but not from those who named their sources.
+                true if specific => Want::new(sources(false), Some(sources(true))),
                 true => Want::new(Vec::new(), Some(sources(true))),
                 false => Want::new(sources(false), None),
             }

@@ -81,3 +81,21 @@ fn after_thousands_of_changes_overrun_netlink_the_state_is_the_kernels() {
     c.signal(Signal::SIGCONT);
     expect_joins(&lab, &["*,239.9.0.0", "*,239.9.19.136"]);
 }
+
+#[test]
+fn an_any_source_join_of_an_ssm_group_costs_a_member_behind_the_same_port_nothing() {
+    let lab = lab_with(BRIDGE, &[]);
+    let c = lab.node("c");
+    let old_box = igmp_frame(
+        [10, 2, 0, 77],
+        [232, 1, 1, 1],
+        &[0x16, 0, 0, 0, 232, 1, 1, 1],
+    );
+    lab.node("rx").sender_on("eth0").inject(&old_box);
+    c.wait_ctl("show interfaces", |table| {
+        table[0]["ignored"]["any-source-in-ssm"].is_u64()
+    });
+    let (mut sender, receiver) = lab.channel(FLOWS[0]);
+    receiver.expect(sender.send(100));
+    expect_joins(&lab, &["10.1.0.10,232.1.1.1"]);
+}

@@ -63,7 +63,10 @@ fn ports_filters_are_merged() {
     rig.table(entries.clone());
     assert_eq!(rig.deliveries(), "* [1], 9.0.0.1 [1], 9.0.0.2 []");
 
-    rig.mdb(MdbEvent::Deleted(entries.remove(2)));
+    // A port's copies go with its (*,G) entry.
+    for index in [2, 5] {
+        rig.mdb(MdbEvent::Deleted(entries[index].clone()));
+    }
     assert_eq!(rig.joins(), "(9.0.0.1,239.1.1.1)");
     rig.table(Vec::new());
     assert_eq!(rig.joins(), "");
@@ -121,4 +124,32 @@ fn after_a_restart_the_bridge_overrules_the_records() {
     again.table(vec![entry(11, G, None)]);
     assert_eq!(again.joins(), "(*,239.1.1.1)");
     assert_eq!(Vec::from_iter(again.saved.keys()), ["group/lan1/239.1.1.1"]);
+}
+
+#[test]
+fn an_old_host_takes_nothing_from_a_source_specific_one_behind_the_same_port() {
+    let map = ", ssm-map = [{ group = '239.0.0.0/8', source = '9.0.0.3' }]";
+    for (keys, group, expected) in [
+        ("", "232.1.1.1", "9.0.0.1 [1]"),
+        (map, G, "9.0.0.1 [1], 9.0.0.3 [1]"),
+    ] {
+        let mut rig = rig(keys);
+        let mut entries = [None, Some("9.0.0.1"), Some("9.0.0.2")].map(|s| entry(11, group, s));
+        entries[2].blocked = true;
+        rig.table(entries.into());
+        assert_eq!(rig.deliveries(), expected);
+    }
+}
+
+#[test]
+fn a_copied_entry_that_becomes_the_ports_own_unannounced_is_a_member() {
+    let mut rig = rig("");
+    let (mut any, mut copy) = (entry(11, G, None), entry(11, G, Some("9.0.0.1")));
+    let original = entry(12, G, Some("9.0.0.1"));
+    copy.star_excl = true;
+    rig.table(vec![any.clone(), copy, original.clone()]);
+    any.include = true;
+    rig.mdb(MdbEvent::Set(any));
+    rig.mdb(MdbEvent::Deleted(original));
+    assert_eq!(rig.joins(), "(9.0.0.1,239.1.1.1)");
 }
