@@ -171,12 +171,18 @@ impl Follower {
             }
         }
         for &index in &due.links {
+            let old_name = self.name(index);
             match checked(
                 format_args!("link {index}"),
                 self.ask_about_link(index).await,
             ) {
                 Some(false) => {}
                 Some(true) => {
+                    // The agent keeps tables by name. If two bridges swap theirs, it drops both
+                    // tables, and its interest does not change.
+                    if self.name(index) != old_name {
+                        due.tables.insert(index);
+                    }
                     let hops = self.interest.neighbors.iter();
                     due.neighbors
                         .extend(hops.filter(|hop| hop.ifindex == index));
@@ -184,6 +190,10 @@ impl Follower {
                 None => _ = self.later.links.insert(index),
             }
         }
+    }
+
+    fn name(&self, index: u32) -> Option<String> {
+        self.links.get(&index).map(|link| link.name.clone())
     }
 
     fn forget_link(&mut self, index: u32) {

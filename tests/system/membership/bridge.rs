@@ -99,3 +99,61 @@ fn an_any_source_join_of_an_ssm_group_costs_a_member_behind_the_same_port_nothin
     receiver.expect(sender.send(100));
     expect_joins(&lab, &["10.1.0.10,232.1.1.1"]);
 }
+
+#[test]
+fn two_bridges_that_swap_names_keep_their_members() {
+    let second = "lan = [{ name = 'lan2', routers = ['c'], hosts = ['other'], switch = 'router', receivers = 'bridge' }]";
+    let lab = lab_with(BRIDGE, &[second]);
+    let c = lab.node("c");
+    let expect_member_on = |interface: &str| {
+        c.wait_ctl("show groups", |table| {
+            rows(table)
+                .iter()
+                .map(|row| &row["interface"])
+                .eq([interface])
+        })
+    };
+    edit_table(&c, "add", 0..1);
+    expect_member_on("lan1");
+    c.signal(Signal::SIGSTOP);
+    c.sh(
+        "ip link set lan1 down; ip link set lan2 down; ip link set lan1 name spare
+          ip link set lan2 name lan1; ip link set spare name lan2
+          ip link set lan1 up; ip link set lan2 up",
+    );
+    c.signal(Signal::SIGCONT);
+    expect_member_on("lan2");
+    expect_joins(&lab, &["*,239.9.0.0"]);
+}
+
+#[test]
+fn members_follow_a_bridge_that_loses_a_port_or_is_renamed_or_recreated() {
+    let lab = lab_with(BRIDGE, &[]);
+    let c = lab.node("c");
+    let settings = "type bridge mcast_igmp_version 3 mcast_querier 1 mcast_query_interval 100 \
+                    mcast_startup_query_interval 100 mcast_query_response_interval 50";
+    c.sh(&format!("ip link set lan1 {settings}"));
+    let (mut sender, receiver) = lab.channel(FLOWS[0]);
+    let recreate = format!(
+        "ip link add lan1 {settings}; ip link set to-rx master lan1
+         ip addr add 10.2.0.1/24 dev lan1; ip link set lan1 up"
+    );
+    for (harm, repair) in [
+        (
+            "ip link set to-rx nomaster",
+            "ip link set to-rx master lan1",
+        ),
+        (
+            "ip link set lan1 down; ip link set lan1 name spare; ip link set spare up",
+            "ip link set spare down; ip link set spare name lan1; ip link set lan1 up",
+        ),
+        ("ip link del lan1", &recreate),
+    ] {
+        c.sh(harm);
+        expect_joins(&lab, &[]);
+        c.sh(repair);
+        expect_joins(&lab, &["10.1.0.10,232.1.1.1"]);
+        sender.reach(&[&receiver]);
+        receiver.expect(sender.send(20));
+    }
+}
