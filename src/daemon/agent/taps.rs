@@ -1,31 +1,48 @@
 //! The packet sockets through which the agent hears and sends control frames.
 //!
-//! Each link has its own socket and task. They take turns at one bounded queue, so a flood on one
-//! link overflows that link's socket and delays no other.
+//! Each link has its own socket and task. They take turns at one short queue, so a flood on one
+//! link overflows that link's socket, and holds up anything else by a batch or two.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
 use tokio::io::Interest;
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinHandle;
 use tracing::{debug, warn};
 
 use crate::model::network::Tap;
 use crate::sys::tap::{TapSocket, Watched};
 
-/// The most frames that are handled before the agent's other inputs get a turn.
-const QUEUE: usize = 128;
+/// The most bytes that wait, and so are handled before the agent's other inputs get a turn. A
+/// report costs by its records, of which one frame may have hundreds. A longer frame goes alone.
+const QUEUE: usize = 8192;
 const LARGEST_FRAME: usize = 65_536;
 
 type Frame = (u32, Vec<u8>);
 
+/// The readers' end of the queue.
+#[derive(Clone)]
+struct Inlet {
+    room: Arc<Semaphore>,
+    frames: mpsc::UnboundedSender<(Frame, OwnedSemaphorePermit)>,
+}
+
+impl Inlet {
+    /// `None` once the queue has gone.
+    async fn push(&self, ifindex: u32, frame: &[u8]) -> Option<()> {
+        let size = frame.len().clamp(1, QUEUE) as u32;
+        let place = self.room.clone().acquire_many_owned(size).await.ok()?;
+        self.frames.send(((ifindex, frame.to_vec()), place)).ok()
+    }
+}
+
 pub struct Taps {
     open: BTreeMap<u32, OpenTap>,
     failed: BTreeMap<u32, io::Error>,
-    sender: mpsc::Sender<Frame>,
-    frames: mpsc::Receiver<Frame>,
+    inlet: Inlet,
+    frames: mpsc::UnboundedReceiver<(Frame, OwnedSemaphorePermit)>,
 }
 
 struct OpenTap {
@@ -36,11 +53,14 @@ struct OpenTap {
 
 impl Taps {
     pub fn new() -> Self {
-        let (sender, frames) = mpsc::channel(QUEUE);
+        let (sender, frames) = mpsc::unbounded_channel();
         Self {
             open: BTreeMap::new(),
             failed: BTreeMap::new(),
-            sender,
+            inlet: Inlet {
+                room: Arc::new(Semaphore::new(QUEUE)),
+                frames: sender,
+            },
             frames,
         }
     }
@@ -49,7 +69,7 @@ impl Taps {
         self.failed.remove(&ifindex);
         let old = self.open.remove(&ifindex);
         let Some(tap) = tap else { return };
-        let open = old.map_or_else(|| OpenTap::new(ifindex, self.sender.clone()), Ok);
+        let open = old.map_or_else(|| OpenTap::new(ifindex, self.inlet.clone()), Ok);
         match open.and_then(|open| open.select(tap)) {
             Ok(open) => _ = self.open.insert(ifindex, open),
             Err(error) => {
@@ -79,15 +99,15 @@ impl Taps {
     pub async fn next(&mut self) -> Vec<Frame> {
         let mut frames = Vec::new();
         self.frames.recv_many(&mut frames, QUEUE).await;
-        frames
+        frames.into_iter().map(|(frame, _place)| frame).collect()
     }
 }
 
 impl OpenTap {
-    fn new(ifindex: u32, frames: mpsc::Sender<Frame>) -> io::Result<Self> {
+    fn new(ifindex: u32, inlet: Inlet) -> io::Result<Self> {
         let socket = Arc::new(Watched::new(TapSocket::open(ifindex)?)?);
         Ok(Self {
-            reader: tokio::spawn(read(ifindex, socket.clone(), frames)),
+            reader: tokio::spawn(read(ifindex, socket.clone(), inlet)),
             selected: Tap::default(),
             socket,
         })
@@ -110,18 +130,65 @@ impl Drop for OpenTap {
     }
 }
 
-async fn read(ifindex: u32, socket: Arc<Watched<TapSocket>>, frames: mpsc::Sender<Frame>) {
+async fn read(ifindex: u32, socket: Arc<Watched<TapSocket>>, inlet: Inlet) {
     let mut buffer = vec![0; LARGEST_FRAME];
     loop {
         let received = socket.async_io(Interest::READABLE, |tap| tap.receive(&mut buffer));
         // An error says once that the link went down. The socket works again when it comes up.
         if let Ok(length) = received.await
-            && frames
-                .send((ifindex, buffer[..length].to_vec()))
-                .await
-                .is_err()
+            && inlet.push(ifindex, &buffer[..length]).await.is_none()
         {
             return;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+    use std::time::Duration;
+
+    use nix::sched::{CloneFlags, unshare};
+
+    use super::*;
+
+    /// Only as much of IGMP as the socket's filter looks at.
+    fn frame(length: usize) -> Vec<u8> {
+        let mut frame = vec![0; length];
+        (frame[12], frame[23]) = (0x08, 2);
+        frame
+    }
+
+    #[tokio::test]
+    async fn a_flood_comes_in_small_batches_and_another_link_gets_its_turn() {
+        unshare(CloneFlags::CLONE_NEWNET).expect("this test needs to make a network namespace");
+        // Asking makes Linux act on the new carrier now.
+        let script = "echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6
+            ip link add va index 10 mtu 9000 type veth peer name vb index 11 mtu 9000
+            ip link set va up; ip link set vb up; ip link show va; ip link show vb";
+        let made = Command::new("sh").args(["-ec", script]).output().unwrap();
+        assert!(made.status.success(), "{made:?}");
+        let mut taps = Taps::new();
+        let tap = Tap {
+            membership: true,
+            probes: false,
+        };
+        taps.set(10, Some(tap));
+        taps.set(11, Some(tap));
+        (0..100).for_each(|_| taps.send(10, &frame(1500)));
+        taps.send(10, &frame(9000));
+
+        let mut links = Vec::new();
+        while links.len() < 102 {
+            let batch = tokio::time::timeout(Duration::from_secs(60), taps.next());
+            let batch = batch.await.expect("every frame");
+            if links.is_empty() {
+                taps.send(11, &frame(60));
+            }
+            let bytes: usize = batch.iter().map(|(_, frame)| frame.len()).sum();
+            assert!(bytes <= QUEUE || batch.len() == 1, "{bytes} bytes");
+            links.extend(batch.iter().map(|(ifindex, _)| *ifindex));
+        }
+        assert!(links[..20].contains(&10), "{links:?}");
     }
 }

@@ -116,3 +116,33 @@ fn upstream_join_draws_16384_flows_through_a_snooping_switch_and_a_stop_sends_no
     };
     assert!(!lan.frames().iter().any(is_leave) && joined() == "16384");
 }
+
+#[test]
+fn while_one_lan_is_flooded_past_its_limit_another_and_the_pce_are_served() {
+    let second =
+        "lan = [{ name = 'lan2', routers = ['c'], hosts = ['other'], receivers = 'querier' }]";
+    let timers = "lab.config.pce = { keepalive = 1, dead-timer = 4 }";
+    let lab = lab_with("config.max-groups = 1", &[second, timers]);
+    let (c, flooder) = (lab.node("c"), lab.node("rx2").sender_on("eth0"));
+    let (sender, member) = lab.channel(FLOWS[0]);
+    let mut report = vec![0x22, 0, 0, 0, 0, 0, 0, 180];
+    report.extend((0..180).flat_map(|n| [2, 0, 0, 0, 239, 9, 9, n]));
+    let flood = igmp_frame([10, 2, 0, 77], [224, 0, 0, 22], &report);
+    let stream = sender.stream(500);
+    std::thread::scope(|scope| {
+        let others = scope.spawn(|| {
+            c.wait_problem("raise max-groups");
+            let (source, group) = FLOWS[1];
+            let newcomer = lab.node("other").join_source(source, group);
+            lab.node("src").sender(group).reach(&[&newcomer]);
+            // Longer than the dead timer.
+            member.wait_more(2500);
+        });
+        while !others.is_finished() {
+            flooder.inject(&flood);
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+    });
+    member.expect(stream.stop());
+    assert_eq!(c.ctl("show pce")[0]["sessions"], 1);
+}
