@@ -8,7 +8,7 @@ use std::time::Instant;
 use ipnet::IpNet;
 use tracing::{info, warn};
 
-use super::refusals::Refusals;
+use super::refusals::{Refusals, WARNING_PAUSE};
 use super::saved::{Election, Key};
 use super::snooped::Snooped;
 use super::upstream::Upstream;
@@ -33,6 +33,9 @@ pub struct FamilyState {
     pub election: Election,
     querier: Option<IpAddr>,
     delivers: bool,
+    /// The querier of another version that was last logged, while it is present.
+    mismatch: Option<(IpAddr, Version)>,
+    mismatch_logged_at: Option<Instant>,
 }
 
 #[derive(Debug)]
@@ -265,7 +268,7 @@ impl Lan {
     }
 
     /// RFC 3376 section 9.2. A link with no IPv4 address gives nothing to judge by.
-    fn is_on_link(&self, host: IpAddr) -> bool {
+    pub fn is_on_link(&self, host: IpAddr) -> bool {
         let subnets = self.link.iter().flat_map(|link| &link.addresses);
         let mut subnets = subnets
             .filter(|subnet| subnet.addr().is_ipv4() && subnet.prefix_len() < 32)
@@ -340,6 +343,7 @@ impl Lan {
         self.flush_groups(pending);
         for family in Family::BOTH {
             self.flush_election(now, family, pending);
+            self.log_mismatch(now, family);
         }
     }
 
@@ -385,6 +389,24 @@ impl Lan {
         }
         if fell_silent && self.lacks_querier(family) {
             warn!(target: "event", interface, protocol, "no querier is heard, so groups will age out");
+        }
+    }
+
+    /// RFC 3376 section 7.3.1, RFC 4604 section 3.6. A newer querier matters only if we query too.
+    fn log_mismatch(&mut self, now: Instant, family: Family) {
+        let ours = version(&self.config, family);
+        let queries = self.config.receivers == Some(ReceiverMode::Querier);
+        let mismatch = self.router.querier(family).mismatch(now);
+        let state = &mut self.families[family as usize];
+        let Some((querier, heard)) = mismatch.filter(|&(_, heard)| queries || heard < ours) else {
+            state.mismatch = None;
+            return;
+        };
+        let rested = (state.mismatch_logged_at).is_none_or(|at| at + WARNING_PAUSE <= now);
+        if state.mismatch != mismatch && rested {
+            (state.mismatch, state.mismatch_logged_at) = (mismatch, Some(now));
+            let (heard, ours) = (heard.name(family), ours.name(family));
+            warn!(target: "event", interface = %self.name, %querier, heard, ours, "a querier uses another version");
         }
     }
 

@@ -1,5 +1,6 @@
 //! What `status` has to say about membership.
 
+use std::net::IpAddr;
 use std::time::Instant;
 
 use super::Receivers;
@@ -7,7 +8,7 @@ use super::lan::{Lan, version};
 use super::refusals::describe;
 use super::upstream::WIDEST_PREFIX_BITS;
 use crate::config::agent::{ForwardWhen, ReceiverMode};
-use crate::membership::{Family, Ignored, Version};
+use crate::membership::{Family, Ignored, Role, Version};
 use crate::model::network::Bridge;
 
 impl Lan {
@@ -68,6 +69,9 @@ impl Lan {
     fn bridge_problems(&self, mode: ReceiverMode, bridge: &Bridge, out: &mut Vec<String>) {
         let name = &*self.name;
         let set = format!("`ip link set {name} type bridge");
+        let lost = Family::BOTH
+            .iter()
+            .any(|&f| self.other_querier(f).is_some());
         match (mode, bridge.snooping) {
             (ReceiverMode::Bridge, false) => out.push(format!(
                 "{name}: snooping is off, as happens when the bridge's table outgrows \
@@ -95,12 +99,22 @@ impl Lan {
                     }
                 }
             }
-            (ReceiverMode::Listen, true) if !bridge.permanent_router => out.push(format!(
-                "{name}: the bridge may keep IGMPv2 and MLDv1 reports from us; \
-                 run {set} mcast_router 2`"
-            )),
+            // The bridge takes us for a router only while our queries win.
+            (_, true) if !bridge.permanent_router && (mode == ReceiverMode::Listen || lost) => out
+                .push(format!(
+                    "{name}: we are not the querier, so the bridge may keep IGMPv1, IGMPv2 and \
+                     MLDv1 reports from us; run {set} mcast_router 2`"
+                )),
             _ => {}
         }
+    }
+
+    /// The querier, if that is another router.
+    fn other_querier(&self, family: Family) -> Option<IpAddr> {
+        let querier = self.router.querier(family);
+        querier
+            .address()
+            .filter(|_| querier.role() == Role::Listener)
     }
 
     fn querier_problems(&self, now: Instant, family: Family, out: &mut Vec<String>) {
@@ -117,6 +131,16 @@ impl Lan {
                 querier.settings().version.name(family),
                 protocol.to_lowercase(),
                 heard.number(family)
+            ));
+        }
+        if let Some(other) = self.other_querier(family)
+            && !self.delivers(family)
+            && !self.is_on_link(other)
+        {
+            out.push(format!(
+                "{name}: the {protocol} querier is {other}, which is in none of its subnets, and \
+                 with forward = \"if-querier\" we deliver nothing; stop its queries, unless it \
+                 delivers"
             ));
         }
         match querier.settings().address {

@@ -9,7 +9,7 @@ use tracing::warn;
 use crate::membership::{Ignored, limits};
 
 const REMEMBERED: usize = 256;
-const WARNING_PAUSE: Duration = Duration::from_secs(60);
+pub const WARNING_PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Refusal {

@@ -19,7 +19,7 @@ fn in_mode(mode: &str) -> Lab {
 /// Waits until the port gets none of what the receiver does. A bridge floods for a while after it
 /// first hears a querier, and takes a moment over a change of filter.
 #[track_caller]
-fn wait_for_silence(port: &mut Capture, sender: &mut Sender, receiver: &Receiver) {
+pub fn wait_for_silence(port: &mut Capture, sender: &mut Sender, receiver: &Receiver) {
     sender.reach(&[receiver]);
     wait_until("the port to go quiet", || {
         port.take();

@@ -7,6 +7,7 @@ mod routers;
 
 use serde_json::Value;
 
+pub use self::hosts::wait_for_silence;
 use crate::support::topologies::{FLOWS, LINE, PCE};
 use crate::support::{Lab, Node, rows};
 
@@ -44,7 +45,7 @@ fn expect_joins(lab: &Lab, expected: &[&str]) {
     });
 }
 
-fn force_versions(host: &Node, igmp: u8, mld: u8) {
+pub fn force_versions(host: &Node, igmp: u8, mld: u8) {
     host.sh(&format!("cd /proc/sys/net; echo {igmp} >ipv4/conf/eth0/force_igmp_version; echo {mld} >ipv6/conf/eth0/force_mld_version"));
 }
 
@@ -89,4 +90,8 @@ fn igmp_frame(from: [u8; 4], to: [u8; 4], message: &[u8]) -> Vec<u8> {
         summed(message.into(), 2),
     ]
     .concat()
+}
+
+pub fn igmpv2_query(from: [u8; 4]) -> Vec<u8> {
+    igmp_frame(from, [224, 0, 0, 1], &[0x11, 10, 0, 0, 0, 0, 0, 0])
 }

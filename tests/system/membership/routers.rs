@@ -65,3 +65,43 @@ fn a_switch_that_queries_from_address_zero_does_not_win_the_election() {
         "10.2.0.1 (self)"
     );
 }
+
+#[test]
+fn an_older_querier_is_logged_once() {
+    let lab = lab_with("", &[]);
+    let (c, lan) = (lab.node("c"), lab.node("rx2").sender_on("eth0"));
+    for host in [77, 77, 78] {
+        lan.inject(&igmpv2_query([10, 2, 0, host]));
+    }
+    c.wait_problem("10.2.0.78 sends IGMPv2 queries");
+    c.wait_log("a querier uses another version");
+    assert_eq!(c.log().matches("uses another version").count(), 1);
+}
+
+#[test]
+fn a_querier_set_to_an_older_version_sends_its_queries_and_hosts_follow() {
+    // RFC 2236 section 2: type, tenths of a second, checksum and group.
+    for (igmp, query) in [
+        (1, [0x11, 0, 0xee, 0xff, 0, 0, 0, 0]),
+        (2, [0x11, 10, 0xee, 0xf5, 0, 0, 0, 0]),
+    ] {
+        let keys =
+            format!("config = {{ igmp-version = {igmp}, mld-version = 1, query-interval = 2 }}");
+        let lab = lab_with(&keys, &[]);
+        let [src, c, rx] = lab.nodes(["src", "c", "rx"]);
+        let mut lan = rx.capture("eth0");
+        lan.wait_frames(1, |frame| frame.bytes.get(38..) == Some(&query));
+        // RFC 2710 section 3: 24 bytes, with 1,000 ms to respond.
+        lan.wait_frames(1, |frame| {
+            matches!(frame.bytes.get(62..), Some([130, 0, _, _, 0x03, 0xe8, rest @ ..]) if rest == [0; 18])
+        });
+        let _receivers = OPEN_FLOWS.map(|(_, group)| {
+            let receiver = rx.join(group);
+            src.sender(group).reach(&[&receiver]);
+            receiver
+        });
+        let table = c.ctl("show groups");
+        let versions = Vec::from_iter(rows(&table).iter().map(|row| &row["version"]));
+        assert_eq!(versions, [&*format!("IGMPv{igmp}"), "MLDv1"]);
+    }
+}

@@ -1,6 +1,7 @@
 //! What needs Debian's own kernel: its verifier, VLANs and multicast routing. See `scripts/test-vm`.
 
 use crate::forwarding::both_flows_arrive;
+use crate::membership::{force_versions, igmpv2_query, wait_for_silence};
 use crate::support::topologies::{FLOWS, LINE, PCE};
 use crate::support::{Lab, rows, wait_until};
 
@@ -72,6 +73,34 @@ fn on_a_bridge_that_filters_vlans_only_its_own_is_followed() {
         Vec::from_iter(rows(&c.ctl("show groups")).iter().map(|row| &row["group"])),
         [FLOWS[0].1]
     );
+}
+
+/// Newer kernels pass every report up to a socket that asks for all multicast.
+#[test]
+#[ignore = "needs scripts/test-vm"]
+fn a_querier_on_a_snooping_bridge_hears_old_hosts_whether_it_wins_or_loses() {
+    let bridge = "lan = [{ name = 'lan1', hosts = ['rx', 'rx2'], switch = 'router' }]";
+    let lab = Lab::up(&[LINE, PCE, SLOW, bridge]);
+    let [src, c, rx, rx2] = lab.nodes(["src", "c", "rx", "rx2"]);
+    force_versions(&rx, 2, 1);
+    let serve = |group| {
+        let (receiver, mut sender) = (rx.join(group), src.sender(group));
+        wait_for_silence(&mut c.capture("to-rx2"), &mut sender, &receiver);
+    };
+    // The second of each family joins once the bridge has stopped flooding.
+    ["239.1.1.1", "ff05::1:1", "239.1.1.2", "ff05::1:2"]
+        .into_iter()
+        .for_each(serve);
+    assert!(!c.ctl("status").to_string().contains("mcast_router"));
+
+    rx2.sender_on("eth0").inject(&igmpv2_query([10, 0, 0, 1]));
+    c.wait_problem("mcast_router 2");
+    c.sh("ip link set lan1 type bridge mcast_router 2");
+    c.wait_ctl("status", |status| {
+        !status.to_string().contains("mcast_router")
+    });
+    // The winner's port is a router's now, and gets every group.
+    src.sender("239.1.1.3").reach(&[&rx.join("239.1.1.3")]);
 }
 
 #[test]

@@ -153,3 +153,14 @@ fn a_copied_entry_that_becomes_the_ports_own_unannounced_is_a_member() {
     rig.mdb(MdbEvent::Deleted(original));
     assert_eq!(rig.joins(), "(9.0.0.1,239.1.1.1)");
 }
+
+#[test]
+fn a_querier_that_loses_on_its_own_bridge_asks_for_mcast_router() {
+    let mut rig = rig("");
+    rig.reload("{ name = 'lan1', receivers = 'querier' }");
+    assert_eq!(rig.problems(), "");
+    rig.query("10.1.0.4");
+    assert!(rig.problems().contains("mcast_router 2"));
+    rig.change_bridge(|bridge| bridge.permanent_router = true);
+    assert_eq!(rig.problems(), "");
+}

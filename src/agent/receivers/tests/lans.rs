@@ -233,3 +233,30 @@ fn upstream_joins_follow_flows_and_config() {
         rig.reload(&lan(next));
     }
 }
+
+#[test]
+fn a_querier_of_another_version_is_a_problem_while_it_lasts() {
+    let mut rig = Rig::new(ONE);
+    rig.query("10.1.0.9");
+    assert_eq!(rig.problems(), "");
+    rig.hear("10.1.0.9", Message::Query(general_query(Version::V2)));
+    rig.wait(259.0);
+    let problems = rig.problems();
+    assert!(problems.contains("10.1.0.9 sends IGMPv2") && problems.contains("igmp-version = 2"));
+    rig.wait(1.0);
+    assert_eq!(rig.problems(), "");
+}
+
+#[test]
+fn an_off_link_querier_that_stops_delivery_is_a_problem() {
+    for (forward, querier, is_problem) in [
+        ("if-querier", "10.0.0.1", true),
+        ("if-querier", "10.1.0.1", false),
+        ("always", "10.0.0.1", false),
+    ] {
+        let mut rig = Rig::new(&lan1(&format!("forward = '{forward}'")));
+        rig.query(querier);
+        let named = rig.problems().contains(&format!("querier is {querier}"));
+        assert_eq!(named, is_problem, "{forward}, {querier}");
+    }
+}
