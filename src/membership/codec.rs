@@ -18,6 +18,9 @@ const MLD_DONE: u8 = 132;
 const MLD_V2_REPORT: u8 = 143;
 
 const SUPPRESS: u8 = 0x08;
+/// Our own use of a `V3` report's second Reserved field, which hosts leave zero and others ignore
+/// (RFC 3376 section 4.2.1, RFC 3810 section 5.2.1). See [`Packet::local_only`](super::Packet).
+const LOCAL_ONLY: [u8; 2] = [0, 0xb1];
 /// What a Max Resp Code of zero means (RFC 2236 section 4).
 pub const V1_MAX_RESPONSE: Duration = Duration::from_secs(10);
 
@@ -29,6 +32,10 @@ impl From<TryGetError> for Ignored {
 
 pub fn is_mld(icmp_type: u8) -> bool {
     matches!(icmp_type, MLD_QUERY..=MLD_DONE | MLD_V2_REPORT)
+}
+
+pub fn is_local_only(bytes: &[u8]) -> bool {
+    matches!(*bytes, [IGMP_V3_REPORT | MLD_V2_REPORT, _, _, _, high, low, ..] if [high, low] == LOCAL_ONLY)
 }
 
 pub fn decode(family: Family, mut bytes: &[u8]) -> Result<Message, Ignored> {
@@ -149,7 +156,7 @@ pub fn is_unicast(address: IpAddr) -> bool {
 }
 
 /// The checksum is left zero. A report before `V3` carries its first record alone.
-pub fn encode(family: Family, message: &Message) -> Vec<u8> {
+pub fn encode(family: Family, message: &Message, local_only: bool) -> Vec<u8> {
     let pick = |igmp, mld| if family == Family::V4 { igmp } else { mld };
     let mut out = Vec::new();
     match message {
@@ -176,7 +183,8 @@ pub fn encode(family: Family, message: &Message) -> Vec<u8> {
             }
         }
         Message::Report(Version::V3, records) => {
-            out.put_slice(&[pick(IGMP_V3_REPORT, MLD_V2_REPORT), 0, 0, 0, 0, 0]);
+            out.put_slice(&[pick(IGMP_V3_REPORT, MLD_V2_REPORT), 0, 0, 0]);
+            out.put_slice(&if local_only { LOCAL_ONLY } else { [0; 2] });
             out.put_u16(records.len() as u16);
             for record in records {
                 out.put_slice(&[record.kind as u8, 0]);

@@ -23,13 +23,17 @@ pub fn decode(frame: &[u8]) -> Result<Option<Packet>, Ignored> {
         _ => None,
     };
     let mac = Mac(ethernet.source());
-    Ok(decoded.map(|(address, message)| Packet {
+    Ok(decoded.map(|(address, message, bytes)| Packet {
         from: Host { address, mac },
         message,
+        local_only: codec::is_local_only(bytes),
     }))
 }
 
-fn igmp(packet: &[u8]) -> Result<Option<(IpAddr, Message)>, Ignored> {
+/// The sender, and the message with its bytes.
+type Decoded<'a> = Option<(IpAddr, Message, &'a [u8])>;
+
+fn igmp(packet: &[u8]) -> Result<Decoded<'_>, Ignored> {
     let ip = Ipv4Slice::from_slice(packet).map_err(|_| Ignored::Malformed)?;
     let (header, payload) = (ip.header(), ip.payload().payload);
     if header.protocol() != IpNumber::IGMP {
@@ -48,12 +52,12 @@ fn igmp(packet: &[u8]) -> Result<Option<(IpAddr, Message)>, Ignored> {
     } else if !source.is_unspecified() && !codec::is_unicast(source) {
         Err(Ignored::OffLink)
     } else {
-        Ok(Some((source, message)))
+        Ok(Some((source, message, payload)))
     }
 }
 
 /// RFC 3810 sections 5.1.14, 5.2.13, 7.4 and 7.6.
-fn mld(packet: &[u8]) -> Result<Option<(IpAddr, Message)>, Ignored> {
+fn mld(packet: &[u8]) -> Result<Decoded<'_>, Ignored> {
     let header = Ipv6HeaderSlice::from_slice(packet).map_err(|_| Ignored::Malformed)?;
     let mut payload = packet[header.slice().len()..]
         .get(..header.payload_length().into())
@@ -82,7 +86,7 @@ fn mld(packet: &[u8]) -> Result<Option<(IpAddr, Message)>, Ignored> {
     } else if !source.is_unicast_link_local() {
         Err(Ignored::OffLink)
     } else {
-        Ok(Some((source.into(), message)))
+        Ok(Some((source.into(), message, payload)))
     }
 }
 
@@ -115,6 +119,8 @@ fn icmp_checksum(addresses: &[u8], message: &[u8]) -> [u8; 2] {
 pub struct Sender {
     pub host: Host,
     pub mtu: u32,
+    /// As in [`Packet`].
+    pub local_only: bool,
 }
 
 impl Sender {
@@ -204,7 +210,7 @@ impl Sender {
 
     fn frame(&self, message: &Message) -> Vec<u8> {
         let destination = self.destination(message);
-        let mut payload = codec::encode(self.family(), message);
+        let mut payload = codec::encode(self.family(), message, self.local_only);
         let mut addresses = Vec::new();
         codec::put_addresses(&mut addresses, &[self.host.address, destination]);
 

@@ -74,6 +74,9 @@ impl Version {
 pub struct Packet {
     pub from: Host,
     pub message: Message,
+    /// The report is an ingress's, which wants only sources that are on this link. An older report
+    /// never says so: it silences other members, and must therefore count for them.
+    pub local_only: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

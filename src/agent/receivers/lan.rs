@@ -158,7 +158,15 @@ impl Lan {
         Some(Sender {
             host,
             mtu: link.mtu,
+            local_only: self.config.upstream_join && self.sources_are_on_link(family),
         })
+    }
+
+    fn sources_are_on_link(&self, family: Family) -> bool {
+        let subnets = || self.link.iter().flat_map(|link| &link.addresses);
+        (self.config.sources.iter())
+            .filter(|prefix| Family::of(prefix.0.addr()) == family)
+            .all(|prefix| subnets().any(|subnet| subnet.contains(&prefix.0)))
     }
 
     /// Members outlast a loss of carrier, which hosts behind a switch do not notice.
@@ -232,7 +240,11 @@ impl Lan {
     }
 
     pub fn handle_frame(&mut self, now: Instant, frame: &[u8]) {
-        let Packet { from, message } = match membership::decode(frame) {
+        let Packet {
+            from,
+            message,
+            local_only,
+        } = match membership::decode(frame) {
             Ok(Some(packet)) => packet,
             Ok(None) => return,
             Err(cause) => return self.refusals.count(cause),
@@ -251,6 +263,8 @@ impl Lan {
         };
         let own = self.link.as_ref().and_then(|link| link.mac) == Some(from.mac);
         records.retain(|record| !is_link_local_group(record.group));
+        // Such a join needs nothing of us. Taken for a host's, it would hold the flow that holds it.
+        records.retain(|record| !(local_only && record.kind.is_exclude()));
         if !hears || own || self.follows_bridge() || records.is_empty() {
             return;
         }

@@ -40,7 +40,7 @@ fn tshark(file: &Path) -> Vec<Vec<String>> {
     text.lines().map(row).collect()
 }
 
-fn row(number: usize, Packet { from, message }: Packet) -> Vec<String> {
+fn row(number: usize, Packet { from, message, .. }: Packet) -> Vec<String> {
     let family = Family::of(from.address);
     let list = |items: Vec<String>| items.join(",");
     let mut row = vec![String::new(); COLUMNS.len()];

@@ -24,6 +24,7 @@ fn sender(family: Family) -> Sender {
     Sender {
         host: host(numbered(family, [10, 0], 0xfe80, 100)),
         mtu: 1500,
+        local_only: false,
     }
 }
 
@@ -67,6 +68,41 @@ fn queries_have_the_bytes_of_the_rfcs() {
         let query = Message::Query(query);
         assert_eq!(sender(family).frames(query.clone()), [bytes(wire)]);
         assert_eq!(message(&bytes(wire)), Ok(query));
+    }
+}
+
+#[test]
+fn only_the_newest_reports_are_marked_local_only() {
+    // RFC 3810 section 5.2, with 0x00b1 in the second Reserved field.
+    let mut wire = bytes(
+        "333300000016 020000000064 86dd
+        6c000000 0024 00 01 fe800000000000000000000000000064 ff020000000000000000000000000016
+        3a00 05020000 0100
+        8f000000 00b10001 04000000 ff0e0000000000000000000000000001",
+    );
+    mend(&mut wire);
+    let frame = |family, version, local_only| {
+        let record = Record {
+            kind: RecordKind::ToExclude,
+            group: numbered(family, [239, 1], 0xff0e, 1),
+            sources: Vec::new(),
+        };
+        let sender = Sender {
+            local_only,
+            ..sender(family)
+        };
+        sender
+            .frames(Message::Report(version, vec![record]))
+            .remove(0)
+    };
+    assert_eq!(frame(Family::V6, Version::V3, true), wire);
+    for family in Family::BOTH {
+        for marked in [false, true] {
+            let packet = decode(&frame(family, Version::V3, marked));
+            assert_eq!(packet.unwrap().unwrap().local_only, marked);
+        }
+        let [marked, plain] = [true, false].map(|mark| frame(family, Version::V2, mark));
+        assert_eq!(marked, plain);
     }
 }
 

@@ -90,6 +90,25 @@ fn forbidden_malformed_and_surplus_reports_are_counted_and_members_keep_their_tr
 }
 
 #[test]
+fn upstream_join_draws_an_ipv6_flow_through_a_snooping_switch() {
+    let snooping = "lan = [{ name = 'lan0', switch = 'snooping', config.upstream-join = true }]";
+    let lab = lab_with("", &[snooping]);
+    let ([switch, a], (source, group)) = (lab.nodes(["switch", "a"]), FLOWS[1]);
+    let mut lan = a.capture("lan0");
+    let (mut sender, receiver) = lab.channel(FLOWS[1]);
+    // RFC 3810 section 5.2.4: ALLOW, with one source.
+    let octets = |text: &str| text.parse::<std::net::Ipv6Addr>().unwrap().octets();
+    let record = [&[5, 0, 0, 1][..], &octets(group), &octets(source)].concat();
+    let report = &lan.wait_frames(1, |frame| frame.outgoing && frame.bytes.ends_with(&record))[0];
+    assert_eq!(report.bytes[21..24], [1, 0xfe, 0x80]);
+    assert_eq!(report.bytes[38..54], octets("ff02::16"));
+    switch.sh(&format!(
+        "bridge mdb show dev lan0 | grep 'to-a.* grp {group} src {source}'"
+    ));
+    receiver.expect(sender.send(100));
+}
+
+#[test]
 fn upstream_join_draws_16384_flows_through_a_snooping_switch_and_a_stop_sends_no_leave() {
     let snooping = "lan = [{ name = 'lan0', switch = 'snooping', config.upstream-join = true }]";
     let lab = lab_with(

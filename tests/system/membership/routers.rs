@@ -105,3 +105,22 @@ fn a_querier_set_to_an_older_version_sends_its_queries_and_hosts_follow() {
         assert_eq!(versions, [&*format!("IGMPv{igmp}"), "MLDv1"]);
     }
 }
+
+#[test]
+fn an_upstream_join_heard_by_another_router_does_not_keep_its_own_flow_alive() {
+    let shared = "lan = [{ name = 'lan0', routers = ['a', 'b'], receivers = 'querier', config.upstream-join = true }]";
+    let lab = lab_with("", &[shared]);
+    let [src, a, b, rx] = lab.nodes(["src", "a", "b", "rx"]);
+    let mut lan = b.capture("lan0");
+    // A report's type, and its one record from Reserved on: TO_EX with no sources.
+    for ((_, group), at, kind) in [(OPEN_FLOWS[0], 38, 0x22), (OPEN_FLOWS[1], 62, 143)] {
+        let receiver = rx.join(group);
+        src.sender(group).reach(&[&receiver]);
+        lan.wait_frames(2, |frame| {
+            matches!(frame.bytes.get(at..), Some([found, 0, _, _, 0, 0xb1, 0, 1, 4, 0, 0, 0, ..]) if *found == kind)
+        });
+        drop(receiver);
+        expect_joins(&lab, &[]);
+        a.wait_ctl("show interfaces", |table| table[0]["upstream-joins"] == 0);
+    }
+}

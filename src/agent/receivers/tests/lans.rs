@@ -260,3 +260,30 @@ fn an_off_link_querier_that_stops_delivery_is_a_problem() {
         assert_eq!(named, is_problem, "{forward}, {querier}");
     }
 }
+
+#[test]
+fn an_ingresss_any_source_join_is_a_member_only_if_its_sources_are_beyond_the_link() {
+    for (sources, group, expected) in [
+        ("10.1.0.0/25", "239.1.1.1/32", ""),
+        ("10.9.0.0/24", "239.1.1.1/32", "(*,239.1.1.1)"),
+        ("2001:db8:1::/64", "ff05::1/128", ""),
+        ("2001:db8:9::/64", "ff05::1/128", "(*,ff05::1)"),
+    ] {
+        let lan = format!("{{ name = 'lan1', sources = ['{sources}'], upstream-join = true }}");
+        let (mut ingress, mut egress) = (Rig::new(&lan), Rig::new(ONE));
+        ingress.change_link(1, |link| {
+            link.mac = Some(Mac([2, 9, 0, 0, 0, 9]));
+            let addresses = ["10.1.0.9/24", "2001:db8:1::9/64", "fe80::9/64"];
+            link.addresses = addresses.map(|net| net.parse().unwrap()).into();
+        });
+        let flow = Flow::new(Rd::GLOBAL, sources.parse().ok(), group.parse().unwrap());
+        ingress.receivers.set_upstream(ingress.now, flow, true);
+        ingress.receivers.handle_timeout(ingress.now);
+        let Some(Output::Frame(1, report)) = ingress.receivers.poll() else {
+            panic!("no report");
+        };
+        egress.receivers.handle_frame(egress.now, 1, &report);
+        egress.drain();
+        assert_eq!((&*egress.joins(), &*egress.ignored()), (expected, "{}"));
+    }
+}

@@ -119,6 +119,7 @@ impl Rig {
         let sender = Sender {
             host: host(ip(from)),
             mtu: 1500,
+            local_only: false,
         };
         let index = if from.starts_with("10.2.") { 2 } else { 1 };
         for frame in sender.frames(message) {
