@@ -110,6 +110,13 @@ pub struct Record {
     pub sources: Vec<IpAddr>,
 }
 
+impl Record {
+    /// Whether it asks for any traffic.
+    pub fn joins(&self) -> bool {
+        self.kind.is_exclude() || self.kind != RecordKind::Block && !self.sources.is_empty()
+    }
+}
+
 /// RFC 3376 section 4.2.12.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RecordKind {

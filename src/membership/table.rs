@@ -187,7 +187,7 @@ impl Table {
         let older_report = version < Version::V3 && record.kind.is_exclude();
         let (mut record, specific) = self.policy.translate(version, record)?;
         let (address, kind) = (record.group, record.kind);
-        let joins = kind.is_exclude() || kind != RecordKind::Block && !record.sources.is_empty();
+        let joins = record.joins();
         if !self.groups.contains_key(&address) {
             if !joins {
                 return Ok(());

@@ -265,7 +265,16 @@ impl Lan {
         records.retain(|record| !is_link_local_group(record.group));
         // Such a join needs nothing of us. Taken for a host's, it would hold the flow that holds it.
         records.retain(|record| !(local_only && record.kind.is_exclude()));
-        if !hears || own || self.follows_bridge() || records.is_empty() {
+        if !hears || own {
+            return;
+        }
+        if self.follows_bridge() {
+            let timing = self.router.querier(Family::of(from.address)).timing();
+            let until = now + timing.membership_interval();
+            for record in records.iter().filter(|record| record.joins()) {
+                self.snooped
+                    .overhear(now, record.group, from.address, version, until);
+            }
             return;
         }
         let on_link = self.is_on_link(from.address);

@@ -7,6 +7,7 @@
 mod explain;
 mod lan;
 mod merge;
+mod overheard;
 mod problems;
 mod refusals;
 mod saved;

@@ -24,6 +24,8 @@ impl Lan {
         let want = self.asked(group);
         let heard = self.router.table.groups().get(&group);
         let last_reporter = heard.and_then(|state| state.last_reporter);
+        let reporter = (last_reporter.zip(heard.map(|state| state.version())))
+            .or_else(|| self.snooped.reporter(now, group));
         let is_static = self.statics.contains_key(&group);
         let origins = [
             ("hosts", last_reporter.is_some()),
@@ -56,9 +58,8 @@ impl Lan {
                     mode,
                     sources: sources.to_vec(),
                     origin: Vec::from_iter(origins.iter().filter(|o| o.1).map(|o| o.0)),
-                    version: (last_reporter.and(heard))
-                        .map(|state| state.version().name(Family::of(group))),
-                    last_reporter,
+                    version: reporter.map(|(_, version)| version.name(Family::of(group))),
+                    last_reporter: reporter.map(|(host, _)| host),
                     expires: (heard
                         .filter(|_| !is_static)
                         .and_then(|state| state.expiry()))

@@ -9,9 +9,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::time::Instant;
 
+use super::overheard::Overheard;
 use crate::bier::is_link_local_group;
-use crate::membership::{Ignored, Policy, Want};
+use crate::membership::{Ignored, Policy, Version, Want};
 use crate::model::network::{MdbEntry, MdbEvent};
 
 #[derive(Debug, Default)]
@@ -25,6 +27,7 @@ pub struct Snooped {
     wants: BTreeMap<IpAddr, Want>,
     /// Groups beyond `max-groups`. The bridge will not tell of them again.
     waiting: BTreeSet<IpAddr>,
+    overheard: Overheard,
     /// For the owner to take.
     pub changed: BTreeSet<IpAddr>,
     pub refused: Vec<(IpAddr, Ignored)>,
@@ -70,6 +73,25 @@ impl Snooped {
         self.store(entry, present);
         self.review(group);
         self.admit_waiting();
+    }
+
+    /// Notes a report that the bridge has passed up, which counts `until` then.
+    pub fn overhear(
+        &mut self,
+        now: Instant,
+        group: IpAddr,
+        host: IpAddr,
+        version: Version,
+        until: Instant,
+    ) {
+        self.overheard.trim(&self.wants);
+        self.overheard.note(now, group, host, version, until);
+    }
+
+    pub fn reporter(&self, now: Instant, group: IpAddr) -> Option<(IpAddr, Version)> {
+        self.overheard
+            .get(now, group)
+            .filter(|_| self.wants.contains_key(&group))
     }
 
     fn store(&mut self, entry: MdbEntry, present: bool) {
@@ -140,6 +162,7 @@ impl Snooped {
         if want.is_empty() {
             self.waiting.remove(&group);
             if self.wants.remove(&group).is_some() {
+                self.overheard.forget(group);
                 self.changed.insert(group);
             }
         } else if old.is_none() && self.wants.len() >= self.policy.max_groups {

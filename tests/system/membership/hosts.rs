@@ -9,7 +9,7 @@ fn in_mode(mode: &str) -> Lab {
         &[],
     );
     lab.node("c").sh("ip link set lan1 type bridge mcast_query_interval 300 mcast_startup_query_interval 100 mcast_membership_interval 900");
-    if mode == "listen" {
+    if mode != "querier" {
         lab.node("c")
             .sh("ip link set lan1 type bridge mcast_router 2");
     }
@@ -49,10 +49,13 @@ fn every_version(mode: &str) {
         expect_joins(&lab, &[&format!("*,{group}")]);
         wait_for_silence(&mut other_port, &mut sender, &receiver);
         let row = &c.ctl("show groups")[0];
-        assert!(
-            row["told"] == true && (mode == "bridge" || row["version"] == version),
-            "{row}"
-        );
+        let reporter = match igmp {
+            0 => rx.link_local("eth0").to_string(),
+            _ => "10.2.0.10".into(),
+        };
+        assert!(row["told"] == true && row["version"] == version, "{row}");
+        assert_eq!(row["last-reporter"], reporter);
+        assert_eq!(row["expires"].is_u64(), mode != "bridge");
         drop(receiver);
         expect_joins(&lab, &[]);
     }

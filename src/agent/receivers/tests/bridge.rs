@@ -110,7 +110,7 @@ fn members_are_kept_for_as_long_as_snooping_is_off() {
     rig.change_bridge(|bridge| bridge.snooping = true);
     rig.wait(200.0);
     rig.mdb(MdbEvent::Set(entry(11, G, None)));
-    assert!(!rig.log.iter().any(|o| matches!(o, Output::Leave(_))));
+    assert_eq!(rig.leaves(), 0);
     rig.wait(60.0);
     assert_eq!((&*rig.joins(), &*rig.problems()), ("(*,239.1.1.1)", ""));
 }
@@ -163,4 +163,29 @@ fn a_querier_that_loses_on_its_own_bridge_asks_for_mcast_router() {
     assert!(rig.problems().contains("mcast_router 2"));
     rig.change_bridge(|bridge| bridge.permanent_router = true);
     assert_eq!(rig.problems(), "");
+}
+
+#[test]
+fn overheard_reports_name_the_reporter_and_make_no_member() {
+    let mut rig = rig("");
+    rig.old_report("10.1.0.10", G);
+    assert_eq!(rig.joins(), "");
+    rig.mdb(MdbEvent::Set(entry(11, G, None)));
+    assert_eq!(rig.reported(), "IGMPv2 10.1.0.10 null");
+    for version in ["IGMPv2", "IGMPv3"] {
+        rig.wait(130.0);
+        rig.report("10.1.0.11", RecordKind::IsExclude, G, &[]);
+        assert_eq!(rig.reported(), format!("{version} 10.1.0.11 null"));
+    }
+
+    // Reports that the bridge made nothing of are dropped, and a member's are not.
+    for n in 0..4200 {
+        rig.old_report("10.1.0.12", &format!("239.2.{}.{}", n / 256, n % 256));
+    }
+    assert_eq!(rig.reported(), "IGMPv3 10.1.0.11 null");
+    rig.mdb(MdbEvent::Deleted(entry(11, G, None)));
+    for group in ["239.2.0.0", G] {
+        rig.table(vec![entry(11, group, None)]);
+        assert_eq!(rig.reported(), "null null null");
+    }
 }

@@ -64,8 +64,7 @@ fn leave_delay_keeps_the_join_but_not_the_delivery() {
         );
     }
     rig.wait(0.2);
-    let leaves = rig.log.iter().filter(|o| matches!(o, Output::Leave(_)));
-    assert_eq!((leaves.count(), &*rig.joins()), (1, ""));
+    assert_eq!((rig.leaves(), &*rig.joins()), (1, ""));
 }
 
 #[test]
@@ -286,4 +285,19 @@ fn an_ingresss_any_source_join_is_a_member_only_if_its_sources_are_beyond_the_li
         egress.drain();
         assert_eq!((&*egress.joins(), &*egress.ignored()), (expected, "{}"));
     }
+}
+
+#[test]
+fn groups_show_their_version_last_reporter_and_expiry() {
+    let mut rig = Rig::new(ONE);
+    rig.wait(40.0);
+    rig.old_report("10.1.0.10", G);
+    rig.wait(60.0);
+    assert_eq!(rig.reported(), "IGMPv2 10.1.0.10 200");
+    rig.report("10.1.0.11", IsExclude, G, &[]);
+    assert_eq!(rig.reported(), "IGMPv2 10.1.0.11 260");
+    rig.wait(200.0);
+    assert_eq!(rig.reported(), "IGMPv3 10.1.0.11 60");
+    rig.report("10.1.0.12", ToInclude, G, &[]);
+    assert_eq!(rig.reported(), "IGMPv3 10.1.0.11 2");
 }

@@ -165,6 +165,35 @@ impl Rig {
         format!("{} {}", steps[0].ok, steps[0].finding)
     }
 
+    /// The first row of `show groups`: its version, last reporter and expiry.
+    fn reported(&self) -> String {
+        let rows = self.receivers.group_rows(
+            self.now,
+            &Filter::default(),
+            |_| true,
+            |_| Default::default(),
+        );
+        let row = serde_json::to_value(&rows[0]).unwrap();
+        let cells = ["version", "last-reporter", "expires"].map(|key| row[key].to_string());
+        cells.join(" ").replace('"', "")
+    }
+
+    fn old_report(&mut self, from: &str, group: &str) {
+        let record = Record {
+            kind: RecordKind::IsExclude,
+            group: ip(group),
+            sources: Vec::new(),
+        };
+        self.hear(from, Message::Report(Version::V2, vec![record]));
+    }
+
+    fn leaves(&self) -> usize {
+        self.log
+            .iter()
+            .filter(|o| matches!(o, Output::Leave(_)))
+            .count()
+    }
+
     fn ignored(&self) -> String {
         let rows = self.receivers.interface_rows(&Filter::default());
         format!("{:?}", rows[0].ignored)
