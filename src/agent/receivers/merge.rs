@@ -12,7 +12,7 @@ use crate::membership::{Family, Want};
 use crate::model::tables::DeliveryKey;
 
 /// Beyond this many joins kept by `leave-delay`, the next to go goes at once.
-const MAX_LINGERING: usize = 65_536;
+pub const MAX_LINGERING: usize = 65_536;
 
 /// One group as the forwarder and the PCE know it. Both lists are sorted by their keys.
 #[derive(Debug, Default)]

@@ -305,6 +305,43 @@ fn limits_refuse_new_state_and_renew_the_old() {
     assert_eq!(bench.want(), "*");
 }
 
+/// Has each of the hosts ask for as many sources as a group may have, in each of so many groups.
+fn filled(groups: usize, hosts: usize) -> Bench {
+    let mut bench = Bench::new(Family::V4);
+    let sources = Vec::from_iter(0..limits::SOURCES_PER_GROUP as u16);
+    for group in 0..groups as u16 {
+        bench.group = numbered(Family::V4, [239, 2], 0, group);
+        (1..=hosts as u16).for_each(|host| bench.report(host, Allow, &sources));
+    }
+    bench
+}
+
+#[test]
+fn the_sources_of_all_groups_have_a_limit_and_expiry_makes_room() {
+    let mut bench = filled(limits::SOURCES / limits::SOURCES_PER_GROUP, 1);
+    bench.run_to(100.0);
+    bench.report(1, IsInclude, &[5]);
+    let renewed = std::mem::replace(&mut bench.group, ip("239.9.9.9"));
+    let outcome = bench.report_as((7, Version::V3), Allow, &[1]);
+    assert_eq!((outcome, &*bench.want()), (Err(Ignored::SourceLimit), ""));
+    bench.run_to(260.0);
+    bench.report(7, Allow, &[1]);
+    assert_eq!(bench.want(), "1");
+    bench.group = renewed;
+    assert_eq!(bench.want(), "5");
+}
+
+#[test]
+fn the_claims_of_all_groups_have_a_limit_that_costs_no_traffic() {
+    let hosts = limits::CLAIMS_PER_GROUP / limits::SOURCES_PER_GROUP;
+    let mut bench = filled(limits::CLAIMS / limits::CLAIMS_PER_GROUP, hosts);
+    bench.group = ip("239.9.9.9");
+    let outcome = bench.report_as((7, Version::V3), Allow, &[1]);
+    assert_eq!((outcome, &*bench.want()), (Err(Ignored::HostLimit), "1"));
+    bench.run_to(260.0);
+    assert_eq!(bench.report_as((7, Version::V3), Allow, &[1]), Ok(()));
+}
+
 proptest::proptest! {
     #![proptest_config(seeded())]
 

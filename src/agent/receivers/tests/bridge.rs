@@ -189,3 +189,23 @@ fn overheard_reports_name_the_reporter_and_make_no_member() {
         assert_eq!(rig.reported(), "null null null");
     }
 }
+
+#[test]
+fn a_reload_between_any_two_modes_keeps_the_members() {
+    let mut rig = rig("");
+    rig.table(vec![entry(11, G, None)]);
+    for mode in ["querier", "listen", "bridge", "listen", "querier", "bridge"] {
+        rig.frames.clear();
+        rig.reload(&format!("{{ name = 'lan1', receivers = '{mode}' }}"));
+        rig.wait(5.0);
+        assert_eq!(rig.frames.is_empty(), mode != "querier", "{mode}");
+        match mode {
+            "bridge" => rig.table(vec![entry(11, G, None)]),
+            _ => rig.report("10.1.0.10", RecordKind::IsExclude, G, &[]),
+        }
+        rig.wait(100.0);
+        assert_eq!((&*rig.deliveries(), rig.leaves()), ("* [1]", 0), "{mode}");
+    }
+    rig.mdb(MdbEvent::Deleted(entry(11, G, None)));
+    assert_eq!(rig.joins(), "", "nothing is left of the earlier modes");
+}

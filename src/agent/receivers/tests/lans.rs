@@ -301,3 +301,23 @@ fn groups_show_their_version_last_reporter_and_expiry() {
     rig.report("10.1.0.12", ToInclude, G, &[]);
     assert_eq!(rig.reported(), "IGMPv3 10.1.0.11 2");
 }
+
+#[test]
+fn past_the_limit_on_delayed_leaves_the_oldest_goes_at_once() {
+    let mut rig = Rig::new(&lan1("fast-leave = true, leave-delay = 5"));
+    let zap = |rig: &mut Rig, group: &str, sources: &[&str]| {
+        rig.report("10.1.0.10", Allow, group, sources);
+        rig.report("10.1.0.10", Block, group, sources);
+    };
+    zap(&mut rig, G, &[S]);
+    rig.wait(1.0);
+    let sources = Vec::from_iter((0..256).map(|n| format!("9.0.1.{n}")));
+    let sources = Vec::from_iter(sources.iter().map(String::as_str));
+    for n in 0..merge::MAX_LINGERING / sources.len() {
+        assert_eq!(rig.leaves(), 0);
+        zap(&mut rig, &format!("232.0.0.{n}"), &sources);
+        rig.log.retain(|output| matches!(output, Output::Leave(_)));
+    }
+    assert_eq!(rig.joins.len(), merge::MAX_LINGERING);
+    assert!(matches!(rig.log[..], [Output::Leave(left)] if left.flow.group.addr() == ip(G)));
+}
