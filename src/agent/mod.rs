@@ -75,15 +75,15 @@ pub struct Agent {
 }
 
 impl Agent {
-    /// `saved` has the state file's records, or is `None` if there was no file that could be read.
+    /// `saved` has the state file's records: none if there was no file that could be read.
     pub fn new(
         now: Instant,
         config: Arc<AgentConfig>,
         forwarder: Box<dyn Forwarder>,
-        saved: Option<Records>,
+        saved: Records,
         seed: u64,
     ) -> Self {
-        let (takeover, lsps) = Takeover::new(saved);
+        let (takeover, lsps) = Takeover::new(saved, forwarder.has_inherited());
         let mut pcc = Pcc::new(now, config.clone(), Ingress::new(config.clone(), forwarder));
         let useless = pcc.restore(lsps);
         pcc.configure(now, config.clone());
@@ -94,11 +94,12 @@ impl Agent {
             deliveries: Deliveries::default(),
             pcc,
             speaker: Speaker::new(),
-            takeover,
             outputs: useless
                 .into_iter()
                 .map(|key| Output::Save(key, None))
+                .chain(takeover.completion())
                 .collect(),
+            takeover,
             pending: true,
             lans_stale: true,
             retry_at: None,

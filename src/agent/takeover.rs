@@ -7,14 +7,17 @@ use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
-use super::{Agent, RETRY};
-use crate::model::Records;
+use super::{Agent, Output, RETRY};
+use crate::model::{Json, Records};
 
 /// The state file can lack the last changes before a kill. A PCE sends them again within this time.
 const CATCH_UP: Duration = Duration::from_secs(2);
 /// How long an intact state file waits for a PCE to add to it.
 const LONGEST_CATCH_UP: Duration = Duration::from_secs(10);
 const ALARM: &str = "takeover";
+/// The record which says that the state file accounts for all that the forwarder holds. A file that
+/// was begun after a loss lacks it until the sweep, however many agents come and go meanwhile.
+const COMPLETE: &str = "complete";
 
 pub struct Takeover {
     phase: Phase,
@@ -34,9 +37,8 @@ enum Phase {
 
 impl Takeover {
     /// Also returns the records that are the PCC's.
-    pub fn new(saved: Option<Records>) -> (Self, Records) {
-        let state_lost = saved.is_none();
-        let mut lsps = saved.unwrap_or_default();
+    pub fn new(mut lsps: Records, has_inherited: bool) -> (Self, Records) {
+        let state_lost = lsps.remove(COMPLETE).is_none() && has_inherited;
         let members = lsps
             .extract_if(.., |key, _| key.starts_with("group/"))
             .collect();
@@ -47,6 +49,12 @@ impl Takeover {
             not_before: None,
         };
         (takeover, lsps)
+    }
+
+    /// The record to save, once it is true.
+    pub fn completion(&self) -> Option<Output> {
+        let is_complete = !self.state_lost || self.phase == Phase::Swept;
+        is_complete.then(|| Output::Save(COMPLETE.into(), Json::of(&true)))
     }
 }
 
@@ -84,7 +92,10 @@ impl Agent {
             return self.attempt_start(now);
         }
         match self.pcc.ingress.forwarder.sweep() {
-            Ok(()) => self.takeover.phase = Phase::Swept,
+            Ok(()) => {
+                self.takeover.phase = Phase::Swept;
+                self.outputs.extend(self.takeover.completion());
+            }
             Err(error) => self.fail(
                 now,
                 format!("What an earlier agent left cannot be removed: {error}."),

@@ -135,6 +135,10 @@ pub trait Forwarder {
     /// Takes over the ports from whatever an earlier agent left, once the tables are filled.
     /// Ports that are set later are taken at once.
     fn start(&mut self) -> Result<(), ForwardError>;
+    /// Whether an earlier agent left any flow or delivery that this one has not set.
+    fn has_inherited(&self) -> bool {
+        false
+    }
     /// The deliveries of an earlier agent that this one has not set.
     fn inherited_deliveries(&self) -> Vec<(DeliveryKey, Vec<u32>)> {
         Vec::new()

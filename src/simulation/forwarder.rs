@@ -86,6 +86,10 @@ impl Forwarder for Holder {
         Ok(())
     }
 
+    fn has_inherited(&self) -> bool {
+        !self.old_flows.is_empty() || !self.old_deliveries.is_empty()
+    }
+
     fn inherited_deliveries(&self) -> Vec<(DeliveryKey, Vec<u32>)> {
         let tables = self.tables.borrow();
         self.old_deliveries

@@ -56,7 +56,7 @@ impl Router {
                 now,
                 config.clone(),
                 Box::new(Holder::adopt(&tables)),
-                None,
+                Records::new(),
                 1,
             ),
             tables,
@@ -72,12 +72,11 @@ impl Router {
     /// Replaces the agent, as after a kill. Without `saved`, the state file is lost.
     pub fn restart(&mut self, now: Instant, saved: bool) {
         self.disk.retain(|_, _| saved);
-        let records = saved.then(|| self.disk.clone());
         self.agent = Agent::new(
             now,
             self.config.clone(),
             Box::new(Holder::adopt(&self.tables)),
-            records,
+            self.disk.clone(),
             1,
         );
         self.list_links(now);

@@ -185,6 +185,10 @@ fn without_its_state_file_an_agent_keeps_members_and_flows_until_the_pce_has_had
     bench.peers.clear();
     bench.with(|router, now| router.restart(now, false));
     bench.wait(15.0);
+    // The next agent finds a file, but one that knows nothing of the flow.
+    bench.peers.clear();
+    bench.with(|router, now| router.restart(now, true));
+    bench.wait(15.0);
     bench.open(1, EVERYTHING);
     assert_eq!(
         bench.take(1).len(),
@@ -195,4 +199,31 @@ fn without_its_state_file_an_agent_keeps_members_and_flows_until_the_pce_has_had
     assert_eq!(bench.bits(), [2, 10]);
     bench.wait(1.0);
     assert!(bench.bits().is_empty());
+}
+
+#[test]
+fn a_state_file_is_trusted_from_the_first_start_and_again_after_a_sweep() {
+    for was_lost in [false, true] {
+        let mut bench = synchronised(EVERYTHING, "");
+        let restart = |bench: &mut Bench, saved| {
+            bench.peers.clear();
+            bench.with(|router, now| router.restart(now, saved));
+        };
+        if was_lost {
+            create_tv(&mut bench);
+            restart(&mut bench, false);
+            bench.open(1, EVERYTHING);
+            bench.wait(60.0);
+            assert!(bench.bits().is_empty());
+        }
+        // The agent is killed before the path reaches its file.
+        let before = bench.machine.disk.clone();
+        bench.send(1, &initiate(1, "tv", FLOW, &ietf_set(0, &[2, 10])));
+        bench.machine.disk = before;
+        restart(&mut bench, true);
+        bench.wait(9.9);
+        assert_eq!(bench.bits(), [2, 10]);
+        bench.wait(0.1);
+        assert!(bench.bits().is_empty());
+    }
 }

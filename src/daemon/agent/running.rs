@@ -59,7 +59,7 @@ impl Running {
             "bierd starting"
         );
 
-        let saved = (recovered.condition == Condition::Intact).then_some(recovered.records);
+        let saved = recovered.records;
         let seed = RandomState::new().hash_one(router.bfr_prefix);
         let mut agent = Agent::new(Instant::now(), config.clone(), forwarder, saved, seed);
         if let Condition::SetAside(message) = recovered.condition {

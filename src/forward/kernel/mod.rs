@@ -336,6 +336,10 @@ impl Forwarder for Kernel {
         self.pins.iter().try_for_each(Pins::remove_other_layouts)
     }
 
+    fn has_inherited(&self) -> bool {
+        !self.flows.inherited().is_empty() || !self.deliveries.inherited().is_empty()
+    }
+
     fn inherited_deliveries(&self) -> Vec<(DeliveryKey, Vec<u32>)> {
         let read = |key: MatchKey| {
             let ports = self.store.cells.read_list(self.deliveries.word(&key))?;

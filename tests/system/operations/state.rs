@@ -33,6 +33,22 @@ fn a_damaged_or_newer_state_file_is_set_aside_and_costs_no_traffic() {
     channel.assert_whole();
 }
 
+#[test]
+fn a_lost_state_file_costs_no_traffic_through_a_second_restart_with_no_pce() {
+    let lab = line(&[]);
+    let channel = Channel::start(&lab);
+    let a = lab.node("a");
+    lab.node("pce").kill();
+    a.kill();
+    fs::remove_file(a.file("state/state")).unwrap();
+    a.start();
+    a.stop();
+    a.start();
+    // An agent that trusted its file would sweep after 10 s.
+    channel.flows_for(12);
+    channel.assert_whole();
+}
+
 struct SmallDisk(PathBuf);
 
 impl SmallDisk {
