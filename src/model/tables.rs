@@ -116,7 +116,7 @@ impl ForwardError {
 /// set costs little and changes nothing. Counters last as long as their entry.
 pub trait Forwarder {
     fn backend(&self) -> Backend;
-    /// What was asked for, and is being done in a slower way.
+    /// What was asked for, and is being done in a slower way or not at all.
     fn problems(&self) -> Vec<String> {
         Vec::new()
     }

@@ -82,11 +82,15 @@ pub fn detach(ifindex: u32) -> io::Result<()> {
     found(request(DelTrafficFilter(filter(ifindex)), 0)).map(drop)
 }
 
+pub fn is_attached(ifindex: u32) -> io::Result<bool> {
+    found(request(GetTrafficFilter(filter(ifindex)), 0))
+}
+
 /// The links of this namespace that have our filter.
 pub fn attached() -> io::Result<Vec<u32>> {
     let mut links = Vec::new();
     for link in &nix::net::if_::if_nameindex()? {
-        if found(request(GetTrafficFilter(filter(link.index())), 0))? {
+        if is_attached(link.index())? {
             links.push(link.index());
         }
     }

@@ -9,6 +9,7 @@ mod cells;
 mod encode;
 mod entries;
 mod garbage;
+mod guard;
 mod hook;
 mod layout;
 mod load;
@@ -23,6 +24,7 @@ use std::sync::{Arc, PoisonError};
 use std::time::Instant;
 
 use aya::maps::{Map, MapData, PerCpuArray, PerCpuValues};
+use aya::programs::ProgramFd;
 use ipnet::IpNet;
 use tracing::warn;
 use zerocopy::{FromZeros, transmute};
@@ -38,6 +40,7 @@ use crate::model::tables::{
 use cells::Cells;
 use encode::Content;
 use entries::{Entries, Store};
+use guard::Guard;
 use layout::*;
 use load::{Pins, take_map};
 use prefixes::Prefixes;
@@ -59,6 +62,8 @@ pub struct Kernel {
     slow_counters: Arc<Counters>,
     /// From `start` on.
     slow_path: Option<Worker>,
+    /// Once every port has had the program.
+    guard: Option<Guard>,
     /// Once a port has asked for it.
     xdp: Option<Result<Xdp, ForwardError>>,
     next_collection: Option<Instant>,
@@ -129,6 +134,7 @@ impl Kernel {
             adjacencies: take_map(&mut store.ebpf, "adjacencies")?,
             slow_counters: Arc::new(Counters::new()),
             slow_path: None,
+            guard: None,
             xdp: None,
             next_collection: None,
             store,
@@ -178,11 +184,16 @@ impl Kernel {
         result
     }
 
-    fn attach(&self, ifindex: u32, port: &Port) -> Result<(), ForwardError> {
+    fn program(&self) -> &ProgramFd {
         let program = self.store.ebpf.program("bierd").expect("it was loaded");
-        hook::attach(ifindex, program.fd().expect("it was loaded").as_fd()).map_err(cannot(
-            format_args!("attach the eBPF program to {}", port.name),
-        ))
+        program.fd().expect("it was loaded")
+    }
+
+    fn attach(&self, ifindex: u32, port: &Port) -> Result<(), ForwardError> {
+        hook::attach(ifindex, self.program().as_fd()).map_err(cannot(format_args!(
+            "attach the eBPF program to {}",
+            port.name
+        )))
     }
 
     fn write_port(&mut self, ifindex: u32, port: Option<&Port>) -> Result<(), ForwardError> {
@@ -252,13 +263,14 @@ impl Forwarder for Kernel {
     }
 
     fn problems(&self) -> Vec<String> {
-        match &self.xdp {
+        let xdp = match &self.xdp {
             Some(Ok(xdp)) => xdp.problems(),
             Some(Err(error)) if self.wants_xdp() => {
                 vec![format!("XDP is off: {error}. tc forwards instead.")]
             }
             _ => Vec::new(),
-        }
+        };
+        (self.guard.iter().flat_map(Guard::problems).chain(xdp)).collect()
     }
 
     fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError> {
@@ -333,6 +345,9 @@ impl Forwarder for Kernel {
         let ports = self.ports.read().unwrap_or_else(PoisonError::into_inner);
         let results = ports.iter().map(|(&index, port)| self.attach(index, port));
         results.fold(Ok(()), Result::and)?;
+        if self.guard.is_none() {
+            self.guard = Some(Guard::start(self.program(), self.ports.clone())?);
+        }
         self.pins.iter().try_for_each(Pins::remove_other_layouts)
     }
 

@@ -1,5 +1,6 @@
 //! Restarts, reloads, changes to the network, and finding faults, all under traffic.
 
+mod hooks;
 mod interfaces;
 mod reload;
 mod restart;
