@@ -2,11 +2,12 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
+use toml::de::DeTable;
 
-use super::agent::AgentConfig;
+use super::agent::{AgentConfig, Router};
 use super::check::{self, Checked};
 use super::domain::Domain;
 use super::error::{ConfigError, Document};
@@ -19,6 +20,38 @@ const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 impl AgentConfig {
     pub fn load(file: &Path) -> Result<Self, ConfigError> {
         decode(file, &read_text(file)?, check::agent)
+    }
+
+    /// All that a flush needs, which a file may give though it does not load.
+    pub fn state_and_pin_dirs(file: &Path) -> Result<(PathBuf, PathBuf), ConfigError> {
+        let refusal = match Self::load(file) {
+            Ok(Self { router, .. }) => return Ok((router.state_dir, router.pin_dir)),
+            Err(refusal) => refusal,
+        };
+        let bytes = read_bounded(file, LARGEST_CONFIG).map_err(|_| refusal.clone())?;
+        // Without its zeros, UTF-16 shows which keys it has.
+        let text = String::from_utf8_lossy(&bytes).replace('\0', "");
+        let (root, faults) = DeTable::parse_recoverable(&text);
+        let router = root.get_ref().get("router");
+        let find = |key: &str, default| {
+            let is_mention = |line: &str| {
+                let code = line.split('#').next().unwrap_or_default();
+                code.to_lowercase().replace('_', "-").contains(key)
+            };
+            let value = router.and_then(|router| router.get_ref().get(key));
+            let sound = value.filter(|value| {
+                let span = value.span();
+                let mut faults = faults.iter().filter_map(toml::de::Error::span);
+                !faults.any(|fault| fault.start <= span.end && span.start <= fault.end)
+            });
+            match sound.and_then(|value| value.get_ref().as_str()) {
+                Some(path) if !path.is_empty() => Some(file.parent()?.join(path)),
+                // The default is no stand-in for a key that is there and cannot be read.
+                _ => (!text.lines().any(is_mention)).then_some(default),
+            }
+        };
+        let state_dir = find("state-dir", Router::default_state_dir());
+        (state_dir.zip(find("pin-dir", Router::default_pin_dir()))).ok_or(refusal)
     }
 
     #[cfg(any(test, fuzzing))]

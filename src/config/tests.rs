@@ -259,3 +259,31 @@ fn defaults_that_follow_from_other_keys_are_filled_in() {
         256
     );
 }
+
+#[test]
+fn a_file_that_does_not_load_still_says_what_to_flush() {
+    let directory = tempfile::tempdir().unwrap();
+    let file = directory.path().join("bierd.toml");
+    let dirs = |text: &[u8]| {
+        fs::write(&file, text).unwrap();
+        AgentConfig::state_and_pin_dirs(&file).ok()
+    };
+    let pins = "/sys/fs/bpf/bierd";
+    for fault in [&b"rooter = 1"[..], b"[broken", b"# Z\xfcrich", b"# pin-dir"] {
+        let text = [b"[router]\nstate-dir = 'here'\n", fault].concat();
+        let wanted = (directory.path().join("here"), pins.into());
+        assert_eq!(dirs(&text), Some(wanted));
+    }
+    assert_eq!(dirs(b""), Some(("/var/lib/bierd".into(), pins.into())));
+    for unclear in [
+        "state_dir = '/a'",
+        "pin-dir = 1",
+        "pin-dir = ''",
+        "pin-dir = /a",
+        "state-dir = '/a",
+        "[pcep]\npin-dir = '/a'",
+    ] {
+        let text = format!("[router]\n{unclear}\n");
+        assert_eq!(dirs(text.as_bytes()), None, "{unclear}");
+    }
+}

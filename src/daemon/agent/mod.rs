@@ -40,14 +40,11 @@ fn load(file: &Path) -> anyhow::Result<AgentConfig> {
 fn flush(file: &Path) -> anyhow::Result<()> {
     // A package is removed in the same way whether or not it was ever configured.
     let unconfigured = file == AgentOptions::parse_from(["bierd"]).config && !file.exists();
-    let (state_dir, pin_dir) = if unconfigured {
-        (Router::default_state_dir(), Router::default_pin_dir())
-    } else {
-        let router = AgentConfig::load(file)?.router;
-        (router.state_dir, router.pin_dir)
+    let (state_dir, pin_dir) = match unconfigured {
+        true => (Router::default_state_dir(), Router::default_pin_dir()),
+        false => AgentConfig::state_and_pin_dirs(file)?,
     };
-    let _lock = journal::erase(&state_dir).context("nothing was flushed")?;
-    forward::flush(&pin_dir)?;
+    journal::erase(&state_dir, || Ok(forward::flush(&pin_dir)?))?;
     info!("flushed: this router forwards no BIER, and has no saved state");
     Ok(())
 }

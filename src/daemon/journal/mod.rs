@@ -103,19 +103,18 @@ impl Drop for Journal {
     }
 }
 
-/// Removes the state file and returns the lock, which keeps an agent from starting meanwhile.
+/// Removes the state file if `first` succeeds, and keeps an agent from starting meanwhile.
 /// It creates nothing, since root may be the caller and the agent another user.
-pub fn erase(directory: &Path) -> anyhow::Result<Option<File>> {
-    if !directory.exists() {
-        return Ok(None);
-    }
-    let lock = lock(directory)?;
+pub fn erase(directory: &Path, first: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
+    let lock = directory.exists().then(|| lock(directory));
+    let _lock = lock.transpose().context("nothing was flushed")?;
+    first()?;
     let path = directory.join(FILE);
     match fs::remove_file(&path) {
         Err(error) if error.kind() != ErrorKind::NotFound => {
             Err(anyhow!("cannot remove {}: {error}", path.display()))
         }
-        _ => Ok(Some(lock)),
+        _ => Ok(()),
     }
 }
 

@@ -55,8 +55,7 @@ impl Pins {
             .create(&directory)
             .and_then(|()| File::open(pin_dir))
             .map_err(|error| format!("cannot use {shown}: {error}"))?;
-        lock.try_lock()
-            .map_err(|_| format!("another agent is using {shown}"))?;
+        lock.try_lock().map_err(|_| in_use(pin_dir))?;
         Ok(Self {
             directory,
             is_new,
@@ -90,15 +89,21 @@ fn remove_layouts(pin_dir: &Path, kept: Option<&Path>) -> Result<(), ForwardErro
     remove().map_err(cannot(format_args!("remove pins in {}", pin_dir.display())))
 }
 
-/// Leaves alone a directory that is not on a bpffs, or that a running agent is using.
-pub fn unpin(pin_dir: &Path) -> Result<(), ForwardError> {
+/// Keeps agents from the pins, or fails if one is running. `None` where no pins can be reached.
+pub fn lock_pins(pin_dir: &Path) -> Result<Option<File>, ForwardError> {
     let is_bpffs = statfs(pin_dir).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC);
-    match File::open(pin_dir) {
-        Ok(lock) if is_bpffs && lock.try_lock().is_ok() => {
-            super::xdp::detach_all(pin_dir).and_then(|()| remove_layouts(pin_dir, None))
-        }
-        _ => Ok(()),
+    match File::open(pin_dir).ok().filter(|_| is_bpffs) {
+        Some(lock) if lock.try_lock().is_err() => Err(ForwardError(in_use(pin_dir))),
+        lock => Ok(lock),
     }
+}
+
+fn in_use(pin_dir: &Path) -> String {
+    format!("another agent is using {}", pin_dir.display())
+}
+
+pub fn unpin(pin_dir: &Path) -> Result<(), ForwardError> {
+    super::xdp::detach_all(pin_dir).and_then(|()| remove_layouts(pin_dir, None))
 }
 
 pub fn load(pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {

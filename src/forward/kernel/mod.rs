@@ -74,8 +74,9 @@ pub fn is_attached() -> Result<bool, ForwardError> {
 }
 
 pub fn flush(pin_dir: &Path) -> Result<(), ForwardError> {
+    let lock = load::lock_pins(pin_dir)?;
     attached()?.into_iter().try_for_each(detach)?;
-    load::unpin(pin_dir)
+    lock.map_or(Ok(()), |_held| load::unpin(pin_dir))
 }
 
 fn attached() -> Result<Vec<u32>, ForwardError> {

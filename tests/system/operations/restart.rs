@@ -101,6 +101,10 @@ fn sigterm_leaves_forwarding_and_flush_removes_it() {
     let a = lab.node("a");
     let refusal = bierd(&a, &[], &["--flush"]).unwrap_err();
     assert!(refusal.contains("already running"), "{refusal}");
+    a.configure("router.state-dir = 'elsewhere'");
+    let refusal = bierd(&a, &[], &["--flush"]).unwrap_err();
+    assert!(refusal.contains("another agent is using"), "{refusal}");
+    a.configure("router.state-dir = 'state'");
     a.stop();
     let log = a.log();
     let last = log.lines().last().unwrap();
@@ -110,9 +114,12 @@ fn sigterm_leaves_forwarding_and_flush_removes_it() {
     );
     channel.assert_whole();
 
+    let config = fs::read_to_string(a.config_file()).unwrap();
+    fs::write(a.config_file(), format!("{config}\n[broken")).unwrap();
     for _twice in 0..2 {
         bierd(&a, &[], &["--flush"]).unwrap();
     }
+    fs::write(a.config_file(), config).unwrap();
     assert_eq!([programs(&a, "lan0"), programs(&a, "to-b")], [0, 0]);
     assert_eq!(fs::read_dir(pin_dir(&a)).map_or(0, Iterator::count), 0);
     assert!(!a.file("state/state").exists());
