@@ -241,6 +241,8 @@ pub struct Sample {
 }
 
 impl Sample {
+    pub const PROBLEMS: &str = "bier_problems";
+
     pub fn gauge(name: &'static str, help: &'static str, value: u64) -> Self {
         Self {
             name,
@@ -267,7 +269,7 @@ impl Sample {
                 ready.into(),
             ),
             Self::gauge(
-                "bier_problems",
+                Self::PROBLEMS,
                 "Problems that `bierctl status` lists.",
                 problems as u64,
             ),

@@ -60,7 +60,8 @@ pub struct Host {
     terminate: Signal,
     interrupt: Signal,
     watchdog_due: Option<Instant>,
-    reload_failed: bool,
+    /// Why the last reload was refused, if it was.
+    refusal: Option<String>,
 }
 
 impl Host {
@@ -74,7 +75,7 @@ impl Host {
             transport: Transport::new(sender.clone()),
             metrics: None,
             watchdog_due: None,
-            reload_failed: false,
+            refusal: None,
             sender,
             inputs,
         };
@@ -172,7 +173,11 @@ impl Host {
                 let _ = asker.send(reply);
             }
             Input::Scrape(asker) => {
-                let _ = asker.send([service.samples(now), self.samples()].concat());
+                let mut samples = [service.samples(now), self.samples()].concat();
+                if let Some(problems) = samples.iter_mut().find(|it| it.name == Sample::PROBLEMS) {
+                    problems.value += self.problems(now).count() as u64;
+                }
+                let _ = asker.send(samples);
             }
             Input::Hangup => return reload(None),
             Input::Terminate => return Some(Order::Stop),
@@ -181,11 +186,19 @@ impl Host {
         None
     }
 
+    /// Those that the service cannot see.
+    fn problems(&self, now: Instant) -> impl Iterator<Item = String> {
+        let refusal = self.refusal.iter().map(|cause| {
+            format!("The last reload was refused, so the config file is not what runs: {cause}.")
+        });
+        refusal.chain(self.transport.problems(now))
+    }
+
     fn add_problems(&self, now: Instant, status: &mut Reply) {
         if let Reply::Ok(status) = status
             && let Some(problems) = status.get_mut("problems").and_then(|p| p.as_array_mut())
         {
-            problems.extend(self.transport.problems(now).map(Into::into));
+            problems.extend(self.problems(now).map(Into::into));
         }
     }
 
@@ -196,7 +209,7 @@ impl Host {
             Sample::gauge(
                 "bier_reload_failed",
                 "1 if the last reload was refused, so that the file is not what runs.",
-                self.reload_failed.into(),
+                self.refusal.is_some().into(),
             ),
             Sample::counter(
                 "bier_connections_refused",
@@ -213,7 +226,7 @@ impl Host {
 
     /// Ends a reload: logs how it went, and tells whoever asked.
     pub fn reloaded(&mut self, reload: Reload, outcome: anyhow::Result<()>) {
-        self.reload_failed = outcome.is_err();
+        self.refusal = outcome.as_ref().err().map(|error| format!("{error:#}"));
         let reply = match outcome {
             Ok(()) => {
                 info!(target: "event", "config reloaded");

@@ -103,5 +103,8 @@ fn a_reload_that_cannot_be_carried_out_changes_nothing() {
         assert!(refusal.contains(cause), "{refusal}");
         assert_eq!(a.ctl("show config"), running);
         fs::write(a.config_file(), &original).unwrap();
+        a.wait_problem(cause);
     }
+    a.ctl("reload");
+    a.ctl("wait --until healthy");
 }

@@ -3,9 +3,11 @@
 use std::fs;
 use std::process::Command;
 
-use super::{GROUP, SOURCE, checkout, connect, exchange};
+use nix::sys::signal::Signal;
+
+use super::{GROUP, SOURCE, checkout, connect, exchange, stopped_pair};
 use crate::support::topologies::{LINE, PCE};
-use crate::support::{Lab, Node, output, wait_for};
+use crate::support::{Lab, Node, output, rows, wait_for};
 
 const ADDRESS: &str = "127.0.0.1:9189";
 
@@ -75,4 +77,20 @@ fn both_daemons_pass_promtool_and_export_what_the_rules_and_the_manual_name() {
         || scrape(&a),
         |text| text.contains(&up(0)),
     );
+}
+
+#[test]
+fn a_refused_reload_is_counted_among_the_problems() {
+    let (_lab, _, pce) = stopped_pair();
+    pce.configure(&format!("metrics.listen = '{ADDRESS}'"));
+    pce.start();
+    let listed = || rows(&pce.ctl("status")["problems"]).len();
+    let before = listed();
+    fs::write(pce.config_file(), "broken = [").unwrap();
+    pce.signal(Signal::SIGHUP);
+    pce.wait_problem("The last reload was refused");
+    assert_eq!(listed(), before + 1);
+    let text = scrape(&pce);
+    let wanted = format!("\nbier_problems {}\n", before + 1);
+    assert!(text.contains(&wanted), "{text}");
 }

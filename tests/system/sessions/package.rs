@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use super::{GROUP, SOURCE, checkout};
 use crate::support::topologies::{LINE, PCE};
-use crate::support::{Lab, Node, Process, output, program, wait_for};
+use crate::support::{Lab, Node, Process, outcome, output, program, wait_for};
 
 /// Stands in for the units' users, which only installing the package creates.
 const NOBODY: u32 = 65534;
@@ -102,6 +102,16 @@ fn the_package_is_complete_and_systemd_accepts_its_units() {
         let example = package.path(&format!("usr/share/bierd/{daemon}.toml"));
         let mut check = Command::new(package.path("usr/bin").join(daemon));
         output(check.args(["--check", "--config"]).arg(example));
+        // With no daemon to ask, a reload fails and names the socket that it tried.
+        let reload = format!(
+            "mount -t tmpfs tmpfs /run && {} {}{}",
+            package.setting(daemon, "Environment"),
+            package.0.path().display(),
+            package.setting(daemon, "ExecReload")
+        );
+        let complaint = outcome(Command::new("unshare").args(["--mount", "sh", "-c", &reload]));
+        let socket = format!("no daemon is listening at /run/{daemon}/{daemon}.sock");
+        assert!(complaint.unwrap_err().contains(&socket));
     }
     let units = ["bierd", "bierd-pins", "bier-pce"].map(|name| package.unit(name));
     for unit in &units {
@@ -156,4 +166,37 @@ fn the_main_job_runs_from_the_package_with_only_the_units_capabilities() {
             status["problems"] == serde_json::json!([])
         });
     }
+}
+
+#[test]
+fn an_upgrade_restarts_only_the_daemon_whose_config_it_accepts() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("bierd.toml"), "[broken").unwrap();
+    let good = checkout("docs/examples/bier-pce.toml");
+    fs::copy(good, folder.path().join("bier-pce.toml")).unwrap();
+    let stand_in = |name: &str, script: &str| {
+        let file = folder.path().join(name);
+        fs::write(&file, format!("#!/bin/sh\n{script}")).unwrap();
+        fs::set_permissions(file, Permissions::from_mode(0o755)).unwrap();
+    };
+    for daemon in ["bierd", "bier-pce"] {
+        let script = format!("exec {:?} --config $0.toml $@", program(daemon));
+        stand_in(daemon, &script);
+    }
+    // The users exist, and both units are active.
+    stand_in("getent", "");
+    stand_in("systemctl", "");
+    stand_in("deb-systemd-invoke", "echo $@");
+    let script = format!(
+        "mount -t tmpfs tmpfs /run && mkdir -p /run/systemd/system && PATH={:?} /bin/sh {:?} configure 2>&1",
+        folder.path(),
+        checkout("systemd/debian/postinst")
+    );
+    let said = output(Command::new("unshare").args(["--mount", "sh", "-c", &script]));
+    let [cause, notice, restart] = said.lines().collect::<Vec<_>>()[..] else {
+        panic!("{said}");
+    };
+    assert!(cause.contains("bierd.toml:1: not TOML"), "{cause}");
+    assert!(notice.starts_with("The old bierd goes on running"));
+    assert_eq!(restart, "try-restart bier-pce.service");
 }

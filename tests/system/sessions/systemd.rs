@@ -94,7 +94,17 @@ fn a_restart_a_watchdog_kill_and_an_upgrade_lose_nothing_and_removal_flushes() {
 
     sh("systemctl reload bierd bier-pce; cp /etc/bierd/bierd.toml /tmp/good.toml");
     sh("echo '[broken' >>/etc/bierd/bierd.toml; if systemctl reload bierd; then exit 1; fi");
-    sh("cp /tmp/good.toml /etc/bierd/bierd.toml");
+    let before = property("MainPID");
+    let complaint = sh(&format!("dpkg -i {new:?} 2>&1"));
+    assert!(complaint.contains("goes on running"), "{complaint}");
+    assert_eq!(property("MainPID"), before);
+    // This file is valid, and only the daemon knows that it cannot be applied.
+    let unbindable = r#"printf '\n[metrics]\nlisten = "192.0.2.77:9189"\n'"#;
+    sh(&format!(
+        "{unbindable} | cat /tmp/good.toml - >/etc/bierd/bierd.toml"
+    ));
+    sh("/usr/bin/bierd --check; if systemctl reload bierd; then exit 1; fi");
+    sh("cp /tmp/good.toml /etc/bierd/bierd.toml; systemctl reload bierd");
     receiver.wait_more(100);
     receiver.expect(stream.stop());
     let status: serde_json::Value = sh("/usr/bin/bierctl --json status").parse().unwrap();
@@ -103,6 +113,7 @@ fn a_restart_a_watchdog_kill_and_an_upgrade_lose_nothing_and_removal_flushes() {
 
     let hooks = || a.sh("tc filter show dev lan0 ingress; tc filter show dev to-b ingress");
     assert_ne!(hooks(), "");
+    sh("echo '[broken' >>/etc/bierd/bierd.toml");
     // The flush must run where the interfaces are.
     sh(&format!(
         "nsenter --net=/run/netns/{} dpkg --purge bierd",
