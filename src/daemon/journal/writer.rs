@@ -2,11 +2,12 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, lchown};
 use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use nix::unistd::geteuid;
 use tracing::{error, info};
 
 use super::{Changes, Records, Shared, format};
@@ -101,6 +102,12 @@ impl Writer {
             let mut options = File::options();
             let options = options.write(true).create(true).truncate(true).mode(0o600);
             let mut file = options.open(&fresh)?;
+            if geteuid().is_root() {
+                // The service's own user must be able to read what a run as root leaves. A root
+                // that may not give files away keeps this one.
+                let owner = self.directory.metadata()?;
+                let _ = lchown(&fresh, Some(owner.uid()), Some(owner.gid()));
+            }
             file.write_all(format::header().as_bytes())?;
             let length = format::write_record(&file, &self.state)?;
             file.sync_data()?;

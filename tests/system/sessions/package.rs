@@ -50,22 +50,40 @@ impl Unpacked {
         self.path(&format!("lib/systemd/system/{name}.service"))
     }
 
-    fn setting(&self, unit: &str, key: &str) -> String {
+    fn settings(&self, unit: &str, key: &str) -> Vec<String> {
         let text = fs::read_to_string(self.unit(unit)).unwrap();
-        let value = text
+        let values = text
             .lines()
-            .find_map(|line| line.strip_prefix(key)?.strip_prefix('='));
-        value.unwrap().into()
+            .filter_map(|line| line.strip_prefix(key)?.strip_prefix('='));
+        values.map(String::from).collect()
+    }
+
+    fn setting(&self, unit: &str, key: &str) -> String {
+        self.settings(unit, key).remove(0)
+    }
+
+    /// As setpriv adds them to a set.
+    fn capabilities(&self, unit: &str, key: &str) -> String {
+        let names = self.setting(unit, key);
+        names.replace("CAP_", ",+").replace(' ', "").to_lowercase()
+    }
+
+    /// Runs the commands of `bierd-pins`, with its capabilities, on the node's `pin-dir`.
+    fn prepare_pins(&self, node: &Node) {
+        let bounding = self.capabilities("bierd-pins", "CapabilityBoundingSet");
+        let pin_dir = node.file("../pins.bpf").join(node.name());
+        for command in self.settings("bierd-pins", "ExecStart") {
+            let command = command.strip_suffix("/sys/fs/bpf/bierd").unwrap();
+            let command = command.replace("bierd", &NOBODY.to_string());
+            node.sh(&format!(
+                "setpriv --bounding-set -all{bounding} {command} {pin_dir:?}"
+            ));
+        }
     }
 
     /// Runs the unit's program without root, and with the unit's capabilities alone.
     fn start(&self, unit: &str, node: &Node) -> Process {
-        let capabilities = |key| {
-            self.setting(unit, key)
-                .replace("CAP_", ",+")
-                .replace(' ', "")
-                .to_lowercase()
-        };
+        let capabilities = |key| self.capabilities(unit, key);
         let (ambient, bounding) = (
             capabilities("AmbientCapabilities"),
             capabilities("CapabilityBoundingSet"),
@@ -146,6 +164,11 @@ fn the_main_job_runs_from_the_package_with_only_the_units_capabilities() {
     b.configure("router.forwarder = 'userspace'");
     let root = a.file("").ancestors().nth(2).unwrap().to_owned();
     a.sh(&format!("chown -R {NOBODY} {root:?}"));
+    // Someone tries the agent as root, in the directories that the units have made.
+    a.sh(&format!("install -d -o {NOBODY} {:?}", a.file("state")));
+    a.start();
+    a.stop();
+    package.prepare_pins(&a);
     let _pce = package.start("bier-pce", &pce);
     let [ingress, _transit, _egress] = [&a, &b, &c].map(|node| package.start("bierd", node));
 

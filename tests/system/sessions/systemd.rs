@@ -87,6 +87,8 @@ fn a_restart_a_watchdog_kill_and_an_upgrade_lose_nothing_and_removal_flushes() {
         receiver.wait_more(100);
     };
     survives("systemctl restart bierd");
+    // As a run as root would leave them.
+    survives("systemctl stop bierd; chown -R root /sys/fs/bpf/bierd/*; systemctl start bierd");
     // A stopped process misses its watchdog.
     survives("systemctl kill --signal STOP bierd");
     assert!(sh("journalctl -u bierd").contains("Watchdog timeout"));
