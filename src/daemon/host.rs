@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
 use super::control::ControlSocket;
 use super::metrics::MetricsServer;
@@ -89,15 +89,25 @@ impl Host {
             .then(|| ControlSocket::open(&wanted.control_socket, self.sender.clone()))
             .transpose()?;
         let serving = self.metrics.as_ref().map(MetricsServer::address);
-        let metrics = (wanted.metrics.filter(|address| Some(*address) != serving))
-            .map(|address| MetricsServer::open(address, self.sender.clone()))
-            .transpose()?;
-        self.transport.listen(&wanted.listeners)?;
+        self.serve_metrics(wanted.metrics)
+            .and_then(|()| self.transport.listen(&wanted.listeners))
+            .inspect_err(|_| {
+                if let Err(error) = self.serve_metrics(serving) {
+                    error!("{error:#}");
+                }
+            })?;
         if let Some(control) = control {
             self.control = control;
         }
-        if wanted.metrics != serving {
-            self.metrics = metrics;
+        Ok(())
+    }
+
+    fn serve_metrics(&mut self, address: Option<SocketAddr>) -> anyhow::Result<()> {
+        if address != self.metrics.as_ref().map(MetricsServer::address) {
+            // The old address may overlap the new.
+            self.metrics = None;
+            let open = |address| MetricsServer::open(address, self.sender.clone());
+            self.metrics = address.map(open).transpose()?;
         }
         Ok(())
     }

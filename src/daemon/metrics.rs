@@ -2,10 +2,11 @@
 
 use std::fmt::Write;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Shutdown, SocketAddr};
 use std::time::Duration;
 
 use anyhow::Context;
+use socket2::Socket;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
@@ -22,6 +23,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct MetricsServer {
     address: SocketAddr,
+    socket: Socket,
     _server: Server,
 }
 
@@ -30,6 +32,7 @@ impl MetricsServer {
         let listener = std::net::TcpListener::bind(address)
             .with_context(|| format!("cannot serve metrics on {address}"))?;
         listener.set_nonblocking(true)?;
+        let socket = listener.try_clone()?.into();
         let listener = TcpListener::from_std(listener)?;
         let server = Server::spawn(async move {
             let mut clients = Clients::at_most(MAX_CLIENTS);
@@ -43,12 +46,20 @@ impl MetricsServer {
         });
         Ok(Self {
             address,
+            socket,
             _server: server,
         })
     }
 
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+}
+
+impl Drop for MetricsServer {
+    fn drop(&mut self) {
+        // This frees the port at once, whereas the task closes its socket some time later.
+        let _ = self.socket.shutdown(Shutdown::Read);
     }
 }
 

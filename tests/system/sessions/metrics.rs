@@ -1,6 +1,7 @@
 //! Metrics and the example alert rules, as promtool sees them.
 
 use std::fs;
+use std::net::TcpStream;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
@@ -93,4 +94,25 @@ fn a_refused_reload_is_counted_among_the_problems() {
     let text = scrape(&pce);
     let wanted = format!("\nbier_problems {}\n", before + 1);
     assert!(text.contains(&wanted), "{text}");
+}
+
+#[test]
+fn a_reload_widens_and_narrows_the_addresses_of_a_port_or_leaves_them() {
+    let (_lab, router, pce) = stopped_pair();
+    pce.configure(&format!("metrics.listen = '{ADDRESS}'"));
+    pce.start();
+    let listen = |metrics: &str, pcep: &str| {
+        pce.configure(&format!(
+            "metrics.listen = '{metrics}:9189'\npce.listen = ['{pcep}:4189']"
+        ));
+        let reloaded = pce.try_ctl("reload").is_ok();
+        assert!(scrape(&pce).contains("bier_ready"));
+        let is_open = |port| router.enter(|| TcpStream::connect(("198.51.100.1", port)).is_ok());
+        (reloaded, [9189, 4189].map(is_open))
+    };
+    let (all, own, foreign) = ("0.0.0.0", "127.0.0.1", "192.0.2.77");
+    assert_eq!(listen(all, all), (true, [true; 2]));
+    assert_eq!(listen(foreign, own), (false, [true; 2]));
+    assert_eq!(listen(own, foreign), (false, [true; 2]));
+    assert_eq!(listen(own, own), (true, [false; 2]));
 }
