@@ -102,6 +102,13 @@ impl Document<'_> {
         if let Some(span) = error.span() {
             keys_to(&root, &span, &mut keys);
         }
+        // Serde would quote the value, which may be the key itself.
+        let names_key = keys
+            .last()
+            .is_some_and(|key| *key == "key" || key.ends_with("key-file"));
+        if names_key && error.message().starts_with("invalid type") {
+            return self.error(offset, &keys, "expected the name of a file, in quotes");
+        }
         self.error(offset, &keys, &reword(error.message()))
     }
 

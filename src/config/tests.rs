@@ -115,7 +115,7 @@ fn a_router_that_could_not_work_is_refused() {
         [[pce]] => [[pce]]|keepalive = 120 => 4: pce.dead-timer: 120 s would end the session
         [[pce]] => [[pce]]|keepalive = 256 => 5: pce.keepalive: 256 is out of range
         [[pce]] => [[pce]]|offer = ["ietf"]|joins = "mri" => 6: pce.joins: this needs "li"
-        [[pce]] => [[pce]]|md5-key-file = "/absent" => 5: pce.md5-key-file: cannot read /absent
+        [[pce]] => [[pce]]|md5-key-file = "/absent" => 5: pce.md5-key-file: cannot read the file that this names: No such file
         $ => [[pce]]|address = "198.51.100.1" => 27: pce.address: 198.51.100.1:4189 is listed twice
         $ => [code-points]|chen-pst = 250 => 27: code-points.chen-pst: it has the same value as ietf-pst
         bit = 5 => bit = 0 => 12: sub-domain.adjacencies.bit: bits are numbered from 1
@@ -285,5 +285,24 @@ fn a_file_that_does_not_load_still_says_what_to_flush() {
     ] {
         let text = format!("[router]\n{unclear}\n");
         assert_eq!(dirs(text.as_bytes()), None, "{unclear}");
+    }
+}
+
+#[test]
+fn a_key_in_place_of_its_file_is_not_repeated() {
+    for line in [
+        "md5-key-file = 's3cret77'",
+        "md5-key-file = 7777",
+        "md5-key-file = s3cret77",
+        "md5-key = 's3cret77'",
+        "tls = { ca = '-----BEGIN 77', certificate = 'a', key = 'a' }",
+        "tls = { ca = 'a', certificate = 'a', key = 7777 }",
+    ] {
+        let text = AGENT.replace("[[pce]]", &format!("[[pce]]\n{line}"));
+        let error = AgentConfig::parse(&text).unwrap_err();
+        assert!(
+            error.line == Some(5) && !error.cause.contains("77"),
+            "{error}"
+        );
     }
 }

@@ -179,8 +179,10 @@ fn key_file<'a>(
     };
     resolve(key, path, directory)?;
     let shown = path.display();
-    let bytes = read_bounded(path, 1 << 20)
-        .map_err(|error| Fault::new(format!("cannot read {shown}: {error}")).under(key))?;
+    // Until it has been read, the name may be the key itself, pasted in the wrong place.
+    let bytes = read_bounded(path, 1 << 20).map_err(|error| {
+        Fault::new(format!("cannot read the file that this names: {error}")).under(key)
+    })?;
     let ending = bytes.iter().rev().take_while(|byte| b"\r\n".contains(byte));
     let bytes = &bytes[..bytes.len() - ending.count()];
     require!(!bytes.is_empty(), key, "{shown} is empty");
