@@ -12,7 +12,7 @@ pub mod lab;
 mod load;
 pub mod pce;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 pub use common::{Bgp, BgpNeighbor, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
 pub use error::suggestion;

@@ -306,3 +306,38 @@ fn a_key_in_place_of_its_file_is_not_repeated() {
         );
     }
 }
+
+/// The TOML blocks of a part of the manual, which must have some.
+#[track_caller]
+pub fn examples(text: &str) -> Vec<&str> {
+    let starts = text.split("```toml\n").skip(1);
+    let blocks = Vec::from_iter(starts.filter_map(|rest| rest.split("```").next()));
+    assert!(!blocks.is_empty());
+    blocks
+}
+
+#[test]
+fn every_example_in_the_reference_loads() {
+    let page = include_str!("../../docs/configuration.md");
+    // An example that is only a part of a file takes the tables that it lacks from a whole one.
+    let within = |whole: &str, part: &str| {
+        let mut table: toml::Table = whole.parse().unwrap();
+        table.extend(part.parse::<toml::Table>().unwrap());
+        table.to_string()
+    };
+    let router = AGENT.split("[[interface]]").next().unwrap();
+    for section in page.split("\n## ").skip(1) {
+        for example in examples(section) {
+            let agent = || AgentConfig::parse(&within(router, example)).map(drop);
+            let pce = || PceConfig::parse(&within(PCE, example)).map(drop);
+            let outcome = match section.lines().next().unwrap() {
+                "bierd.toml" => agent(),
+                "bier-pce.toml" => pce(),
+                "Sections of both daemons" => agent().and(pce()),
+                "The topology file" => Domain::parse(example).map(drop),
+                other => panic!("what kind of file is under {other:?}?"),
+            };
+            assert_eq!(outcome, Ok(()), "{example}");
+        }
+    }
+}

@@ -1,9 +1,13 @@
 use std::time::{Duration, Instant};
 
+use super::configs;
 use super::overlay::{merge, render};
 use super::plan::Plan;
 use super::traffic::{Tally, datagram, number_of};
+use crate::config::agent::AgentConfig;
 use crate::config::domain::Domain;
+use crate::config::pce::PceConfig;
+use crate::config::tests::examples;
 
 fn table(text: &str) -> toml::Table {
     text.parse().unwrap()
@@ -106,4 +110,26 @@ fn a_tally_tells_each_kind_of_fault_apart() {
         (tally.first, tally.last, tally.longest_gap),
         (Some(3), Some(7), 0.25)
     );
+}
+
+#[test]
+fn every_example_in_the_manual_gives_its_daemons_configs_that_load() {
+    for example in examples(include_str!("../../docs/lab.md")) {
+        let domain = Domain::parse(example).unwrap();
+        let plan = Plan::new(&domain).unwrap();
+        let files = Vec::from_iter(
+            plan.nodes
+                .iter()
+                .filter_map(|node| configs::of(&plan, node)),
+        );
+        assert_eq!(files.len(), domain.routers.len() + domain.pces.len());
+        for (name, config) in files {
+            let text = render(&config);
+            let outcome = match name.as_str() {
+                "bierd.toml" => AgentConfig::parse(&text).map(drop),
+                _ => PceConfig::parse(&text).map(drop),
+            };
+            assert_eq!(outcome, Ok(()), "{text}");
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! Kills at random moments, with a full table that keeps changing.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::net::{Ipv4Addr, UdpSocket};
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -18,6 +18,10 @@ use crate::support::{output, wait_for};
 const ZAPPED: usize = 255;
 /// Each step is a join and a leave, which makes 1,000 changes a second.
 const STEP: Duration = Duration::from_millis(2);
+
+/// The ingress must add this many before and after each round of five kills, and remove them all:
+/// 1,000 changes each time.
+const GROUPS_A_ROUND: usize = 500;
 
 /// Joins new groups and leaves old ones until told to stop. Returns the changes made a second.
 fn zap(stop: &AtomicBool) -> f64 {
@@ -72,6 +76,20 @@ fn entries(router: &Node) -> [usize; 5] {
     })
 }
 
+/// Watches the ingress until it has forwarded so many zapped groups that are not in `seen`.
+fn see_more(ingress: &Node, seen: &mut HashSet<String>, count: usize) {
+    let wanted = seen.len() + count;
+    let look = || {
+        let paths = ingress.ctl("show paths --group 232.128.0.0/9");
+        let forwarded = rows(&paths).iter().filter(|path| path["state"] == "up");
+        seen.extend(forwarded.map(|path| path["group"].to_string()));
+        seen.len()
+    };
+    wait_for("the zapping to reach the ingress", look, |&seen| {
+        seen >= wanted
+    });
+}
+
 /// `blocks` times 256 static joins, one steady receiver, and the zapping.
 fn kill_at_random(blocks: usize, kills: usize) {
     let join = |block| format!("{{ source = '{SOURCE}', group = '232.2.{block}.0/24' }},");
@@ -90,20 +108,24 @@ fn kill_at_random(blocks: usize, kills: usize) {
     });
 
     let mut random = TestRng::deterministic_rng(RngAlgorithm::ChaCha);
+    let mut seen = HashSet::new();
     let rate = zap_while(&rx, || {
         for kill in 0..kills {
+            if kill % 5 == 0 {
+                see_more(&routers[0], &mut seen, GROUPS_A_ROUND);
+            }
             // Whether or not it has finished starting.
             thread::sleep(Duration::from_millis(random.next_u64() % 3000));
             let victim = &routers[[0, 2, 0, 1, 2][kill % 5]];
             victim.kill();
             victim.start();
         }
-        let zapped = || entries(&routers[0])[0];
-        wait_for("the zapping to reach the ingress", zapped, |&flows| {
-            flows > steady
-        });
+        see_more(&routers[0], &mut seen, GROUPS_A_ROUND);
     });
-    println!("{steady} steady paths, {rate:.0} changes a second");
+    println!(
+        "{steady} steady paths, {rate:.0} changes a second, {} groups seen at the ingress",
+        seen.len()
+    );
 
     wait_for(
         &format!("the tables to be {before:?} again"),
