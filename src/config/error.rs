@@ -95,7 +95,10 @@ impl Document<'_> {
         let Ok(root) = toml::de::DeTable::parse(self.text) else {
             let column = self.text.bytes().take(offset).rev();
             let column = column.take_while(|&byte| byte != b'\n').count() + 1;
-            let cause = format!("not TOML at column {column}: {}", error.message());
+            let line = (self.text.get((offset + 1).saturating_sub(column)..)).unwrap_or_default();
+            let cause = pasting_fault(line.lines().next().unwrap_or_default(), column);
+            let cause = cause.as_deref().unwrap_or(error.message());
+            let cause = format!("not TOML at column {column}: {cause}");
             return self.error(offset, &[], &cause);
         };
         let root = DeValue::Table(root.into_inner());
@@ -123,6 +126,28 @@ impl Document<'_> {
             },
         }
     }
+}
+
+/// What copying from a page has left in a line, up to the column that the parser stopped at.
+fn pasting_fault(line: &str, column: usize) -> Option<String> {
+    if line.trim_start().starts_with("```") {
+        return Some("``` is Markdown; remove this line".into());
+    }
+    let mut read = line.char_indices().take_while(|(at, _)| *at < column);
+    read.find_map(|(_, found)| {
+        let (what, wanted) = match found {
+            '\u{2018}' | '\u{2019}' | '\u{201c}' | '\u{201d}' => ("a curly quote", "type \""),
+            '\u{200b}' | '\u{feff}' => ("an invisible character", "remove it"),
+            _ if found.is_whitespace() && !found.is_ascii() => {
+                ("a special space", "type a plain one")
+            }
+            _ => return None,
+        };
+        Some(format!(
+            "the line has {what}, U+{:04X}; {wanted}",
+            u32::from(found)
+        ))
+    })
 }
 
 /// Finds the value with this span, and leaves the keys that lead to it in `keys`.

@@ -341,3 +341,14 @@ fn every_example_in_the_reference_loads() {
         }
     }
 }
+
+#[test]
+fn what_was_pasted_from_a_page_is_named() {
+    let cases = "
+        id = 0 => id\u{a0}= 0 => 8: not TOML at column 3: the line has a special space, U+00A0
+        id = 0 => \u{200b}id = 0 => 8: not TOML at column 1: the line has an invisible character
+        \"lan0\" => \u{201c}lan0\u{201d} => 18: not TOML at column 8: the line has a curly quote
+        [router] => ```toml|[router] => 1: not TOML at column 8: ``` is Markdown
+    ";
+    assert_refused(AgentConfig::parse, AGENT, cases);
+}
