@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, Write};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use nix::sys::signal::Signal;
 use nix::sys::signalfd::{SfdFlags, SignalFd};
@@ -40,6 +40,15 @@ impl Channel {
         };
         let interface = self.interface.as_deref().map_or(Ok(0), index)?;
         Ok(((self.group, self.port).into(), interface))
+    }
+
+    fn explain(&self, error: io::Error) -> anyhow::Error {
+        match error.raw_os_error() {
+            Some(libc::ENODEV | libc::ENETUNREACH) if self.interface.is_none() => {
+                anyhow!("this host has no route to the group; add one, or give --interface")
+            }
+            _ => error.into(),
+        }
     }
 }
 
@@ -79,7 +88,9 @@ pub struct Receive {
 pub fn send(options: &Send, output: Output) -> Result<()> {
     let (group, interface) = options.channel.resolve()?;
     let failed = || format!("cannot send to {group}");
-    let socket = traffic::sender(group, interface, options.ttl.into()).with_context(failed)?;
+    let socket = traffic::sender(group, interface, options.ttl.into())
+        .map_err(|error| options.channel.explain(error))
+        .with_context(failed)?;
     let start = Instant::now();
     for number in 0..options.count {
         let due = Duration::from_secs(number.into()) / options.rate;
@@ -98,6 +109,7 @@ pub fn receive(options: &Receive, output: Output) -> Result<()> {
         .is_none_or(|source| source.is_ipv4() == group.is_ipv4());
     ensure!(alike, "the source and the group are of different families");
     let socket = traffic::receiver(options.source, group, interface)
+        .map_err(|error| options.channel.explain(error))
         .with_context(|| format!("cannot join {}", group.ip()))?;
     let tally = listen(&socket, options).context("cannot receive")?;
     output.print(&json!(tally), render::any)?;

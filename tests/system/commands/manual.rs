@@ -50,4 +50,12 @@ fn the_first_deployment_works_as_it_is_written() {
         .for_each(|node| drop(node.ctl("wait --until healthy")));
     let (mut sender, receiver) = lab.channel(FLOWS[0]);
     receiver.expect(sender.send(100));
+
+    let src = lab.node("src");
+    src.sh("ip route flush table main");
+    for verb in ["send", "receive"] {
+        let mut bierctl = src.command("bierctl");
+        let complaint = crate::support::outcome(bierctl.args(["lab", verb, "232.1.1.1"]));
+        assert!(complaint.unwrap_err().contains("give --interface"));
+    }
 }
