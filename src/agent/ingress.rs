@@ -315,22 +315,33 @@ impl Ingress {
         let bfr_id = |tree: &Tree| self.config.sub_domain(Some(tree.sub_domain))?.bfr_id;
         let mut winners: Vec<(Claimant, Tree)> = Vec::new();
         for Claim { by, tree, .. } in self.claims(flow) {
-            let Some(tree) = tree
-                .as_ref()
-                .filter(|tree| self.check_tree(tree, None).is_ok())
-            else {
+            let Some(tree) = tree.as_ref().and_then(|tree| self.usable(*by, tree)) else {
                 continue;
             };
             let fits = winners.iter().all(|(winner, other)| {
                 winner.origin == Origin::Fi
                     && other.sub_domain != tree.sub_domain
-                    && bfr_id(other) == bfr_id(tree)
+                    && bfr_id(other) == bfr_id(&tree)
             });
             if fits && !overridden(*by) && self.check_flow(flow).is_ok() {
-                winners.push((*by, tree.clone()));
+                winners.push((*by, tree));
             }
         }
         winners
+    }
+
+    /// What a reload has left of a tree. A path stands or falls whole, but each FI is one set.
+    fn usable(&self, by: Claimant, tree: &Tree) -> Option<Tree> {
+        let is_sound = |tree: &Tree| self.check_tree(tree, None).is_ok();
+        if is_sound(tree) {
+            return Some(tree.clone());
+        }
+        let id = tree.sub_domain;
+        let sub_domain = self.config.sub_domain(Some(id));
+        let bsl = sub_domain.filter(|_| by.origin == Origin::Fi)?.bsl;
+        let sets = (tree.bits()).chunk_by(|&a, &b| bsl.locate(a).0 == bsl.locate(b).0);
+        let sound = sets.filter(|set| is_sound(&Tree::new(id, set.iter().copied())));
+        Some(Tree::new(id, sound.flatten().copied())).filter(|rest| !rest.is_empty())
     }
 
     fn imposition<'a>(&self, trees: impl Iterator<Item = &'a Tree>) -> Option<Imposition> {

@@ -147,7 +147,8 @@ impl Pcc {
                     (_, false) => "stale",
                 },
                 receivers: indication.receivers,
-                problem: live.is_none().then(|| "a path takes its flow".into()),
+                problem: (self.ingress.check_tree(&indication.tree, None).err())
+                    .or_else(|| live.is_none().then(|| "a path takes its flow".into())),
                 ..self.blank_row(
                     id,
                     lsp,

@@ -190,14 +190,13 @@ impl Pcc {
                 .copied()
                 .filter(|&bit| bsl.locate(bit).0 != si);
             let positions = fi.set.bits.positions().filter(|_| fi.forward);
-            indication.tree = Tree::new(
-                key.1,
-                others.chain(positions.map(|at| bsl.number(fi.set.si, at))),
-            );
-            indication.stale_sets.retain(|&stale| stale != si);
+            // Only this set is judged: a reload may have spoiled others, which await their own FIs.
+            let set = Tree::new(key.1, positions.map(|at| bsl.number(fi.set.si, at)));
             self.ingress
-                .check_tree(&indication.tree, Some(bsl))
+                .check_tree(&set, Some(bsl))
                 .map_err(unacceptable)?;
+            indication.tree = Tree::new(key.1, others.chain(set.bits().iter().copied()));
+            indication.stale_sets.retain(|&stale| stale != si);
         }
         let started = revised
             .iter()

@@ -270,3 +270,28 @@ fn its_objects_without_the_b_flag_end_the_session() {
         &(error(1, "", 10, 246) + &close(1)),
     );
 }
+
+#[test]
+fn sets_that_a_reload_spoiled_are_mended_or_stopped_one_by_one_while_the_others_forward() {
+    for (first, second, between, after) in [
+        (fi(0, &[2, 11]), fi(1, &[11]), vec![2, 11], vec![2, 11, 267]),
+        (fi(0, &[]), fi(1, &[11]), vec![], vec![267]),
+    ] {
+        let mut bench = forwarding();
+        bench.send(1, &on_registration(3, &fi(1, &[10])));
+        let renumbered = config(ONE_PCE, SOURCES)
+            .replace("bit = 10,", "bit = 11,")
+            .replace("bit = 266,", "bit = 267,");
+        bench.with(|router, now| router.reload(now, &renumbered));
+        bench.take(1);
+        let taken = |srp| registration(srp, "029", "", "");
+        bench.exchange(1, &on_registration(4, &first), &taken(4));
+        assert_eq!(bench.bits(), between);
+        assert_eq!(
+            bench.show(Table::Paths)[0]["problem"],
+            "this router owns no bit in set 1 of the tree"
+        );
+        bench.exchange(1, &on_registration(5, &second), &taken(5));
+        assert_eq!(bench.bits(), after);
+    }
+}
