@@ -158,8 +158,22 @@ impl Item {
         }
     }
 
-    pub(super) fn continues(&self, earlier: &Self) -> bool {
-        let key = |item: &Self| (item.rp.map(|rp| rp.id), item.srp_id(), item.plsp_id());
+    /// Whether it has the objects by which fragments are matched.
+    pub(super) fn is_named(&self, kind: Kind) -> bool {
+        match kind {
+            Kind::Request | Kind::Reply => self.rp.is_some(),
+            Kind::Report => self.lsp.is_some(),
+            _ => self.lsp.is_some() && self.srp.is_some(),
+        }
+    }
+
+    /// The fragments of a report need share only their PLSP-ID (RFC 8623 section 8.1).
+    pub(super) fn continues(&self, earlier: &Self, kind: Kind) -> bool {
+        let key = |item: &Self| match kind {
+            Kind::Request | Kind::Reply => (item.rp.map_or(0, |rp| rp.id), 0),
+            Kind::Report => (0, item.plsp_id()),
+            _ => (item.srp_id(), item.plsp_id()),
+        };
         key(self) == key(earlier)
     }
 

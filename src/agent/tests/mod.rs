@@ -5,6 +5,7 @@
 
 mod chen;
 mod delegation;
+mod fragments;
 mod ietf;
 mod li;
 mod limits;

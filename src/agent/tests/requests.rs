@@ -136,3 +136,17 @@ fn a_reply_in_fragments_is_used_only_when_it_is_whole() {
     );
     assert!(bench.bits().is_empty());
 }
+
+#[test]
+fn the_rest_of_a_reply_is_dropped_after_a_faulty_fragment() {
+    let mut bench = asking(ONLY_IETF);
+    let first = reply(1, "ERO[3e04 0300]").replace("RP![00001000", "RP![00003000");
+    bench.exchange(
+        1,
+        &(first + &reply(1, &format!("ERO[{}]", ietf_set(1, &[10])))),
+        &format!("PCErr[ RP[00003000 00000001 {IETF}] ERROR[0000 0a f3] ]"),
+    );
+    assert!(bench.bits().is_empty());
+    bench.wait(30.0);
+    bench.expect(1, &request(2));
+}

@@ -14,12 +14,15 @@ use crate::pcep::{ErrorCode, Fault, Item, Kind, Message, rules};
 const MAX_UNKNOWN: usize = 5;
 const MAX_FRAGMENTS: usize = 16;
 const FRAGMENT_WAIT: Duration = Duration::from_secs(30);
+const UNNAMED: &str = "a fragment lacks the object that says what it is part of";
 
 /// An item whose last fragment has not come. There is one at a time.
 pub(super) struct Fragments {
     kind: Kind,
     item: Item,
     count: usize,
+    /// One fragment has had its PCErr, so the others are dropped as they come.
+    refused: bool,
     pub deadline: Instant,
 }
 
@@ -169,9 +172,13 @@ impl Session {
             (Some(grave), _) if grave.severity != Severity::Request => Some(grave),
             (unwelcome, faulty) => faulty.or(unwelcome),
         };
+        let refused = fault.is_some();
         if let Some(fault) = fault {
             self.refuse(&item, fault);
-        } else if let Some(item) = self.reassemble(now, kind, item) {
+        }
+        if self.up_since().is_some()
+            && let Some(item) = self.reassemble(now, kind, item, refused)
+        {
             match rules::check_complete(kind, &item, &self.dialect.points) {
                 Ok(()) => self.events.push_back(Event::Item(kind, Box::new(item))),
                 Err(fault) => self.refuse(&item, fault),
@@ -180,27 +187,43 @@ impl Session {
         Ok(())
     }
 
-    /// The whole item, once its last fragment is here.
-    fn reassemble(&mut self, now: Instant, kind: Kind, mut item: Item) -> Option<Item> {
-        let mut count = 1;
-        let continued =
-            |earlier: &mut Fragments| earlier.kind == kind && item.continues(&earlier.item);
+    /// The whole item, once its last fragment is here, unless any of them was refused.
+    fn reassemble(
+        &mut self,
+        now: Instant,
+        kind: Kind,
+        mut item: Item,
+        mut refused: bool,
+    ) -> Option<Item> {
+        let (mut count, more) = (1, item.is_fragment(kind));
+        let is_named = item.is_named(kind);
+        let continued = |earlier: &mut Fragments| {
+            earlier.kind == kind && (!is_named || item.continues(&earlier.item, kind))
+        };
         if let Some(mut earlier) = self.fragments.take_if(continued) {
-            if let Err(fault) = earlier.item.append(item) {
+            if !is_named {
+                return self.give_up(earlier, UNNAMED);
+            }
+            refused |= earlier.refused;
+            if !refused && let Err(fault) = earlier.item.append(item) {
                 return self.give_up(earlier, &fault.cause);
             }
             (item, count) = (earlier.item, earlier.count + 1);
         }
-        if !item.is_fragment(kind) {
-            return Some(item);
+        if !more {
+            return (!refused).then_some(item);
         }
         let deadline = now + FRAGMENT_WAIT;
         let waiting = Fragments {
             kind,
             item,
             count,
+            refused,
             deadline,
         };
+        if !is_named {
+            return self.give_up(waiting, UNNAMED);
+        }
         if count >= MAX_FRAGMENTS {
             return self.give_up(waiting, "there are too many fragments");
         }
