@@ -100,7 +100,7 @@ errors! {
     S2LS_MISSING 6 13 "S2LS object missing";
     P2MP_IDENTIFIERS_MISSING 6 14 "P2MP-LSP-IDENTIFIERS TLV missing";
     UNKNOWN_REQUEST 8 0 "unknown request reference";
-    SECOND_SESSION 9 0 "a session with this peer exists already";
+    SECOND_SESSION 9 1 "a session with this peer exists already";
     P_FLAG_CLEAR 10 1 "the P flag must be set";
     NAME_MISSING 10 8 "SYMBOLIC-PATH-NAME TLV missing";
     MALFORMED_OBJECT 10 11 "malformed object";

@@ -157,17 +157,17 @@ impl<M: Machine> Scripted<M> {
             }
             self.wait(0.1);
         }
-        self.event(
-            peer,
-            StreamEvent::Opened {
-                local: address(200),
-                remote: address(peer),
-            },
-        );
+        self.establish(peer, address(peer).ip());
         let mut open = self.next(peer).expect("an Open");
         // The session id.
         open[11] = 0;
         open
+    }
+
+    /// The connection opens, with this address at the peer's end.
+    pub fn establish(&mut self, peer: u8, remote: IpAddr) {
+        let (local, remote) = (address(200), (remote, 4189).into());
+        self.event(peer, StreamEvent::Opened { local, remote });
     }
 
     /// Brings a session up.

@@ -422,10 +422,9 @@ fn a_second_connection_gets_error_9_and_a_keepalive_frees_the_half_open_one() {
     let before = old.keepalives;
     bench.peers.insert(15, old);
     bench.dial(1);
-    assert_eq!(
-        bench.connect(1)[..11],
-        bytes("PCErr[ ERROR[0000 09 00] ]")[..11]
-    );
+    bench.establish(1, [198, 51, 100, 1].into());
+    bench.expect(1, "PCErr[ ERROR[0000 09 01] ]");
+    assert!(bench.peer(1).is_closed);
     bench.expect(15, "");
     assert_eq!(bench.peer(15).keepalives, before + 1);
     bench.hang_up(15);

@@ -247,5 +247,5 @@ fn after_a_router_reboots_its_half_open_connection_does_not_wait_for_the_dead_ti
     assert_eq!(lab.node("pce").ctl("show pce --name a")[0]["state"], "up");
     a.start();
     a.ctl("wait");
-    assert!(a.log().contains("error 9/0"), "{}", a.log());
+    assert!(a.log().contains("error 9/1"), "{}", a.log());
 }
