@@ -191,6 +191,10 @@ impl Path {
         self.flow.map(|srp| srp.flow).into_iter().chain(specified)
     }
 
+    pub fn has_flow(&self) -> bool {
+        self.flows().next().is_some()
+    }
+
     pub fn claimant(&self, plsp_id: u32) -> Claimant {
         let origin = match self.control {
             Control::Initiated => Origin::Ero,

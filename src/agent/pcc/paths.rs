@@ -347,7 +347,7 @@ impl Pcc {
         }
     }
 
-    /// A path is up only once the forwarder holds it.
+    /// A path is up only once the forwarder holds it, which takes a flow as well as a tree.
     pub(super) fn follow_forwarder(&mut self, id: u32) {
         let Some(path) = self
             .lsps
@@ -358,7 +358,7 @@ impl Pcc {
             return;
         };
         let held = |flow| self.ingress.is_live(flow, path.claimant(id));
-        let up = path.tree.is_some() && path.flows().all(held);
+        let up = path.tree.is_some() && path.has_flow() && path.flows().all(held);
         if std::mem::replace(&mut path.up, up) != up {
             self.peers.iter_mut().for_each(|peer| peer.mark(id));
         }

@@ -2,9 +2,9 @@
 
 use std::time::Instant;
 
-use super::Pcc;
 use super::lsp::{Body, Control, Lsp, Path, Registration, Source};
 use super::peer::{Joins, Peer};
+use super::{Pcc, bsl_of};
 use crate::api::agent::{PathRow, PceRow, PceSummary, SourceRow};
 use crate::api::{Filter, FlowColumns, Sample, and_more};
 use crate::bier::{Flow, Tree};
@@ -102,8 +102,7 @@ impl Pcc {
         path: &Path,
         filter: &Filter,
     ) -> impl Iterator<Item = PathRow> {
-        let flowless =
-            path.flows().next().is_none() && filter.source.is_none() && filter.group.is_none();
+        let flowless = !path.has_flow() && filter.source.is_none() && filter.group.is_none();
         let flows = path.flows().filter(|flow| filter.admits(flow)).map(Some);
         flows.chain(flowless.then_some(None)).map(move |flow| {
             let live = flow.filter(|&flow| self.ingress.is_live(flow, path.claimant(id)));
@@ -204,10 +203,14 @@ impl Pcc {
                 None => "it has no tree, and no PCE to ask".into(),
             });
         };
+        if !path.has_flow() {
+            return Some("the PCE gave it no flow".into());
+        }
         if path.up {
-            return self
-                .is_unencodable(lsp, path)
-                .then(|| "its tree does not fit an ERO, so it is reported with none".into());
+            let pce = self.unencodable_for(lsp, path, tree)?.address();
+            return Some(format!(
+                "its tree does not fit an ERO for the PCE {pce}, so it is reported there with none"
+            ));
         }
         let blocked = path
             .flows()
@@ -215,14 +218,15 @@ impl Pcc {
         Some(self.ingress.obstacle(blocked, tree))
     }
 
-    fn is_unencodable(&self, lsp: &Lsp, path: &Path) -> bool {
+    /// A PCE whose session has no room for the tree, whoever made that.
+    fn unencodable_for(&self, lsp: &Lsp, path: &Path, tree: &Tree) -> Option<&Peer> {
+        let bsl = bsl_of(&self.config, tree.sub_domain);
         let mut reporters = (0..self.peers.len()).filter_map(|index| self.reporter(index));
-        // A tree that a PCE sent has fitted once, and there may be very many of those.
-        path.control == Control::Static
-            && reporters.any(|to| {
-                to.path_setup(lsp, path)
-                    .is_some_and(|setup| to.route(path, setup).is_none())
-            })
+        let cramped = reporters.find(|to| {
+            to.path_setup(lsp, path)
+                .is_some_and(|setup| !to.session.fits(tree, bsl, setup))
+        });
+        self.peer(cramped?.slot)
     }
 
     pub fn source_rows(&self, filter: &Filter) -> Vec<SourceRow> {
@@ -279,11 +283,13 @@ impl Pcc {
                 source.key.prefix
             )
         }));
-        // A PCE may stop a path that it made. One from the config is meant to run.
+        // A PCE may stop a path that it made, and the config may override it.
+        let may_rest = |path: &Path| {
+            let rests = path.tree.is_none() || path.has_flow() && !path.up;
+            rests && path.control == Control::Initiated && path.trouble.is_none()
+        };
         let troubled = self.live_lsps().filter_map(|(id, lsp)| match &lsp.body {
-            Body::Path(path) if path.control != Control::Initiated || path.trouble.is_some() => {
-                Some((path, self.path_problem(id, lsp, path)?))
-            }
+            Body::Path(path) if !may_rest(path) => Some((path, self.path_problem(id, lsp, path)?)),
             _ => None,
         });
         problems.extend(and_more(troubled, "paths", |(path, problem)| {

@@ -9,6 +9,7 @@ mod fragments;
 mod ietf;
 mod li;
 mod limits;
+mod paths;
 mod requests;
 mod session;
 

@@ -6,12 +6,12 @@ use bytes::{BufMut, BytesMut};
 use serde::Serialize;
 
 use super::{Route, Set};
-use crate::bier::{BitString, Bsl, Tree};
+use crate::bier::{BitString, Bsl};
 use crate::pcep::wire::{Reader, Writer};
 use crate::pcep::{CodePoints, Dialect, Fault};
 
 /// The octets for bits in a subobject whose length is one octet and a multiple of four.
-const ROOM: usize = 248;
+pub(super) const ROOM: usize = 248;
 
 /// Section 3.1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -100,20 +100,6 @@ impl Ingress {
             out.put_u32(self.cost);
         });
     }
-}
-
-pub(super) fn numbers_of(tree: &Tree) -> Option<Route> {
-    let descending = tree.bits().iter().rev();
-    let bits: Option<Vec<u16>> = descending.map(|&bit| bit.try_into().ok()).collect();
-    Some(Route::ChenNumbers {
-        sub_domain: tree.sub_domain,
-        bits: bits.filter(|bits| bits.len() <= ROOM / 2)?,
-    })
-}
-
-pub(super) fn sets_of(mut ascending: Vec<Set>, bsl: Bsl) -> Option<Route> {
-    ascending.reverse();
-    (ascending.len() <= ROOM / (1 + bsl.bytes())).then_some(Route::ChenSets(ascending))
 }
 
 /// Section 3.5. `value` is what follows the subobject's length.

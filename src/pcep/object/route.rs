@@ -44,6 +44,24 @@ pub struct Path {
 }
 
 impl Route {
+    pub(in crate::pcep) fn fits(tree: &Tree, bsl: Bsl, setup: Setup, dialect: &Dialect) -> bool {
+        let Some(&highest) = tree.bits().last() else {
+            return true;
+        };
+        let has_si = bsl.locate(highest).0 <= u8::MAX.into();
+        match (setup, dialect.chen_sets) {
+            (Setup::Ietf, _) => has_si && bsl.code() <= ietf::LONGEST_BSL_CODE,
+            (Setup::Chen, None) => {
+                highest <= u16::MAX.into() && tree.bits().len() <= chen::ROOM / 2
+            }
+            (Setup::Chen, Some(session)) => {
+                let sets = (tree.bits()).chunk_by(|&a, &b| bsl.locate(a).0 == bsl.locate(b).0);
+                has_si && session == bsl && sets.count() <= chen::ROOM / (1 + bsl.bytes())
+            }
+            _ => false,
+        }
+    }
+
     /// `None` when the tree does not fit this encoding. It is never cut short.
     pub(in crate::pcep) fn of(
         tree: &Tree,
@@ -54,22 +72,23 @@ impl Route {
         let sub_domain = tree.sub_domain;
         let sets = || {
             let sets = tree.sets(bsl)?.into_iter();
-            Some(
-                sets.map(|(si, bits)| Set {
-                    sub_domain,
-                    si,
-                    bits,
-                })
-                .collect::<Vec<_>>(),
-            )
+            Some(sets.map(|(si, bits)| Set {
+                sub_domain,
+                si,
+                bits,
+            }))
         };
-        match (setup, dialect.chen_sets) {
-            _ if tree.is_empty() => Some(Self::Empty),
-            (Setup::Ietf, _) if bsl.code() <= ietf::LONGEST_BSL_CODE => sets().map(Self::Ietf),
-            (Setup::Chen, None) => chen::numbers_of(tree),
-            (Setup::Chen, Some(session)) if session == bsl => chen::sets_of(sets()?, bsl),
-            _ => None,
-        }
+        // chen's bits and sets go in descending order.
+        Some(match (setup, dialect.chen_sets) {
+            _ if !Self::fits(tree, bsl, setup, dialect) => return None,
+            _ if tree.is_empty() => Self::Empty,
+            (Setup::Ietf, _) => Self::Ietf(sets()?.collect()),
+            (_, Some(_)) => Self::ChenSets(sets()?.rev().collect()),
+            (_, None) => Self::ChenNumbers {
+                sub_domain,
+                bits: tree.bits().iter().rev().map(|&bit| bit as u16).collect(),
+            },
+        })
     }
 
     /// `None` when no bit is set. The error says why the route is no single tree.

@@ -179,6 +179,11 @@ impl Session {
         Route::of(tree, bsl, setup, &self.dialect)
     }
 
+    /// Whether [`Self::route`] would give a route, at no cost in memory.
+    pub fn fits(&self, tree: &Tree, bsl: Bsl, setup: Setup) -> bool {
+        Route::fits(tree, bsl, setup, &self.dialect)
+    }
+
     pub fn handle_stream(&mut self, now: Instant, event: StreamEvent) {
         match event {
             _ if matches!(self.phase, Phase::Ended { .. }) => {}
