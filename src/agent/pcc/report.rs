@@ -14,13 +14,15 @@ use crate::pcep::object::{
 };
 use crate::pcep::{Item, Session};
 
-/// Whether a reload has changed what every report repeats, so that sessions must start again.
+/// Whether a reload has changed what the reports have told, so that sessions must start again.
 pub fn identity_changed(old: &AgentConfig, new: &AgentConfig) -> bool {
     let moved = old.sub_domains.iter().any(|was| {
         let differs = |is: &SubDomain| (is.bfr_id, is.bsl) != (was.bfr_id, was.bsl);
         was.bfr_id.is_some() && new.sub_domain(Some(was.id)).is_some_and(differs)
     });
-    moved || old.router.bfr_prefix != new.router.bfr_prefix
+    let mut vpns = old.interfaces.iter().filter_map(|lan| lan.vpn);
+    let relabelled = vpns.any(|was| new.label(was.rd).is_some_and(|is| is != was.label));
+    moved || relabelled || old.router.bfr_prefix != new.router.bfr_prefix
 }
 
 pub struct Reporter<'a> {

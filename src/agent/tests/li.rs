@@ -295,3 +295,25 @@ fn sets_that_a_reload_spoiled_are_mended_or_stopped_one_by_one_while_the_others_
         assert_eq!(bench.bits(), after);
     }
 }
+
+#[test]
+fn a_vpns_new_label_is_reported_in_a_new_synchronisation() {
+    let labelled = |label: u32| {
+        let vpn = format!("vpn = {{ rd = '65000:1', label = {label} }}");
+        config(ONE_PCE, &format!("{vpn}\n{SOURCES}\n{vpn}"))
+    };
+    let mut bench = start(&labelled(100));
+    bench.with(|router, now| router.set_member(now, ([239, 1, 1, 1].into(), None), true));
+    bench.open(1, ONLY_LI);
+    bench.take(1);
+    bench.with(|router, now| router.reload(now, &labelled(100)));
+    bench.expect(1, "");
+    bench.with(|router, now| router.reload(now, &labelled(101)));
+    bench.open(1, ONLY_LI);
+    // The MSR and the MRI both end with the VPN TLV.
+    let tlv = bytes("T65523[0000fde8 00000001 0020 0000 00065000]");
+    assert_eq!(
+        Vec::from_iter(bench.take(1).iter().map(|report| report.ends_with(&tlv))),
+        [true, true, false]
+    );
+}
