@@ -1,10 +1,12 @@
 //! The common header (RFC 5440 section 6.1), and the walk over a message's objects.
 
+use std::cell::RefCell;
+
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use serde::Serialize;
 
 use super::object::{Decoded, Header, Object, Setup, class};
-use super::wire::{Reader, Writer};
+use super::wire::{Raw, Reader, Writer};
 use super::{CodePoints, Draft, Fault};
 use crate::bier::Bsl;
 
@@ -145,11 +147,26 @@ impl Message {
 
     /// An error means that the lengths are unsound, and ends the message.
     pub fn next_object(&mut self, dialect: &Dialect) -> Result<Option<Decoded>, Fault> {
+        self.read_object(dialect, None)
+    }
+
+    /// The next object, with what its decoding leaves out.
+    pub fn next_with_raw(&mut self, dialect: &Dialect) -> Result<Option<(Decoded, Raw)>, Fault> {
+        let raw = RefCell::default();
+        let decoded = self.read_object(dialect, Some(&raw))?;
+        Ok(decoded.map(|decoded| (decoded, raw.into_inner())))
+    }
+
+    fn read_object(
+        &mut self,
+        dialect: &Dialect,
+        raw: Option<&RefCell<Raw>>,
+    ) -> Result<Option<Decoded>, Fault> {
         if self.rest.is_empty() {
             return Ok(None);
         }
         let mut rest = std::mem::take(&mut self.rest);
-        let mut reader = Reader::new(&rest);
+        let mut reader = Reader::new(&rest, None);
         let header = Header::read(&mut reader)?;
         let body = reader.take(header.length - 4).map_err(|_| {
             let Header { class, length, .. } = header;
@@ -160,7 +177,7 @@ impl Message {
         if self.forgets_setup(header.class) {
             self.setup = Setup::Rsvp;
         }
-        let decoded = Decoded::read(header, Reader::new(body), self.setup, dialect)?;
+        let decoded = Decoded::read(header, Reader::new(body, raw), self.setup, dialect)?;
         match &decoded.object {
             Object::Srp(srp) => self.setup = srp.setup,
             Object::Rp(rp) => self.setup = rp.setup,

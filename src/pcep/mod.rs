@@ -31,3 +31,4 @@ pub use fault::Fault;
 pub use item::Item;
 pub use message::{Dialect, Kind, Message};
 pub use session::{CloseReason, Event, Session, SessionStatus, Settings};
+pub use wire::Raw;

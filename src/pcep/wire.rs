@@ -1,20 +1,45 @@
 //! Bounded reading, and writing with lengths filled in (RFC 5440 sections 7.1 and 7.2).
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use bytes::{BufMut, BytesMut};
+use serde::Serialize;
 
 use super::Fault;
+
+/// What decoding an object leaves out, for someone who looks for a peer's code points.
+#[derive(Debug, Default, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Raw {
+    /// Whole fields of flags, in hex.
+    #[serde(flatten)]
+    flags: BTreeMap<&'static str, String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    unknown_tlvs: Vec<UnknownTlv>,
+}
+
+#[derive(Debug, Serialize)]
+struct UnknownTlv {
+    #[serde(rename = "type")]
+    kind: u16,
+    /// The TLV that it is a sub-TLV of.
+    inside: Option<u16>,
+    value: String,
+}
 
 /// A cursor that cannot leave the object or TLV that it was made for.
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
     rest: &'a [u8],
+    /// A session keeps no such notes.
+    raw: Option<&'a RefCell<Raw>>,
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(rest: &'a [u8]) -> Self {
-        Self { rest }
+    pub fn new(rest: &'a [u8], raw: Option<&'a RefCell<Raw>>) -> Self {
+        Self { rest, raw }
     }
 
     pub fn rest(&self) -> &'a [u8] {
@@ -76,7 +101,7 @@ impl<'a> Reader<'a> {
         }
         let (kind, length) = (self.u16()?, self.u16()?);
         match self.take_padded(length.into()) {
-            Ok(value) => Ok(Some((kind, Reader::new(value)))),
+            Ok(value) => Ok(Some((kind, Reader::new(value, self.raw)))),
             Err(_) => Err(Fault::framing(format!(
                 "TLV {kind} has length {length}, which runs past its parent"
             ))),
@@ -85,8 +110,34 @@ impl<'a> Reader<'a> {
 
     /// Checks the lengths of TLVs that mean nothing to us.
     pub fn skip_tlvs(&mut self) -> Result<(), Fault> {
-        while self.tlv()?.is_some() {}
+        while let Some((kind, value)) = self.tlv()? {
+            value.note_unknown(kind, None);
+        }
         Ok(())
+    }
+
+    /// This is the value of a TLV that is passed over.
+    pub fn note_unknown(self, kind: u16, inside: Option<u16>) {
+        if let Some(raw) = self.raw {
+            let value = hex::encode(self.rest);
+            (raw.borrow_mut().unknown_tlvs).push(UnknownTlv {
+                kind,
+                inside,
+                value,
+            });
+        }
+    }
+
+    pub fn note_flags(&self, name: &'static str, flags: impl Into<u32>) {
+        if let Some(raw) = self.raw {
+            let text = || format!("{:#x}", flags.into());
+            raw.borrow_mut().flags.entry(name).or_insert_with(text);
+        }
+    }
+
+    /// A word of flags.
+    pub fn flags(&mut self, name: &'static str) -> Result<u32, Fault> {
+        self.u32().inspect(|&flags| self.note_flags(name, flags))
     }
 }
 

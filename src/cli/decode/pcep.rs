@@ -5,13 +5,14 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use bytes::BytesMut;
+use serde::Serialize;
 use serde_json::json;
 
 use super::Sink;
 use crate::bier::Bsl;
 use crate::config::{AnyConfig, CodePointOverrides};
-use crate::pcep::object::Object;
-use crate::pcep::{CodePoints, Dialect, Draft, Kind, Message};
+use crate::pcep::object::{Decoded, Object};
+use crate::pcep::{CodePoints, Dialect, Draft, Kind, Message, Raw};
 
 /// The first byte of a TLS handshake.
 const TLS: u8 = 0x16;
@@ -60,6 +61,13 @@ impl Dialects {
     }
 }
 
+#[derive(Serialize)]
+struct Shown {
+    #[serde(flatten)]
+    decoded: Decoded,
+    raw: Raw,
+}
+
 #[derive(Default)]
 pub struct Reading {
     /// Then its Open has no say in chen's encoding.
@@ -97,12 +105,12 @@ impl Reading {
         self.after_start_tls = message.kind == Kind::StartTls;
         let mut objects = Vec::new();
         let fault = loop {
-            match message.next_object(dialect) {
-                Ok(Some(decoded)) => objects.push(decoded),
+            match message.next_with_raw(dialect) {
+                Ok(Some((decoded, raw))) => objects.push(Shown { decoded, raw }),
                 ended => break ended.err().map(|fault| fault.cause),
             }
         };
-        if let Some(Object::Open(open)) = objects.first().map(|decoded| &decoded.object)
+        if let Some(Object::Open(open)) = objects.first().map(|shown| &shown.decoded.object)
             && !self.is_from_pce
         {
             dialect.chen_sets = open

@@ -6,6 +6,7 @@ use pcap_file::pcap::{PcapPacket, PcapWriter};
 use serde_json::json;
 
 use super::*;
+use crate::pcep::script::{CHEN, PREFIX, bit_string, bytes, open};
 
 const KEEPALIVE: &[u8] = &[0x20, 2, 0, 4];
 const CLOSE: &[u8] = &[0x20, 7, 0, 12, 15, 0x10, 0, 8, 0, 0, 0, 2];
@@ -131,13 +132,71 @@ fn a_config_gives_the_code_points_and_a_peers_text_stays_text() {
     let record = &records(&configured, initiate)[0];
     assert_eq!(
         text::record(record),
-        "PCInitiate\n  SRP: id=7 setup=ietf\n  LSP: plsp-id=0 delegate administrative operational=down name=\\u{1b}[2J\n  \
+        "PCInitiate\n  SRP: id=7 setup=ietf flags=0x0\n  LSP: plsp-id=0 delegate administrative operational=down name=\\u{1b}[2J flags=0x9\n  \
          ERO: ietf=[{sub-domain=0 si=0 bits=[1,10]}]\n"
     );
     assert!(
         records(&Arguments::default(), initiate)[0]["objects"][2]["object"]["ero"]["foreign"]
             .is_string()
     );
+}
+
+#[test]
+fn another_vendors_code_points_show_as_flags_and_unknown_tlvs() {
+    let input = bytes(&format!(
+        "{} PCRpt[ SRP[00000020 00000000 T901[0a0b]] LSP[00001809 T902[01]]
+                   MRI[0083 0000 T903[0020 0000 232.1.1.1]]
+                   MSR[00000006 0004 0000 'open' {PREFIX} T904[]] ]",
+        open("T16[00010005] T34[00000001 02000000 T1[00000803]] T900[ff]")
+    ));
+    let records = records(&Arguments::default(), &input);
+    let tlv = |kind: u16, value: &str| json!({ "type": kind, "inside": null, "value": value });
+    assert_eq!(
+        records[0]["objects"][0]["raw"],
+        json!({
+            "stateful-flags": "0x10005",
+            "unknown-tlvs": [{ "type": 1, "inside": 34, "value": "00000803" }, tlv(900, "ff")],
+        })
+    );
+    for (at, flags, unknown) in [
+        (0, "0x20", tlv(901, "0a0b")),
+        (1, "0x809", tlv(902, "01")),
+        (2, "0x83", tlv(903, "00200000e8010101")),
+        (3, "0x6", tlv(904, "")),
+    ] {
+        let expected = json!({ "flags": flags, "unknown-tlvs": [unknown] });
+        assert_eq!(records[1]["objects"][at]["raw"], expected);
+    }
+    let text = text::record(&records[1]);
+    assert!(
+        text.contains("SRP: id=0 setup=rsvp flags=0x20 unknown-tlvs=[{type=901 value=0a0b}]\n"),
+        "{text}"
+    );
+    assert!(!text.contains("open") && !text.contains(&hex::encode("open")));
+}
+
+#[test]
+fn chens_subobject_is_read_as_sets_when_the_option_or_an_open_says_so() {
+    let update = format!(
+        "PCUpd[ SRP[00*8 {CHEN}] LSP[00001009] ERO[3f10 0000 01 {} 000000] ]",
+        bit_string(64, &[1, 10])
+    );
+    let sets = json!({ "chen-sets": [{ "sub-domain": 0, "si": 1, "bits": [1, 10] }] });
+    let numbers = json!({ "chen-numbers": { "sub-domain": 0, "bits": [256, 2, 256] } });
+    for (option, before, expected) in [
+        (None, String::new(), &numbers),
+        (Some("64"), String::new(), &sets),
+        (None, open("T34[00000001 fb000000 T65527[00000801]]"), &sets),
+    ] {
+        let arguments = Arguments {
+            chen_sets: option.map(|text| bsl(text).unwrap()),
+            ..Arguments::default()
+        };
+        let record = records(&arguments, &bytes(&(before + &update)))
+            .pop()
+            .unwrap();
+        assert_eq!(&record["objects"][2]["object"]["ero"], expected);
+    }
 }
 
 #[test]

@@ -68,7 +68,12 @@ fn object(decoded: &Value) -> String {
             fault["code"][0], fault["code"][1]
         )
     });
-    format!("  {body}{mandatory}{}", fault.unwrap_or_default())
+    let line = format!("  {body} {}", fields(&decoded["raw"]));
+    format!(
+        "{}{mandatory}{}",
+        line.trim_end(),
+        fault.unwrap_or_default()
+    )
 }
 
 /// A flag shows by its name when it is set. What is absent does not show.

@@ -29,11 +29,13 @@ impl Rp {
     const FRAGMENT: u32 = 0x2000;
 
     pub(super) fn read(body: &mut Reader, setup: Setup, dialect: &Dialect) -> Result<Self, Fault> {
-        let (flags, id) = (body.u32()?, body.u32()?);
+        let (flags, id) = (body.flags("flags")?, body.u32()?);
         let mut named = None;
         while let Some((kind, mut value)) = body.tlv()? {
             if kind == SETUP_TLV {
                 named.get_or_insert(Setup::read(&mut value, dialect)?);
+            } else {
+                value.note_unknown(kind, None);
             }
         }
         Ok(Self {
@@ -79,6 +81,8 @@ impl NoPath {
         while let Some((kind, mut value)) = body.tlv()? {
             if kind == Self::VECTOR_TLV {
                 reasons = value.u32()?;
+            } else {
+                value.note_unknown(kind, None);
             }
         }
         Ok(Self { reasons })
@@ -177,6 +181,8 @@ impl Notification {
         while let Some((tlv, mut value)) = body.tlv()? {
             if tlv == Self::DURATION_TLV {
                 duration = Some(value.u32()?);
+            } else {
+                value.note_unknown(tlv, None);
             }
         }
         Ok(Self {

@@ -62,13 +62,14 @@ impl Flowspec {
 
     pub(super) fn read(body: &mut Reader) -> Result<Self, Fault> {
         let (id, afi, [_, flags]) = (body.u32()?, body.u16()?, body.array()?);
+        body.note_flags("flags", flags);
         let (mut speaker, mut filter) = (None, None);
         while let Some((kind, value)) = body.tlv()? {
             match kind {
                 SPEAKER_TLV => speaker = speaker.or(Some(value.rest())),
                 FILTER_TLV if filter.is_some() => return Err(malformed("two Flow Filter TLVs")),
                 FILTER_TLV => filter = Some(value),
-                _ => {}
+                _ => value.note_unknown(kind, None),
             }
         }
         if matches!(id, 0 | u32::MAX) || !matches!(afi, 1 | 2) {
@@ -122,7 +123,10 @@ impl FlowTlvs {
         match kind {
             FILTER_TLV => self.read_filter(value),
             RD_TLV | IPV4_FLOW_TLV | IPV6_FLOW_TLV => self.read_component(kind, value),
-            _ => Ok(()),
+            _ => {
+                value.note_unknown(kind, None);
+                Ok(())
+            }
         }
     }
 
@@ -154,6 +158,7 @@ impl FlowTlvs {
                 self.prefixes.replace(flow).is_some()
             }
             _ => {
+                value.note_unknown(kind, Some(FILTER_TLV));
                 let cause = format!("flows are not matched on component type {kind}");
                 return Err(Fault::new(ErrorCode::FLOWSPEC_UNSUPPORTED, cause));
             }

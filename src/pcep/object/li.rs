@@ -88,7 +88,7 @@ pub(super) fn read(
 
 impl Msr {
     fn read(body: &mut Reader, points: &CodePoints) -> Result<Object, Fault> {
-        let (flags, length, _reserved) = (body.u32()?, body.u16()?, body.u16()?);
+        let (flags, length, _reserved) = (body.flags("flags")?, body.u16()?, body.u16()?);
         let auxiliary = Secret::new(body.take_padded(length.into())?);
         let tlvs = Tlvs::read(body, points)?;
         Ok(Object::Msr(Self {
@@ -123,6 +123,7 @@ impl Msr {
 impl Mri {
     fn read(body: &mut Reader, points: &CodePoints) -> Result<Object, Fault> {
         let (flags, _reserved) = (body.u16()?, body.u16()?);
+        body.note_flags("flags", flags);
         let tlvs = Tlvs::read(body, points)?;
         Ok(Object::Mri(Self {
             bier: flags & 2 != 0,
@@ -146,6 +147,7 @@ impl Mri {
 impl Fi {
     fn read(body: &mut Reader, points: &CodePoints) -> Result<Object, Fault> {
         let [sub_domain, si, code, flags] = body.array()?;
+        body.note_flags("flags", u16::from_be_bytes([code & 0xf, flags]));
         let bsl = read_bsl(code)?;
         let bits = BitString::from_bytes(body.take(bsl.bytes())?)
             .ok_or_else(|| Fault::invalid("an FI has no BitString"))?;
@@ -244,6 +246,8 @@ impl Tlvs {
                     bfr_id: value.u16()?,
                     bsl: read_bsl(value.u8()?)?,
                 });
+            } else {
+                value.note_unknown(kind, None);
             }
         }
         Ok(tlvs)

@@ -141,7 +141,8 @@ impl Open {
         while let Some((kind, mut value)) = body.tlv()? {
             match kind {
                 STATEFUL_TLV => {
-                    let stateful = Stateful::from_flags(value.u32()?, &dialect.points);
+                    let stateful =
+                        Stateful::from_flags(value.flags("stateful-flags")?, &dialect.points);
                     open.stateful.get_or_insert(stateful);
                 }
                 SETUP_CAPABILITY_TLV if open.setups.is_empty() => {
@@ -151,7 +152,7 @@ impl Open {
                     })?
                 }
                 FLOWSPEC_CAPABILITY_TLV => open.flowspec = true,
-                _ => {}
+                _ => value.note_unknown(kind, None),
             }
         }
         Ok(open)
@@ -168,9 +169,12 @@ impl Open {
         let points = &dialect.points;
         while let Some((kind, mut value)) = value.tlv()? {
             if kind == points.ietf_capability && self.setups.contains(&Setup::Ietf) {
-                self.ietf_updates.get_or_insert(value.u32()? & 1 != 0);
+                self.ietf_updates
+                    .get_or_insert(value.flags("ietf-flags")? & 1 != 0);
             } else if kind == points.chen_capability && self.setups.contains(&Setup::Chen) {
                 self.chen.get_or_insert(ChenCapability::read(&mut value)?);
+            } else {
+                value.note_unknown(kind, Some(SETUP_CAPABILITY_TLV));
             }
         }
         Ok(())

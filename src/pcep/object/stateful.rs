@@ -38,7 +38,7 @@ impl Srp {
         setup: Setup,
         dialect: &Dialect,
     ) -> Result<(Self, Option<Fault>), Fault> {
-        let (flags, id) = (body.u32()?, body.u32()?);
+        let (flags, id) = (body.flags("flags")?, body.u32()?);
         let (mut named, mut flow, mut fault) = (None, FlowTlvs::default(), None);
         while let Some((kind, mut value)) = body.tlv()? {
             if kind == SETUP_TLV {
@@ -172,6 +172,7 @@ impl Lsp {
 
     pub(super) fn read(body: &mut Reader, dialect: &Dialect) -> Result<Self, Fault> {
         let word = body.u32()?;
+        body.note_flags("flags", word & 0xfff);
         let mut lsp = Self {
             plsp_id: word >> 12,
             delegate: word & Self::DELEGATE != 0,
@@ -204,7 +205,7 @@ impl Lsp {
                 _ if kind == dialect.points.identifiers_tlv => {
                     lsp.identifiers = Some(Identifiers::read(&mut value)?);
                 }
-                _ => {}
+                _ => value.note_unknown(kind, None),
             }
         }
         Ok(lsp)
