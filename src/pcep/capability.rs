@@ -22,12 +22,16 @@ pub struct Features {
     pub p2mp_initiate: bool,
     pub flowspec: bool,
     pub ietf: bool,
+    /// The U flag of ietf's sub-TLV: its paths may be updated.
+    pub ietf_update: bool,
     pub chen: bool,
     pub li: bool,
     /// The BSL of chen's sets, as the PCC gave it; `None` for numbers.
     pub chen_sets: Option<Bsl>,
     /// The path setup types in the peer's Open, by number.
     pub peer_setups: Vec<u8>,
+    /// Why drafts that the peer does offer are not in use.
+    pub mismatch: Option<String>,
 }
 
 /// Everything that the dialect's drafts allow. The timers are left to the session.
@@ -58,13 +62,50 @@ pub(super) fn offer(dialect: &Dialect) -> Open {
     }
 }
 
+fn lacks_sub_tlv(draft: &str, expected: u16, peer: &Open) -> String {
+    let others = &peer.other_capabilities;
+    let found = match &others[..others.len().min(8)] {
+        [] => String::new(),
+        types => format!(" (it has sub-TLVs {types:?}; see `{draft}-capability`)"),
+    };
+    format!("the peer lists {draft}'s path setup type without capability sub-TLV {expected}{found}")
+}
+
+fn mismatch(dialect: &Dialect, peer: &Open, chen_in_use: bool) -> Option<String> {
+    let points = &dialect.points;
+    if peer.setups.contains(&Setup::Chen) && !chen_in_use {
+        return Some(match peer.chen {
+            None => lacks_sub_tlv("chen", points.chen_capability, peer),
+            Some(ChenCapability {
+                si_length,
+                bsl_code,
+            }) => format!(
+                "the peer's chen capability has SILen {si_length} and BitStrLen {bsl_code}, where \
+                 both must be 0, or SILen 8 and BitStrLen 1 to 5"
+            ),
+        });
+    }
+    let lists = |number| peer.setups.contains(&Setup::Other(number));
+    let multicast = peer.stateful.is_some_and(|flags| flags.multicast);
+    let (name, _) = [
+        ("ietf", lists(points.ietf_pst)),
+        ("chen", lists(points.chen_pst)),
+        ("li", multicast && !dialect.has(Draft::Li)),
+    ]
+    .into_iter()
+    .find(|(_, left_out)| *left_out)?;
+    Some(format!(
+        "the peer offers {name}, which `offer` leaves out here"
+    ))
+}
+
 impl Features {
     /// The peer's Open was read in our dialect, so it names only drafts that we offer.
     pub(super) fn agree(role: Role, dialect: &Dialect, peer: &Open) -> Result<Self, Fault> {
         if peer.setups.contains(&Setup::Ietf) && peer.ietf_updates.is_none() {
             return Err(Fault::fatal(
                 dialect.points.capability_missing,
-                "the Open lists ietf's path setup type without BIER-TE-PCE-CAPABILITY",
+                lacks_sub_tlv("ietf", dialect.points.ietf_capability, peer),
             ));
         }
         let chen_sets = match role {
@@ -78,17 +119,20 @@ impl Features {
             .map(|setup| setup.number(&dialect.points));
         Ok(Self {
             stateful: peer.stateful.is_some(),
-            update: stateful.update,
+            // A PCE makes its paths under ietf wherever it can.
+            update: stateful.update && (role == Role::Pcc || peer.ietf_updates != Some(false)),
             initiate: stateful.initiate,
             p2mp: stateful.p2mp,
             p2mp_update: stateful.p2mp_update,
             p2mp_initiate: stateful.p2mp_initiate,
             flowspec: peer.flowspec,
             ietf: peer.ietf_updates.is_some(),
+            ietf_update: peer.ietf_updates == Some(true),
             chen: chen_sets.is_some(),
             li: stateful.multicast && dialect.has(Draft::Li),
             chen_sets: chen_sets.flatten(),
             peer_setups: numbers.collect(),
+            mismatch: mismatch(dialect, peer, chen_sets.is_some()),
         })
     }
 
@@ -111,6 +155,9 @@ impl Features {
     /// What the peer lacks, if the session is of no use for BIER.
     pub fn unusable(&self) -> Option<String> {
         if !(self.ietf || self.chen || self.li) {
+            if self.mismatch.is_some() {
+                return self.mismatch.clone();
+            }
             let listed = if self.peer_setups.is_empty() {
                 &[0]
             } else {
@@ -122,6 +169,14 @@ impl Features {
             ));
         }
         (!self.stateful).then(|| "the peer is not stateful (no STATEFUL-PCE-CAPABILITY)".into())
+    }
+
+    /// Adds what may lie behind a complaint that the peer lacks a draft.
+    pub fn explain(&self, complaint: String) -> String {
+        match &self.mismatch {
+            Some(mismatch) => format!("{complaint}: {mismatch}"),
+            None => complaint,
+        }
     }
 
     pub fn names(&self) -> Vec<&'static str> {

@@ -64,6 +64,14 @@ pub fn check_negotiated(
         ErrorCode::NOT_DELEGATED,
         "updates (the U flag) were not negotiated",
     )?;
+    // li's objects only borrow the path setup type.
+    let updates_ietf =
+        kind == Kind::Update && item.setup() == Setup::Ietf && !item.has_li_objects();
+    require(
+        !updates_ietf || features.ietf_update,
+        ErrorCode::NOT_DELEGATED,
+        "updates (the U flag of ietf's capability) were not negotiated",
+    )?;
     require(
         kind != Kind::Initiate || features.initiate,
         ErrorCode::NOT_SUPPORTED,

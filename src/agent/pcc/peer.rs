@@ -122,6 +122,9 @@ impl Work {
             (.., JoinsChoice::Mri, None) => Some("li's multicast flag, which `joins` asks for"),
             (.., JoinsChoice::Srp, None) => Some("chen's path setup type, which `joins` asks for"),
             _ if !features.update => Some("the stateful U flag, so nothing can be delegated to it"),
+            (_, Some(Setup::Ietf), ..) if !features.ietf_update && !features.li => {
+                Some("the U flag of ietf's capability, so no path can be delegated to it")
+            }
             _ => None,
         };
         Self {
@@ -131,7 +134,7 @@ impl Work {
             sources: features.li,
             unusable: features
                 .unusable()
-                .or(lacking.map(|what| format!("the peer lacks {what}"))),
+                .or(lacking.map(|what| features.explain(format!("the peer lacks {what}")))),
             unsynchronised: None,
             changed: BTreeSet::new(),
             to_request: BTreeSet::new(),

@@ -266,9 +266,10 @@ impl Pcc {
     /// Why no PCE hears of joins, although one is usable.
     pub(super) fn unheard_joins(&self) -> Option<String> {
         let mut usable = self.peers.iter().filter(|peer| peer.is_usable()).peekable();
-        let pce = usable.peek()?.address();
+        let first = *usable.peek()?;
+        let (pce, features) = (first.address(), first.session.as_ref()?.features());
         usable.all(|peer| peer.work.as_ref().is_some_and(|work| work.joins.is_none())).then(|| {
-            format!("The PCE {pce} is not told of joins, for it offers neither li's multicast flag nor chen's path setup type.")
+            features.explain(format!("The PCE {pce} is not told of joins, for the session has neither li's multicast flag nor chen's path setup type")) + "."
         })
     }
 

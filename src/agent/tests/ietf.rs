@@ -274,3 +274,18 @@ fn a_path_is_up_only_once_the_forwarder_holds_it() {
         ),
     );
 }
+
+#[test]
+fn a_pce_that_clears_the_u_flag_may_create_a_path_but_not_update_it() {
+    let mut bench = synchronised(
+        &ONLY_IETF.replace("T65526[00000001]", "T65526[00000000]"),
+        "",
+    );
+    create_tv(&mut bench);
+    bench.exchange(
+        1,
+        &update(2, "00001009", &ietf_set(0, &[10])),
+        &format!("PCErr[ SRP[00*7 02 {IETF}] ERROR[0000 13 01] LSP[00001000] ]"),
+    );
+    assert_eq!(bench.bits(), [2, 10]);
+}

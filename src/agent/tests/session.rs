@@ -156,6 +156,36 @@ fn a_pce_that_lacks_what_we_need_stays_up_and_is_shown_as_unusable() {
             "T34[00000001 fa000000 T65526[00000001]]",
             "not stateful",
         ),
+        (
+            "",
+            "T16[00000005] T34[00000001 fb]",
+            "unusable: the peer lists chen's path setup type without capability sub-TLV 65527.",
+        ),
+        (
+            "",
+            "T16[00000005] T34[00000001 fb000000 T1[00000000]]",
+            "without capability sub-TLV 65527 (it has sub-TLVs [1]; see `chen-capability`)",
+        ),
+        (
+            ", paths = 'chen'",
+            "T16[80000005] T34[00000001 fb]",
+            "`paths` asks for: the peer lists chen's path setup type without",
+        ),
+        (
+            ", offer = ['ietf']",
+            ONLY_CHEN,
+            "offers chen, which `offer` leaves out",
+        ),
+        (
+            ", offer = ['ietf']",
+            ONLY_LI,
+            "offers li, which `offer` leaves out",
+        ),
+        (
+            "",
+            "T16[00000005] T34[00000001 fa000000 T65526[00000000]]",
+            "the U flag of ietf's capability",
+        ),
         (", paths = 'chen'", ONLY_IETF, "chen's path setup type"),
         (", joins = 'mri'", ONLY_CHEN, "li's multicast flag"),
     ] {

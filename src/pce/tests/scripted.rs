@@ -5,6 +5,8 @@
 //! └─────────14────────┘ metric 5
 //! ```
 
+mod rules;
+
 use serde_json::json;
 
 use crate::api::{ManualPath, Request, Table};

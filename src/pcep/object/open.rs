@@ -120,6 +120,9 @@ pub struct Open {
     /// The U flag of ietf's sub-TLV, if that is present.
     pub ietf_updates: Option<bool>,
     pub chen: Option<ChenCapability>,
+    /// The types of the sub-TLVs that mean nothing to us.
+    #[serde(skip)]
+    pub other_capabilities: Vec<u16>,
     pub flowspec: bool,
 }
 
@@ -175,6 +178,7 @@ impl Open {
                 self.chen.get_or_insert(ChenCapability::read(&mut value)?);
             } else {
                 value.note_unknown(kind, Some(SETUP_CAPABILITY_TLV));
+                self.other_capabilities.push(kind);
             }
         }
         Ok(())
