@@ -107,12 +107,20 @@ impl Item {
         match object {
             Object::Rp(rp) => {
                 self.rp = Some(rp);
-                if kind == Kind::Request && !header.mandatory {
+                // RFC 5440 section 7.4.
+                if kind.is_computation() && !header.mandatory {
                     return Err(Fault::new(ErrorCode::P_FLAG_CLEAR, "the RP has no P flag"));
                 }
             }
             Object::Srp(srp) => self.srp = Some(srp),
             Object::Lsp(lsp) => self.lsp = Some(lsp),
+            // RFC 5440 section 7.6.
+            Object::EndPoints(_) if kind == Kind::Request && !header.mandatory => {
+                return Err(Fault::new(
+                    ErrorCode::P_FLAG_CLEAR,
+                    "END-POINTS has no P flag",
+                ));
+            }
             Object::EndPoints(end_points) => self.end_points.push(end_points),
             Object::S2ls(state) => {
                 self.leaf_state = self.leaf_state.filter(|old| old.is_up()).or(Some(state));

@@ -150,3 +150,22 @@ fn the_rest_of_a_reply_is_dropped_after_a_faulty_fragment() {
     bench.wait(30.0);
     bench.expect(1, &request(2));
 }
+
+#[test]
+fn a_reply_is_refused_without_the_p_flag_or_under_another_path_setup_type() {
+    let chen = "ERO[3f08 0000 000a 0003]";
+    let ietf = format!("ERO[{}]", ietf_set(0, &[3, 10]));
+    for (offered, flag, setup, ero, code, then) in [
+        (ONLY_IETF, "", IETF, &*ietf, "0a 01", String::new()),
+        (ONLY_IETF, "!", CHEN, chen, "15 02", close(1)),
+        (EVERYTHING, "!", CHEN, chen, "15 02", close(1)),
+    ] {
+        let (mut bench, rp) = (asking(offered), format!("[00001000 00000001 {setup}]"));
+        bench.exchange(
+            1,
+            &format!("PCRep[ RP{flag}{rp} {ero} ]"),
+            &format!("PCErr[ RP{rp} ERROR[0000 {code}] ] {then}"),
+        );
+        assert!(bench.bits().is_empty());
+    }
+}

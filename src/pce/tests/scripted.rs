@@ -283,11 +283,10 @@ fn requests_get_a_tree_by_their_objective_or_say_which_leaves_cannot_be_reached(
     );
     bench.exchange(1, &request("192.0.2.3", "O5![00000000]"), &refusal("04 01"));
     bench.exchange(1, &format!("PCReq[ {rp} ]"), &refusal("06 03"));
-    bench.exchange(
-        1,
-        &request("192.0.2.3", "").replace("RP!", "RP"),
-        &refusal("0a 01"),
-    );
+    for (with_p, without) in [("RP!", "RP"), (".3!", ".3")] {
+        let sent = request("192.0.2.3", "").replace(with_p, without);
+        bench.exchange(1, &sent, &refusal("0a 01"));
+    }
 }
 
 #[test]

@@ -3,6 +3,7 @@
 //! The owner feeds it the stream's events, takes [`Event`]s until there are none, and then asks
 //! for what to transmit. Faults in messages are answered here and never reach the owner.
 
+mod ledger;
 mod opening;
 mod receive;
 
@@ -13,6 +14,7 @@ use bytes::BytesMut;
 use serde::Serialize;
 use tracing::warn;
 
+use self::ledger::Ledger;
 use self::opening::Opening;
 use self::receive::Fragments;
 use super::fault::Severity;
@@ -100,6 +102,7 @@ pub struct Session {
     /// The message whose items are being handed out.
     reading: Option<Message>,
     fragments: Option<Fragments>,
+    ledger: Ledger,
     unknown_messages: VecDeque<Instant>,
     unknown_requests: VecDeque<Instant>,
     events: VecDeque<Event>,
@@ -136,6 +139,7 @@ impl Session {
             input: BytesMut::new(),
             reading: None,
             fragments: None,
+            ledger: Ledger::default(),
             unknown_messages: VecDeque::new(),
             unknown_requests: VecDeque::new(),
             events: VecDeque::new(),
@@ -208,7 +212,11 @@ impl Session {
     /// Queues one item as one message. False if it would pass 65,535 octets.
     #[must_use]
     pub fn send(&mut self, kind: Kind, item: &Item) -> bool {
-        self.queue(kind, |out, dialect| item.write(out, kind, &dialect.points))
+        let fits = self.queue(kind, |out, dialect| item.write(out, kind, &dialect.points));
+        if fits {
+            self.ledger.note_sent(kind, item);
+        }
+        fits
     }
 
     /// Answers an item with a PCErr, and closes the session if the fault is fatal.

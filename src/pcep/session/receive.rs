@@ -179,12 +179,27 @@ impl Session {
         if self.up_since().is_some()
             && let Some(item) = self.reassemble(now, kind, item, refused)
         {
-            match rules::check_complete(kind, &item, &self.dialect.points) {
-                Ok(()) => self.events.push_back(Event::Item(kind, Box::new(item))),
-                Err(fault) => self.refuse(&item, fault),
-            }
+            self.accept(kind, item);
         }
         Ok(())
+    }
+
+    fn accept(&mut self, kind: Kind, item: Item) {
+        let same_setup = match kind {
+            Kind::Report => self.ledger.check_setup(&item),
+            _ => Ok(()),
+        };
+        let complete = || rules::check_complete(kind, &item, &self.dialect.points);
+        if let Err(fault) = same_setup.and_then(|()| complete()) {
+            return self.refuse(&item, fault);
+        }
+        // The report counts all the same, for the router will heed no more updates.
+        if kind == Kind::Report
+            && let Some(fault) = self.ledger.note_delegation(&item)
+        {
+            self.refuse(&item, fault);
+        }
+        self.events.push_back(Event::Item(kind, Box::new(item)));
     }
 
     /// The whole item, once its last fragment is here, unless any of them was refused.

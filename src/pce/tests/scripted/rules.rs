@@ -2,6 +2,8 @@
 
 use super::*;
 
+const CLOSE: &str = "Close[ CLOSE[00000001] ]";
+
 /// Router 3 has joined, and router 1 has been sent the PCInitiate, with SRP-ID 1, for its tree.
 fn initiating(offered: &str) -> Bench {
     let mut bench = start(SOURCE);
@@ -40,5 +42,33 @@ fn a_router_that_clears_ietfs_u_flag_is_sent_no_update() {
         bench.send(1, &tree_report(1, "099"));
         bench.synchronise(2, ONLY_CHEN, &chen_join(2, true));
         assert_eq!(bench.take(1).len(), updates);
+    }
+}
+
+#[test]
+fn an_answer_under_another_path_setup_type_ends_the_session() {
+    let under_chen = |srp: u8| {
+        let lsp = format!("LSP[00007099 {}]", identifiers(7, 1));
+        format!("PCRpt[ SRP[00*7 0{srp} {CHEN} {FLOW}] {lsp} ERO[3f0c 0000 000c 000a 0003 0000] ]")
+    };
+    let mut bench = initiating(EVERYTHING);
+    bench.exchange(1, &(tree_report(1, "099") + &under_chen(0)), "");
+    initiating(EVERYTHING).exchange(
+        1,
+        &under_chen(1),
+        &format!("PCErr[ SRP[00*7 01 {CHEN}] ERROR[0000 15 02] ] {CLOSE}"),
+    );
+}
+
+#[test]
+fn a_router_may_remove_our_path_but_not_revoke_its_delegation() {
+    let revoked = bytes(&format!("PCErr[ SRP[00*8 {IETF}] ERROR[0000 13 07] ]"));
+    for (flags, expected) in [("098", vec![revoked]), ("084", vec![])] {
+        let mut bench = initiating(ONLY_IETF);
+        bench.exchange(1, &tree_report(1, "099"), "");
+        bench.send(1, &tree_report(0, flags).repeat(2));
+        let errors = bench.take(1).into_iter().filter(|message| message[1] == 6);
+        assert_eq!(Vec::from_iter(errors), expected);
+        assert!(!bench.peer(1).is_closed);
     }
 }
