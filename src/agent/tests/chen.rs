@@ -167,3 +167,24 @@ fn a_host_that_widens_its_join_is_reported_to_join_before_it_leaves() {
         [4, 4, 8]
     );
 }
+
+#[test]
+fn the_operation_and_the_objective_follow_their_code_points() {
+    let top = format!("code-points = {{ aop-shift = 8, of-min-bit-sets = 0x9000 }}\n{ONE_PCE}");
+    let mut bench = start(&config(&top, ""));
+    bench.open(1, ONLY_CHEN);
+    bench.take(1);
+    let ero = "3f08 0000 000a 0000";
+    bench.exchange(1, &create("00000400", ero), &error(1, CHEN, 10, 247));
+    let with_objective =
+        |message: String| format!("{} OF[9000 0000] ]", &message[..message.len() - 1]);
+    bench.exchange(
+        1,
+        &with_objective(create("0000001c", ero)),
+        &with_objective(report(1, ero)),
+    );
+    for (joined, flags) in [(true, "00000100"), (false, "00000200")] {
+        bench.set_member(joined);
+        assert_eq!(words(&bench.take(1)[0][8..12]), flags);
+    }
+}

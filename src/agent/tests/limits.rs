@@ -100,3 +100,37 @@ fn a_peer_that_asks_without_reading_loses_its_session_and_its_paths_stay() {
     assert!(bench.problems().contains("left 32 MiB unread"));
     assert_eq!(bench.bits(), [10]);
 }
+
+#[test]
+fn a_paths_name_flowspecs_speaker_id_and_leaves_have_limits() {
+    let create = |[name, flowspecs, speaker, leaves]: [usize; 4]| {
+        let (name, speaker) = ("n".repeat(name), "s".repeat(speaker));
+        let leaves = String::from_iter((0..leaves).map(|n| format!("0a63{n:04x} ")));
+        let flowspecs = String::from_iter((1..=flowspecs).map(|n| {
+            let flow = FLOW.replace("232.1.1.1", &format!("232.1.1.{n}"));
+            format!("FLOWSPEC[{n:08x} 0001 0000 T24['{speaker}'] T52[{flow}]]")
+        }));
+        format!(
+            "PCInitiate[ SRP[00*7 01 {IETF}] LSP[00000109 T17['{name}']] ENDPOINTS.3[00000001 192.0.2.1 {leaves}] ERO[{}] {flowspecs} ]",
+            ietf_set(0, &[10])
+        )
+    };
+    let (mut bench, limits) = (synchronised(EVERYTHING, ""), [255, 64, 64, 1024]);
+    for exceeded in 0..limits.len() {
+        let mut sizes = limits;
+        sizes[exceeded] += 1;
+        bench.exchange(1, &create(sizes), &error(1, IETF, 24, 1));
+        assert!(bench.machine.flows().is_empty());
+    }
+    bench.send(1, &create(limits));
+    assert_eq!((bench.take(1)[0][1], bench.machine.flows().len()), (10, 64));
+}
+
+#[test]
+fn a_pce_that_has_too_many_of_our_lsps_loses_the_session_and_its_paths_stay() {
+    let mut bench = synchronised(ONLY_IETF, "");
+    create_tv(&mut bench);
+    bench.exchange(1, "PCNtf[ NOTIFICATION[0000 04 01] ]", &close(1));
+    assert!(bench.problems().contains("its limit on LSPs"));
+    assert_eq!(bench.bits(), [2, 10]);
+}

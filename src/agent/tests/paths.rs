@@ -1,6 +1,7 @@
 //! A path's name, number, flow and report, whichever draft it comes in.
 
 use super::*;
+use crate::model::Json;
 
 #[test]
 fn a_path_is_down_and_a_problem_for_as_long_as_it_has_no_flow() {
@@ -57,4 +58,98 @@ fn one_pces_tree_that_does_not_fit_anothers_encoding_is_a_problem() {
         &format!("PCRpt[ SRP[00*8 {CHEN} {FLOW}] {lsp} ERO[{route}] RRO[{route}] ]"),
     );
     assert!(!bench.problems().contains("does not fit"));
+}
+
+#[test]
+fn plsp_ids_wrap_after_ffffe_and_skip_those_in_use() {
+    let create = |bench: &mut Bench, n: u8| {
+        let flow = FLOW.replace("232.1.1.1", &format!("232.2.2.{n}"));
+        bench.send(
+            1,
+            &initiate(2, &format!("p{n}"), &flow, &ietf_set(0, &[10])),
+        );
+        // The LSP object follows an SRP of 36 octets.
+        let report = bench.take(1).pop().unwrap();
+        u32::from_be_bytes(report[44..48].try_into().unwrap()) >> 12
+    };
+    let mut bench = synchronised(ONLY_IETF, "");
+    assert_eq!([1, 2].map(|n| create(&mut bench, n)), [1, 2]);
+    // As if a million LSPs had come and gone between the two.
+    let disk = &mut bench.machine.disk;
+    let mut record: serde_json::Value = disk.remove("lsp/2").unwrap().parse().unwrap();
+    record["path"]["id"] = 0xffffd.into();
+    disk.insert(format!("lsp/{}", 0xffffd), Json::of(&record).unwrap());
+    bench.peers.clear();
+    bench.with(|router, now| router.restart(now, true));
+    bench.open(1, ONLY_IETF);
+    assert_eq!([3, 4, 5].map(|n| create(&mut bench, n)), [0xffffe, 2, 3]);
+}
+
+#[test]
+fn an_orphan_is_adopted_by_its_name_and_the_agents_own_names_are_refused() {
+    let mut bench = synchronised(ONLY_IETF, "");
+    let (old, new) = (create_tv(&mut bench), ietf_set(0, &[3, 10]));
+    bench.exchange(
+        1,
+        &update(2, "00001008", ""),
+        &tv_report(2, "098", "", &old),
+    );
+    bench.exchange(
+        1,
+        &initiate(3, "tv", FLOW, &new),
+        &tv_report(3, "099", "", &new),
+    );
+    bench.wait(600.0);
+    let other_flow = FLOW.replace("232.1.1.1", "232.2.2.2");
+    for name in ["tv", "join/x", "source/x"] {
+        bench.exchange(
+            1,
+            &initiate(4, name, &other_flow, &new),
+            &error(4, IETF, 23, 1),
+        );
+    }
+    assert_eq!(
+        (bench.bits(), bench.machine.flows().len()),
+        (vec![3, 10], 1)
+    );
+}
+
+#[test]
+fn a_path_from_the_config_cannot_be_removed_by_a_pce() {
+    let path = "[[path]]\nname = 'tv'\ngroup = '239.1.1.1'\negress = ['192.0.2.3']";
+    let mut bench = synchronised(ONLY_CHEN, path);
+    bench.exchange(
+        1,
+        &format!("PCInitiate[ SRP[00000001 00000001 {CHEN}] LSP[00001009] ]"),
+        &error(1, CHEN, 19, 9),
+    );
+    assert_eq!(bench.show(Table::Paths)[0]["name"], "tv");
+}
+
+#[test]
+fn the_rro_is_left_out_of_a_report_that_it_would_make_too_long() {
+    let decaps = String::from_iter(
+        (0..241).map(|si| format!("{{ bit = {}, type = 'decap' }},", 1024 * si + 1)),
+    );
+    let wide = format!(
+        "[[sub-domain]]\nid = 1\nbift-id = 2000\nbfr-id = 1\nbsl = 1024\nmax-si = 255\nadjacencies = [{decaps}]"
+    );
+    // A set takes 136 octets, and all else in the report 80.
+    for (sets, has_rro) in [(240, true), (241, false)] {
+        let mut bench = synchronised(ONLY_IETF, &wide);
+        let ero = String::from_iter(
+            (0..sets).map(|si| format!("3e88 05 01 {si:02x} 00 00*127 01 0000 ")),
+        );
+        let rro = if has_rro {
+            format!("RRO[{ero}]")
+        } else {
+            String::new()
+        };
+        let lsp = "LSP[00001099 T17['tv'] T65520[00000001 192.0.2.1 0001 01 00]]";
+        bench.exchange(
+            1,
+            &initiate(1, "tv", FLOW, &ero),
+            &format!("PCRpt[ SRP[00*7 01 {IETF} {FLOW}] {lsp} ERO[{ero}] {rro} ]"),
+        );
+    }
 }

@@ -169,3 +169,22 @@ fn a_reply_is_refused_without_the_p_flag_or_under_another_path_setup_type() {
         assert!(bench.bits().is_empty());
     }
 }
+
+#[test]
+fn a_request_waits_until_the_pce_says_that_its_overload_has_ended() {
+    let mut bench = asking(ONLY_IETF);
+    bench.send(1, "PCNtf[ RP[00001000 00000001] NOTIFICATION[0000 02 01] ]");
+    bench.take(1);
+    bench.wait(300.0);
+    bench.expect(1, "");
+    bench.exchange(1, "PCNtf[ NOTIFICATION[0000 02 02] ]", &request(2));
+}
+
+#[test]
+fn five_replies_to_no_request_in_a_minute_end_the_session() {
+    let (mut bench, stray) = (synchronised(ONLY_IETF, ""), reply(9, "NOPATH[00000000]"));
+    let refusal = format!("PCErr[ RP[00001000 00000009 {IETF}] ERROR[0000 08 00] ]");
+    bench.exchange(1, &stray.repeat(4), &refusal.repeat(4));
+    bench.wait(60.0);
+    bench.exchange(1, &stray.repeat(5), &(refusal.repeat(5) + &close(4)));
+}

@@ -321,3 +321,18 @@ fn a_path_setup_type_that_we_do_not_run_is_refused_as_rfc_8408_says() {
         bench.exchange(1, &sent, &(error(1, setup, 21, 1) + &close(1)));
     }
 }
+
+#[test]
+fn an_update_that_needs_a_capability_which_the_pce_lacks_ends_the_session() {
+    let stateless = "T34[00000001 fa000000 T65526[00000001]]";
+    for (offered, lsp, value) in [(stateless, "00001009", 2), (ONLY_IETF, "00001109", 12)] {
+        let mut bench = start(&config(ONE_PCE, ""));
+        bench.open(1, offered);
+        bench.take(1);
+        bench.exchange(
+            1,
+            &update(1, lsp, ""),
+            &(error(1, IETF, 19, value) + &close(1)),
+        );
+    }
+}

@@ -34,8 +34,9 @@ const SOURCE: &str = "[[source]]\nprefix = '10.1.0.0/24'\ningress = ['192.0.2.1'
 const TREE_NAME: &str = "T17['tree/(10.1.0.10,232.1.1.1)']";
 
 fn start_in(domain: &str, more: &str) -> Bench {
-    let text =
-        format!("[pce]\nlisten = ['198.51.100.200:4189']\nallow = ['198.51.100.0/28']\n{more}");
+    let text = format!(
+        "[pce]\nlisten = ['198.51.100.200:4189']\nallow = ['198.51.100.0/28', '10.99.0.0/16']\n{more}"
+    );
     let (config, _) = PceConfig::parse(&text).unwrap_or_else(|error| panic!("{error}"));
     let mut bench =
         Scripted::new(|now| Pce::new(now, config.into(), Domain::parse(domain).unwrap()));
@@ -252,24 +253,23 @@ fn a_registration_is_judged_by_its_key_and_router_and_answered_only_when_delegat
 
 #[test]
 fn requests_get_a_tree_by_their_objective_or_say_which_leaves_cannot_be_reached() {
-    let mut bench = start(SOURCE);
+    // The direct link costs more, but its bit is next to c's own.
+    let mut bench = start_in(&DOMAIN.replace("[[14, 13]]", "[[4, 5]]"), SOURCE);
     bench.synchronise(1, EVERYTHING, "");
     let rp = format!("RP![00001000 00000009 {IETF}]");
     let request = |leaves: &str, more: &str| {
         format!("PCReq[ {rp} ENDPOINTS.3![00000001 192.0.2.1 {leaves}] {more} ]")
     };
-    let [by_b, direct] = [ietf_set(0, &[3, 10, 12]), ietf_set(0, &[3, 14])];
+    let [by_b, direct] = [ietf_set(0, &[3, 10, 12]), ietf_set(0, &[3, 4])];
     bench.exchange(
         1,
         &request("192.0.2.3", ""),
         &format!("PCRep[ {rp} ERO[{by_b}] OF[0007 0000] ]"),
     );
-    bench.send(1, &request("192.0.2.3", "OF![8001 0000]"));
-    let answer = bench.take(1);
-    assert!(
-        [&by_b, &direct]
-            .iter()
-            .any(|ero| answer == [bytes(&format!("PCRep[ {rp} ERO[{ero}] OF[8001 0000] ]"))])
+    bench.exchange(
+        1,
+        &request("192.0.2.3", "OF![8001 0000]"),
+        &format!("PCRep[ {rp} ERO[{direct}] OF[8001 0000] ]"),
     );
     let partial = format!(
         "PCRep[ {rp} ERO[{by_b}] NOPATH[00000000 T1[00000082]] UNREACH[192.0.2.9] OF[0007 0000] ]"
