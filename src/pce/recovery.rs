@@ -65,7 +65,10 @@ impl Patience for Pce {
     }
 
     fn awaits_links(&self, node: Node) -> bool {
-        self.recovery.is_holding() && self.config.bgp.is_some() && !self.topology.is_described(node)
+        self.recovery.is_holding()
+            && self.config.bgp.is_some()
+            && (!self.topology.is_described(node)
+                || self.topology.site(node).is_some_and(|site| site.unresolved))
     }
 }
 
@@ -115,13 +118,17 @@ impl Pce {
         let mut sites = self.topology.sites().peekable();
         !self.recovery.is_learning()
             && sites.peek().is_some()
+            && self.topology.unresolved().is_empty()
             && sites.all(|(node, site)| {
                 (node.router().is_none() || self.topology.is_described(node))
                     && (site.bfr_id.is_none() || returned(node))
             })
             && adjacencies.all(|adjacency| match adjacency.kind {
                 Kind::Decap => returned(adjacency.from),
-                _ => adjacency.state != State::OneSided || !self.awaits_links(adjacency.to),
+                Kind::Routed => !self.awaits_links(adjacency.to),
+                Kind::Connected => {
+                    adjacency.state != State::OneSided || !self.awaits_links(adjacency.to)
+                }
             })
     }
 }

@@ -1,6 +1,6 @@
 //! Agents and PCEs, joined by connections that take a millisecond, and by links that carry BIER.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::fmt::Write;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
@@ -11,7 +11,9 @@ use super::router::LAN;
 use super::{Machine, Router};
 use crate::api::Request;
 use crate::bier::{Action, Flow, Rd};
+use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
+use crate::model::network::{NetworkEvent, NextHop};
 use crate::model::stream::{StreamAction, StreamEvent, StreamId};
 use crate::model::tables::DeliveryKey;
 use crate::pce::Pce;
@@ -42,6 +44,10 @@ pub struct Network {
     pub now: Instant,
     pub layout: Layout,
     pub routers: Vec<Router>,
+    /// The routers whose attempts to connect are refused.
+    pub barred: BTreeSet<Node>,
+    /// Of the routers.
+    configs: Vec<String>,
     pces: Vec<Option<Pce>>,
     /// From each end of a connection to the other, which may have gone without a word.
     connections: BTreeMap<End, End>,
@@ -73,12 +79,11 @@ impl Layout {
             })
     }
 
-    fn start_router(&self, now: Instant, router: usize) -> Router {
+    fn router_config(&self, router: usize) -> String {
         let (id, pces) = (
             router + 1,
             (0..self.pces.len()).map(|pce| Node::Pce(pce).address()),
         );
-        let mut names = vec!["lan".to_owned(), "studio".into()];
         let mut config = format!(
             "router = {{ name = 'r{router}', bfr-prefix = '192.0.2.{id}', neighbor-timeout = 0 }}
              [[interface]]\nname = 'lan'\nreceivers = 'querier'\nfast-leave = true
@@ -109,23 +114,29 @@ impl Layout {
                 ", {{ bit = {bit}, type = 'connected', interface = 'to{link}', next-hop = '10.0.{link}.{}', remote-prefix = '192.0.2.{far}' }}",
                 2 - end
             );
-            names.push(format!("to{link}"));
         }
-        Router::new(
-            now,
-            &(config + "]"),
-            &Vec::from_iter(names.iter().map(String::as_str)),
-        )
+        config + "]"
     }
 
-    fn start_pce(&self, now: Instant, pce: usize) -> Pce {
+    fn start_router(&self, now: Instant, router: usize) -> Router {
+        let links = Vec::from_iter(self.ports(router).map(|(link, _)| format!("to{link}")));
+        let names = ["lan", "studio"]
+            .into_iter()
+            .chain(links.iter().map(String::as_str));
+        Router::new(now, &self.router_config(router), &Vec::from_iter(names))
+    }
+
+    fn pce_config(&self, pce: usize) -> (PceConfig, Domain) {
         let address = Node::Pce(pce).address();
         let text = format!(
             "bgp = {{ as = 65000, listen = ['{address}:179'] }}\n[pce]\nlisten = ['{address}:4189']\nallow = ['198.51.100.0/24']\n{}",
             self.pces[pce]
         );
-        let (config, domain) =
-            PceConfig::parse(&text).unwrap_or_else(|error| panic!("{error}\n{text}"));
+        PceConfig::parse(&text).unwrap_or_else(|error| panic!("{error}\n{text}"))
+    }
+
+    fn start_pce(&self, now: Instant, pce: usize) -> Pce {
+        let (config, domain) = self.pce_config(pce);
         Pce::new(now, config.into(), domain)
     }
 }
@@ -140,6 +151,10 @@ impl Network {
                 .collect(),
             pces: (0..layout.pces.len())
                 .map(|pce| Some(layout.start_pce(now, pce)))
+                .collect(),
+            barred: BTreeSet::new(),
+            configs: (0..layout.routers.len())
+                .map(|router| layout.router_config(router))
                 .collect(),
             connections: BTreeMap::new(),
             in_flight: VecDeque::new(),
@@ -244,6 +259,7 @@ impl Network {
                     .nodes()
                     .into_iter()
                     .find(|node| node.address() == dial.remote.ip())
+                    .filter(|_| !self.barred.contains(&near.0))
                 else {
                     return self.post(near, StreamEvent::Closed("refused".into()));
                 };
@@ -321,6 +337,35 @@ impl Network {
 
     pub fn start_pce(&mut self, pce: usize) {
         self.pces[pce].get_or_insert_with(|| self.layout.start_pce(self.now, pce));
+    }
+
+    /// Changes some text in a router's config, and has it reload.
+    pub fn edit(&mut self, router: usize, old: &str, new: &str) {
+        let config = &mut self.configs[router];
+        assert!(config.contains(old), "no {old:?} in {config}");
+        *config = config.replace(old, new);
+        self.routers[router].reload(self.now, config);
+        self.routers[router].settle(self.now);
+    }
+
+    /// Turns both ends of a link into routed adjacencies, whose routes lead over that link.
+    pub fn make_routed(&mut self, link: usize) {
+        for end in 0..2 {
+            let [near, far] = [end, 1 - end].map(|end| self.layout.links[link][end]);
+            let address = IpAddr::from([10, 0, link as u8, 2 - end as u8]);
+            self.edit(
+                near,
+                &format!("'connected', interface = 'to{link}', next-hop = '{address}'"),
+                &format!("'routed', bift-id = 1000, remote-bfr-id = {}", far + 1),
+            );
+            let earlier = self.layout.ports(near).filter(|(other, _)| *other < link);
+            let ifindex = 3 + earlier.count() as u32;
+            let route = NetworkEvent::Route(
+                [192, 0, 2, far as u8 + 1].into(),
+                vec![NextHop { ifindex, address }],
+            );
+            self.routers[near].agent.handle_network(self.now, route);
+        }
     }
 
     pub fn set_link(&mut self, link: usize, up: bool) {

@@ -1,59 +1,6 @@
 //! Repair, standby and restarts, with whole agents and topology from BGP-LS.
 
-use std::net::Ipv4Addr;
-
-use crate::api::{Filter, ManualPath, Request, Table};
-use crate::bier::{Flow, Rd};
-use crate::simulation::{Layout, Network, Node};
-
-const SOURCE: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 10);
-const GROUP: Ipv4Addr = Ipv4Addr::new(232, 1, 1, 1);
-const OFFERS: [&str; 3] = ["", "offer = ['chen']", "offer = ['li']"];
-
-/// A ring of five, with the source behind these routers and a member behind router 2.
-fn ring(offer: &str, ingresses: &[usize], source_keys: &str, pces: &[&str]) -> Network {
-    let prefixes = Vec::from_iter(
-        ingresses
-            .iter()
-            .map(|router| format!("192.0.2.{}", router + 1)),
-    );
-    let source =
-        format!("[[source]]\nprefix = '10.1.0.0/24'\ningress = {prefixes:?}\n{source_keys}");
-    let mut network = Network::new(Layout {
-        routers: vec![offer.into(); 5],
-        links: (0..5).map(|router| [router, (router + 1) % 5]).collect(),
-        sources: ingresses.iter().map(|&router| (router, 1)).collect(),
-        pces: pces
-            .iter()
-            .map(|keys| format!("{keys}\n{source}"))
-            .collect(),
-    });
-    network.run(130.0, |_| ());
-    set_member(&mut network, 2, true);
-    network
-}
-
-fn set_member(network: &mut Network, router: usize, joined: bool) {
-    network.routers[router].set_member(network.now, (GROUP, Some(SOURCE)), joined);
-    network.run(0.1, |_| ());
-}
-
-fn bits(network: &Network, ingress: usize) -> Vec<u32> {
-    network.routers[ingress]
-        .flows()
-        .into_values()
-        .next()
-        .unwrap_or_default()
-}
-
-/// Lets time pass, and asserts that router 0's tree is this one all the while.
-fn hold(network: &mut Network, seconds: f64, tree: &[u32]) {
-    network.run(seconds, |network| assert_eq!(bits(network, 0), tree));
-}
-
-/// The two ways round from router 0 to router 2.
-const SHORT: [u32; 3] = [3, 20, 22];
-const LONG: [u32; 4] = [3, 25, 27, 29];
+use super::*;
 
 #[test]
 fn a_failed_link_is_repaired_at_once_and_twenty_flaps_move_the_tree_once() {

@@ -23,6 +23,8 @@ pub struct Site {
     pub settled: bool,
     /// Its BGP session is lost.
     pub held: bool,
+    /// One of its routed adjacencies leads to a BFR-id that is not known.
+    pub unresolved: bool,
 }
 
 /// A Routed-BP whose BFR-id names no known router.
@@ -259,7 +261,10 @@ impl Survey {
             let remote = reported.get(&(one.sub_domain, one.bfr_id));
             match remote.or(configured.get(&one.bfr_id)) {
                 Some(&to) => self.add(one.sub_domain, lone(Kind::Routed, one.bit, one.from, to, 1)),
-                None => self.unresolved.push(one),
+                None => {
+                    self.sites.entry(one.from).or_default().unresolved = true;
+                    self.unresolved.push(one);
+                }
             }
         }
     }

@@ -30,7 +30,8 @@ struct Network {
     egresses: BTreeSet<IpAddr>,
 }
 
-/// Two ends, a metric, a mask of the sets it is in, and whether both ends share a bit.
+/// Two ends, a metric, a mask of the sets it is in, and whether both ends share a bit. Every third
+/// is a pair of routed adjacencies.
 type RandomLink = (usize, usize, u32, u8, bool);
 
 fn networks(routers: usize, links: usize, sets: u8) -> impl Strategy<Value = Network> {
@@ -59,8 +60,16 @@ fn number_bits(links: &[RandomLink], decaps: &[u8], positions: &[u32], sets: u8)
             if a != b && mask >> set & 1 == 1 {
                 let there = bits.next().unwrap();
                 let back = if shared { there } else { bits.next().unwrap() };
-                all.push(adjacency(there, a, b, metric, link));
-                all.push(adjacency(back, b, a, metric, link));
+                let kind = if link % 3 == 0 {
+                    Kind::Routed
+                } else {
+                    Kind::Connected
+                };
+                let ways = [(there, a, b), (back, b, a)];
+                all.extend(ways.map(|(bit, from, to)| Adjacency {
+                    kind,
+                    ..adjacency(bit, from, to, metric, link)
+                }));
             }
         }
     }
@@ -216,7 +225,10 @@ fn cost_of(way: &[Adjacency]) -> u64 {
 
 #[test]
 fn each_reachable_egress_gets_one_copy_and_nobody_else_any() {
-    check(150, networks(12, 24, 3), |network| {
+    check(150, networks(12, 24, 3), |mut network| {
+        // A routed adjacency needs no way back.
+        (network.adjacencies)
+            .retain(|a| a.kind != Kind::Routed || a.link % 2 == 0 || a.from < a.to);
         let reachable = network.distances(|_| true);
         for objective in OBJECTIVES {
             let outcome = network.grow(&aiming_at(objective), &[]);

@@ -113,3 +113,20 @@ fn standby_trees_share_no_link_even_where_the_first_choice_would_block_the_secon
     let trees = grow_apart(&graph, orders).map(|outcome| outcome.bits);
     assert_eq!(trees, [[1, 12, 13], [1, 11, 14]]);
 }
+
+#[test]
+fn routed_adjacencies_that_are_not_resolved_yet_keep_all_behind_them() {
+    check(
+        300,
+        (networks(10, 18, 2), (0..4usize).prop_map(router)),
+        |(whole, sender)| {
+            let constraints = Constraints::default();
+            let old = whole.grow(&constraints, &[]).bits;
+            let mut known = whole.clone();
+            (known.adjacencies)
+                .retain(|a| a.kind != Kind::Routed || a.from != Node::Router(sender));
+            let new = known.grow_with(&constraints, &old, &Unheard(sender)).bits;
+            assert_eq!(new, old);
+        },
+    );
+}

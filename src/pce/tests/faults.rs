@@ -1,0 +1,38 @@
+//! Routers that are late, dead or misconfigured, and links that flap or are removed.
+
+use super::*;
+
+#[test]
+fn a_restart_keeps_a_routed_branch_until_its_far_end_has_told_its_bfr_id() {
+    for offer in OFFERS {
+        let mut layout = ring_layout(offer, &[0], "", &[""]);
+        layout.routers.truncate(3);
+        layout.links = vec![[0, 1], [0, 2]];
+        let mut network = Network::new(layout);
+        network.make_routed(1);
+        let mut network = with_member(network);
+        hold(&mut network, 1.0, &[3, 22]);
+        network.stop_pce(0);
+        network.barred.insert(Node::Router(2));
+        network.start_pce(0);
+        hold(&mut network, 10.0, &[3, 22]);
+        assert!(problems(&mut network).contains("no router is known to have BFR-id 3"));
+        network.barred.clear();
+        hold(&mut network, 200.0, &[3, 22]);
+        assert_eq!(problems(&mut network), "[]");
+    }
+}
+
+#[test]
+fn a_join_shuns_a_flapping_link_until_it_has_held_for_a_minute() {
+    let mut network = ring("", &[0], "", &[""]);
+    for up in [false, true, false, true] {
+        network.set_link(0, up);
+        network.run(1.0, |_| ());
+    }
+    set_member(&mut network, 1, true);
+    hold(&mut network, 60.0, &[2, 3, 23, 25, 27, 29]);
+    set_member(&mut network, 1, false);
+    set_member(&mut network, 1, true);
+    assert_eq!(bits(&network, 0), [2, 3, 20, 25, 27, 29]);
+}
