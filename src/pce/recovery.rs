@@ -13,6 +13,7 @@ use super::Pce;
 use super::channels::Task;
 use super::topology::{Kind, Node, State};
 use super::tree::Patience;
+use crate::config::Bgp;
 
 /// The longest wait for BGP-LS before the first trees, which would stay as they were computed.
 const LEARNING: Duration = Duration::from_secs(3);
@@ -75,10 +76,13 @@ impl Patience for Pce {
 impl Pce {
     /// Ends each wait whose time is up or whose cause is gone.
     pub(super) fn advance_recovery(&mut self, now: Instant) {
-        let mut neighbors = self.config.bgp.iter().flat_map(|bgp| &bgp.neighbors);
-        (self.recovery.learning_until).take_if(|due| {
-            *due <= now || neighbors.all(|n| self.topology.feed.is_complete(n.address))
-        });
+        // With no neighbour listed, nothing tells how many are still to connect.
+        let has_learnt = |bgp: &Bgp| {
+            let mut neighbors = bgp.neighbors.iter();
+            neighbors.len() > 0 && neighbors.all(|n| self.topology.feed.is_complete(n.address))
+        };
+        (self.recovery.learning_until)
+            .take_if(|due| *due <= now || self.config.bgp.as_ref().is_none_or(has_learnt));
         // One look serves all the routers that returned during the last.
         let news = self.channels.dirty.is_empty() && std::mem::take(&mut self.recovery.news);
         let complete = news && self.recovery.delays_fis() && self.have_all_returned();

@@ -36,3 +36,15 @@ fn a_join_shuns_a_flapping_link_until_it_has_held_for_a_minute() {
     set_member(&mut network, 1, true);
     assert_eq!(bits(&network, 0), [2, 3, 20, 25, 27, 29]);
 }
+
+#[test]
+fn the_first_trees_wait_for_routers_that_the_pce_does_not_list() {
+    let mut network = Network::new(ring_layout("", &[0], "", &[""]));
+    network.barred.insert(Node::Router(1));
+    network.run(0.1, |_| ());
+    set_member(&mut network, 2, true);
+    network.run(1.0, |_| ());
+    network.barred.clear();
+    network.run(2.0, |_| ());
+    assert_eq!(bits(&network, 0), SHORT);
+}
