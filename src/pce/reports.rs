@@ -7,7 +7,7 @@ use tracing::{debug, info, warn};
 
 use super::Pce;
 use super::channels::{Member, Task, flaw};
-use super::install::MANUAL_PREFIX;
+use super::install::{MANUAL_PREFIX, Obstacle};
 use super::router::{Job, Key, Lsp, PathLsp, Registration, Role, Router};
 use super::sources::Refusal;
 use crate::api::ManualPath;
@@ -60,7 +60,14 @@ impl Pce {
             false => self.take_report(address, header, item),
         };
         if let Some(router) = self.routers.get_mut(&address) {
-            router.entrusted |= header.delegate;
+            if header.delegate && !std::mem::replace(&mut router.entrusted, true) {
+                // A flow that was joined meanwhile has no LSP whose handover would bring it up.
+                let waiting = (router.installs.iter())
+                    .filter(|(_, install)| install.obstacle == Some(Obstacle::Standby));
+                for key in waiting.map(|(key, _)| *key).collect::<Vec<_>>() {
+                    router.enqueue(Job::Install(key));
+                }
+            }
             if let Some(key) = router.awaited.get(&item.srp_id())
                 && let Some(request) = router.installs.get(key).and_then(|i| i.request.as_ref())
                 && let Some((lsp, path)) = router.path(*key)

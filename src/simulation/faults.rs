@@ -150,6 +150,21 @@ fn inflict(dice: &mut Dice, network: &mut Network, weather: Weather) -> String {
     }
 }
 
+/// The first PCE stops for good, and hosts join before the standby has the delegation.
+fn fail_over(dice: &mut Dice, network: &mut Network, watch: &mut impl FnMut(&Network)) {
+    // Without li, an ingress needs a path to have anything to delegate.
+    for (_, n) in network.layout.sources.clone() {
+        network.routers[0].set_member(network.now, (GROUPS[0], Some(source(n))), true);
+    }
+    network.run(5.0, &mut *watch);
+    network.stop_pce(0);
+    for n in [1, 2] {
+        let router = dice.below(network.routers.len());
+        network.routers[router].set_member(network.now, (GROUPS[1], Some(source(n))), true);
+    }
+    network.run(100.0, watch);
+}
+
 fn simulate(seed: u64) {
     let mut dice = Dice(seed);
     let mut network = Network::new(layout(&mut dice));
@@ -199,10 +214,13 @@ fn simulate(seed: u64) {
     let broken = links_fail.then(|| dice.below(network.layout.links.len()));
     (0..network.layout.links.len()).for_each(|link| network.set_link(link, Some(link) != broken));
     network.run(200.0, &mut watch);
+    if network.layout.pces.len() == 2 && dice.one_in(2) {
+        fail_over(&mut dice, &mut network, &mut watch);
+    }
     let (members, trees) = (
         members(&network),
         network.ask(
-            Node::Pce(0),
+            Node::Pce(network.layout.pces.len() - 1),
             Request::Show {
                 table: crate::api::Table::Paths,
                 filter: Default::default(),

@@ -138,3 +138,15 @@ fn a_join_moves_no_branch_that_a_repair_has_made() {
         assert_eq!(bits(&network, 0), [2, 3, 20, 25, 27, 29], "{offer}");
     }
 }
+
+#[test]
+fn a_standby_pce_installs_a_flow_that_was_joined_before_the_handover() {
+    for offer in OFFERS {
+        let mut network = ring(offer, &[0], "", &["", "standby = true"]);
+        network.stop_pce(0);
+        let second = Ipv4Addr::new(232, 2, 2, 2);
+        network.routers[1].set_member(network.now, (second, Some(SOURCE)), true);
+        hold(&mut network, 31.0, &SHORT);
+        assert_eq!(network.send(0, SOURCE, second)[1], (1, 1), "{offer}");
+    }
+}
