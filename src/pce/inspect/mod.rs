@@ -12,6 +12,8 @@ use std::time::Instant;
 use super::Pce;
 use crate::api::{Clearable, Filter, Reply, Request, Table};
 
+/// Of routers, in one sentence.
+const MOST_NAMES: usize = 8;
 const FOR_A_ROUTER: &str =
     "that is for bierd, and this is bier-pce; name a router's socket with --socket";
 

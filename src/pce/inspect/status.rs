@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::MOST_NAMES;
 use super::trees::hitch;
 use crate::api::pce::PceStatus;
 use crate::api::{Sample, Status, and_more};
@@ -57,10 +58,14 @@ impl Pce {
         };
         let in_state = |state| by_bit().filter(move |(_, owners)| owners[0].state == state);
         let mut problems = and_more(in_state(State::Clash), "bits", |(id, owners)| {
-            let names: Vec<_> = owners
+            let mut names: Vec<_> = owners
                 .iter()
+                .take(MOST_NAMES)
                 .map(|owner| topology.name(owner.from))
                 .collect();
+            names.extend(
+                (owners.len() > MOST_NAMES).then(|| format!("{} more", owners.len() - MOST_NAMES)),
+            );
             format!(
                 "Bit {} of sub-domain {id} clashes, and is not used: {} claim it. Give each a bit of its own.",
                 owners[0].bit,

@@ -3,15 +3,13 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use super::MOST_NAMES;
 use super::trees::hitch;
 use crate::api::Step;
 use crate::bier::{Flow, Rd};
 use crate::pce::Pce;
 use crate::pce::install::Install;
 use crate::pce::router::{Key, Router};
-
-/// Of the routers that want a flow.
-const MOST_NAMES: usize = 8;
 
 impl Pce {
     pub(super) fn why(&self, rd: Rd, source: IpAddr, group: IpAddr) -> Vec<Step> {

@@ -96,9 +96,9 @@ pub struct Adjacency {
 }
 
 impl Adjacency {
-    /// Whether the two differ only in what can change: state, metric and link.
-    pub fn is_same(&self, other: &Self) -> bool {
-        (self.bit, self.from, self.to, self.kind) == (other.bit, other.from, other.to, other.kind)
+    /// All but what can change: state, metric and link.
+    pub fn identity(&self) -> (u32, Node, Node, Kind) {
+        (self.bit, self.from, self.to, self.kind)
     }
 }
 
@@ -173,6 +173,13 @@ impl Graph {
     pub fn owners(&self, bit: u32) -> &[Adjacency] {
         let rest = &self.adjacencies[self.adjacencies.partition_point(|a| a.bit < bit)..];
         &rest[..rest.iter().take_while(|a| a.bit == bit).count()]
+    }
+
+    /// The state that an adjacency has in this graph. Any number of others may have its bit.
+    pub fn state_of(&self, adjacency: &Adjacency) -> Option<State> {
+        let found =
+            (self.adjacencies).binary_search_by_key(&adjacency.identity(), Adjacency::identity);
+        Some(self.adjacencies[found.ok()?].state)
     }
 
     /// The sets in which a router has a decap bit.

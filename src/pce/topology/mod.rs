@@ -5,7 +5,10 @@
 
 mod feed;
 mod graph;
+mod half;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
@@ -164,7 +167,7 @@ impl Topology {
     ) -> Vec<Adjacency> {
         list.sort_unstable();
         // A router can be in the file and in BGP-LS at once.
-        list.dedup_by(|b, a| a.is_same(b));
+        list.dedup_by_key(|adjacency| adjacency.identity());
         for owners in list.chunk_by_mut(|a, b| a.bit == b.bit) {
             // RFC 9262 section 5.1.1: the two ends of a link may share a bit.
             let clash = match &*owners {
@@ -185,11 +188,7 @@ impl Topology {
             ..*adjacency
         }));
         for adjacency in &mut list {
-            let was = old
-                .owners(adjacency.bit)
-                .iter()
-                .find(|a| a.is_same(adjacency));
-            let was = was.map_or(State::OneSided, |was| was.state);
+            let was = old.state_of(adjacency).unwrap_or(State::OneSided);
             if adjacency.state == State::OneSided && was != State::OneSided {
                 adjacency.state = State::Down;
             }
@@ -212,20 +211,16 @@ impl Topology {
     }
 
     fn compare(&self, sub_domain: u8, old: &Graph, new: &Graph, change: &mut Change) {
-        let state_in = |graph: &Graph, adjacency: &Adjacency| {
-            let mut owners = graph.owners(adjacency.bit).iter();
-            owners.find(|a| a.is_same(adjacency)).map(|a| a.state)
-        };
         change.redefined |= old.bsl != new.bsl || old.layers.is_empty() != new.layers.is_empty();
         change.improved |= old.adjacencies() != new.adjacencies();
         for was in old.adjacencies().iter().filter(|a| a.state.is_usable()) {
-            if !state_in(new, was).is_some_and(State::is_usable) {
+            if !new.state_of(was).is_some_and(State::is_usable) {
                 change.broken.entry(sub_domain).or_default().push(was.bit);
             }
         }
         for adjacency in new.adjacencies() {
             let (bit, state) = (adjacency.bit, adjacency.state);
-            let was = state_in(old, adjacency);
+            let was = old.state_of(adjacency);
             if was == Some(state) || (was.is_none() && state != State::Clash) {
                 continue;
             }

@@ -8,6 +8,7 @@ use std::net::IpAddr;
 
 use super::feed::Feed;
 use super::graph::{Adjacency, Kind, Node, State};
+use super::half::{self, Half};
 use crate::bgpls::advert::{Advert, LinkAttributes, LinkId, NodeAttributes, NodeId};
 use crate::bier::{Bsl, Mode};
 use crate::config::domain::Domain;
@@ -45,37 +46,6 @@ pub struct Survey {
     pub unresolved: Vec<Unresolved>,
     pub advertised_bsls: BTreeSet<Bsl>,
     halves: BTreeMap<(Node, Node), Vec<Half>>,
-}
-
-struct Half {
-    /// Its place in the file's list of links.
-    file_link: Option<usize>,
-    /// The near and the far address.
-    addresses: [Option<IpAddr>; 2],
-    metric: u32,
-    /// Sub-domain and bit.
-    bits: Vec<(u8, u32)>,
-    /// The bits are those that the far end forwards on.
-    reversed: bool,
-}
-
-impl Half {
-    /// Whether the two are ends of one link. Addresses keep parallel links apart.
-    fn faces(&self, other: &Half) -> bool {
-        if let (Some(a), Some(b)) = (self.file_link, other.file_link) {
-            return a == b;
-        }
-        let scope = |address: IpAddr| match address {
-            IpAddr::V4(_) => None,
-            IpAddr::V6(address) => Some(address.is_unicast_link_local()),
-        };
-        let mut agreements = (self.addresses.iter().zip(other.addresses.iter().rev()))
-            .filter_map(|(ours, theirs)| ours.zip(*theirs))
-            .filter(|(ours, theirs)| scope(*ours) == scope(*theirs))
-            .map(|(ours, theirs)| ours == theirs)
-            .peekable();
-        agreements.peek().is_none() || agreements.any(|agreed| agreed)
-    }
 }
 
 fn node_of(id: &NodeId) -> Node {
@@ -227,21 +197,21 @@ impl Survey {
     }
 
     fn pair_halves(&mut self) {
-        let halves = std::mem::take(&mut self.halves);
+        let mut halves = std::mem::take(&mut self.halves);
+        (halves.values_mut().flatten()).for_each(|half| half.bits.sort_unstable());
         for (&(near, far), ours) in &halves {
             let theirs = halves.get(&(far, near)).map_or(&[][..], Vec::as_slice);
-            for half in ours {
-                let facing = theirs.iter().find(|other| half.faces(other));
+            for (half, facing) in half::pair(ours, theirs) {
                 let (from, to, metric) = match half.reversed {
                     false => (near, far, half.metric),
                     true => (far, near, facing.unwrap_or(half).metric),
                 };
-                let both = || half.bits.iter().chain(facing.iter().flat_map(|f| &f.bits));
                 for &(sub_domain, bit) in &half.bits {
-                    let here = both().filter(|(sd, bit)| *sd == sub_domain && *bit != 0);
+                    let both = facing.into_iter().chain([half]);
+                    let lowest = both.filter_map(|half| half.lowest_bit(sub_domain)).min();
                     let adjacency = Adjacency {
                         state: facing.map_or(State::OneSided, |_| State::Up),
-                        link: here.map(|(_, bit)| *bit).min().unwrap_or(bit),
+                        link: lowest.unwrap_or(bit),
                         ..lone(Kind::Connected, bit, from, to, metric)
                     };
                     self.add(sub_domain, adjacency);
