@@ -21,6 +21,7 @@ mod speaker;
 mod tests;
 
 pub use peer::PeerView;
+pub use rib::MAX_ADVERTS;
 pub use session::State;
 pub use settings::{Local, Neighbor, Settings, TlvTypes};
 pub use speaker::Speaker;

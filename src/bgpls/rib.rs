@@ -6,7 +6,8 @@ use super::advert::{Advert, AdvertId, Learned, NodeId};
 use super::codec::read::{Attributes, Nlri, Update};
 use super::codec::{Cease, Notification};
 
-const MAX_ROUTES: usize = 200_000;
+/// Nodes and links from one neighbour.
+pub const MAX_ADVERTS: usize = 100_000;
 /// Bits and label ranges in all of a session's routes, since one route can carry thousands.
 const MAX_ITEMS: usize = 2_000_000;
 
@@ -39,10 +40,11 @@ impl Rib {
             }
             self.items += items;
             self.items -= self.routes.insert(nlri, items).unwrap_or(0);
-            if self.routes.len() > MAX_ROUTES || self.items > MAX_ITEMS {
+            // The one too many is passed on, so that the owner can tell why the session ended.
+            learn(Learned::Advert(advert));
+            if self.routes.len() > MAX_ADVERTS || self.items > MAX_ITEMS {
                 return Err(Cease::TooManyRoutes.into());
             }
-            learn(Learned::Advert(advert));
         }
         if update.end_of_rib {
             learn(Learned::EndOfRib);

@@ -143,7 +143,7 @@ pub fn decode(attribute: &[u8], types: &TlvTypes) -> Option<Attributes> {
     Some(Attributes { node, link })
 }
 
-/// Of the TLVs with one BS length, only the first counts (the draft's section 3.2.3).
+/// Of the TLVs with one BS length, only the first counts (the draft's section 2.2.3).
 fn add_range(ranges: &mut Vec<BiftRange>, encapsulation: Encapsulation, value: [u8; 4]) {
     if let Some(bsl) = Bsl::from_code(value[1] >> 4)
         && !(ranges.iter()).any(|range| (range.encapsulation, range.bsl) == (encapsulation, bsl))

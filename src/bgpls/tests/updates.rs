@@ -197,7 +197,7 @@ fn an_igp_copy_of_a_link_neither_replaces_nor_withdraws_it() {
 #[test]
 fn a_neighbour_that_passes_a_limit_loses_its_session() {
     // 50 nodes in each message; with 100 bits each, the limit on bits comes first.
-    for (bits, allowed) in [(0, 200_000), (100, 20_000)] {
+    for (bits, allowed) in [(0, 100_000), (100, 20_000)] {
         let tlvs = "fde0 [00000000 0001 0000]".repeat(bits);
         let template = messages(&[&update(&NODE.repeat(50), IBGP_PATH, &tlvs)]);
         let id_at = |index: usize| 36 + 33 * index + 29;

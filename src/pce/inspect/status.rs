@@ -6,10 +6,11 @@ use super::MOST_NAMES;
 use super::trees::hitch;
 use crate::api::pce::PceStatus;
 use crate::api::{Sample, Status, and_more};
+use crate::bgpls::MAX_ADVERTS;
 use crate::pce::Pce;
 use crate::pce::plan::MAX_FLOWS;
 use crate::pce::router::Presence;
-use crate::pce::topology::{MAX_ADVERTS, State};
+use crate::pce::topology::State;
 
 impl Pce {
     pub(super) fn status(&self, now: Instant) -> Status<PceStatus> {

@@ -10,10 +10,9 @@ use std::time::{Duration, Instant};
 
 use tracing::warn;
 
+use crate::bgpls::MAX_ADVERTS;
 use crate::bgpls::advert::{Advert, AdvertId, Learned, LinkId, NodeId};
 
-/// Nodes and links from one neighbour. Further ones are ignored.
-pub const MAX_ADVERTS: usize = 100_000;
 const REFLECTION_GRACE: Duration = Duration::from_millis(200);
 /// How long a returning router has to repeat its held links.
 const REPEAT_GRACE: Duration = Duration::from_secs(5);
@@ -124,6 +123,7 @@ impl Feed {
         let neighbor = self.neighbors.entry(from).or_default();
         neighbor.reflector |= *neighbor.speaks_for.get_or_insert_with(|| node.clone()) != node;
         if !self.entries.contains_key(&id) {
+            // The limit ends a session, but what is held from earlier ones counts too.
             if neighbor.adverts >= MAX_ADVERTS {
                 if !std::mem::replace(&mut neighbor.overflowed, true) {
                     warn!(neighbor = %from, "too many BGP-LS nodes and links: ignoring the rest");

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
-pub use feed::{Feed, MAX_ADVERTS};
+pub use feed::Feed;
 pub use graph::{Adjacency, Edge, Graph, Kind, Label, Layer, Node, State};
 use survey::Survey;
 pub use survey::{Site, Unresolved};

@@ -216,3 +216,22 @@ fn thousands_of_links_may_claim_one_bit_or_run_between_one_pair() {
     let count = |state| all.iter().filter(|text| text.ends_with(state)).count();
     assert_eq!((count("clash"), count("up")), (19_998, 2 * 19_990));
 }
+
+#[test]
+fn what_is_held_from_a_lost_session_counts_against_the_neighbours_limit() {
+    let node = |number| Advert::Node(router(number), NodeAttributes::default());
+    let mut bench = Bench::new("", (0..100_000).map(node));
+    assert_eq!(bench.topology.feed.overflowed().count(), 0);
+    for learned in [
+        Learned::SessionDown,
+        Learned::SessionUp,
+        Learned::Advert(node(100_000)),
+    ] {
+        bench.learn(learned);
+    }
+    let feed = &bench.topology.feed;
+    assert_eq!(
+        (feed.adverts().count(), Vec::from_iter(feed.overflowed())),
+        (100_000, vec![REFLECTOR])
+    );
+}
