@@ -46,6 +46,8 @@ pub struct Survey {
     pub unresolved: Vec<Unresolved>,
     pub advertised_bsls: BTreeSet<Bsl>,
     halves: BTreeMap<(Node, Node), Vec<Half>>,
+    /// Of the file's routed links, by their ends and bit, and under `None` for any other bit.
+    routed_metrics: HashMap<(Node, Node, Option<u32>), u32>,
 }
 
 fn node_of(id: &NodeId) -> Node {
@@ -174,9 +176,17 @@ impl Survey {
         for (place, link) in file.links.iter().enumerate() {
             for end in 0..2 {
                 let ends = [end, 1 - end].map(|end| nodes.get(&link.ends[end]).copied());
-                let [Some((near, false)), Some((far, _))] = ends else {
+                let [Some((near, replaced)), Some((far, _))] = ends else {
                     continue;
                 };
+                if link.routed {
+                    // Routed-BP has no metric to replace the file's.
+                    let bits = link.bits.iter().map(|pair| Some(pair[end])).chain([None]);
+                    (self.routed_metrics).extend(bits.map(|bit| ((near, far, bit), link.metric)));
+                }
+                if replaced {
+                    continue;
+                }
                 let bits =
                     (te.iter()).flat_map(|&sd| link.bits.iter().map(move |pair| (sd, pair[end])));
                 if link.routed {
@@ -230,7 +240,14 @@ impl Survey {
         for one in routed {
             let remote = reported.get(&(one.sub_domain, one.bfr_id));
             match remote.or(configured.get(&one.bfr_id)) {
-                Some(&to) => self.add(one.sub_domain, lone(Kind::Routed, one.bit, one.from, to, 1)),
+                Some(&to) => {
+                    let in_file = |bit| self.routed_metrics.get(&(one.from, to, bit)).copied();
+                    let metric = in_file(Some(one.bit)).or(in_file(None)).unwrap_or(1);
+                    self.add(
+                        one.sub_domain,
+                        lone(Kind::Routed, one.bit, one.from, to, metric),
+                    );
+                }
                 None => {
                     self.sites.entry(one.from).or_default().unresolved = true;
                     self.unresolved.push(one);

@@ -235,3 +235,13 @@ fn what_is_held_from_a_lost_session_counts_against_the_neighbours_limit() {
         (100_000, vec![REFLECTOR])
     );
 }
+
+#[test]
+fn an_advertised_routed_adjacency_keeps_the_files_metric() {
+    let file = "router = [{ name = 'a', bfr-prefix = '0.0.0.1', bfr-id = 1 }, { name = 'b', bfr-prefix = '0.0.0.2', bfr-id = 2 }]
+                link = [{ ends = ['a', 'b'], bits = [[10, 11]], routed = true, metric = 30 },
+                        { ends = ['a', 'b'], routed = true, metric = 50 }]";
+    let mut bench = Bench::new("", [routed(1, 10, 2), routed(2, 13, 1)]);
+    bench.topology.configure(Domain::parse(file).unwrap());
+    assert_eq!(bench.adjacencies(), ["10 1>2 30 up", "13 2>1 50 up"]);
+}
