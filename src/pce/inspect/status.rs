@@ -100,6 +100,13 @@ impl Pce {
         problems.extend(unsized_ids.map(|(id, _)| {
             format!("The BSL of sub-domain {id} is not known. Give it in a [[sub-domain]].")
         }));
+        let dissenters = (topology.lengths.votes()).filter(|&(id, _, bsl)| bsl != topology.bsl(id));
+        problems.extend(and_more(dissenters, "routers", |(id, router, bsl)| {
+            format!(
+                "{} has BSL {bsl} in sub-domain {id}, whose trees have BSL {}. Correct its bsl, or give the right one in a [[sub-domain]] here.",
+                topology.router_name(router), topology.bsl(id)
+            )
+        }));
         problems.extend(topology.feed.overflowed().map(|neighbor| {
             format!("BGP neighbour {neighbor} has sent more than {MAX_ADVERTS} nodes and links; the rest are ignored.")
         }));

@@ -48,3 +48,23 @@ fn the_first_trees_wait_for_routers_that_the_pce_does_not_list() {
     network.run(2.0, |_| ());
     assert_eq!(bits(&network, 0), SHORT);
 }
+
+#[test]
+fn a_router_with_the_wrong_bsl_is_outvoted_and_named_until_it_is_corrected() {
+    for offer in OFFERS {
+        let mut network = Network::new(ring_layout(offer, &[0], "", &[""]));
+        network.edit(3, "bift-id = 1000", "bift-id = 1000\nbsl = 512");
+        let mut network = with_member(network);
+        set_member(&mut network, 3, true);
+        set_member(&mut network, 3, false);
+        set_member(&mut network, 1, true);
+        assert_eq!(bits(&network, 0), [2, 3, 20, 22], "{offer}");
+        assert!(
+            problems(&mut network)
+                .contains("r3 has BSL 512 in sub-domain 0, whose trees have BSL 256")
+        );
+        network.edit(3, "bsl = 512", "");
+        hold(&mut network, 5.0, &[2, 3, 20, 22]);
+        assert_eq!(problems(&mut network), "[]", "{offer}");
+    }
+}

@@ -6,6 +6,7 @@
 mod feed;
 mod graph;
 mod half;
+mod lengths;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -18,6 +19,7 @@ use tracing::{info, warn};
 
 pub use feed::Feed;
 pub use graph::{Adjacency, Edge, Graph, Kind, Label, Layer, Node, State};
+use lengths::Lengths;
 use survey::Survey;
 pub use survey::{Site, Unresolved};
 
@@ -36,7 +38,7 @@ pub struct Topology {
     pub feed: Feed,
     reported_ids: BTreeMap<(u8, IpAddr), u16>,
     id_owners: HashMap<(u8, u16), IpAddr>,
-    reported_bsls: BTreeMap<u8, Bsl>,
+    pub lengths: Lengths,
     survey: Survey,
     graphs: BTreeMap<u8, Graph>,
     declared: BTreeMap<u8, (Mode, Bsl)>,
@@ -76,12 +78,10 @@ impl Topology {
         (self.stale, self.next_rebuild) = (true, None);
     }
 
-    /// Notes what a router's PCEP reports say of it. True if that is news.
+    /// Notes what a router's PCEP reports say of it. True if its BFR-id is news.
     pub fn report(&mut self, prefix: IpAddr, sub_domain: u8, id: u16, bsl: Option<Bsl>) -> bool {
-        let mut news = id != 0 && self.reported_ids.insert((sub_domain, prefix), id) != Some(id);
-        if let Some(bsl) = bsl.filter(|_| !self.reported_bsls.contains_key(&sub_domain) || news) {
-            news |= self.reported_bsls.insert(sub_domain, bsl) != Some(bsl);
-        }
+        self.stale |= bsl.is_some_and(|bsl| self.lengths.report(prefix, sub_domain, bsl));
+        let news = id != 0 && self.reported_ids.insert((sub_domain, prefix), id) != Some(id);
         if news {
             self.id_owners.insert((sub_domain, id), prefix);
             self.stale = true;
@@ -91,6 +91,7 @@ impl Topology {
 
     /// What was reported under an address belongs to the router that has it.
     pub fn rename_reports(&mut self, old: IpAddr, new: IpAddr) {
+        self.stale |= self.lengths.rename(old, new);
         let reports = self.reported_ids.iter().filter(|((_, at), _)| *at == old);
         for ((sub_domain, _), id) in reports.map(|(at, id)| (*at, *id)).collect::<Vec<_>>() {
             self.report(new, sub_domain, id, None);
@@ -100,6 +101,7 @@ impl Topology {
     pub fn forget_reports(&mut self, prefix: IpAddr) {
         self.reported_ids.retain(|(_, router), _| *router != prefix);
         self.id_owners.retain(|_, router| *router != prefix);
+        self.lengths.forget(prefix);
         self.stale = true;
     }
 
@@ -140,6 +142,8 @@ impl Topology {
             ..Change::default()
         };
         self.declared = declared;
+        let resized = self.lengths.elect(&self.survey);
+        change.redefined |= resized.iter().any(|id| !self.declared.contains_key(id));
 
         let mut lists = std::mem::take(&mut self.survey.adjacencies);
         for sub_domain in self.graphs.keys() {
@@ -254,11 +258,11 @@ impl Topology {
         self.known_bsl(sub_domain).unwrap_or_default()
     }
 
-    /// The encapsulation TLVs name no sub-domain, so they settle it only when they all agree.
+    /// Where nobody has bits yet, the encapsulation TLVs settle it only when they all agree.
     pub fn known_bsl(&self, sub_domain: u8) -> Option<Bsl> {
         let advertised = &self.survey.advertised_bsls;
         (self.declared.get(&sub_domain).map(|(_, bsl)| *bsl))
-            .or(self.reported_bsls.get(&sub_domain).copied())
+            .or(self.lengths.elected(sub_domain))
             .or(advertised
                 .first()
                 .copied()

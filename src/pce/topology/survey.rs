@@ -18,6 +18,8 @@ use crate::config::pce::LinkBit;
 pub struct Site {
     pub name: Option<String>,
     pub bfr_id: Option<u16>,
+    /// The encapsulation TLVs name no sub-domain, so this is set only if they have one BSL.
+    pub bsl: Option<Bsl>,
     pub in_file: bool,
     pub in_bgp: bool,
     /// BGP-LS has had the time to tell all of it.
@@ -110,7 +112,10 @@ impl Survey {
     }
 
     fn read_node(&mut self, node: Node, attributes: &NodeAttributes, routed: &mut Vec<Unresolved>) {
-        self.sites.entry(node).or_default().name = attributes.name.clone();
+        let bsls = BTreeSet::from_iter(attributes.ranges.iter().map(|range| range.bsl));
+        let site = self.sites.entry(node).or_default();
+        site.name = attributes.name.clone();
+        site.bsl = bsls.first().copied().filter(|_| bsls.len() == 1);
         for decap in &attributes.decaps {
             let adjacency = lone(Kind::Decap, decap.bit.into(), node, node, 0);
             self.add(decap.sub_domain, adjacency);
@@ -121,7 +126,6 @@ impl Survey {
             from: node,
             bfr_id: routed.remote_bfr_id,
         }));
-        let bsls = attributes.ranges.iter().map(|range| range.bsl);
         self.advertised_bsls.extend(bsls);
     }
 

@@ -245,3 +245,28 @@ fn an_advertised_routed_adjacency_keeps_the_files_metric() {
     bench.topology.configure(Domain::parse(file).unwrap());
     assert_eq!(bench.adjacencies(), ["10 1>2 30 up", "13 2>1 50 up"]);
 }
+
+#[test]
+fn the_bsl_follows_the_majority_as_routers_correct_it_are_renamed_and_go() {
+    let mut bench = Bench::new("", []);
+    let mut after = |change: &dyn Fn(&mut Topology)| {
+        change(&mut bench.topology);
+        bench.adjacencies();
+        bench.topology.bsl(0).bits()
+    };
+    let report = |number: u32, bits: u32| {
+        move |topology: &mut Topology| {
+            topology.report(address(number), 0, number as u16, bits.try_into().ok());
+        }
+    };
+    assert_eq!(after(&report(1, 64)), 64);
+    assert_eq!(after(&report(2, 512)), 64);
+    assert_eq!(after(&report(3, 512)), 512);
+    assert_eq!(after(&report(3, 64)), 64);
+    assert_eq!(
+        after(&|topology| topology.rename_reports(address(3), address(4))),
+        64
+    );
+    assert_eq!(after(&|topology| topology.forget_reports(address(1))), 64);
+    assert_eq!(after(&|topology| topology.forget_reports(address(4))), 512);
+}
