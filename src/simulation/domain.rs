@@ -339,6 +339,12 @@ impl Network {
         self.pces[pce].get_or_insert_with(|| self.layout.start_pce(self.now, pce));
     }
 
+    pub fn reload_pce(&mut self, pce: usize) {
+        let (config, domain) = self.layout.pce_config(pce);
+        let running = self.pces[pce].as_mut().expect("a PCE that runs");
+        running.configure(self.now, config.into(), domain);
+    }
+
     /// Changes some text in a router's config, and has it reload.
     pub fn edit(&mut self, router: usize, old: &str, new: &str) {
         let config = &mut self.configs[router];

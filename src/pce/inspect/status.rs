@@ -76,7 +76,7 @@ impl Pce {
         let down = in_state(State::Down).filter(|(_, owners)| owners[0].bit == owners[0].link);
         problems.extend(and_more(down, "links", |(_, owners)| {
             format!(
-                "The link {} - {} is down.",
+                "The link {} - {} is down. If it was removed at both ends, `bierctl reload` forgets it.",
                 topology.name(owners[0].from),
                 topology.name(owners[0].to)
             )

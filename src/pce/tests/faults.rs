@@ -68,3 +68,18 @@ fn a_router_with_the_wrong_bsl_is_outvoted_and_named_until_it_is_corrected() {
         assert_eq!(problems(&mut network), "[]", "{offer}");
     }
 }
+
+#[test]
+fn a_reload_forgets_a_link_that_has_gone_and_learns_it_again_if_it_returns() {
+    let mut network = ring("", &[0], "", &[""]);
+    network.set_link(1, false);
+    network.run(1.0, |_| ());
+    assert!(problems(&mut network).contains("The link r1 - r2 is down"));
+    network.reload_pce(0);
+    hold(&mut network, 1.0, &LONG);
+    assert_eq!(problems(&mut network), "[]");
+    network.set_link(1, true);
+    network.set_link(3, false);
+    network.run(1.0, |_| ());
+    assert_eq!(bits(&network, 0), SHORT);
+}

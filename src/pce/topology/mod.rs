@@ -44,6 +44,8 @@ pub struct Topology {
     declared: BTreeMap<u8, (Mode, Bsl)>,
     failures: HashMap<(u8, u32), Failure>,
     stale: bool,
+    /// The next rebuild drops the adjacencies that nobody advertises any longer.
+    forgetting: bool,
     next_rebuild: Option<Instant>,
 }
 
@@ -73,8 +75,9 @@ impl Change {
 }
 
 impl Topology {
+    /// A link that was removed looks like one that failed, so a reload is what ends its memory.
     pub fn configure(&mut self, file: Domain) {
-        self.file = file;
+        (self.file, self.forgetting) = (file, true);
         (self.stale, self.next_rebuild) = (true, None);
     }
 
@@ -158,6 +161,7 @@ impl Topology {
             // The old graph has its shortest paths cached.
             (self.graphs).insert(sub_domain, if unchanged { old } else { graph });
         }
+        self.forgetting = false;
         Some(change)
     }
 
@@ -184,7 +188,7 @@ impl Topology {
             }
         }
         let advertised: HashSet<u32> = list.iter().map(|adjacency| adjacency.bit).collect();
-        let gone = (old.adjacencies().iter())
+        let gone = (old.adjacencies().iter().filter(|_| !self.forgetting))
             .filter(|a| !advertised.contains(&a.bit) && a.state != State::Clash)
             .filter(|a| self.site(a.from).is_some() || self.site(a.to).is_some());
         list.extend(gone.map(|adjacency| Adjacency {
