@@ -113,6 +113,6 @@ pub struct AdjacencyRow {
     pub from: String,
     pub to: Option<String>,
     pub metric: Option<u32>,
-    /// "up", "flapping", "one-sided", "down", "clash" or "unresolved".
+    /// "up", "flapping", "suspect", "one-sided", "down", "clash" or "unresolved".
     pub state: &'static str,
 }

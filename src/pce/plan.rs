@@ -215,6 +215,8 @@ impl Pce {
         hot: bool,
     ) -> Vec<Leg> {
         let count = 1 + usize::from(hot);
+        let graph = self.topology.graph(sub_domain);
+        let is_isolated = |router: IpAddr| graph.is_some_and(|graph| graph.is_isolated(router));
         let mut tried = Vec::new();
         for candidate in candidates {
             let brief = self.brief(candidate.address, Key::Flow(flow), sub_domain, egresses);
@@ -222,17 +224,22 @@ impl Pce {
                 registration: candidate.registration,
                 ..self.compute(&brief)
             };
-            tried.push((candidate.doubtful, brief, leg));
-            let whole = |(.., leg): &&(bool, Brief, Leg)| leg.outcome.unreached.is_empty();
-            if tried.iter().filter(whole).count() == count {
+            // A dead router still seems to reach its own members, and those behind routed bits.
+            let stranded =
+                is_isolated(brief.ingress) && brief.egresses.iter().any(|e| *e != brief.ingress);
+            let own = usize::from(stranded && brief.egresses.contains(&brief.ingress));
+            let shortfall = (leg.outcome.unreached.len() + own, stranded);
+            tried.push(((candidate.doubtful, shortfall), brief, leg));
+            let whole = tried
+                .iter()
+                .filter(|((_, shortfall), ..)| *shortfall == (0, false));
+            if whole.count() == count {
                 break;
             }
         }
-        tried.sort_by_key(|(doubtful, _, leg)| (*doubtful, leg.outcome.unreached.len()));
+        tried.sort_by_key(|(rank, ..)| *rank);
         tried.truncate(count);
-        if let ([(_, a, first), (_, b, second)], Some(graph)) =
-            (&mut tried[..], self.topology.graph(sub_domain))
-        {
+        if let ([(_, a, first), (_, b, second)], Some(graph)) = (&mut tried[..], graph) {
             let nothing = HashSet::new();
             let orders = [self.order(a, &nothing), self.order(b, &nothing)];
             [first.outcome, second.outcome] = tree::grow_apart(graph, orders);

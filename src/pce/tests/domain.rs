@@ -150,3 +150,14 @@ fn a_standby_pce_installs_a_flow_that_was_joined_before_the_handover() {
         assert_eq!(network.send(0, SOURCE, second)[1], (1, 1), "{offer}");
     }
 }
+
+#[test]
+fn a_cold_standby_takes_over_from_an_ingress_that_reaches_only_its_own_member() {
+    let mut network = ring("", &[0, 4], "", &[""]);
+    set_member(&mut network, 0, true);
+    [0, 4]
+        .into_iter()
+        .for_each(|link| network.set_link(link, false));
+    network.run(0.1, |_| ());
+    assert_eq!(network.send(4, SOURCE, GROUP)[2], (1, 1));
+}

@@ -83,3 +83,29 @@ fn a_reload_forgets_a_link_that_has_gone_and_learns_it_again_if_it_returns() {
     network.run(1.0, |_| ());
     assert_eq!(bits(&network, 0), SHORT);
 }
+
+#[test]
+fn a_routed_adjacency_to_a_router_that_has_lost_all_its_links_is_a_last_resort() {
+    // Router 1 is reached by routed adjacencies, and its one link is to router 3.
+    let mut layout = ring_layout("", &[0], "", &[""]);
+    layout.links.push([1, 3]);
+    let mut network = Network::new(layout);
+    [0, 1]
+        .into_iter()
+        .for_each(|link| network.make_routed(link));
+    let mut network = with_member(network);
+    // A join tells its BFR-id.
+    [true, false]
+        .into_iter()
+        .for_each(|joined| set_member(&mut network, 1, joined));
+    [false, true]
+        .into_iter()
+        .for_each(|joined| set_member(&mut network, 2, joined));
+    assert_eq!(bits(&network, 0), SHORT);
+    // Only its neighbour speaks, as when it has died.
+    network.routers[3].set_link(network.now, "to5", false);
+    network.run(0.05, |_| ());
+    assert_eq!(bits(&network, 0), LONG);
+    set_member(&mut network, 1, true);
+    assert_eq!(bits(&network, 0), [2, 3, 20, 25, 27, 29]);
+}

@@ -1,6 +1,6 @@
 //! The adjacencies of one BIER-TE sub-domain, arranged by set.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::OnceLock;
@@ -56,6 +56,8 @@ pub enum State {
     Up,
     /// Up, but taken by new branches only where there is no other way.
     Flapping,
+    /// Routed, and one end has lost all its links. Old branches too leave it if they can.
+    Suspect,
     /// The far end has never advertised its half.
     OneSided,
     /// It has been up, and is remembered so that the trees on it can still be read.
@@ -65,19 +67,25 @@ pub enum State {
 }
 
 impl State {
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
         Self::Up,
         Self::Flapping,
+        Self::Suspect,
         Self::OneSided,
         Self::Down,
         Self::Clash,
     ];
 
     pub fn name(self) -> &'static str {
-        ["up", "flapping", "one-sided", "down", "clash"][self as usize]
+        ["up", "flapping", "suspect", "one-sided", "down", "clash"][self as usize]
     }
 
     pub fn is_usable(self) -> bool {
+        self <= Self::Suspect
+    }
+
+    /// Whether a branch that is on it has no cause to move.
+    pub fn is_sound(self) -> bool {
         self <= Self::Flapping
     }
 }
@@ -109,6 +117,18 @@ pub struct Graph {
     adjacencies: Vec<Adjacency>,
     pub layers: BTreeMap<u32, Layer>,
     decap_sets: HashMap<Node, Vec<u32>>,
+    isolated: HashSet<Node>,
+}
+
+/// The nodes that have lost all their links, which is how a dead router shows.
+pub fn isolated(adjacencies: &[Adjacency]) -> HashSet<Node> {
+    let links = || adjacencies.iter().filter(|a| a.kind == Kind::Connected);
+    let lost = links().filter(|link| link.state == State::Down);
+    let mut nodes: HashSet<Node> = lost.map(|link| link.from).collect();
+    for link in links().filter(|link| link.state.is_usable()) {
+        nodes.remove(&link.from);
+    }
+    nodes
 }
 
 /// The part of a graph that one set can use. Vertices and edges are numbered within it.
@@ -150,6 +170,7 @@ impl Graph {
         adjacencies.sort_unstable();
         let mut graph = Self {
             bsl,
+            isolated: isolated(&adjacencies),
             ..Self::default()
         };
         for adjacency in &adjacencies {
@@ -180,6 +201,10 @@ impl Graph {
         let found =
             (self.adjacencies).binary_search_by_key(&adjacency.identity(), Adjacency::identity);
         Some(self.adjacencies[found.ok()?].state)
+    }
+
+    pub fn is_isolated(&self, router: IpAddr) -> bool {
+        self.isolated.contains(&Node::Router(router))
     }
 
     /// The sets in which a router has a decap bit.

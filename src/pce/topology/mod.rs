@@ -165,7 +165,7 @@ impl Topology {
         Some(change)
     }
 
-    /// Marks the adjacencies that clash or flap, and adds those that have gone.
+    /// Marks the adjacencies that clash, flap or are suspect, and adds those that have gone.
     fn judge(
         &mut self,
         now: Instant,
@@ -215,6 +215,13 @@ impl Topology {
                 adjacency.state = State::Flapping;
             }
         }
+        // The sender of a routed adjacency advertises it for as long as it has any route.
+        let isolated = graph::isolated(&list);
+        for routed in list.iter_mut().filter(|a| a.kind == Kind::Routed) {
+            if isolated.contains(&routed.from) || isolated.contains(&routed.to) {
+                routed.state = routed.state.max(State::Suspect);
+            }
+        }
         list
     }
 
@@ -222,7 +229,10 @@ impl Topology {
         change.redefined |= old.bsl != new.bsl || old.layers.is_empty() != new.layers.is_empty();
         change.improved |= old.adjacencies() != new.adjacencies();
         for was in old.adjacencies().iter().filter(|a| a.state.is_usable()) {
-            if !new.state_of(was).is_some_and(State::is_usable) {
+            if new
+                .state_of(was)
+                .is_none_or(|state| !state.is_sound() && state > was.state)
+            {
                 change.broken.entry(sub_domain).or_default().push(was.bit);
             }
         }

@@ -173,7 +173,11 @@ impl<'a> Part<'a> {
 }
 
 fn distaste(adjacency: &Adjacency) -> u64 {
-    u64::from(adjacency.state == State::Flapping) * DISTASTE
+    match adjacency.state {
+        State::Flapping => DISTASTE,
+        State::Suspect => 2 * DISTASTE,
+        _ => 0,
+    }
 }
 
 /// Starts from each (vertex, weight, cost), and enters none of them: a second way into a router

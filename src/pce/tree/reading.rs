@@ -60,7 +60,7 @@ impl<'a> Reading<'a> {
                 let arrival = Arrival {
                     edge: number,
                     cost: cost + u64::from(adjacency.metric),
-                    works: reached && (adjacency.state.is_usable() || presumed),
+                    works: reached && (adjacency.state.is_sound() || presumed),
                 };
                 if adjacency.kind == Kind::Decap {
                     let router = adjacency.from.router();
