@@ -20,6 +20,7 @@ mod plan;
 mod presence;
 mod queue;
 mod recovery;
+mod regrow;
 mod reports;
 mod requests;
 mod router;
@@ -73,6 +74,7 @@ pub struct Pce {
     channels: Channels,
     recovery: Recovery,
     timers: BTreeSet<(Instant, Timer)>,
+    regrowth_scheduled: bool,
     /// The time of the last event, and what is left of the slice that it granted.
     slice: (Instant, usize),
     counters: Counters,
@@ -83,6 +85,7 @@ enum Timer {
     Expiry(IpAddr),
     Retry(IpAddr, Key),
     Counts,
+    Regrowth,
 }
 
 #[derive(Default)]
@@ -114,6 +117,7 @@ impl Pce {
             channels: Channels::default(),
             recovery: Recovery::new(now, config.pce.hold_time.0),
             timers: BTreeSet::new(),
+            regrowth_scheduled: false,
             slice: (now, SLICE),
             counters: Counters::default(),
         };
@@ -154,6 +158,7 @@ impl Pce {
         }
         self.timers.retain(|(_, timer)| *timer != Timer::Counts);
         self.schedule_counts(now);
+        self.schedule_regrowth(now);
         self.touch_all();
         self.advance_recovery(now);
         self.slice = (now, SLICE);
@@ -200,6 +205,9 @@ impl Pce {
             return;
         };
         self.touch_broken(&change);
+        if self.topology.has_probations() {
+            self.schedule_regrowth(now);
+        }
         let anonymous = self
             .routers
             .iter()
@@ -336,6 +344,7 @@ impl Service for Pce {
                     }
                     self.sessions.wake(address);
                 }
+                Timer::Regrowth => self.regrow(now),
                 Timer::Counts => {
                     self.send_counts();
                     self.schedule_counts(now);

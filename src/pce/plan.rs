@@ -29,6 +29,7 @@ struct Leg {
     sub_domain: u8,
     objective: Objective,
     registration: Option<u32>,
+    shared_links: u16,
     outcome: Outcome,
 }
 
@@ -242,7 +243,15 @@ impl Pce {
         if let ([(_, a, first), (_, b, second)], Some(graph)) = (&mut tried[..], graph) {
             let nothing = HashSet::new();
             let orders = [self.order(a, &nothing), self.order(b, &nothing)];
-            [first.outcome, second.outcome] = tree::grow_apart(graph, orders);
+            let mut trees = tree::grow_apart(graph, orders);
+            let install = self.routers[&a.address].installs.get(&Key::Flow(flow));
+            if install.is_some_and(|install| install.regrow) {
+                let is_proven = |bit| self.topology.is_proven(sub_domain, bit);
+                trees = tree::regrow_apart(graph, orders, trees, is_proven);
+            }
+            let shared = u16::try_from(tree::shared_links(graph, &trees)).unwrap_or(u16::MAX);
+            (first.shared_links, second.shared_links) = (shared, shared);
+            [first.outcome, second.outcome] = trees;
         }
         tried.into_iter().map(|(.., leg)| leg).collect()
     }
@@ -466,6 +475,7 @@ impl Pce {
         install.unreached = leg.outcome.unreached.into_iter().collect();
         install.registration = leg.registration;
         (install.objective, install.afresh) = (Some(leg.objective), false);
+        (install.shared_links, install.regrow) = (leg.shared_links, false);
         router.enqueue(Job::Install(key));
         self.sessions.wake(leg.address);
         self.drop_if_idle(leg.address, key);
@@ -479,6 +489,7 @@ impl Brief<'_> {
             sub_domain: self.sub_domain,
             objective: self.constraints.objective,
             registration: None,
+            shared_links: 0,
             outcome,
         }
     }

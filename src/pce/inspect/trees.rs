@@ -162,7 +162,12 @@ impl Pce {
             receivers: key.flow().map_or(0, |flow| self.channels.receivers(flow)),
             problem: self
                 .unreached_text(install)
-                .or(hitch.map(|hitch| hitch.finding)),
+                .or(hitch.map(|hitch| hitch.finding))
+                .or_else(|| {
+                    let shared = install.shared_links;
+                    (shared > 0)
+                        .then(|| format!("it shares {shared} of its links with the other hot tree"))
+                }),
         }
     }
 }

@@ -161,3 +161,33 @@ fn a_cold_standby_takes_over_from_an_ingress_that_reaches_only_its_own_member() 
     network.run(0.1, |_| ());
     assert_eq!(network.send(4, SOURCE, GROUP)[2], (1, 1));
 }
+
+#[test]
+fn hot_trees_part_again_once_a_failed_link_has_held_and_not_while_it_flaps() {
+    for offer in OFFERS {
+        let mut network = ring(offer, &[0, 1], "standby = 'hot'", &[""]);
+        network.set_link(1, false);
+        network.run(0.1, |_| ());
+        let filter = Filter::default();
+        let show = Request::Show {
+            table: Table::Paths,
+            filter,
+        };
+        assert_eq!(
+            network.ask(Node::Pce(0), show.clone())[1]["problem"],
+            "it shares 3 of its links with the other hot tree"
+        );
+        for flap in 0..21 {
+            network.set_link(1, flap % 2 == 0);
+            network.run(10.0, |network| {
+                assert_eq!(bits(network, 1), [3, 21, 25, 27, 29])
+            });
+        }
+        network.run(180.0, |network| {
+            assert_eq!(bits(network, 0), LONG);
+            assert_eq!(network.send(1, SOURCE, GROUP)[2], (1, 1));
+        });
+        assert_eq!(bits(&network, 1), [3, 22], "{offer}");
+        assert!(network.ask(Node::Pce(0), show)[1]["problem"].is_null());
+    }
+}

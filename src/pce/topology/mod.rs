@@ -30,7 +30,7 @@ use crate::config::pce::PceConfig;
 /// A burst of adverts costs one rebuild in this time. The first change waits for nothing.
 const REBUILD_SPACING: Duration = Duration::from_millis(20);
 /// An adjacency that fails twice within this time is flapping, until it has held for as long.
-const FLAP_MEMORY: Duration = Duration::from_secs(60);
+pub const FLAP_MEMORY: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Topology {
@@ -43,6 +43,8 @@ pub struct Topology {
     graphs: BTreeMap<u8, Graph>,
     declared: BTreeMap<u8, (Mode, Bsl)>,
     failures: HashMap<(u8, u32), Failure>,
+    /// The adjacencies that have just come up, and when each will have held for `FLAP_MEMORY`.
+    on_probation: HashMap<(u8, u32), Instant>,
     stale: bool,
     /// The next rebuild drops the adjacencies that nobody advertises any longer.
     forgetting: bool,
@@ -222,6 +224,9 @@ impl Topology {
                 routed.state = routed.state.max(State::Suspect);
             }
         }
+        let risen =
+            (list.iter()).filter(|a| a.state == State::Up && old.state_of(a) != Some(State::Up));
+        (self.on_probation).extend(risen.map(|a| ((sub_domain, a.bit), now + FLAP_MEMORY)));
         list
     }
 
@@ -252,6 +257,21 @@ impl Topology {
                 _ => {}
             }
         }
+    }
+
+    pub fn end_probations(&mut self, now: Instant) {
+        self.on_probation.retain(|_, due| *due > now);
+    }
+
+    pub fn has_probations(&self) -> bool {
+        !self.on_probation.is_empty()
+    }
+
+    /// Whether a bit has been up for so long that a working branch may be moved on to it.
+    pub fn is_proven(&self, sub_domain: u8, bit: u32) -> bool {
+        let owners = self.graph(sub_domain).map_or(&[][..], |g| g.owners(bit));
+        owners.iter().all(|adjacency| adjacency.state == State::Up)
+            && !self.on_probation.contains_key(&(sub_domain, bit))
     }
 
     /// The graph of a BIER-TE sub-domain.

@@ -6,6 +6,7 @@
 //! no more than the bits that a router reports. A packet carries one set, so each set is a whole
 //! tree from the ingress, and each egress is in exactly one.
 
+mod apart;
 mod objective;
 mod part;
 mod reading;
@@ -15,8 +16,9 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::net::IpAddr;
 
-use super::topology::{Adjacency, Graph, Kind, Node};
+use super::topology::{Adjacency, Graph, Node};
 use crate::bier::Objective;
+pub use apart::{grow_apart, regrow_apart, shared_links};
 use part::Part;
 use reading::Reading;
 
@@ -103,13 +105,6 @@ pub enum Unreached {
     TooCostly(u64),
 }
 
-/// The links that a tree crosses.
-pub fn links(graph: &Graph, bits: &[u32]) -> HashSet<u32> {
-    let owners = bits.iter().flat_map(|&bit| graph.owners(bit));
-    let links = owners.filter(|adjacency| adjacency.kind != Kind::Decap);
-    links.map(|adjacency| adjacency.link).collect()
-}
-
 /// The sum of the metrics of a tree's adjacencies.
 pub fn cost(graph: &Graph, bits: &[u32]) -> u64 {
     let owners = bits.iter().filter_map(|&bit| graph.owners(bit).first());
@@ -139,32 +134,6 @@ pub fn grow(graph: &Graph, order: Order) -> Outcome {
         },
     );
     std::cmp::min_by_key(outcome, direct, |outcome| outcome.unreached.len())
-}
-
-/// Two trees to the same egresses, whose new branches share as few links as could be found.
-pub fn grow_apart(graph: &Graph, orders: [Order; 2]) -> [Outcome; 2] {
-    let avoiding = |order: Order, other: &[u32]| {
-        let avoid = &links(graph, other);
-        grow(graph, Order { avoid, ..order })
-    };
-    let shared = |[a, b]: &[Outcome; 2]| {
-        let (a, b) = (links(graph, &a.bits), links(graph, &b.bits));
-        a.intersection(&b).count()
-    };
-    let first = avoiding(orders[0], orders[1].old);
-    let second = avoiding(orders[1], &first.bits);
-    let mut best = [first, second];
-    // The first tree may have taken a link that only the second has no way round.
-    while shared(&best) > 0 {
-        let first = avoiding(orders[0], &best[1].bits);
-        let second = avoiding(orders[1], &first.bits);
-        let next = [first, second];
-        if shared(&next) >= shared(&best) {
-            break;
-        }
-        best = next;
-    }
-    best
 }
 
 /// A tree in the making.

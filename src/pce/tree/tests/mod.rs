@@ -10,7 +10,7 @@ use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 
 use super::*;
 use crate::bier::{self, Action, Bift, Bsl, Target, Tree};
-use crate::pce::topology::State;
+use crate::pce::topology::{Kind, State};
 
 const OBJECTIVES: [Objective; 4] = [
     Objective::ShortestPath,
