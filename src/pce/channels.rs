@@ -11,6 +11,9 @@ use super::router::Key;
 use crate::api::ManualPath;
 use crate::bier::{Flow, Rd, is_link_local_group};
 
+/// No more flows are derived from others once there are this many in all.
+const MAX_FLOWS: usize = 1 << 20;
+
 #[derive(Default)]
 pub struct Channel {
     pub members: Vec<Member>,
@@ -46,7 +49,6 @@ impl Task {
     }
 }
 
-#[derive(Default)]
 pub struct Channels {
     pub map: FlowMap<Channel>,
     /// The same flows, as (RD, source, group).
@@ -57,6 +59,24 @@ pub struct Channels {
     pub incomplete: BTreeSet<Task>,
     /// Wanted, but with no ingress.
     pub sourceless: BTreeSet<Flow>,
+    /// Those that need a derived flow for which there was no room.
+    pub crowded_out: BTreeSet<Flow>,
+    pub max_flows: usize,
+}
+
+impl Default for Channels {
+    fn default() -> Self {
+        Self {
+            map: FlowMap::default(),
+            by_source: BTreeSet::new(),
+            manual_names: BTreeMap::new(),
+            dirty: Queue::default(),
+            incomplete: BTreeSet::new(),
+            sourceless: BTreeSet::new(),
+            crowded_out: BTreeSet::new(),
+            max_flows: MAX_FLOWS,
+        }
+    }
 }
 
 impl Channel {
@@ -90,6 +110,21 @@ impl Channels {
     pub fn remove(&mut self, flow: Flow) {
         self.by_source.remove(&(flow.rd, flow.source, flow.group));
         self.map.remove(&flow);
+        (self.dirty).extend(self.crowded_out.pop_first().map(Task::Flow));
+    }
+
+    /// Adds a flow that `parent` needs, if there is room. True if it is new.
+    pub fn derive(&mut self, flow: Flow, parent: Flow) -> bool {
+        if self.map.get(&flow).is_some() {
+            return false;
+        }
+        if self.map.len() >= self.max_flows {
+            self.crowded_out.insert(parent);
+            return false;
+        }
+        self.entry(flow);
+        self.dirty.push(Task::Flow(flow));
+        true
     }
 
     /// True if the router was not a member in this sub-domain.

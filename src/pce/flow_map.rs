@@ -77,6 +77,32 @@ impl<V> FlowMap<V> {
             })
     }
 
+    /// The entries that are narrower than `flow` in source and wider in group, or the reverse.
+    pub fn crossing(&self, flow: Flow) -> impl Iterator<Item = (&Flow, &V)> {
+        let (group, source) = flow.specificity();
+        let wider_groups = (self.lengths.keys())
+            .filter(move |lengths| lengths.0 < group && lengths.1 > source)
+            .flat_map(move |&lengths| {
+                let group = IpNet::new_assert(flow.group.addr(), lengths.0).trunc();
+                let first = Flow { group, ..flow };
+                (self.entries.range(first..))
+                    .take_while(move |(other, _)| other.group == group && first.covers(other))
+                    .filter(move |(other, _)| other.specificity() == lengths)
+            });
+        let has_narrower = group < flow.group.max_prefix_len();
+        let narrower_groups = (has_narrower
+            .then(|| self.entries.range(flow..))
+            .into_iter()
+            .flatten())
+        .take_while(move |(other, _)| other.rd == flow.rd && flow.group.contains(&other.group))
+        .filter(move |(other, _)| {
+            other.group != flow.group
+                && other.source != flow.source
+                && other.source.contains(&flow.source)
+        });
+        wider_groups.chain(narrower_groups)
+    }
+
     /// The entries that `flow` covers, itself included.
     pub fn within(&self, flow: Flow) -> impl Iterator<Item = (&Flow, &V)> {
         let one_group = flow.group.prefix_len() == flow.group.max_prefix_len();

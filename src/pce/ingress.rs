@@ -66,6 +66,12 @@ impl Pce {
         let entry = self.sources.entry(flow.rd, flow.source);
         let ordered = channel.and_then(|channel| channel.manual.as_ref()?.ingress);
         let mut named = ordered.map_or_else(|| self.local_ingresses(flow), |at| vec![(at, 0)]);
+        if named.is_empty() && channel.is_some_and(|channel| !channel.has_demand()) {
+            // Where two paths cross, nothing but they may know the ingress.
+            let mut wider = self.channels.map.covering(flow);
+            let ingress = wider.find_map(|(_, wide)| wide.manual.as_ref()?.ingress);
+            named.extend(ingress.map(|at| (at, 0)));
+        }
         let foreign = named.is_empty() && entry.is_none() && !flow.is_any_source();
         if foreign {
             named = self.asker.ingresses(flow.rd, flow.source);

@@ -12,6 +12,7 @@
 
 mod ask;
 mod channels;
+mod derive;
 mod flow_map;
 mod ingress;
 mod inspect;

@@ -1,8 +1,7 @@
 //! Decides, one flow at a time, which ingress should have which tree.
 //!
 //! The most specific flow at an ingress takes a packet, so each flow's tree also serves the
-//! egresses of all wider flows. A flow wider than a source prefix, such as (*,G), gets one
-//! narrower flow for each prefix in it.
+//! egresses of all wider flows.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
@@ -16,9 +15,6 @@ use super::router::{Job, Key, Presence};
 use super::topology::{Graph, Node};
 use super::tree::{self, Constraints, Order, Outcome, Patience, Unreached};
 use crate::bier::{Flow, Mode, Objective, Tree};
-
-/// No more flows are derived from wider ones once there are this many in all.
-pub const MAX_FLOWS: usize = 1 << 20;
 
 /// The egresses of a flow in each sub-domain.
 type Demand = Vec<(u8, BTreeSet<IpAddr>)>;
@@ -72,6 +68,7 @@ impl Pce {
 
     fn plan_flow(&mut self, now: Instant, flow: Flow) -> (Vec<Leg>, bool) {
         self.channels.sourceless.remove(&flow);
+        self.channels.crowded_out.remove(&flow);
         let Some(channel) = self.channels.map.get(&flow) else {
             return (Vec::new(), false);
         };
@@ -92,7 +89,12 @@ impl Pce {
         if syncing || !needed && present.is_empty() {
             return (Vec::new(), false);
         }
-        let derived = own_demand && self.derive(flow);
+        // Their trees must be there before this one takes their packets.
+        if self.derive_crossings(flow) {
+            self.channels.dirty.push(Task::Flow(flow));
+            return (Vec::new(), false);
+        }
+        let derived = own_demand && self.derive_prefixes(flow);
         let choice = if needed {
             self.choose(flow)
         } else {
@@ -125,27 +127,6 @@ impl Pce {
             }
         }
         (legs, choice.provisional)
-    }
-
-    /// Whether the flow stands for one source prefix of a wider flow that is wanted.
-    fn is_derived(&self, flow: Flow) -> bool {
-        let mut wider = self.channels.map.covering(flow);
-        self.sources.is_prefix(flow.rd, flow.source)
-            && wider.any(|(wide, channel)| wide.group == flow.group && channel.has_demand())
-    }
-
-    /// Makes sure of a flow for each source prefix inside this one's. False if there is none.
-    fn derive(&mut self, flow: Flow) -> bool {
-        let mut any = false;
-        for source in self.sources.prefixes_in(flow.rd, flow.source) {
-            let narrow = Flow { source, ..flow };
-            any |= narrow != flow;
-            if self.channels.map.get(&narrow).is_none() && self.channels.map.len() < MAX_FLOWS {
-                self.channels.entry(narrow);
-                self.channels.dirty.push(Task::Flow(narrow));
-            }
-        }
-        any
     }
 
     /// The sub-domain that is in use, or that the source is in, comes first.

@@ -176,7 +176,7 @@ impl Network {
     fn machine(&mut self, node: Node) -> &mut dyn Machine {
         match node {
             Node::Router(router) => &mut self.routers[router],
-            Node::Pce(pce) => self.pces[pce].as_mut().expect("a PCE that runs"),
+            Node::Pce(pce) => self.pce(pce),
         }
     }
 
@@ -339,10 +339,13 @@ impl Network {
         self.pces[pce].get_or_insert_with(|| self.layout.start_pce(self.now, pce));
     }
 
+    pub fn pce(&mut self, pce: usize) -> &mut Pce {
+        self.pces[pce].as_mut().expect("a PCE that runs")
+    }
+
     pub fn reload_pce(&mut self, pce: usize) {
-        let (config, domain) = self.layout.pce_config(pce);
-        let running = self.pces[pce].as_mut().expect("a PCE that runs");
-        running.configure(self.now, config.into(), domain);
+        let (now, (config, domain)) = (self.now, self.layout.pce_config(pce));
+        self.pce(pce).configure(now, config.into(), domain);
     }
 
     /// Changes some text in a router's config, and has it reload.

@@ -8,7 +8,6 @@ use crate::api::pce::PceStatus;
 use crate::api::{Sample, Status, and_more};
 use crate::bgpls::MAX_ADVERTS;
 use crate::pce::Pce;
-use crate::pce::plan::MAX_FLOWS;
 use crate::pce::router::Presence;
 use crate::pce::topology::State;
 
@@ -187,11 +186,16 @@ impl Pce {
                 self.topology.router_name(ingress)
             )
         }));
-        problems.extend((self.channels.map.len() >= MAX_FLOWS).then(|| {
-            format!(
-                "There are {MAX_FLOWS} flows, so any-source groups get no more of their sources."
-            )
-        }));
+        problems.extend(and_more(
+            self.channels.crowded_out.iter(),
+            "flows",
+            |flow| {
+                format!(
+                    "{flow} lacks some of its sources, for the limit is {} flows.",
+                    self.channels.max_flows
+                )
+            },
+        ));
         problems
     }
 

@@ -2,6 +2,7 @@
 
 mod domain;
 mod faults;
+mod flows;
 mod scripted;
 
 use std::net::Ipv4Addr;

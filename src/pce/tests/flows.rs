@@ -1,0 +1,94 @@
+//! Flows that overlap, that are too many, or that an ingress will not take whole.
+
+use super::*;
+
+const ANY_SOURCE_GROUP: Ipv4Addr = Ipv4Addr::new(239, 1, 1, 1);
+
+fn add_path(network: &mut Network, groups: &str, egress: &str) -> serde_json::Value {
+    let path = ManualPath {
+        name: "news".into(),
+        flow: Flow::new(
+            Rd::GLOBAL,
+            "10.1.0.10/32".parse().ok(),
+            groups.parse().unwrap(),
+        ),
+        sub_domain: None,
+        ingress: None,
+        egress: vec![egress.parse().unwrap()],
+        objective: None,
+    };
+    network.ask(Node::Pce(0), Request::PathAdd(path))
+}
+
+fn join_any_source(network: &mut Network, group: Ipv4Addr, joined: bool) {
+    network.routers[1].set_member(network.now, (group, None), joined);
+}
+
+/// The routers that a packet from this host of the source's subnet reaches, each with one copy.
+fn reached(network: &Network, host: u8, group: Ipv4Addr) -> Vec<usize> {
+    let arrivals = network.send(0, Ipv4Addr::new(10, 1, 0, host), group);
+    assert!(arrivals.iter().all(|(copies, _)| *copies <= 1));
+    (0..5).filter(|&router| arrivals[router].0 == 1).collect()
+}
+
+#[test]
+fn an_any_source_join_takes_no_packet_from_a_path_for_one_source_and_many_groups() {
+    for offer in OFFERS {
+        let mut network = ring(offer, &[0], "", &[""]);
+        assert_eq!(add_path(&mut network, "239.1.0.0/16", "192.0.2.5"), "added");
+        network.run(0.1, |_| ());
+        let served = |network: &Network| {
+            assert!(
+                reached(network, 10, ANY_SOURCE_GROUP).contains(&4),
+                "{offer}"
+            )
+        };
+        join_any_source(&mut network, ANY_SOURCE_GROUP, true);
+        network.run(1.0, served);
+        assert_eq!(reached(&network, 10, ANY_SOURCE_GROUP), [1, 4]);
+        assert_eq!(reached(&network, 11, ANY_SOURCE_GROUP), [1]);
+        join_any_source(&mut network, ANY_SOURCE_GROUP, false);
+        network.run(1.0, served);
+        assert_eq!(network.routers[0].flows().len(), 2);
+    }
+}
+
+#[test]
+fn such_a_path_gets_a_group_that_was_joined_before_it_and_keeps_it_through_a_restart() {
+    let mut network = ring("", &[0], "", &[""]);
+    join_any_source(&mut network, ANY_SOURCE_GROUP, true);
+    network.run(0.1, |_| ());
+    add_path(&mut network, "239.1.0.0/16", "192.0.2.5");
+    network.run(0.1, |_| ());
+    network.stop_pce(0);
+    network.start_pce(0);
+    network.run(200.0, |network| {
+        assert_eq!(reached(network, 10, ANY_SOURCE_GROUP), [1, 4])
+    });
+    network.ask(
+        Node::Pce(0),
+        Request::PathDel {
+            name: "news".into(),
+        },
+    );
+    network.run(0.1, |network| {
+        assert!(reached(network, 10, ANY_SOURCE_GROUP).contains(&1))
+    });
+    assert_eq!(network.routers[0].flows().len(), 2);
+}
+
+#[test]
+fn at_the_limit_on_flows_an_any_source_join_is_shown_and_waits_for_room() {
+    let mut network = ring("", &[0], "", &[""]);
+    network.pce(0).channels.max_flows = 2;
+    join_any_source(&mut network, ANY_SOURCE_GROUP, true);
+    hold(&mut network, 1.0, &SHORT);
+    assert!(reached(&network, 10, ANY_SOURCE_GROUP).is_empty());
+    assert!(
+        problems(&mut network)
+            .contains("(*,239.1.1.1) lacks some of its sources, for the limit is 2 flows")
+    );
+    set_member(&mut network, 2, false);
+    assert_eq!(reached(&network, 10, ANY_SOURCE_GROUP), [1]);
+    assert_eq!(problems(&mut network), "[]");
+}
