@@ -70,6 +70,7 @@ impl Pce {
             }
             if let Some(key) = router.awaited.get(&item.srp_id())
                 && let Some(request) = router.installs.get(key).and_then(|i| i.request.as_ref())
+                && request.srp_id == item.srp_id()
                 && let Some((lsp, path)) = router.path(*key)
                 && !request.is_met(lsp, path)
             {

@@ -81,6 +81,8 @@ impl Sender<'_> {
         let request = Request {
             srp_id: item.srp_id(),
             aim,
+            earlier: Vec::new(),
+            refusal: None,
         };
         let kind = if request.blocks() {
             Kind::Initiate
@@ -90,7 +92,7 @@ impl Sender<'_> {
         if !self.session.send(kind, item) {
             return Err(Obstacle::Unencodable);
         }
-        self.sent = Some(request);
+        self.sent = Some(request.after(self.sent.take()));
         Ok(())
     }
 

@@ -22,6 +22,8 @@ use crate::pcep::Session;
 
 /// LSPs from `path add` have this before their names.
 pub const MANUAL_PREFIX: &str = "path/";
+/// The answers to FIs that one flow waits for: one for each set.
+const MOST_AWAITED: usize = 256;
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 
 /// One flow, or one path, at one ingress.
@@ -62,6 +64,11 @@ pub struct SentFis {
 pub struct Request {
     pub srp_id: u32,
     aim: Aim,
+    /// The FIs before it that are unanswered. Each changes one set, so a later one does not
+    /// supersede it.
+    earlier: Vec<u32>,
+    /// Why one of those was refused.
+    refusal: Option<String>,
 }
 
 #[derive(PartialEq)]
@@ -76,6 +83,22 @@ enum Aim {
 }
 
 impl Request {
+    /// Takes the place of the request before it.
+    fn after(mut self, last: Option<Request>) -> Self {
+        if let Some(mut last) = last {
+            (last.earlier).extend((last.aim == Aim::Inform).then_some(last.srp_id));
+            last.earlier.append(&mut self.earlier);
+            last.earlier
+                .drain(..last.earlier.len().saturating_sub(MOST_AWAITED));
+            (self.earlier, self.refusal) = (last.earlier, last.refusal);
+        }
+        self
+    }
+
+    fn srp_ids(&self) -> impl Iterator<Item = u32> {
+        self.earlier.iter().copied().chain([self.srp_id])
+    }
+
     /// Whether the LSP, as reported in the answer, is what was asked for.
     pub fn is_met(&self, lsp: &Lsp, path: &PathLsp) -> bool {
         match &self.aim {
@@ -179,6 +202,15 @@ impl Pce {
         let Some(key) = router.awaited.remove(&srp) else {
             return;
         };
+        let request = router
+            .installs
+            .get_mut(&key)
+            .and_then(|i| i.request.as_mut());
+        if let Some(request) = request.filter(|request| request.srp_id != srp) {
+            request.earlier.retain(|earlier| *earlier != srp);
+            request.refusal = request.refusal.take().or(error);
+            return;
+        }
         for key in [key]
             .into_iter()
             .chain(router.followers.remove(&key).into_iter().flatten())
@@ -188,8 +220,12 @@ impl Pce {
         let Some(install) = router.installs.get_mut(&key) else {
             return;
         };
-        install.request = None;
-        let Some(cause) = error else {
+        // An answer stands for those before it too (RFC 8231 section 7.2).
+        let request = install.request.take();
+        for earlier in request.iter().flat_map(Request::srp_ids) {
+            router.awaited.remove(&earlier);
+        }
+        let Some(cause) = request.and_then(|request| request.refusal).or(error) else {
             install.setback = None;
             return;
         };
@@ -251,10 +287,12 @@ impl Pce {
             install.obstacle = sender.reconcile(&mut install, &goal).err();
             if let Some(request) = sender.sent {
                 self.counters.updates += 1;
-                router.awaited.insert(request.srp_id, key);
-                if let Some(earlier) = install.request.replace(request) {
-                    router.awaited.remove(&earlier.srp_id);
+                for earlier in install.request.iter().flat_map(Request::srp_ids) {
+                    router.awaited.remove(&earlier);
                 }
+                let request = request.after(install.request.take());
+                router.awaited.extend(request.srp_ids().map(|id| (id, key)));
+                install.request = Some(request);
                 let bits = install.wanted.as_ref().map_or(&[][..], Tree::bits);
                 let flow = key.flow().map(tracing::field::display);
                 debug!(target: "event", ingress = %router.prefix, flow, ?bits, "tree sent");

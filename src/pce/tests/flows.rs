@@ -1,6 +1,12 @@
 //! Flows that overlap, that are too many, or that an ingress will not take whole.
 
 use super::*;
+use crate::config::pce::PceConfig;
+use crate::pce::Pce;
+use crate::pcep::script::{
+    END_OF_SYNC, GLOBAL, NO_RSVP, ONLY_LI, PREFIX, SOURCE_AND_GROUP, bier_info, fi,
+};
+use crate::simulation::Scripted;
 
 const ANY_SOURCE_GROUP: Ipv4Addr = Ipv4Addr::new(239, 1, 1, 1);
 
@@ -91,4 +97,45 @@ fn at_the_limit_on_flows_an_any_source_join_is_shown_and_waits_for_room() {
     set_member(&mut network, 2, false);
     assert_eq!(reached(&network, 10, ANY_SOURCE_GROUP), [1]);
     assert_eq!(problems(&mut network), "[]");
+}
+
+#[test]
+fn a_refused_fi_is_shown_and_sent_again_although_the_next_set_was_taken() {
+    let config = "sub-domain = [{ id = 0, mode = 'bier' }]
+                  [pce]\nlisten = ['198.51.100.200:4189']\nallow = ['198.51.100.0/28']";
+    let (config, domain) = PceConfig::parse(config).unwrap();
+    let mut bench = Scripted::new(|now| Pce::new(now, config.into(), domain));
+    bench.wait(121.0);
+    let report = |srp: u8, flags: &str, objects: &str| {
+        format!("PCRpt[ SRP[00*7 {srp:02x}] LSP[00001{flags} {NO_RSVP}] ERO[] {objects} ]")
+    };
+    let join = |id: u16| {
+        report(
+            0,
+            "018",
+            &format!("MRI[0003 0000 {SOURCE_AND_GROUP} T65522[00 {id:04x} 30]]"),
+        )
+    };
+    let registration = report(
+        0,
+        "01b",
+        &format!("MSR[00000006 00*4 {PREFIX} {} {GLOBAL}]", bier_info(1)),
+    );
+    for (router, reports) in [(2, join(2)), (3, join(259)), (1, registration)] {
+        bench.dial(router);
+        bench.open(router, ONLY_LI);
+        bench.send(router, &format!("{reports} {END_OF_SYNC}"));
+    }
+    // The answer to the registration, and then the two sets.
+    assert_eq!(bench.take(1).len(), 3);
+    bench.send(1, "PCErr[ SRP[00*7 02] ERROR[0000 18 01] ]");
+    bench.send(1, &report(3, "019", ""));
+    assert!(bench.problems().contains("refused it: error 24/1"));
+    bench.wait(2.0);
+    let update =
+        |srp: u8, fi: String| format!("PCUpd[ SRP[00*7 {srp:02x}] LSP[00001009] ERO[] {fi} ]");
+    bench.expect(1, &(update(4, fi(0, &[2])) + &update(5, fi(1, &[3]))));
+    bench.send(1, &(report(4, "019", "") + &report(5, "019", "")));
+    assert_eq!(bench.problems(), "[]");
+    assert!(bench.machine.routers.values().all(|r| r.awaited.is_empty()));
 }
