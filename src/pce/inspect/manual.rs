@@ -43,6 +43,17 @@ impl Pce {
                 "no router has the BFR-prefix {stranger}; see `bierctl show topology`"
             ));
         }
+        let local = self.local_ingresses(*flow).into_iter().map(|(at, _)| at);
+        let ingresses = local.filter(|_| path.ingress.is_none()).chain(path.ingress);
+        let first = path.egress[0];
+        // The ingress keeps the path for a later PCE in END-POINTS, which has one family.
+        if let Some(other) = (ingresses.chain(path.egress.iter().copied()))
+            .find(|other| other.is_ipv4() != first.is_ipv4())
+        {
+            return Err(format!(
+                "the BFR-prefixes {other} and {first} are of different families, which one path cannot hold"
+            ));
+        }
         let has_prefixes = self
             .sources
             .prefixes_in(flow.rd, flow.source)

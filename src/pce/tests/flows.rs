@@ -139,3 +139,15 @@ fn a_refused_fi_is_shown_and_sent_again_although_the_next_set_was_taken() {
     assert_eq!(bench.problems(), "[]");
     assert!(bench.machine.routers.values().all(|r| r.awaited.is_empty()));
 }
+
+#[test]
+fn a_path_that_a_restart_would_lose_for_its_address_families_is_refused() {
+    let mut network = Network::new(ring_layout("", &[0], "", &[""]));
+    network.edit(4, "[bgp]", "[bgp]\nrouter-id = '192.0.2.5'");
+    network.edit(4, "bfr-prefix = '192.0.2.5'", "bfr-prefix = '2001:db8::5'");
+    network.run(5.0, |_| ());
+    assert_eq!(
+        add_path(&mut network, "232.9.9.9/32", "2001:db8::5"),
+        "the BFR-prefixes 192.0.2.1 and 2001:db8::5 are of different families, which one path cannot hold"
+    );
+}
