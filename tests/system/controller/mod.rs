@@ -42,7 +42,8 @@ fn a_link_that_drops_every_frame_with_its_carrier_up_is_routed_round_and_costs_o
     h.wait_more(10);
     lab.node(parent).mute("to-h");
     let tally = wait_for("traffic to return", || h.tally(), |tally| tally.lost > 0);
-    println!("the gap was {} s", tally.longest_gap);
+    // The timeout is 2 s. The rest is room for a busy machine.
+    assert!(tally.longest_gap < 6.0, "{tally:?}");
     h.wait_more(100);
     assert!(parent_of_h(&lab) != parent && h.tally().duplicated == 0);
     lab.node("pce").wait_problem("is down");
@@ -76,6 +77,49 @@ fn a_pce_that_restarts_changes_no_tree_and_loses_no_packet_in_any_dialect() {
         [h, f]
             .iter()
             .for_each(|receiver| receiver.expect(numbers.clone()));
+    }
+}
+
+#[test]
+fn hosts_that_join_and_leave_across_a_pce_restart_cost_the_others_nothing() {
+    let (source, group) = FLOWS[0];
+    for offer in ["'ietf', 'li'", "'chen'", "'li'"] {
+        let keys =
+            format!("lab.config = {{ pce.offer = [{offer}], router.neighbor-timeout = 10 }}");
+        let (lab, sender, [h, f]) = two_members(&[BGP_LS, &keys]);
+        let [a, pce] = lab.nodes(["a", "pce"]);
+        let plsp_ids = || {
+            Vec::from_iter(
+                rows(&a.ctl("show paths"))
+                    .iter()
+                    .map(|row| row["plsp-id"].as_u64().unwrap()),
+            )
+        };
+        let (before, stream) = (plsp_ids(), sender.stream(500));
+        pce.kill();
+        drop(f);
+        let d = lab.node("rx-d").join_source(source, group);
+        h.wait_more(100);
+        pce.start();
+        for _ in 0..5 {
+            let passing = lab.node("rx-f").join_source(source, group);
+            h.wait_more(150);
+            assert_eq!(passing.tally().duplicated, 0);
+            drop(passing);
+            h.wait_more(150);
+        }
+        d.wait_more(100);
+        // The decap bits of `d` and `h`, and not that of `f`.
+        a.wait_ctl("show paths", |table| {
+            let bits = rows(&table[0]["bits"])
+                .iter()
+                .filter_map(|bit| bit.as_u64());
+            bits.filter(|bit| *bit <= 5).eq([1, 4])
+        });
+        assert_eq!(plsp_ids(), before);
+        let numbers = stream.stop();
+        d.expect(d.tally().first.unwrap()..numbers.end);
+        h.expect(numbers);
     }
 }
 
@@ -182,7 +226,7 @@ fn a_standby_ingress_takes_over_with_no_duplicate_hot_or_cold() {
         let tally = receiver.tally();
         println!("{standby}: the gap was {} s", tally.longest_gap);
         assert!(
-            tally.duplicated == 0 && tally.lost > 0 && tally.longest_gap >= 0.45,
+            tally.duplicated == 0 && tally.lost > 0 && (0.45..3.0).contains(&tally.longest_gap),
             "{tally:?}"
         );
     }
