@@ -40,6 +40,7 @@ use std::time::Instant;
 use self::ask::Asker;
 use self::channels::{Channels, Task};
 use self::recovery::Recovery;
+use self::regrow::Regrowth;
 use self::router::{Job, Key, Router};
 use self::sessions::Sessions;
 use self::sources::Sources;
@@ -75,7 +76,7 @@ pub struct Pce {
     channels: Channels,
     recovery: Recovery,
     timers: BTreeSet<(Instant, Timer)>,
-    regrowth_scheduled: bool,
+    regrowth: Regrowth,
     /// The time of the last event, and what is left of the slice that it granted.
     slice: (Instant, usize),
     counters: Counters,
@@ -118,7 +119,7 @@ impl Pce {
             channels: Channels::default(),
             recovery: Recovery::new(now, config.pce.hold_time.0),
             timers: BTreeSet::new(),
-            regrowth_scheduled: false,
+            regrowth: Regrowth::default(),
             slice: (now, SLICE),
             counters: Counters::default(),
         };
@@ -289,6 +290,11 @@ impl Pce {
                 self.advance_recovery(now);
             }
         }
+        // That takes many searches, so one is all that a slice gets.
+        if self.slice.1 > 0 && self.can_regrow() {
+            self.regrow_one(now);
+            self.slice.1 = 0;
+        }
     }
 }
 
@@ -345,7 +351,7 @@ impl Service for Pce {
                     }
                     self.sessions.wake(address);
                 }
-                Timer::Regrowth => self.regrow(now),
+                Timer::Regrowth => self.start_regrowth(now),
                 Timer::Counts => {
                     self.send_counts();
                     self.schedule_counts(now);
@@ -356,7 +362,7 @@ impl Service for Pce {
 
     fn deadline(&self) -> Option<Instant> {
         let deadlines = [
-            self.has_backlog().then_some(self.slice.0),
+            (self.has_backlog() || self.can_regrow()).then_some(self.slice.0),
             self.timers.first().map(|(due, _)| *due),
             self.sessions.deadline(),
             self.speaker.deadline(),

@@ -209,8 +209,7 @@ impl Pce {
             // A dead router still seems to reach its own members, and those behind routed bits.
             let stranded =
                 is_isolated(brief.ingress) && brief.egresses.iter().any(|e| *e != brief.ingress);
-            let own = usize::from(stranded && brief.egresses.contains(&brief.ingress));
-            let shortfall = (leg.outcome.unreached.len() + own, stranded);
+            let shortfall = (leg.outcome.unreached.len(), stranded);
             tried.push(((candidate.doubtful, shortfall), brief, leg));
             let whole = tried
                 .iter()
@@ -225,8 +224,7 @@ impl Pce {
             let nothing = HashSet::new();
             let orders = [self.order(a, &nothing), self.order(b, &nothing)];
             let mut trees = tree::grow_apart(graph, orders);
-            let install = self.routers[&a.address].installs.get(&Key::Flow(flow));
-            if install.is_some_and(|install| install.regrow) {
+            if self.regrowth.current == Some(flow) {
                 let is_proven = |bit| self.topology.is_proven(sub_domain, bit);
                 trees = tree::regrow_apart(graph, orders, trees, is_proven);
             }
@@ -456,7 +454,7 @@ impl Pce {
         install.unreached = leg.outcome.unreached.into_iter().collect();
         install.registration = leg.registration;
         (install.objective, install.afresh) = (Some(leg.objective), false);
-        (install.shared_links, install.regrow) = (leg.shared_links, false);
+        install.shared_links = leg.shared_links;
         router.enqueue(Job::Install(key));
         self.sessions.wake(leg.address);
         self.drop_if_idle(leg.address, key);

@@ -38,8 +38,6 @@ pub struct Install {
     pub afresh: bool,
     /// The links that it has in common with the other tree of a hot standby.
     pub shared_links: u16,
-    /// The next time, its branches may move to share fewer.
-    pub regrow: bool,
     /// Chosen while a preferred ingress was yet to be heard, to which it gives way.
     pub provisional: bool,
     /// The registration that FIs would go on.
