@@ -184,7 +184,7 @@ shared! {
         header: [u8; 12],
         bits: [u8; 520],
     }
-        XdpPort = "xdp_port" {
+    XdpPort = "xdp_port" {
         mac: [u8; 6],
         is_veth: u16,
     }

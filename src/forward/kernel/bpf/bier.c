@@ -58,7 +58,7 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 
 	if (!refusal) {
 		p->table = root(ROOT_BIFT, first_word >> 12);
-		first = cell(&large_cells, p->table, 0);
+		first = page_of(p->table, 0);
 	}
 	if (!first || (!is_routed && first->mpls != is_mpls)) {
 		if (is_mpls && !looks_like_bier(header))

@@ -93,7 +93,7 @@ static long impose_set(__u32 index, struct round *round)
 	p->third_word = (p->third_word & ~0xffff) | set->bfir_id;
 	p->table = root(ROOT_BIFT, set->bift_id);
 
-	const struct page *first = cell(&large_cells, p->table, 0);
+	const struct page *first = page_of(p->table, 0);
 
 	if (!first) {
 		add(COUNT_UNKNOWN_BIFT_ID, p->segments);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "emit.h"
+#include "recent.h"
 #include "tunnel.h"
 
 VERIFIED_ALONE int mask_bits(struct packet *p, const struct branch *branch)
@@ -107,7 +108,7 @@ VERIFIED_ALONE int take_branch(struct __sk_buff *skb, struct packet *p, __u32 in
 	if (!p)
 		return 0;
 
-	const struct branch *branch = cell(&large_cells, p->table, index);
+	const struct branch *branch = branch_of(p->table, index);
 
 	if (!branch)
 		return 0;
@@ -144,7 +145,7 @@ VERIFIED_ALONE int scan_page(struct __sk_buff *skb, struct packet *p, const stru
 
 static long scan_later_page(__u32 index, struct round *round)
 {
-	const struct page *page = cell(&large_cells, round->p->table, index + 1);
+	const struct page *page = page_of(round->p->table, index + 1);
 
 	if (page)
 		scan_page(round->skb, round->p, page);
