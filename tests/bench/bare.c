@@ -7,6 +7,7 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
+#define ETH_P_BIER 0xab37
 #define BIER_BYTES 44
 /* The last octet of the group is the number of copies. */
 #define COPIES (ETH_HLEN + 19)
@@ -18,7 +19,26 @@ static __always_inline __u8 *start(struct __sk_buff *skb, int length)
 	return frame + length <= (__u8 *)(long)*(volatile __u32 *)&skb->data_end ? frame : 0;
 }
 
-static __always_inline int replicate(struct __sk_buff *skb, int head)
+/* Only popping a VLAN tag changes what kind of packet the kernel takes this for. */
+static __always_inline long set_protocol(struct __sk_buff *skb, __u16 protocol)
+{
+	__u8 *frame = start(skb, ETH_HLEN);
+
+	if (!frame)
+		return -1;
+	*(__be16 *)&frame[2 * ETH_ALEN] = bpf_htons(protocol);
+	return bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) || bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) ||
+	       bpf_skb_vlan_pop(skb) || bpf_skb_vlan_pop(skb);
+}
+
+/* Only an IP packet can be shortened. */
+static __always_inline long strip(struct __sk_buff *skb)
+{
+	return set_protocol(skb, ETH_P_IP) || bpf_skb_adjust_room(skb, -BIER_BYTES, BPF_ADJ_ROOM_MAC, 0);
+}
+
+/* Sends all copies but the last, and returns the last one's port. */
+static __always_inline __u32 replicate(struct __sk_buff *skb, int head)
 {
 	const __u32 ports[] = { PORTS };
 
@@ -30,38 +50,32 @@ static __always_inline int replicate(struct __sk_buff *skb, int head)
 			break;
 		frame[ETH_ALEN + 5] = copy;
 		if (frame[head + COPIES] == copy + 1)
-			return bpf_redirect(ports[copy], 0);
+			return ports[copy];
 		bpf_clone_redirect(skb, ports[copy], 0);
 	}
-	return TC_ACT_SHOT;
+	return 0;
 }
 
 SEC("classifier")
 int bare_transit(struct __sk_buff *skb)
 {
-	return replicate(skb, BIER_BYTES);
+	return bpf_redirect(replicate(skb, BIER_BYTES), 0);
 }
 
-/* Unlike the forwarder, this keeps the original from the stack. */
+/* Like the forwarder, this gives the original back to the stack. */
 SEC("classifier")
 int bare_ingress(struct __sk_buff *skb)
 {
-	return bpf_skb_adjust_room(skb, BIER_BYTES, BPF_ADJ_ROOM_MAC, 0) ? TC_ACT_SHOT : replicate(skb, BIER_BYTES);
+	if (bpf_skb_adjust_room(skb, BIER_BYTES, BPF_ADJ_ROOM_MAC, 0) || set_protocol(skb, ETH_P_BIER))
+		return TC_ACT_SHOT;
+	bpf_clone_redirect(skb, replicate(skb, BIER_BYTES), 0);
+	return strip(skb) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }
 
-/* Only an IP packet can be shortened, and only popping a VLAN tag makes it one. */
 SEC("classifier")
 int bare_egress(struct __sk_buff *skb)
 {
-	__u8 *frame = start(skb, ETH_HLEN);
-
-	if (!frame)
-		return TC_ACT_SHOT;
-	*(__be16 *)&frame[2 * ETH_ALEN] = bpf_htons(ETH_P_IP);
-	if (bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) || bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) ||
-	    bpf_skb_vlan_pop(skb) || bpf_skb_vlan_pop(skb) || bpf_skb_adjust_room(skb, -BIER_BYTES, BPF_ADJ_ROOM_MAC, 0))
-		return TC_ACT_SHOT;
-	return replicate(skb, 0);
+	return strip(skb) ? TC_ACT_SHOT : bpf_redirect(replicate(skb, 0), 0);
 }
 
 /* Where XDP's copies end, as a network card's would: no socket buffer is made for them. */

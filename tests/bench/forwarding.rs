@@ -323,16 +323,16 @@ pub fn run() {
     heading(COLUMNS);
     bench.start_agent("kernel", PORTS as u32);
     let bare = bench.bare_programs();
-    for (role, frame, copies, target) in [
-        ("transit", transit as fn(_, _) -> _, &COPIES[..], 0.8),
-        ("ingress", native, &[1, 4], 1.0),
-        ("egress", egress, &[1, 4], 1.0),
+    for (role, frame, target) in [
+        ("transit", transit as fn(_, _) -> _, 0.8),
+        ("ingress", native, 1.0),
+        ("egress", egress, 1.0),
     ] {
-        bench.against_the_bridge(("bier", &format!("tc {role}")), frame, copies, target);
+        bench.against_the_bridge(("bier", &format!("tc {role}")), frame, &COPIES, target);
         bench.lab.node("bare").sh(&format!(
             "tc filter replace dev pin ingress pref 1 handle 1 bpf da obj {bare:?} program bare_{role}"
         ));
-        bench.against_the_bridge(("bare", &format!("bare tc {role}")), frame, &[1, 4], target);
+        bench.against_the_bridge(("bare", &format!("bare tc {role}")), frame, &COPIES, target);
     }
     bench.lab.node("bier").stop();
 
