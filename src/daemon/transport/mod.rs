@@ -4,6 +4,8 @@ mod dial;
 mod listen;
 pub mod pceps;
 mod pump;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -11,7 +13,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use tokio::net::TcpStream;
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::task::JoinSet;
 use tracing::warn;
 
@@ -29,7 +31,12 @@ const FAILURE_SHOWN: Duration = Duration::from_secs(60);
 const MAX_FAILURES_SHOWN: usize = 8;
 
 /// An event from a stream's task.
-pub struct Report(StreamId, StreamEvent);
+pub struct Report {
+    id: StreamId,
+    event: StreamEvent,
+    /// The stream reads no more until this is dropped.
+    _turn: Option<OwnedSemaphorePermit>,
+}
 
 /// An accepted connection, until its task ends.
 struct Guest {
@@ -163,7 +170,7 @@ impl Transport {
 
     /// Passes an event on, unless the service has closed the stream or never heard of it.
     pub fn admit(&mut self, now: Instant, report: Report) -> Option<(StreamId, StreamEvent)> {
-        let Report(id, event) = report;
+        let Report { id, event, .. } = report;
         self.streams.get(&id)?;
         if let StreamEvent::Closed(_) = event {
             self.streams.remove(&id);

@@ -2,12 +2,13 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::{Report, pceps};
 use crate::daemon::host::Input;
@@ -64,19 +65,28 @@ struct Reporter(StreamId, mpsc::Sender<Input>);
 
 impl Reporter {
     async fn report(&self, event: StreamEvent) {
+        self.report_holding(event, None).await;
+    }
+
+    async fn report_holding(&self, event: StreamEvent, _turn: Option<OwnedSemaphorePermit>) {
+        let id = self.0;
         // Fails only while the daemon stops, and then a `Close` is waiting.
-        let _ = self.1.send(Input::Stream(Report(self.0, event))).await;
+        let _ = (self.1.send(Input::Stream(Report { id, event, _turn }))).await;
     }
 
     /// Reads until the stream ends, and says why it did.
     async fn receive(&self, reader: &mut ReadHalf<Box<dyn Duplex>>) -> String {
         let mut buffer = vec![0; CHUNK];
+        // One chunk is queued at a time, or a flood would hold back the other peers' keepalives.
+        let turns = Arc::new(Semaphore::new(1));
         loop {
+            let turn = turns.clone().acquire_owned().await.ok();
             match reader.read(&mut buffer).await {
                 Ok(0) => return pceps::explain(io::ErrorKind::UnexpectedEof.into()),
                 Ok(length) => {
                     let bytes = Bytes::copy_from_slice(&buffer[..length]);
-                    self.report(StreamEvent::Received(bytes)).await;
+                    self.report_holding(StreamEvent::Received(bytes), turn)
+                        .await;
                 }
                 Err(error) => return pceps::explain(error),
             }
