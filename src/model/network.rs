@@ -105,8 +105,6 @@ pub struct MdbEntry {
     pub include: bool,
     /// The port has excluded this source.
     pub blocked: bool,
-    /// The bridge made this (S,G) entry for a port that asked for any source.
-    pub star_excl: bool,
 }
 
 /// The control frames that the agent wants from one link.

@@ -20,7 +20,6 @@ const ENTRY: usize = 28;
 const NESTED: u16 = 1;
 const MDBA_MDB_EATTR_GROUP_MODE: u16 = 3;
 const MDBA_MDB_EATTR_SOURCE: u16 = 4;
-const MDB_FLAGS_STAR_EXCL: u8 = 1 << 2;
 const MDB_FLAGS_BLOCKED: u8 = 1 << 3;
 const MCAST_INCLUDE: u8 = 1;
 
@@ -90,7 +89,6 @@ fn entry(bridge: u32, info: &[u8]) -> Option<MdbEntry> {
         source: attributes(rest, MDBA_MDB_EATTR_SOURCE).find_map(address),
         include: attributes(rest, MDBA_MDB_EATTR_GROUP_MODE).any(|mode| mode == [MCAST_INCLUDE]),
         blocked: fixed[5] & MDB_FLAGS_BLOCKED != 0,
-        star_excl: fixed[5] & MDB_FLAGS_STAR_EXCL != 0,
     })
 }
 

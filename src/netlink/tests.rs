@@ -362,7 +362,6 @@ async fn snooping_tables_have_sources_and_filter_modes() {
         source,
         include: true,
         blocked: false,
-        star_excl: false,
     };
     assert_eq!(kernel.picture.mdb[&(group, source)], expected);
 

@@ -26,7 +26,6 @@ fn entry(port: u32, group: &str, source: Option<&str>) -> MdbEntry {
         source: source.map(ip),
         include: false,
         blocked: false,
-        star_excl: false,
     }
 }
 
@@ -59,7 +58,6 @@ fn ports_filters_are_merged() {
     ];
     entries[0].include = true;
     (entries[3].blocked, entries[4].blocked) = (true, true);
-    entries[5].star_excl = true;
     rig.table(entries.clone());
     assert_eq!(rig.deliveries(), "* [1], 9.0.0.1 [1], 9.0.0.2 []");
 
@@ -144,9 +142,8 @@ fn an_old_host_takes_nothing_from_a_source_specific_one_behind_the_same_port() {
 #[test]
 fn a_copied_entry_that_becomes_the_ports_own_unannounced_is_a_member() {
     let mut rig = rig("");
-    let (mut any, mut copy) = (entry(11, G, None), entry(11, G, Some("9.0.0.1")));
+    let (mut any, copy) = (entry(11, G, None), entry(11, G, Some("9.0.0.1")));
     let original = entry(12, G, Some("9.0.0.1"));
-    copy.star_excl = true;
     rig.table(vec![any.clone(), copy, original.clone()]);
     any.include = true;
     rig.mdb(MdbEvent::Set(any));
