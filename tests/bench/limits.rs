@@ -134,18 +134,14 @@ fn in_a_domain() {
         .enter(|| TcpStream::connect("198.51.100.1:179"))
         .unwrap();
     let nodes =
-        Vec::from_iter((0..210_000).flat_map(|number| {
+        Vec::from_iter((0..110_000).flat_map(|number| {
             bgp_update(Ipv4Addr::from(0x0b00_0000 + number), None, Some("T999[]"))
         }));
-    pass(
-        "210,000 nodes in BGP-LS: ignored past 100,000, and Cease past 200,000",
-        &pce,
-        || {
-            let _ = speaker.write_all(&[bgp_greeting([198, 51, 100, 99].into()), nodes].concat());
-            pce.wait_problem("more than 100000 nodes and links");
-            pce.wait_log("BGP session down");
-        },
-    );
+    pass("110,000 nodes in BGP-LS: Cease past 100,000", &pce, || {
+        let _ = speaker.write_all(&[bgp_greeting([198, 51, 100, 99].into()), nodes].concat());
+        pce.wait_problem("more than 100000 nodes and links");
+        pce.wait_log("BGP session down");
+    });
     receiver.expect(stream.stop());
     assert!(
         lab.nodes(["a", "c"])

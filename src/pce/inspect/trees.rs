@@ -55,6 +55,11 @@ pub fn hitch(router: &Router, key: Key, install: &Install) -> Option<Hitch> {
             "it fits no encoding that the session has",
             Some("Offer ietf or li at both ends, or use a shorter BSL."),
         ),
+        Some(Obstacle::NoUpdates) => hitch(
+            "unencodable",
+            "the ingress did not offer to take updates",
+            Some("Have it set the U flag in its capabilities."),
+        ),
         Some(Obstacle::Unregistered) => hitch(
             "unencodable",
             "it can go only as an FI, and the ingress has registered no source for it",

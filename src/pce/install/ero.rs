@@ -160,8 +160,10 @@ impl Sender<'_> {
         if !lsp.delegated {
             return self.claim(plsp_id, setup, goal);
         }
+        if !self.router.features.update {
+            return Err(Obstacle::NoUpdates);
+        }
         let route = self.session.route(tree, goal.bsl, setup);
-        let route = route.filter(|_| self.router.features.update);
         let end_points = match new_leaves {
             true if goal.leaves.is_empty() => self.end_points(LeafType::Removed, &path.leaves),
             true => self.end_points(LeafType::Movable, &goal.leaves),

@@ -122,6 +122,8 @@ pub enum Obstacle {
     /// The router's config has the flow.
     Configured,
     Unencodable,
+    /// The router's Open had U clear.
+    NoUpdates,
     Unregistered,
     /// FIs wait for the other routers to return.
     Recovering,
