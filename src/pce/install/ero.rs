@@ -50,7 +50,7 @@ impl Sender<'_> {
         let path = lsp.and_then(|lsp| lsp.path());
         let replaceable = path.is_none_or(|path| path.created) && self.router.features.li;
         match by_ero {
-            Err(Obstacle::Unencodable) if replaceable => {
+            Err(Obstacle::Unencodable | Obstacle::NoUpdates) if replaceable => {
                 self.send_fis(install, tree, goal)?;
                 self.remove(install, goal)
             }

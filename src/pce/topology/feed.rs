@@ -85,7 +85,7 @@ impl Feed {
         std::mem::take(&mut self.changed)
     }
 
-    pub fn adverts(&self) -> impl Iterator<Item = &Advert> {
+    pub fn adverts(&self) -> impl ExactSizeIterator<Item = &Advert> {
         self.entries.values().map(|entry| &entry.advert)
     }
 

@@ -29,6 +29,8 @@ use crate::config::pce::PceConfig;
 
 /// A burst of adverts costs one rebuild in this time. The first change waits for nothing.
 const REBUILD_SPACING: Duration = Duration::from_millis(20);
+/// Past 4,000 adverts the spacing grows with them, so that rebuilds leave time for other work.
+const SPACING_PER_ADVERT: Duration = Duration::from_micros(5);
 /// An adjacency that fails twice within this time is flapping, until it has held for as long.
 pub const FLAP_MEMORY: Duration = Duration::from_secs(60);
 
@@ -130,7 +132,8 @@ impl Topology {
         if !self.stale || self.next_rebuild.is_some_and(|due| now < due) {
             return None;
         }
-        (self.stale, self.next_rebuild) = (false, Some(now + REBUILD_SPACING));
+        let spacing = REBUILD_SPACING.max(SPACING_PER_ADVERT * self.feed.adverts().len() as u32);
+        (self.stale, self.next_rebuild) = (false, Some(now + spacing));
         let link_bit = config.pce.link_bit;
         let survey = Survey::take(&self.file, &self.feed, &self.reported_ids, link_bit);
         let before = std::mem::replace(&mut self.survey, survey);

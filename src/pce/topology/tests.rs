@@ -218,6 +218,18 @@ fn thousands_of_links_may_claim_one_bit_or_run_between_one_pair() {
 }
 
 #[test]
+fn a_larger_topology_is_rebuilt_less_often() {
+    for (routers, milliseconds) in [(1000, 20), (10_000, 50)] {
+        let mut bench = Bench::new("", (1..=routers).map(|near| routed(near, 1, 1)));
+        bench.adjacencies();
+        bench.learn(Learned::Advert(half(1, 2, 1, 10, 1)));
+        assert!(bench.topology.refresh(bench.now, &bench.config).is_none());
+        let due = bench.now + Duration::from_millis(milliseconds);
+        assert_eq!(bench.topology.deadline(), Some(due));
+    }
+}
+
+#[test]
 fn what_is_held_from_a_lost_session_counts_against_the_neighbours_limit() {
     let node = |number| Advert::Node(router(number), NodeAttributes::default());
     let mut bench = Bench::new("", (0..100_000).map(node));
