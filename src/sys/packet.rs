@@ -38,6 +38,12 @@ pub struct Inbox {
 impl PacketSocket {
     /// Receives nothing. Index 0 only proves that packet sockets are allowed.
     pub fn sender(ifindex: u32) -> io::Result<Self> {
+        // Closing a packet socket takes milliseconds, so none is opened for a link that has gone.
+        let mut name = [0; libc::IF_NAMESIZE];
+        // SAFETY: `name` has the room that the call needs.
+        if ifindex != 0 && unsafe { libc::if_indextoname(ifindex, name.as_mut_ptr()) }.is_null() {
+            return Err(io::Error::last_os_error());
+        }
         let socket = Self::open(libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)?;
         socket.bind(ifindex, 0)?;
         Ok(socket)
