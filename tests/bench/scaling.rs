@@ -9,6 +9,7 @@ use crate::support::{Lab, Listener, Node, Peer, output, rows};
 use crate::wire::*;
 
 const FULL: u32 = 65_535;
+const ROUNDS: usize = 15;
 
 /// One router, whose PCE is a script.
 pub fn scripted(name: &str, capabilities: &str) -> (Lab, Node, Peer) {
@@ -109,7 +110,7 @@ pub fn run() {
         ("joins at an egress", joins),
         ("flows at the PCE", pce_flows),
     ] {
-        let rounds = Vec::from_iter((0..5).map(|_| [work(FULL), work(FULL / 10)]));
+        let rounds = Vec::from_iter((0..ROUNDS).map(|_| [work(FULL), work(FULL / 10)]));
         let [full, tenth] = [0, 1]
             .map(|side| Sample::from_iter(rounds.iter().map(|round| round[side] * 1e3)).median());
         println!(
