@@ -9,7 +9,7 @@ pub mod format;
 mod tests;
 mod writer;
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder, File};
 use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -17,6 +17,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
 use anyhow::{Context, anyhow};
+use nix::errno::Errno;
+use nix::fcntl::{Flock, FlockArg};
 use tracing::warn;
 
 use self::format::Changes;
@@ -119,18 +121,18 @@ pub fn erase(directory: &Path, first: impl FnOnce() -> anyhow::Result<()>) -> an
 }
 
 /// The lock is on the directory itself, so taking it needs no free space.
-fn lock(directory: &Path) -> anyhow::Result<File> {
+fn lock(directory: &Path) -> anyhow::Result<Flock<File>> {
     let name = directory.display();
     let handle = (DirBuilder::new().recursive(true).mode(0o700))
         .create(directory)
         .and_then(|()| File::open(directory))
         .with_context(|| format!("cannot open the state directory {name}"))?;
-    match handle.try_lock() {
-        Ok(()) => Ok(handle),
-        Err(TryLockError::WouldBlock) => Err(anyhow!(
+    match Flock::lock(handle, FlockArg::LockExclusiveNonblock) {
+        Ok(lock) => Ok(lock),
+        Err((_, Errno::EWOULDBLOCK)) => Err(anyhow!(
             "another bierd is already running with the state directory {name}"
         )),
-        Err(TryLockError::Error(error)) => Err(anyhow!("cannot lock {name}: {error}")),
+        Err((_, error)) => Err(anyhow!("cannot lock {name}: {error}")),
     }
 }
 

@@ -190,3 +190,14 @@ impl Journal {
         self.put_all([(key, value.as_ref().and_then(Json::of))]);
     }
 }
+
+/// A child has such a copy from its fork until its exec.
+#[test]
+fn a_copy_of_the_descriptor_does_not_keep_the_directory_locked() {
+    let directory = tempfile::tempdir().unwrap();
+    let held = lock(directory.path()).unwrap();
+    let _copy = held.try_clone().unwrap();
+    assert!(lock(directory.path()).is_err());
+    drop(held);
+    lock(directory.path()).unwrap();
+}

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use nix::fcntl::Flock;
 use nix::unistd::geteuid;
 use tracing::{error, info};
 
@@ -21,8 +22,7 @@ const GATHER: Duration = Duration::from_millis(2);
 const LEAST_GROWTH: usize = 1 << 20;
 
 pub struct Writer {
-    /// Holds the lock.
-    directory: File,
+    directory: Flock<File>,
     path: PathBuf,
     shared: Shared,
     state: Records,
@@ -33,7 +33,7 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(directory: File, path: PathBuf, state: Records, shared: Shared) -> Self {
+    pub fn new(directory: Flock<File>, path: PathBuf, state: Records, shared: Shared) -> Self {
         Self {
             directory,
             path,

@@ -10,6 +10,7 @@ use std::time::Duration;
 use aya::maps::{Map, MapError};
 use aya::programs::{Program, ProgramError, SchedClassifier};
 use aya::{Ebpf, EbpfLoader};
+use nix::fcntl::{Flock, FlockArg};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
 use crate::forward::cannot;
@@ -35,7 +36,7 @@ const PINNED: [&str; 10] = [
 pub struct Pins {
     directory: PathBuf,
     is_new: bool,
-    _lock: File,
+    _lock: Flock<File>,
 }
 
 impl Pins {
@@ -49,17 +50,16 @@ impl Pins {
         let layout = crc32fast::hash(include_bytes!("bpf/maps.h"));
         let directory = pin_dir.join(format!("{LAYOUT_PREFIX}{layout:08x}"));
         let is_new = !directory.exists();
-        let lock = DirBuilder::new()
+        let handle = DirBuilder::new()
             .recursive(true)
             .mode(0o700)
             .create(&directory)
             .and_then(|()| File::open(pin_dir))
             .map_err(|error| format!("cannot use {shown}: {error}"))?;
-        lock.try_lock().map_err(|_| in_use(pin_dir))?;
         Ok(Self {
             directory,
             is_new,
-            _lock: lock,
+            _lock: lock(handle, pin_dir)?,
         })
     }
 
@@ -90,16 +90,16 @@ fn remove_layouts(pin_dir: &Path, kept: Option<&Path>) -> Result<(), ForwardErro
 }
 
 /// Keeps agents from the pins, or fails if one is running. `None` where no pins can be reached.
-pub fn lock_pins(pin_dir: &Path) -> Result<Option<File>, ForwardError> {
+pub fn lock_pins(pin_dir: &Path) -> Result<Option<Flock<File>>, ForwardError> {
     let is_bpffs = statfs(pin_dir).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC);
-    match File::open(pin_dir).ok().filter(|_| is_bpffs) {
-        Some(lock) if lock.try_lock().is_err() => Err(ForwardError(in_use(pin_dir))),
-        lock => Ok(lock),
-    }
+    let handle = File::open(pin_dir).ok().filter(|_| is_bpffs);
+    let locked = handle.map(|handle| lock(handle, pin_dir));
+    locked.transpose().map_err(ForwardError)
 }
 
-fn in_use(pin_dir: &Path) -> String {
-    format!("another agent is using {}", pin_dir.display())
+fn lock(handle: File, pin_dir: &Path) -> Result<Flock<File>, String> {
+    Flock::lock(handle, FlockArg::LockExclusiveNonblock)
+        .map_err(|_| format!("another agent is using {}", pin_dir.display()))
 }
 
 pub fn unpin(pin_dir: &Path) -> Result<(), ForwardError> {
