@@ -339,7 +339,7 @@ impl Ingress {
         let id = tree.sub_domain;
         let sub_domain = self.config.sub_domain(Some(id));
         let bsl = sub_domain.filter(|_| by.origin == Origin::Fi)?.bsl;
-        let sets = (tree.bits()).chunk_by(|&a, &b| bsl.locate(a).0 == bsl.locate(b).0);
+        let sets = tree.bits_by_set(bsl);
         let sound = sets.filter(|set| is_sound(&Tree::new(id, set.iter().copied())));
         Some(Tree::new(id, sound.flatten().copied())).filter(|rest| !rest.is_empty())
     }

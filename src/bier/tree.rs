@@ -47,10 +47,14 @@ impl Tree {
         self.bits.is_empty()
     }
 
+    /// The bits of each non-empty set, lowest first.
+    pub fn bits_by_set(&self, bsl: Bsl) -> impl Iterator<Item = &[u32]> {
+        (self.bits).chunk_by(move |&a, &b| bsl.locate(a).0 == bsl.locate(b).0)
+    }
+
     /// The non-empty sets, lowest first; `None` if a bit lies past set 255.
     pub fn sets(&self, bsl: Bsl) -> Option<Vec<(u8, BitString)>> {
-        self.bits
-            .chunk_by(|&a, &b| bsl.locate(a).0 == bsl.locate(b).0)
+        self.bits_by_set(bsl)
             .map(|set| {
                 let si = u8::try_from(bsl.locate(set[0]).0).ok()?;
                 Some((

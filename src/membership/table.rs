@@ -76,11 +76,11 @@ impl Policy {
         if !self.allows(record.group) {
             return Err(Ignored::NotAllowed);
         }
-        let mut sources = self.mapped_sources(record.group);
         let specific = self.is_source_specific(record.group);
         if !specific || version == Version::V3 && !record.kind.is_exclude() {
             return Ok((Cow::Borrowed(record), specific));
         }
+        let mut sources = self.mapped_sources(record.group);
         if sources.is_empty() {
             return Err(Ignored::AnySourceInSsm);
         }

@@ -39,6 +39,7 @@ impl PacketSocket {
     /// Receives nothing. Index 0 only proves that packet sockets are allowed.
     pub fn sender(ifindex: u32) -> io::Result<Self> {
         // Closing a packet socket takes milliseconds, so none is opened for a link that has gone.
+        // nix's `if_indextoname` takes a null result for success.
         let mut name = [0; libc::IF_NAMESIZE];
         // SAFETY: `name` has the room that the call needs.
         if ifindex != 0 && unsafe { libc::if_indextoname(ifindex, name.as_mut_ptr()) }.is_null() {

@@ -2,8 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use etherparse::checksum::Sum16BitWords;
-
+use crate::support::igmp::{group_mac, igmp_frame};
 use crate::support::script::*;
 
 /// The nth group of 232.0.0.0/8, past its first 256.
@@ -11,19 +10,14 @@ pub fn group(number: u32) -> Ipv4Addr {
     Ipv4Addr::from(0xe800_0100 + number)
 }
 
-fn group_mac(group: Ipv4Addr) -> [u8; 6] {
-    let [_, b, c, d] = group.octets();
-    [1, 0, 0x5e, b & 0x7f, c, d]
-}
-
 /// From 10.1.0.10.
 pub fn datagram(group: Ipv4Addr, size: usize) -> Vec<u8> {
     let mut frame = Vec::new();
-    let headers = etherparse::PacketBuilder::ethernet2([2, 0, 0, 0, 0, 9], group_mac(group)).ipv4(
-        [10, 1, 0, 10],
-        group.octets(),
-        16,
-    );
+    let headers = etherparse::PacketBuilder::ethernet2(
+        [2, 0, 0, 0, 0, 9],
+        group_mac(group.octets()),
+    )
+    .ipv4([10, 1, 0, 10], group.octets(), 16);
     headers
         .udp(5000, 5000)
         .write(&mut frame, &vec![0; size])
@@ -47,21 +41,13 @@ pub fn report(
         ]
         .concat()
     }));
-    let mut igmp = [
+    let igmp = [
         &[0x22, 0, 0, 0, 0, 0][..],
         &(records.len() as u16).to_be_bytes(),
         &records.concat(),
     ]
     .concat();
-    let mut ip = bytes(&format!(
-        "46c0 {:04x} 00000000 01020000 10.2.0.10 224.0.0.22 94040000",
-        24 + igmp.len()
-    ));
-    for (part, field) in [(&mut igmp, 2), (&mut ip, 10)] {
-        let checksum = Sum16BitWords::new().add_slice(part).ones_complement();
-        part[field..field + 2].copy_from_slice(&checksum.to_ne_bytes());
-    }
-    [bytes("01005e000016 020000000063 0800"), ip, igmp].concat()
+    igmp_frame([10, 2, 0, 10], [224, 0, 0, 22], &igmp)
 }
 
 pub const SOURCE: [Ipv4Addr; 1] = [Ipv4Addr::new(10, 1, 0, 10)];

@@ -119,13 +119,7 @@ fn a_tree_that_cannot_start_here_is_refused_whole() {
 
 #[test]
 fn ten_or_two_hundred_subobjects_are_installed_whole_or_not_at_all() {
-    let decaps = String::from_iter(
-        (0..200).map(|si| format!("{{ bit = {}, type = 'decap' }},", 256 * si + 1)),
-    );
-    let many = format!(
-        "[[sub-domain]]\nid = 1\nbift-id = 2000\nbfr-id = 1\nmax-si = 255\nadjacencies = [{decaps}]"
-    );
-    let mut bench = synchronised(ONLY_IETF, &many);
+    let mut bench = synchronised(ONLY_IETF, &many_sets(256, 200));
     create_tv(&mut bench);
     for (count, installed) in [(10, 10), (200, 200), (201, 200)] {
         let ero = String::from_iter(

@@ -53,6 +53,16 @@ fn config(top: &str, tables: &str) -> String {
     )
 }
 
+/// Sub-domain 1, in which the router has a decap bit in each of the first `sets`.
+fn many_sets(bsl: u32, sets: u32) -> String {
+    let decaps = String::from_iter(
+        (0..sets).map(|si| format!("{{ bit = {}, type = 'decap' }},", bsl * si + 1)),
+    );
+    format!(
+        "[[sub-domain]]\nid = 1\nbift-id = 2000\nbfr-id = 1\nbsl = {bsl}\nmax-si = 255\nadjacencies = [{decaps}]"
+    )
+}
+
 fn start(config: &str) -> Bench {
     Scripted::new(|now| Router::new(now, config, &["lan", "studio", "to-b"]))
 }

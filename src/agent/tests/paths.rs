@@ -128,15 +128,9 @@ fn a_path_from_the_config_cannot_be_removed_by_a_pce() {
 
 #[test]
 fn the_rro_is_left_out_of_a_report_that_it_would_make_too_long() {
-    let decaps = String::from_iter(
-        (0..241).map(|si| format!("{{ bit = {}, type = 'decap' }},", 1024 * si + 1)),
-    );
-    let wide = format!(
-        "[[sub-domain]]\nid = 1\nbift-id = 2000\nbfr-id = 1\nbsl = 1024\nmax-si = 255\nadjacencies = [{decaps}]"
-    );
     // A set takes 136 octets, and all else in the report 80.
     for (sets, has_rro) in [(240, true), (241, false)] {
-        let mut bench = synchronised(ONLY_IETF, &wide);
+        let mut bench = synchronised(ONLY_IETF, &many_sets(1024, 241));
         let ero = String::from_iter(
             (0..sets).map(|si| format!("3e88 05 01 {si:02x} 00 00*127 01 0000 ")),
         );

@@ -55,7 +55,7 @@ impl Route {
                 highest <= u16::MAX.into() && tree.bits().len() <= chen::ROOM / 2
             }
             (Setup::Chen, Some(session)) => {
-                let sets = (tree.bits()).chunk_by(|&a, &b| bsl.locate(a).0 == bsl.locate(b).0);
+                let sets = tree.bits_by_set(bsl);
                 has_si && session == bsl && sets.count() <= chen::ROOM / (1 + bsl.bytes())
             }
             _ => false,

@@ -8,6 +8,7 @@ mod routers;
 use serde_json::Value;
 
 pub use self::hosts::wait_for_silence;
+use crate::support::igmp::igmp_frame;
 use crate::support::topologies::{FLOWS, LINE, PCE};
 use crate::support::{Lab, Node, rows};
 
@@ -47,49 +48,6 @@ fn expect_joins(lab: &Lab, expected: &[&str]) {
 
 pub fn force_versions(host: &Node, igmp: u8, mld: u8) {
     host.sh(&format!("cd /proc/sys/net; echo {igmp} >ipv4/conf/eth0/force_igmp_version; echo {mld} >ipv6/conf/eth0/force_mld_version"));
-}
-
-/// An IGMP message from a host or a router that the lab lacks, with its checksums filled in.
-fn igmp_frame(from: [u8; 4], to: [u8; 4], message: &[u8]) -> Vec<u8> {
-    let summed = |mut bytes: Vec<u8>, at: usize| {
-        let words = bytes
-            .chunks(2)
-            .map(|pair| u32::from(pair[0]) << 8 | u32::from(pair[1]));
-        let sum = (words.sum::<u32>() % 0xffff) as u16;
-        bytes[at..at + 2].copy_from_slice(&(!sum).to_be_bytes());
-        bytes
-    };
-    let [high, low] = (24 + message.len() as u16).to_be_bytes();
-    let header = [
-        [0x46, 0xc0, high, low],
-        [0; 4],
-        [1, 2, 0, 0],
-        from,
-        to,
-        [0x94, 4, 0, 0],
-    ];
-    let ethernet = vec![
-        1,
-        0,
-        0x5e,
-        to[1] & 0x7f,
-        to[2],
-        to[3],
-        2,
-        0,
-        0,
-        0,
-        0,
-        0x77,
-        8,
-        0,
-    ];
-    [
-        ethernet,
-        summed(header.concat(), 10),
-        summed(message.into(), 2),
-    ]
-    .concat()
 }
 
 pub fn igmpv2_query(from: [u8; 4]) -> Vec<u8> {

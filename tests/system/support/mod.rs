@@ -4,6 +4,7 @@
 
 mod capture;
 pub mod frr;
+pub mod igmp;
 mod lab;
 #[path = "../../../src/lab/netns.rs"]
 mod netns;
