@@ -5,6 +5,7 @@ use std::time::Instant;
 use super::Agent;
 use crate::api::agent::{AgentStatus, Counters};
 use crate::api::{Clearable, Filter, Reply, Request, Sample, Status, Table};
+use crate::model::network::MdbExpiries;
 use crate::model::tables::DeliveryKey;
 
 const FOR_THE_PCE: &str =
@@ -38,13 +39,7 @@ impl Agent {
             Table::Pce => Reply::of(self.pcc.pce_rows(now)),
             Table::Bift => Reply::of(self.fabric.bift_rows(filter, forwarder)),
             Table::Paths => Reply::of(self.pcc.path_rows(filter)),
-            Table::Groups => {
-                let told = |membership: &_| self.pcc.has_reported(membership);
-                let delivered = |key: &DeliveryKey| {
-                    forwarder.delivery_counters(key).unwrap_or_default().traffic
-                };
-                Reply::of(self.receivers.group_rows(now, filter, told, delivered))
-            }
+            Table::Groups => self.groups(now, filter, &MdbExpiries::default()),
             Table::Sources => Reply::of(self.pcc.source_rows(filter)),
             Table::Interfaces => Reply::of(self.receivers.interface_rows(filter)),
             Table::Counters => Reply::of(Counters {
@@ -55,6 +50,23 @@ impl Agent {
             Table::Config => Reply::of(&*self.config),
             Table::Topology => Reply::Error(FOR_THE_PCE.into()),
         }
+    }
+
+    /// If so, `groups` needs the bridges' timers.
+    pub fn follows_a_bridge(&self) -> bool {
+        self.receivers.follows_a_bridge()
+    }
+
+    pub fn groups(&self, now: Instant, filter: &Filter, expiries: &MdbExpiries) -> Reply {
+        let told = |membership: &_| self.pcc.has_reported(membership);
+        let delivered = |key: &DeliveryKey| {
+            let counters = self.forwarder().delivery_counters(key);
+            counters.unwrap_or_default().traffic
+        };
+        Reply::of(
+            self.receivers
+                .group_rows(now, filter, expiries, told, delivered),
+        )
     }
 
     fn is_ready(&self) -> bool {

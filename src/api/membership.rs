@@ -24,7 +24,7 @@ pub struct GroupRow {
     /// That of the oldest host.
     pub version: Option<String>,
     pub last_reporter: Option<IpAddr>,
-    /// Seconds. A bridge does not announce when it renews an entry, so its members have none.
+    /// Seconds. A static join has none, nor has a bridge's permanent entry.
     pub expires: Option<u64>,
     /// Whether a PCE has been told.
     pub told: bool,

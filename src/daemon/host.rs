@@ -15,7 +15,7 @@ use super::control::ControlSocket;
 use super::metrics::MetricsServer;
 use super::transport::{Listen, Report, Transport};
 use super::{log, systemd};
-use crate::api::{Reply, Request, Sample, Service};
+use crate::api::{Filter, Reply, Request, Sample, Service, Table};
 
 /// Tasks that find the queue full wait in turn, which keeps one busy peer from starving the rest.
 const QUEUE: usize = 64;
@@ -43,12 +43,31 @@ pub enum Input {
 /// What only the daemon can do.
 pub enum Order {
     Reload(Reload),
+    ShowGroups(ShowGroups),
     Stop,
 }
 
 /// A reload that someone waits for.
 #[must_use]
 pub struct Reload(Option<oneshot::Sender<Reply>>);
+
+/// A `show groups`, for which the agent may first have to ask the kernel.
+#[must_use]
+pub struct ShowGroups(Filter, oneshot::Sender<Reply>);
+
+impl ShowGroups {
+    pub fn answer(self, service: &mut impl Service) {
+        self.answer_with(|filter| {
+            let (table, filter) = (Table::Groups, filter.clone());
+            service.answer(Instant::now(), &Request::Show { table, filter })
+        });
+    }
+
+    pub fn answer_with(self, reply: impl FnOnce(&Filter) -> Reply) {
+        // This fails only if the client has gone.
+        let _ = self.1.send(reply(&self.0));
+    }
+}
 
 pub struct Host {
     sender: mpsc::Sender<Input>,
@@ -175,6 +194,15 @@ impl Host {
                 }
             }
             Input::Request(Request::Reload, asker) => return reload(Some(asker)),
+            Input::Request(
+                Request::Show {
+                    table: Table::Groups,
+                    filter,
+                },
+                asker,
+            ) => {
+                return Some(Order::ShowGroups(ShowGroups(filter, asker)));
+            }
             Input::Request(request, asker) => {
                 let mut reply = service.answer(now, &request);
                 if request == Request::Status {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
@@ -106,6 +107,9 @@ pub struct MdbEntry {
     /// The port has excluded this source.
     pub blocked: bool,
 }
+
+/// How long the ports' last entry for a group has left, by bridge, VLAN and group. `None` is for ever.
+pub type MdbExpiries = BTreeMap<(u32, u16, IpAddr), Option<Duration>>;
 
 /// The control frames that the agent wants from one link.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use rtnetlink::packet_core::{
     NLA_HEADER_SIZE, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
@@ -10,7 +11,7 @@ use rtnetlink::packet_core::{
 use rtnetlink::sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 
 use super::subscription::{DATAGRAM, messages};
-use crate::model::network::{MdbEntry, MdbEvent};
+use crate::model::network::{MdbEntry, MdbEvent, MdbExpiries};
 
 /// `struct br_port_msg`: a family and an ifindex.
 const HEADER: usize = 8;
@@ -18,10 +19,17 @@ const HEADER: usize = 8;
 const ENTRY: usize = 28;
 /// MDBA_MDB, MDBA_MDB_ENTRY and MDBA_MDB_ENTRY_INFO, each nested in the one before.
 const NESTED: u16 = 1;
+const MDBA_MDB_EATTR_TIMER: u16 = 1;
+const MDBA_MDB_EATTR_SRC_LIST: u16 = 2;
 const MDBA_MDB_EATTR_GROUP_MODE: u16 = 3;
 const MDBA_MDB_EATTR_SOURCE: u16 = 4;
+const MDBA_MDB_SRCLIST_ENTRY: u16 = 1;
+const MDBA_MDB_SRCATTR_TIMER: u16 = 2;
+const MDB_PERMANENT: u8 = 1;
 const MDB_FLAGS_BLOCKED: u8 = 1 << 3;
 const MCAST_INCLUDE: u8 = 1;
+/// The unit of timers, USER_HZ.
+const TICK: Duration = Duration::from_millis(10);
 
 /// The changes in a notification, each with its bridge.
 pub fn changes(kind: u16, payload: &[u8]) -> impl Iterator<Item = (u32, MdbEvent)> {
@@ -31,8 +39,28 @@ pub fn changes(kind: u16, payload: &[u8]) -> impl Iterator<Item = (u32, MdbEvent
     })
 }
 
-/// The entries of every bridge. The kernel never makes a dump's reader wait for long.
+/// The entries of every bridge.
 pub fn dump() -> io::Result<Vec<MdbEntry>> {
+    let mut table = Vec::new();
+    read_tables(|payload| table.extend(entries(payload)))?;
+    Ok(table)
+}
+
+pub fn expiries() -> io::Result<MdbExpiries> {
+    let mut expiries = MdbExpiries::new();
+    read_tables(|payload| {
+        let of_ports = entries_with_bytes(payload).filter(|(entry, _)| entry.port != entry.bridge);
+        for (entry, info) in of_ports {
+            let key = (entry.bridge, entry.vlan, entry.group);
+            let longest = expiries.entry(key).or_insert(Some(Duration::ZERO));
+            *longest = longest.zip(time_left(info)).map(|(a, b)| a.max(b));
+        }
+    })?;
+    Ok(expiries)
+}
+
+/// The kernel never makes a dump's reader wait for long.
+fn read_tables(mut take: impl FnMut(&[u8])) -> io::Result<()> {
     let mut request = [0; size_of::<libc::nlmsghdr>() + HEADER];
     let length = request.len() as u32;
     let mut header = NetlinkBuffer::new(&mut request[..]);
@@ -43,7 +71,7 @@ pub fn dump() -> io::Result<Vec<MdbEntry>> {
     let socket = Socket::new(NETLINK_ROUTE)?;
     socket.send_to(&request, &SocketAddr::new(0, 0), 0)?;
 
-    let (mut table, mut datagram) = (Vec::new(), Vec::with_capacity(DATAGRAM));
+    let mut datagram = Vec::with_capacity(DATAGRAM);
     loop {
         datagram.clear();
         socket.recv(&mut datagram, 0)?;
@@ -53,16 +81,20 @@ pub fn dump() -> io::Result<Vec<MdbEntry>> {
                     .first_chunk()
                     .map_or(0, |code| i32::from_ne_bytes(*code))
                 {
-                    0 => Ok(table),
+                    0 => Ok(()),
                     code => Err(io::Error::from_raw_os_error(-code)),
                 };
             }
-            table.extend(entries(payload));
+            take(payload);
         }
     }
 }
 
 fn entries(payload: &[u8]) -> impl Iterator<Item = MdbEntry> {
+    entries_with_bytes(payload).map(|(entry, _)| entry)
+}
+
+fn entries_with_bytes(payload: &[u8]) -> impl Iterator<Item = (MdbEntry, &[u8])> {
     let (header, body) = payload.split_at_checked(HEADER).unwrap_or_default();
     let bridge = header
         .last_chunk()
@@ -70,7 +102,7 @@ fn entries(payload: &[u8]) -> impl Iterator<Item = MdbEntry> {
     attributes(body, NESTED)
         .flat_map(|table| attributes(table, NESTED))
         .flat_map(|group| attributes(group, NESTED))
-        .filter_map(move |info| entry(bridge, info))
+        .filter_map(move |info| Some((entry(bridge, info)?, info)))
 }
 
 /// `None` for the groups of layer 2.
@@ -90,6 +122,17 @@ fn entry(bridge: u32, info: &[u8]) -> Option<MdbEntry> {
         include: attributes(rest, MDBA_MDB_EATTR_GROUP_MODE).any(|mode| mode == [MCAST_INCLUDE]),
         blocked: fixed[5] & MDB_FLAGS_BLOCKED != 0,
     })
+}
+
+/// `None` if the entry is permanent. In INCLUDE mode only its sources' timers run.
+fn time_left(info: &[u8]) -> Option<Duration> {
+    let (fixed, rest) = info.split_first_chunk::<ENTRY>()?;
+    let sources = attributes(rest, MDBA_MDB_EATTR_SRC_LIST)
+        .flat_map(|list| attributes(list, MDBA_MDB_SRCLIST_ENTRY))
+        .flat_map(|source| attributes(source, MDBA_MDB_SRCATTR_TIMER));
+    let timers = attributes(rest, MDBA_MDB_EATTR_TIMER).chain(sources);
+    let ticks = timers.filter_map(|timer| Some(u32::from_ne_bytes(*timer.first_chunk()?)));
+    (fixed[4] != MDB_PERMANENT).then(|| TICK * ticks.max().unwrap_or(0))
 }
 
 fn attributes(bytes: &[u8], kind: u16) -> impl Iterator<Item = &[u8]> {

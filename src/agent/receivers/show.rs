@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::lan::Lan;
 use super::{Membership, Receivers};
@@ -10,14 +10,29 @@ use crate::api::membership::{GroupRow, InterfaceRow};
 use crate::api::{Filter, Sample};
 use crate::config::agent::ReceiverMode;
 use crate::membership::{Family, Ignored, Role};
+use crate::model::network::MdbExpiries;
 use crate::model::tables::{DeliveryKey, Traffic};
 
 impl Lan {
+    /// Until the last member of the group goes, unless a host reports.
+    fn time_left(&self, now: Instant, group: IpAddr, expiries: &MdbExpiries) -> Option<Duration> {
+        if self.statics.contains_key(&group) {
+            return None;
+        }
+        if self.snooped.wants().contains_key(&group) {
+            let vlan = self.bridge()?.vlan.unwrap_or(0);
+            return *expiries.get(&(self.ifindex()?, vlan, group))?;
+        }
+        let expiry = self.router.table.groups().get(&group)?.expiry()?;
+        Some(expiry.saturating_duration_since(now))
+    }
+
     fn group_rows(
         &self,
         now: Instant,
         group: IpAddr,
         filter: &Filter,
+        expiries: &MdbExpiries,
         told: impl Fn(&Membership) -> bool,
         delivered: impl Fn(&DeliveryKey) -> Traffic,
     ) -> Vec<GroupRow> {
@@ -26,12 +41,11 @@ impl Lan {
         let last_reporter = heard.and_then(|state| state.last_reporter);
         let reporter = (last_reporter.zip(heard.map(|state| state.version())))
             .or_else(|| self.snooped.reporter(now, group));
-        let is_static = self.statics.contains_key(&group);
         let origins = [
             ("hosts", last_reporter.is_some()),
             ("kept", heard.is_some() && last_reporter.is_none()),
             ("bridge", self.snooped.wants().contains_key(&group)),
-            ("static", is_static),
+            ("static", self.statics.contains_key(&group)),
         ];
         let (any, named): (Vec<_>, _) = want
             .joins()
@@ -60,10 +74,9 @@ impl Lan {
                     origin: Vec::from_iter(origins.iter().filter(|o| o.1).map(|o| o.0)),
                     version: reporter.map(|(_, version)| version.name(Family::of(group))),
                     last_reporter: reporter.map(|(host, _)| host),
-                    expires: (heard
-                        .filter(|_| !is_static)
-                        .and_then(|state| state.expiry()))
-                    .map(|expiry| expiry.saturating_duration_since(now).as_secs()),
+                    expires: self
+                        .time_left(now, group, expiries)
+                        .map(|left| left.as_secs()),
                     told: joins.iter().all(&told),
                     packets: traffic.iter().map(|one| one.packets).sum(),
                     bytes: traffic.iter().map(|one| one.bytes).sum(),
@@ -167,10 +180,15 @@ impl Receivers {
         lans.filter(|lan| filter.admits_interface(&lan.name))
     }
 
+    pub fn follows_a_bridge(&self) -> bool {
+        self.lans.values().any(Lan::follows_bridge)
+    }
+
     pub fn group_rows(
         &self,
         now: Instant,
         filter: &Filter,
+        expiries: &MdbExpiries,
         told: impl Fn(&Membership) -> bool,
         delivered: impl Fn(&DeliveryKey) -> Traffic,
     ) -> Vec<GroupRow> {
@@ -179,7 +197,9 @@ impl Receivers {
             let groups = lan.groups();
             let groups = groups.filter(|group| filter.group.is_none_or(|net| net.contains(group)));
             let groups = BTreeSet::from_iter(groups).into_iter();
-            groups.flat_map(move |group| lan.group_rows(now, group, filter, told, delivered))
+            groups.flat_map(move |group| {
+                lan.group_rows(now, group, filter, expiries, told, delivered)
+            })
         });
         rows.take(filter.row_limit()).collect()
     }

@@ -1,5 +1,6 @@
 //! The `bierd` program.
 
+mod expiries;
 mod reload;
 mod running;
 mod taps;

@@ -8,6 +8,7 @@ use std::time::Instant;
 use anyhow::{Context, anyhow};
 use tracing::info;
 
+use super::expiries::ExpiryReader;
 use super::reload::{Reloader, check_fixed_keys};
 use super::taps::Taps;
 use super::{endpoints, load};
@@ -31,6 +32,7 @@ struct Running {
     netlink: Netlink,
     taps: Taps,
     reloader: Reloader,
+    expiries: ExpiryReader,
     backend: Backend,
 }
 
@@ -74,6 +76,7 @@ impl Running {
             netlink,
             taps: Taps::new(),
             reloader: Reloader::new(file.into()),
+            expiries: ExpiryReader::default(),
             backend,
         })
     }
@@ -98,6 +101,10 @@ impl Running {
                     self.agent.set_alarm("taps", self.taps.problem());
                     match self.host.dispatch(input, &mut self.agent) {
                         Some(Order::Reload(reload)) => self.reloader.request(reload),
+                        Some(Order::ShowGroups(asked)) if self.agent.follows_a_bridge() => {
+                            self.expiries.request(asked);
+                        }
+                        Some(Order::ShowGroups(asked)) => asked.answer(&mut self.agent),
                         Some(Order::Stop) => return Ok(()),
                         None => {}
                     }
@@ -115,6 +122,9 @@ impl Running {
                     }
                 }
                 (config, askers) = self.reloader.next() => self.finish_reload(config, askers),
+                (expiries, asked) = self.expiries.next() => {
+                    asked.answer_with(|filter| self.agent.groups(Instant::now(), filter, &expiries));
+                }
             }
         }
     }

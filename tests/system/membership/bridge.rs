@@ -3,6 +3,7 @@
 use nix::sys::signal::Signal;
 
 use super::*;
+use crate::support::wait_for;
 
 const BRIDGE: &str = "switch = 'router'\nreceivers = 'bridge'";
 
@@ -31,6 +32,66 @@ fn entries_from_before_the_start_and_from_other_programs_are_members() {
     c.sh("bridge mdb add dev lan1 port to-rx2 grp 232.2.2.2 src 10.1.0.11 permanent");
     expect_joins(&lab, &["10.1.0.10,232.1.1.1", "10.1.0.11,232.2.2.2"]);
     lab.node("src").sender(FLOWS[0].1).reach(&[&receiver]);
+}
+
+/// The longest timer of a group's entries and their sources, in seconds, as iproute2 reads it.
+fn longest_timer(router: &Node, group: &str) -> u64 {
+    let table: Value = router.sh("bridge -j -d -s mdb show").parse().unwrap();
+    let entries = rows(&table[0]["mdb"]).iter();
+    let timed = entries
+        .filter(|entry| entry["grp"] == group)
+        .flat_map(|entry| {
+            let sources = entry["source_list"].as_array().into_iter().flatten();
+            sources.chain([entry])
+        });
+    let seconds = |timed: &Value| timed["timer"].as_str().unwrap().trim().parse::<f64>();
+    timed
+        .map(|timed| seconds(timed).unwrap() as u64)
+        .max()
+        .unwrap()
+}
+
+pub fn expiries_are_the_bridges(lab: &Lab) {
+    let [c, rx] = lab.nodes(["c", "rx"]);
+    let expires = |group| c.ctl(&format!("show groups --group {group}"))[0]["expires"].as_u64();
+    let _receivers = [rx.join("239.1.1.1"), rx.join_source(FLOWS[1].0, FLOWS[1].1)];
+    c.wait_ctl("show groups", |table| rows(table).len() == 2);
+    for group in ["239.1.1.1", FLOWS[1].1] {
+        let read = || (expires(group), longest_timer(&c, group));
+        wait_for("the timers to agree", read, |&(ours, its)| {
+            its > 0 && ours == Some(its)
+        });
+    }
+
+    // The kernel does not announce this renewal.
+    let report = igmp_frame(
+        [10, 2, 0, 77],
+        [239, 2, 2, 2],
+        &[0x16, 0, 0, 0, 239, 2, 2, 2],
+    );
+    let old_box = rx.sender_on("eth0");
+    c.sh("ip link set lan1 type bridge mcast_igmp_version 2 mcast_membership_interval 100000");
+    old_box.inject(&report);
+    wait_for(
+        "a join",
+        || expires("239.2.2.2"),
+        |left| matches!(left, Some(900..=1000)),
+    );
+    c.sh("ip link set lan1 type bridge mcast_membership_interval 200000");
+    old_box.inject(&report);
+    wait_for(
+        "a renewal",
+        || expires("239.2.2.2"),
+        |left| matches!(left, Some(1900..=2000)),
+    );
+
+    c.sh("bridge mdb add dev lan1 port to-rx2 grp 239.2.2.2 permanent");
+    assert_eq!(expires("239.2.2.2"), None);
+}
+
+#[test]
+fn a_members_expiry_is_the_bridges_timer_and_a_permanent_one_has_none() {
+    expiries_are_the_bridges(&lab_with(BRIDGE, &[]));
 }
 
 #[test]

@@ -55,7 +55,7 @@ fn every_version(mode: &str) {
         };
         assert!(row["told"] == true && row["version"] == version, "{row}");
         assert_eq!(row["last-reporter"], reporter);
-        assert_eq!(row["expires"].is_u64(), mode != "bridge");
+        assert!(row["expires"].is_u64(), "{row}");
         drop(receiver);
         expect_joins(&lab, &[]);
     }

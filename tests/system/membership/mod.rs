@@ -7,6 +7,7 @@ mod routers;
 
 use serde_json::Value;
 
+pub use self::bridge::expiries_are_the_bridges;
 pub use self::hosts::wait_for_silence;
 use crate::support::igmp::igmp_frame;
 use crate::support::topologies::{FLOWS, LINE, PCE};

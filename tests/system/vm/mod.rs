@@ -1,7 +1,7 @@
 //! What needs Debian's own kernel: its verifier, VLANs and multicast routing. See `scripts/test-vm`.
 
 use crate::forwarding::both_flows_arrive;
-use crate::membership::{force_versions, igmpv2_query, wait_for_silence};
+use crate::membership::{expiries_are_the_bridges, force_versions, igmpv2_query, wait_for_silence};
 use crate::support::topologies::{FLOWS, LINE, PCE};
 use crate::support::{Lab, rows, wait_until};
 
@@ -73,6 +73,20 @@ fn on_a_bridge_that_filters_vlans_only_its_own_is_followed() {
         Vec::from_iter(rows(&c.ctl("show groups")).iter().map(|row| &row["group"])),
         [FLOWS[0].1]
     );
+    // The group has no expiry only in the other VLAN.
+    c.sh(&format!(
+        "bridge mdb add dev lan1 port to-rx2 grp {} vid 20 permanent",
+        FLOWS[0].1
+    ));
+    assert!(c.ctl("show groups")[0]["expires"].is_u64());
+}
+
+#[test]
+#[ignore = "needs scripts/test-vm"]
+fn a_members_expiry_is_the_bridges_timer() {
+    let bridge =
+        "lan = [{ name = 'lan1', hosts = ['rx', 'rx2'], switch = 'router', receivers = 'bridge' }]";
+    expiries_are_the_bridges(&Lab::up(&[LINE, SLOW, bridge]));
 }
 
 /// Newer kernels pass every report up to a socket that asks for all multicast.

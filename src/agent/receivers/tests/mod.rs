@@ -170,6 +170,7 @@ impl Rig {
         let rows = self.receivers.group_rows(
             self.now,
             &Filter::default(),
+            &Default::default(),
             |_| true,
             |_| Default::default(),
         );
