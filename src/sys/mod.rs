@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+pub mod claim;
 pub mod memory;
 pub mod packet;
 pub mod tap;

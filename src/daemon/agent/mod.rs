@@ -8,15 +8,16 @@ mod taps;
 use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use clap::Parser;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::options::{AgentOptions, verdict};
 use super::transport::pceps;
 use super::{host::Endpoints, journal};
 use crate::config::agent::{AgentConfig, Router};
 use crate::forward;
+use crate::sys::claim::Claim;
 
 pub fn main() -> ExitCode {
     let options = AgentOptions::parse();
@@ -38,6 +39,18 @@ fn load(file: &Path) -> anyhow::Result<AgentConfig> {
     Ok(config)
 }
 
+/// Whatever their paths, two agents would take each other's hooks, or both forward each packet.
+fn claim_namespace() -> anyhow::Result<Option<Claim>> {
+    match Claim::take() {
+        Ok(None) => bail!("another bierd is already running in this network namespace"),
+        Ok(claim) => Ok(claim),
+        Err(error) => {
+            warn!("cannot tell whether another bierd runs in this network namespace: {error}");
+            Ok(None)
+        }
+    }
+}
+
 fn flush(file: &Path) -> anyhow::Result<()> {
     // A package is removed in the same way whether or not it was ever configured.
     let unconfigured = file == AgentOptions::parse_from(["bierd"]).config && !file.exists();
@@ -45,7 +58,10 @@ fn flush(file: &Path) -> anyhow::Result<()> {
         true => (Router::default_state_dir(), Router::default_pin_dir()),
         false => AgentConfig::state_and_pin_dirs(file)?,
     };
-    journal::erase(&state_dir, || Ok(forward::flush(&pin_dir)?))?;
+    journal::erase(&state_dir, || {
+        let _claim = claim_namespace().context("nothing was flushed")?;
+        Ok(forward::flush(&pin_dir)?)
+    })?;
     info!("flushed: this router forwards no BIER, and has no saved state");
     Ok(())
 }

@@ -11,7 +11,7 @@ use tracing::info;
 use super::expiries::ExpiryReader;
 use super::reload::{Reloader, check_fixed_keys};
 use super::taps::Taps;
-use super::{endpoints, load};
+use super::{claim_namespace, endpoints, load};
 use crate::agent::{Agent, Output};
 use crate::api::Service;
 use crate::config::agent::AgentConfig;
@@ -20,6 +20,7 @@ use crate::daemon::journal::{Condition, Journal};
 use crate::forward;
 use crate::model::tables::Backend;
 use crate::netlink::Netlink;
+use crate::sys::claim::Claim;
 use crate::sys::memory;
 
 const SET_ASIDE: &str = "state-set-aside";
@@ -34,6 +35,7 @@ struct Running {
     reloader: Reloader,
     expiries: ExpiryReader,
     backend: Backend,
+    _claim: Option<Claim>,
 }
 
 pub async fn run(file: &Path) -> anyhow::Result<()> {
@@ -47,7 +49,8 @@ impl Running {
     fn start(file: &Path) -> anyhow::Result<Self> {
         let config = Arc::new(load(file)?);
         let router = &config.router;
-        // The journal's lock comes first, so that a second agent touches nothing of the first's.
+        // The locks come first, so that a second agent touches nothing of the first's.
+        let claim = claim_namespace()?;
         let (journal, recovered) = Journal::open(&router.state_dir)?;
         let host = Host::start(&endpoints(&config))?;
         let netlink = Netlink::start().context("cannot follow the kernel over netlink")?;
@@ -78,6 +81,7 @@ impl Running {
             reloader: Reloader::new(file.into()),
             expiries: ExpiryReader::default(),
             backend,
+            _claim: claim,
         })
     }
 

@@ -14,6 +14,7 @@ use std::path::PathBuf;
 use aya::programs::{SchedClassifier, TcAttachType};
 use serde_json::Value;
 
+pub use self::restart::refuse_an_agent_with_paths_of_its_own;
 pub use self::scale::zap_while;
 use crate::support::topologies::{LINE, PCE};
 use crate::support::{Frame, Lab, Node, Receiver, Stream, outcome, program, rows, wait_until};

@@ -102,7 +102,7 @@ fn sigterm_leaves_forwarding_and_flush_removes_it() {
     let refusal = bierd(&a, &[], &["--flush"]).unwrap_err();
     assert!(refusal.contains("already running"), "{refusal}");
     a.configure("router.state-dir = 'elsewhere'");
-    let refusal = bierd(&a, &[], &["--flush"]).unwrap_err();
+    let refusal = bierd(&a, &["unshare", "--net"], &["--flush"]).unwrap_err();
     assert!(refusal.contains("another agent is using"), "{refusal}");
     a.configure("router.state-dir = 'state'");
     a.stop();
@@ -136,13 +136,38 @@ fn a_second_agent_is_refused_and_disturbs_nothing() {
     let lab = line(&[]);
     let channel = Channel::start(&lab);
     let a = lab.node("a");
-    let refusal = bierd(&a, &[], &[]).unwrap_err();
-    assert!(
-        refusal.contains("another bierd is already running"),
-        "{refusal}"
-    );
+    // From another namespace, only the state's lock is in its way.
+    for wrapper in [&[][..], &["unshare", "--net"]] {
+        let refusal = bierd(&a, wrapper, &[]).unwrap_err();
+        assert!(
+            refusal.contains("another bierd is already running"),
+            "{refusal}"
+        );
+    }
     assert_eq!(a.ctl("status")["ready"], true);
     channel.assert_whole();
+}
+
+pub fn refuse_an_agent_with_paths_of_its_own(router: &Node) {
+    let config = fs::read(router.config_file()).unwrap();
+    router.configure(
+        "router = { state-dir = 'other', control-socket = 'other.sock', pin-dir = '../pins.bpf/other' }",
+    );
+    for options in [&[][..], &["--flush"]] {
+        let refusal = bierd(router, &[], options).unwrap_err();
+        assert!(refusal.contains("in this network namespace"), "{refusal}");
+    }
+    fs::write(router.config_file(), config).unwrap();
+}
+
+#[test]
+fn a_second_agent_with_paths_of_its_own_is_refused_and_doubles_nothing() {
+    for forwarder in ["userspace", "kernel"] {
+        let lab = line(&[&format!("lab.config.router.forwarder = '{forwarder}'")]);
+        let channel = Channel::start(&lab);
+        refuse_an_agent_with_paths_of_its_own(&lab.node("b"));
+        channel.assert_whole();
+    }
 }
 
 #[test]

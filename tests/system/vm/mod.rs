@@ -2,6 +2,7 @@
 
 use crate::forwarding::both_flows_arrive;
 use crate::membership::{expiries_are_the_bridges, force_versions, igmpv2_query, wait_for_silence};
+use crate::operations::refuse_an_agent_with_paths_of_its_own;
 use crate::support::topologies::{FLOWS, LINE, PCE};
 use crate::support::{Lab, rows, wait_until};
 
@@ -20,6 +21,7 @@ fn the_main_job_runs_and_goes_on_through_a_kill() {
     a.kill();
     a.start();
     a.ctl("wait");
+    refuse_an_agent_with_paths_of_its_own(&a);
     receiver.expect(stream.stop());
 }
 
