@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use crate::measure::{Sample, heading, memory, verdict};
 use crate::support::frr::Pathd;
 use crate::support::script::*;
-use crate::support::topologies::{FIGURE_1, FLOWS, LINE, PCE};
-use crate::support::{Capture, Lab, Listener, Node, Peer, rows};
+use crate::support::topologies::{FIGURE_1, FLOWS, LINE, PCE, SECOND_INGRESS};
+use crate::support::{Capture, Lab, Listener, Node, Peer, Receiver, rows, wait_for};
 use crate::wire::*;
 
 const ROUNDS: u32 = 9;
@@ -205,7 +205,17 @@ fn initiate_to_report() {
     );
 }
 
-/// In milliseconds, from the packets lost.
+/// The longest silence, in milliseconds, once traffic has returned.
+fn gap(receiver: &Receiver) -> f64 {
+    let tally = wait_for(
+        "traffic to return",
+        || receiver.tally(),
+        |tally| tally.lost > 0,
+    );
+    assert_eq!(tally.duplicated, 0);
+    tally.longest_gap * 1e3
+}
+
 fn gap_after_a_failure(cut: fn(&Node)) -> Sample {
     Sample::from_iter((0..5).map(|_| {
         let lab = Lab::up(&[FIGURE_1, "lab.topology = 'bgp-ls'"]);
@@ -226,13 +236,22 @@ fn gap_after_a_failure(cut: fn(&Node)) -> Sample {
         let _stream = sender.stream(10_000);
         receiver.wait_more(1000);
         cut(&lab.node(parent));
-        crate::support::wait_for(
-            "traffic to return",
-            || receiver.tally(),
-            |tally| tally.lost > 0,
-        )
-        .longest_gap
-            * 1e3
+        gap(&receiver)
+    }))
+}
+
+fn gap_after_an_ingress_loses_its_source(standby: &str) -> Sample {
+    let keys = format!("pce = [{{ name = 'pce', config.source.standby = '{standby}' }}]");
+    Sample::from_iter((0..5).map(|_| {
+        let lab = Lab::up(&[LINE, SECOND_INGRESS, &keys]);
+        let (sender, receiver) = lab.channel(FLOWS[0]);
+        let _stream = sender.stream(10_000);
+        // Whichever ingress the egress has chosen, one of these cuts it off.
+        for (router, state) in [("a", "down"), ("a", "up"), ("d", "down")] {
+            receiver.wait_more(5000);
+            lab.node(router).sh(&format!("ip link set lan0 {state}"));
+        }
+        gap(&receiver)
     }))
 }
 
@@ -283,6 +302,12 @@ pub fn run() {
         "| gap after a link goes silent, ms | {} |",
         gap_after_a_failure(|router| router.mute("to-h"))
     );
+    for standby in ["hot", "cold"] {
+        println!(
+            "| gap until a {standby} standby ingress takes over, ms | {} |",
+            gap_after_an_ingress_loses_its_source(standby)
+        );
+    }
     println!(
         "| channel changes a second | {:.0} |",
         channel_changes().median()

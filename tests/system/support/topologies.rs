@@ -32,3 +32,12 @@ lan = [
   { name = "lan1", routers = ["c"], hosts = ["rx"], receivers = "querier" },
 ]
 "#;
+
+/// A layer for `LINE`: router `d` is on `lan0` too, and reaches `c` by `b`, or directly at a higher cost.
+pub const SECOND_INGRESS: &str = "
+router = [{ name = 'd', bfr-prefix = '192.0.2.4', bfr-id = 4, decap = [4] }]
+link = [
+  { ends = ['d', 'b'], bits = [[14, 13]] },
+  { ends = ['d', 'c'], bits = [[16, 15]], metric = 9 },
+]
+lan = [{ name = 'lan0', routers = ['a', 'd'] }]";
