@@ -4,10 +4,11 @@
 //! but any user could take its name, and so keep the agent from starting.
 
 use std::io;
-use std::mem::size_of_val;
-use std::os::fd::AsRawFd;
 
+use nix::errno::Errno;
 use socket2::{Domain, Protocol, Socket, Type};
+
+use super::option::set_option;
 
 /// Both the group and its protocol. It is too low for an EtherType, so no frame ever matches.
 /// Agents of different versions exclude each other only while it stays the same.
@@ -27,15 +28,10 @@ impl Claim {
             type_flags: libc::PACKET_FANOUT_HASH as u16,
             max_num_members: 1,
         };
-        let (fd, length) = (socket.as_raw_fd(), size_of_val(&group) as u32);
-        let (level, name) = (libc::SOL_PACKET, libc::PACKET_FANOUT);
-        // SAFETY: the pointer and the length describe `group`.
-        if unsafe { libc::setsockopt(fd, level, name, (&raw const group).cast(), length) } == 0 {
-            return Ok(Some(Self { _socket: socket }));
-        }
-        match io::Error::last_os_error() {
-            full if full.raw_os_error() == Some(libc::ENOSPC) => Ok(None),
-            error => Err(error),
+        match set_option(&socket, libc::SOL_PACKET, libc::PACKET_FANOUT, &group) {
+            Ok(()) => Ok(Some(Self { _socket: socket })),
+            Err(Errno::ENOSPC) => Ok(None),
+            Err(error) => Err(error.into()),
         }
     }
 }

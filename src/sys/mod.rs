@@ -4,6 +4,7 @@
 
 pub mod claim;
 pub mod memory;
+mod option;
 pub mod packet;
 pub mod tap;
 pub mod tcp;

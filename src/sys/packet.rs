@@ -1,13 +1,15 @@
 //! Packet sockets that move whole Ethernet frames, a batch for each system call.
 
 use std::io;
-use std::mem::{size_of, size_of_val, zeroed};
+use std::mem::{size_of_val, zeroed};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::ptr;
 use std::time::Duration;
 
 use libc::c_int;
 use socket2::{Domain, SockFilter, Socket, Type};
+
+use super::option::set_option;
 
 /// The most frames that one system call moves.
 pub const BATCH: usize = 64;
@@ -69,11 +71,7 @@ impl PacketSocket {
     }
 
     fn set(&self, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
-        let (fd, length) = (self.0.as_raw_fd(), size_of::<c_int>() as u32);
-        // SAFETY: the pointer and the length describe `value`.
-        let result =
-            unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), length) };
-        checked(result).map(drop)
+        Ok(set_option(&self.0, level, name, &value)?)
     }
 
     fn bind(&self, ifindex: u32, protocol: u16) -> io::Result<()> {

@@ -10,6 +10,8 @@ use socket2::{Domain, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::option::set_option;
+
 /// The kernel doubles this, which then holds a burst of some 16,000 small frames.
 const BUFFER: usize = 8 << 20;
 
@@ -98,13 +100,7 @@ impl TapSocket {
     }
 
     fn set_option<T>(&self, name: i32, value: &T) -> io::Result<()> {
-        let (pointer, length) = (std::ptr::from_ref(value).cast(), size_of::<T>() as u32);
-        // SAFETY: the kernel reads at most `length` bytes, which `value` has.
-        match unsafe { libc::setsockopt(self.as_raw_fd(), libc::SOL_PACKET, name, pointer, length) }
-        {
-            0 => Ok(()),
-            _ => Err(io::Error::last_os_error()),
-        }
+        Ok(set_option(&self.socket, libc::SOL_PACKET, name, value)?)
     }
 }
 

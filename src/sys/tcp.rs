@@ -1,10 +1,12 @@
 //! TCP-MD5 signatures (RFC 2385).
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsFd;
 
 use ipnet::IpNet;
 use socket2::{SockAddr, SockAddrStorage};
+
+use super::option::set_option;
 
 /// `struct tcp_md5sig` of `linux/tcp.h`.
 #[repr(C)]
@@ -35,22 +37,10 @@ pub fn set_md5_key(socket: &impl AsFd, peers: IpNet, key: &[u8]) -> io::Result<(
         .get_mut(..key.len())
         .ok_or_else(|| io::Error::other("a TCP-MD5 key has at most 80 octets"))?
         .copy_from_slice(key);
-    // SAFETY: the pointer and length describe `option`, which has the kernel's layout and no padding.
-    let result = unsafe {
-        libc::setsockopt(
-            socket.as_fd().as_raw_fd(),
-            libc::IPPROTO_TCP,
-            libc::TCP_MD5SIG_EXT,
-            (&raw const option).cast(),
-            size_of::<Md5Sig>() as libc::socklen_t,
-        )
-    };
-    nix::errno::Errno::result(result)
-        .map(drop)
-        .map_err(|errno| {
-            io::Error::other(format!(
-                "the kernel refused the TCP-MD5 key: {}",
-                errno.desc()
-            ))
-        })
+    set_option(socket, libc::IPPROTO_TCP, libc::TCP_MD5SIG_EXT, &option).map_err(|errno| {
+        io::Error::other(format!(
+            "the kernel refused the TCP-MD5 key: {}",
+            errno.desc()
+        ))
+    })
 }
