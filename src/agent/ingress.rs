@@ -128,9 +128,8 @@ impl Ingress {
                 sub_domain.bsl
             ));
         }
-        let set_of = |bit| sub_domain.bsl.locate(bit).0;
-        for set in tree.bits().chunk_by(|&a, &b| set_of(a) == set_of(b)) {
-            let si = set_of(set[0]);
+        for set in tree.bits_by_set(sub_domain.bsl) {
+            let si = sub_domain.bsl.locate(set[0]).0;
             if si > sub_domain.max_si.into() {
                 return Err(format!("set {si} is past the max-si of sub-domain {id}"));
             }
