@@ -8,13 +8,14 @@ use super::advert::{Advert, AdvertId, Learned};
 use super::codec::{Cease, Notification};
 use super::peer::{Peer, PeerView, Shared};
 use super::{Local, Settings};
+use crate::model::Deadlines;
 use crate::model::stream::{StreamAction, StreamEvent, StreamId};
 
 #[derive(Default)]
 pub struct Speaker {
     local: Option<Local>,
     peers: BTreeMap<IpAddr, Peer>,
-    timers: BTreeSet<(Instant, IpAddr)>,
+    timers: Deadlines<IpAddr>,
     /// Peers that may have something to send.
     touched: BTreeSet<IpAddr>,
     shared: Shared,
@@ -65,12 +66,8 @@ impl Speaker {
         let Some(peer) = self.peers.get_mut(&address) else {
             return;
         };
-        if let Some(due) = peer.deadline() {
-            self.timers.remove(&(due, address));
-        }
         change(peer, &mut self.shared);
-        self.timers
-            .extend(peer.deadline().map(|due| (due, address)));
+        self.timers.set(address, peer.deadline());
         self.touched.insert(address);
         if !peer.is_needed() {
             self.peers.remove(&address);
@@ -129,12 +126,11 @@ impl Speaker {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.timers.first().map(|(due, _)| *due)
+        self.timers.next()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        let due = self.timers.iter().take_while(|(due, _)| *due <= now);
-        for address in Vec::from_iter(due.map(|(_, address)| *address)) {
+        for address in Vec::from_iter(std::iter::from_fn(|| self.timers.pop_due(now))) {
             self.with_peer(address, |peer, shared| peer.handle_timeout(now, shared));
         }
     }
@@ -158,7 +154,7 @@ impl Speaker {
         self.end_sessions(now, cease);
         self.local = None;
         self.peers.clear();
-        self.timers.clear();
+        self.timers = Deadlines::default();
     }
 
     /// Without the time, there are no uptimes.
