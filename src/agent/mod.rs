@@ -9,27 +9,25 @@
 //! Each part takes events and only notes what they change. [`Agent::advance`] then passes the
 //! results along, once for each batch of events.
 
-mod deliveries;
+mod dataplane;
 mod fabric;
-mod ingress;
-mod inspect;
+mod northbound;
 mod pcc;
 mod receivers;
-mod takeover;
+
 #[cfg(test)]
 mod tests;
-mod why;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use self::deliveries::Deliveries;
+use self::dataplane::Dataplane;
 use self::fabric::Fabric;
-use self::ingress::Ingress;
+
 use self::pcc::Pcc;
 use self::receivers::Receivers;
-use self::takeover::Takeover;
+
 use crate::api::{Reply, Request, Sample, Service};
 use crate::bgpls::Speaker;
 use crate::config::agent::AgentConfig;
@@ -38,9 +36,6 @@ use crate::model::stream::{Protocol, StreamAction, StreamEvent, StreamId};
 use crate::model::tables::Forwarder;
 use crate::model::{Json, Records};
 use crate::pcep::CodePoints;
-
-/// Between attempts at what the forwarder refused.
-const RETRY: Duration = Duration::from_secs(1);
 
 /// What the agent needs of its daemon, beside streams.
 #[derive(Clone, Debug, PartialEq)]
@@ -58,20 +53,20 @@ pub struct Agent {
     born: Instant,
     fabric: Fabric,
     receivers: Receivers,
-    deliveries: Deliveries,
+    dataplane: Dataplane,
     pcc: Pcc,
     speaker: Speaker,
-    takeover: Takeover,
+    /// The records of membership, until there are links to restore them on.
+    saved_members: Option<Records>,
     outputs: VecDeque<Output>,
     /// Something has happened since the last `advance`.
     pending: bool,
     /// The links or the config have changed since the LANs were configured.
     lans_stale: bool,
-    retry_at: Option<Instant>,
-    collect_at: Option<Instant>,
+
     /// Problems that only the daemon can see, by a name of its choosing.
     alarms: BTreeMap<&'static str, String>,
-    looks: why::Looks,
+    looks: northbound::why::Looks,
 }
 
 impl Agent {
@@ -80,32 +75,33 @@ impl Agent {
         now: Instant,
         config: Arc<AgentConfig>,
         forwarder: Box<dyn Forwarder>,
-        saved: Records,
+        mut saved: Records,
         seed: u64,
     ) -> Self {
-        let (takeover, lsps) = Takeover::new(saved, forwarder.has_inherited());
-        let mut pcc = Pcc::new(now, config.clone(), Ingress::new(config.clone(), forwarder));
-        let useless = pcc.restore(lsps);
-        pcc.configure(now, config.clone());
+        let mut dataplane = Dataplane::new(config.clone(), forwarder, &mut saved);
+        let members = saved
+            .extract_if(.., |key, _| key.starts_with("group/"))
+            .collect();
+        let mut pcc = Pcc::new(now, config.clone());
+        let useless = pcc.restore(&mut dataplane, saved);
+        pcc.configure(&mut dataplane, now, config.clone());
         Self {
             born: now,
             fabric: Fabric::new(now, config.clone()),
             receivers: Receivers::new(seed),
-            deliveries: Deliveries::default(),
+            dataplane,
             pcc,
             speaker: Speaker::new(),
             outputs: useless
                 .into_iter()
                 .map(|key| Output::Save(key, None))
-                .chain(takeover.completion())
                 .collect(),
-            takeover,
+            saved_members: Some(members),
             pending: true,
             lans_stale: true,
-            retry_at: None,
-            collect_at: None,
+
             alarms: BTreeMap::new(),
-            looks: why::Looks::default(),
+            looks: northbound::why::Looks::default(),
             config,
         }
     }
@@ -114,8 +110,9 @@ impl Agent {
         self.config = config.clone();
         self.fabric.configure(now, config.clone());
         // A path may be for a BIFT that is new too.
-        self.fabric.apply(now, &mut *self.pcc.ingress.forwarder);
-        self.pcc.configure(now, config);
+        self.fabric.apply(now, self.dataplane.forwarder_mut());
+        self.dataplane.configure(config.clone());
+        self.pcc.configure(&mut self.dataplane, now, config);
         (self.pending, self.lans_stale) = (true, true);
         self.advance(now);
         if self.is_started() {
@@ -154,8 +151,9 @@ impl Agent {
     pub fn poll(&mut self, now: Instant) -> Option<Output> {
         self.advance(now);
         let save = || {
-            self.pcc
+            self.dataplane
                 .poll_save()
+                .or_else(|| self.pcc.poll_save())
                 .map(|(key, value)| Output::Save(key, value))
         };
         self.outputs.pop_front().or_else(save)
@@ -169,7 +167,24 @@ impl Agent {
     }
 
     fn forwarder(&self) -> &dyn Forwarder {
-        &*self.pcc.ingress.forwarder
+        self.dataplane.forwarder()
+    }
+
+    pub fn is_started(&self) -> bool {
+        self.dataplane.is_started()
+    }
+
+    /// Without a state file, the forwarder's own deliveries say who the members were.
+    fn recall_members(&mut self, now: Instant) {
+        let Some(records) = self.saved_members.take() else {
+            return;
+        };
+        for (key, value) in records {
+            self.receivers.restore(now, &key, value);
+        }
+        if let Some(deliveries) = self.dataplane.unrecorded_deliveries() {
+            self.receivers.presume_from(now, deliveries);
+        }
     }
 
     fn configure_lans(&mut self, now: Instant) {
@@ -177,7 +192,8 @@ impl Agent {
             self.receivers
                 .configure(now, &self.config, self.fabric.links());
             self.recall_members(now);
-            self.pcc.configure_sources(now, self.fabric.links());
+            self.pcc
+                .configure_sources(&mut self.dataplane, now, self.fabric.links());
         }
     }
 
@@ -185,7 +201,7 @@ impl Agent {
         if !std::mem::take(&mut self.pending) {
             return;
         }
-        self.fabric.apply(now, &mut *self.pcc.ingress.forwarder);
+        self.fabric.apply(now, self.dataplane.forwarder_mut());
         while let Some(output) = self.fabric.poll() {
             match output {
                 fabric::Output::Interest(interest) => {
@@ -202,8 +218,9 @@ impl Agent {
             }
         }
         self.configure_lans(now);
-        self.pcc
-            .take_forwarded(|flow, held| self.receivers.set_upstream(now, flow, held));
+        self.pcc.take_forwarded(&mut self.dataplane, |flow, held| {
+            self.receivers.set_upstream(now, flow, held)
+        });
         while let Some(output) = self.receivers.poll() {
             match output {
                 receivers::Output::Frame(ifindex, frame) => {
@@ -212,19 +229,20 @@ impl Agent {
                 receivers::Output::Save(key, value) => {
                     self.outputs.push_back(Output::Save(key, value))
                 }
-                receivers::Output::Delivery(key, ports) => {
-                    self.deliveries
-                        .set(&mut *self.pcc.ingress.forwarder, key, ports)
-                }
+                receivers::Output::Delivery(key, ports) => self.dataplane.set_delivery(key, ports),
                 receivers::Output::Join(membership) => self.pcc.join(now, membership),
-                receivers::Output::Leave(membership) => self.pcc.leave(now, membership),
+                receivers::Output::Leave(membership) => {
+                    self.pcc.leave(&mut self.dataplane, now, membership)
+                }
             }
         }
-        self.take_over(now);
-        self.collect_at = self.pcc.ingress.forwarder.collect_garbage(now);
-        if !self.deliveries.is_settled() || self.pcc.ingress.failures().is_some() {
-            self.retry_at.get_or_insert(now + RETRY);
+        if !self.is_started() && self.fabric.is_programmed() {
+            self.dataplane.start(now);
+            self.pcc.start(&mut self.dataplane, now);
+            self.configure_speaker(now);
         }
+        self.dataplane
+            .advance(now, |time| self.pcc.when_served_for(time));
     }
 }
 
@@ -232,7 +250,7 @@ impl Service for Agent {
     fn handle_stream(&mut self, now: Instant, id: StreamId, event: StreamEvent) {
         self.pending = true;
         match id.protocol {
-            Protocol::Pcep => self.pcc.handle_stream(now, id, event),
+            Protocol::Pcep => self.pcc.handle_stream(&mut self.dataplane, now, id, event),
             Protocol::Bgp => self.speaker.handle_stream(now, id, event),
         }
     }
@@ -243,19 +261,16 @@ impl Service for Agent {
         let members = |membership: &_| self.receivers.members(membership);
         self.speaker
             .poll_stream(now)
-            .or_else(|| self.pcc.poll_stream(now, &members))
+            .or_else(|| self.pcc.poll_stream(&mut self.dataplane, now, &members))
     }
 
     fn handle_timeout(&mut self, now: Instant) {
         self.pending = true;
         self.fabric.handle_timeout(now);
         self.receivers.handle_timeout(now);
-        self.pcc.handle_timeout(now);
+        self.pcc.handle_timeout(&mut self.dataplane, now);
         self.speaker.handle_timeout(now);
-        if self.retry_at.take_if(|at| *at <= now).is_some() {
-            self.deliveries.retry(&mut *self.pcc.ingress.forwarder);
-            self.pcc.ingress.retry_failed();
-        }
+        self.dataplane.handle_timeout(now);
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -264,9 +279,8 @@ impl Service for Agent {
             self.receivers.deadline(),
             self.pcc.deadline(),
             self.speaker.deadline(),
-            self.takeover_deadline(),
-            self.retry_at,
-            self.collect_at,
+            self.dataplane
+                .deadline(|time| self.pcc.when_served_for(time)),
         ];
         deadlines.into_iter().flatten().min()
     }

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::Pcc;
 use super::lsp::{Body, Control, Lsp, Path};
+use crate::agent::dataplane::Dataplane;
 use crate::bier::Tree;
 use crate::config::agent::{self, AgentConfig};
 use crate::pcep::object::{NoPath, Notification, Setup, SrpFlow};
@@ -43,19 +44,19 @@ fn path_of(entry: &agent::Path, config: &AgentConfig) -> Path {
 
 impl Pcc {
     /// New entries claim their flows before old ones let go, so a renamed path loses nothing.
-    pub(super) fn configure_paths(&mut self) {
+    pub(super) fn configure_paths(&mut self, dataplane: &mut Dataplane) {
         let config = self.config.clone();
         let kept: HashSet<u32> = (config.paths.iter())
-            .filter_map(|entry| self.configure_path(path_of(entry, &config)))
+            .filter_map(|entry| self.configure_path(dataplane, path_of(entry, &config)))
             .collect();
         for id in self.ids_where(|lsp| lsp.path().is_some() && !lsp.is_initiated()) {
             if !kept.contains(&id) {
-                self.remove(id);
+                self.remove(dataplane, id);
             }
         }
     }
 
-    fn configure_path(&mut self, mut new: Path) -> Option<u32> {
+    fn configure_path(&mut self, dataplane: &mut Dataplane, mut new: Path) -> Option<u32> {
         let namesake = self.paths.get(&new.name).copied();
         let namesake = namesake.and_then(|id| Some((id, self.live(id)?.path()?)));
         let id = match namesake {
@@ -66,9 +67,9 @@ impl Pcc {
                     // After a restart it is listed, but its flow is not yet claimed.
                     if old
                         .flows()
-                        .any(|flow| !self.ingress.is_live(flow, old.claimant(id)))
+                        .any(|flow| !dataplane.flows().is_live(flow, old.claimant(id)))
                     {
-                        self.force_path(id, old.clone());
+                        self.force_path(dataplane, id, old.clone());
                     }
                     return Some(id);
                 }
@@ -82,13 +83,13 @@ impl Pcc {
                 displaced
                     .map(|(id, _)| id)
                     .into_iter()
-                    .for_each(|id| self.remove(id));
+                    .for_each(|id| self.remove(dataplane, id));
                 let blank = Path::new(new.name.clone(), new.control, new.sub_domain);
                 self.insert(Body::Path(Box::new(blank)))?
             }
         };
         let is_static = new.control == Control::Static;
-        self.force_path(id, new);
+        self.force_path(dataplane, id, new);
         match is_static {
             true => {
                 self.hand_over(id, None);
@@ -124,7 +125,12 @@ impl Pcc {
         }
     }
 
-    pub(super) fn handle_reply(&mut self, index: usize, item: &Item) -> Result<(), Fault> {
+    pub(super) fn handle_reply(
+        &mut self,
+        dataplane: &mut Dataplane,
+        index: usize,
+        item: &Item,
+    ) -> Result<(), Fault> {
         let Some((id, asked)) = self.take_request(index, item.rp.map(|rp| rp.id)) else {
             let now = self.now;
             self.peers[index]
@@ -148,28 +154,35 @@ impl Pcc {
             )),
             (no_path, _) => no_path.map(|no_path| no_path.describe().into()),
         };
-        match self.tree_of(item) {
-            Ok(Some(tree)) => self.conclude_request(id, Some(tree), shortfall),
+        match self.tree_of(dataplane, item) {
+            Ok(Some(tree)) => self.conclude_request(dataplane, id, Some(tree), shortfall),
             Ok(None) => {
                 let cause = shortfall.unwrap_or(NoPath::default().describe().into());
-                self.conclude_request(id, None, Some(cause));
+                self.conclude_request(dataplane, id, None, Some(cause));
             }
             Err(fault) => {
                 let cause = format!("the PCE's path was refused: {}", fault.cause);
-                self.conclude_request(id, None, Some(cause));
+                self.conclude_request(dataplane, id, None, Some(cause));
             }
         }
         Ok(())
     }
 
-    pub(super) fn request_failed(&mut self, index: usize, request: Option<u32>, cause: String) {
+    pub(super) fn request_failed(
+        &mut self,
+        dataplane: &mut Dataplane,
+        index: usize,
+        request: Option<u32>,
+        cause: String,
+    ) {
         if let Some((id, _)) = self.take_request(index, request) {
-            self.conclude_request(id, None, Some(cause));
+            self.conclude_request(dataplane, id, None, Some(cause));
         }
     }
 
     pub(super) fn handle_notice(
         &mut self,
+        dataplane: &mut Dataplane,
         index: usize,
         notice: Notification,
         request: Option<u32>,
@@ -183,12 +196,15 @@ impl Pcc {
                     .duration
                     .map_or(LONGEST_OVERLOAD, |given| given.min(LONGEST_OVERLOAD));
                 work.overloaded_until = Some(self.now + Duration::from_secs(seconds.into()));
-                self.request_failed(index, request, "the PCE is overloaded".into());
+                self.request_failed(dataplane, index, request, "the PCE is overloaded".into());
             }
             Notification::OVERLOAD_ENDED => work.overloaded_until = None,
-            Notification::PCE_CANCELS => {
-                self.request_failed(index, request, "the PCE cancelled the request".into())
-            }
+            Notification::PCE_CANCELS => self.request_failed(
+                dataplane,
+                index,
+                request,
+                "the PCE cancelled the request".into(),
+            ),
             Notification::RESOURCE_LIMIT => {
                 // RFC 8231 section 5.6: the session ends, and the back-off spaces the attempts.
                 let cause = "the PCE has reached its limit on LSPs from this router";
@@ -209,7 +225,13 @@ impl Pcc {
     }
 
     /// Without a new tree the old one stays. A delegated path is the PCE's to repair from here on.
-    fn conclude_request(&mut self, id: u32, tree: Option<Tree>, trouble: Option<String>) {
+    fn conclude_request(
+        &mut self,
+        dataplane: &mut Dataplane,
+        id: u32,
+        tree: Option<Tree>,
+        trouble: Option<String>,
+    ) {
         let Some(mut path) = self.live(id).and_then(Lsp::path).cloned() else {
             return;
         };
@@ -218,6 +240,6 @@ impl Pcc {
         path.tree = tree.or(path.tree);
         path.trouble = trouble.map(Into::into);
         path.awaits_reply = false;
-        self.force_path(id, path);
+        self.force_path(dataplane, id, path);
     }
 }

@@ -9,6 +9,7 @@ use super::Pcc;
 use super::lsp::{Body, Control, Lsp};
 use super::peer::{Peer, Slot};
 use super::saved::Record;
+use crate::agent::dataplane::Dataplane;
 
 impl Pcc {
     /// Chooses a delegate if there is none, and finds owners for the orphans.
@@ -133,20 +134,20 @@ impl Pcc {
     }
 
     /// The state timeout has passed for an orphan, or for a registration's stale FIs.
-    pub(super) fn expire(&mut self, id: u32) {
+    pub(super) fn expire(&mut self, dataplane: &mut Dataplane, id: u32) {
         match self.live(id).map(|lsp| &lsp.body) {
-            Some(Body::Source(_)) => {
-                self.drop_indications(id, |indication, si| indication.stale_sets.contains(&si))
-            }
+            Some(Body::Source(_)) => self.drop_indications(dataplane, id, |indication, si| {
+                indication.stale_sets.contains(&si)
+            }),
             Some(Body::Path(path)) => {
                 warn!(target: "event", path = %path.label(), "no PCE took the path in time");
                 if path.control == Control::Initiated {
-                    return self.remove(id);
+                    return self.remove(dataplane, id);
                 }
                 let mut stopped = path.as_ref().clone();
                 stopped.tree = None;
                 stopped.trouble = Some("no PCE took the delegation".into());
-                self.force_path(id, stopped);
+                self.force_path(dataplane, id, stopped);
             }
             _ => {}
         }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::Pcc;
 use super::lsp::{Lsp, Registration};
 use super::peer::Peer;
-use crate::agent::ingress::Origin;
+use crate::agent::dataplane::{Dataplane, Origin};
 use crate::api::Step;
 use crate::bier::{Flow, Rd, Tree};
 
@@ -76,8 +76,12 @@ impl Pcc {
     }
 
     /// With the flow that takes the packets, and its trees, unless the step is broken.
-    pub fn explain_path(&self, packet: Flow) -> (Step, Option<(Flow, Vec<Tree>)>) {
-        let Some(flow) = self.ingress.best_match(packet) else {
+    pub fn explain_path(
+        &self,
+        dataplane: &Dataplane,
+        packet: Flow,
+    ) -> (Step, Option<(Flow, Vec<Tree>)>) {
+        let Some(flow) = dataplane.flows().best_match(packet) else {
             let advice = match self.peers.iter().any(Peer::is_usable) {
                 true => ASK_THE_PCE.into(),
                 false => self
@@ -91,7 +95,7 @@ impl Pcc {
                 None,
             );
         };
-        let claims = self.ingress.claims(flow);
+        let claims = dataplane.flows().claims(flow);
         let trees: Vec<Tree> = claims
             .iter()
             .filter(|claim| claim.live)
@@ -102,7 +106,8 @@ impl Pcc {
         let name = lsp.map(|(_, lsp)| Lsp::name(lsp)).unwrap_or_default();
         let name = String::from_utf8_lossy(&name);
         if trees.is_empty() {
-            let problem = lsp.and_then(|(by, lsp)| self.path_problem(by.plsp_id, lsp, lsp.path()?));
+            let problem = lsp
+                .and_then(|(by, lsp)| self.path_problem(dataplane, by.plsp_id, lsp, lsp.path()?));
             let problem = problem.unwrap_or("the forwarder does not hold it".into());
             let advice = "See `bierctl status` here, and `bierctl why` on the PCE.";
             return (

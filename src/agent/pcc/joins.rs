@@ -7,6 +7,7 @@ use tracing::debug;
 use super::Pcc;
 use super::lsp::Body;
 use super::peer::Joins;
+use crate::agent::dataplane::Dataplane;
 use crate::agent::receivers::Membership;
 use crate::bier::Flow;
 
@@ -28,11 +29,11 @@ impl Pcc {
         id.into_iter().for_each(|id| self.schedule_count(id));
     }
 
-    pub fn leave(&mut self, now: Instant, membership: Membership) {
+    pub fn leave(&mut self, dataplane: &mut Dataplane, now: Instant, membership: Membership) {
         self.now = now;
         debug!(target: "event", flow = %membership.flow, "leave");
         if let Some(&id) = self.joins.get(&membership) {
-            self.remove(id);
+            self.remove(dataplane, id);
         }
     }
 

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::peer::{Slot, Slots};
-use crate::agent::ingress::{Claimant, Origin};
+use crate::agent::dataplane::{Claimant, Origin};
 use crate::agent::receivers::Membership;
 use crate::bier::{Flow, Objective, Rd, Tree};
 use crate::model::Secret;

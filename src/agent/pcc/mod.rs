@@ -33,7 +33,7 @@ use self::lsp::{Body, Lsp, SourceKey};
 use self::peer::{Peer, Slot};
 use self::saved::Record;
 use self::timers::{ServiceClock, Timers};
-use super::ingress::{Change, Ingress};
+use super::dataplane::{Change, Dataplane};
 use super::receivers::Membership;
 use crate::bier::{Bsl, Flow};
 use crate::config::agent::AgentConfig;
@@ -50,7 +50,6 @@ fn bsl_of(config: &AgentConfig, sub_domain: u8) -> Bsl {
 }
 
 pub struct Pcc {
-    pub ingress: Ingress,
     config: Arc<AgentConfig>,
     now: Instant,
 
@@ -82,9 +81,8 @@ pub struct Pcc {
 }
 
 impl Pcc {
-    pub fn new(now: Instant, config: Arc<AgentConfig>, ingress: Ingress) -> Self {
+    pub fn new(now: Instant, config: Arc<AgentConfig>) -> Self {
         let mut pcc = Self {
-            ingress,
             config,
             now,
             peers: Vec::new(),
@@ -110,12 +108,11 @@ impl Pcc {
     }
 
     /// Also follows `restore`, so that the config is a change to what was saved.
-    pub fn configure(&mut self, now: Instant, config: Arc<AgentConfig>) {
+    pub fn configure(&mut self, dataplane: &mut Dataplane, now: Instant, config: Arc<AgentConfig>) {
         self.now = now;
         let old = std::mem::replace(&mut self.config, config);
-        self.ingress.configure(self.config.clone());
         self.configure_peers();
-        self.configure_paths();
+        self.configure_paths(dataplane);
         if old.pcep.count_interval != self.config.pcep.count_interval {
             let joins: Vec<u32> = self.joins.values().copied().collect();
             joins.into_iter().for_each(|id| self.schedule_count(id));
@@ -126,10 +123,10 @@ impl Pcc {
     }
 
     /// The forwarder runs and the LANs are known, so there is something true to report.
-    pub fn start(&mut self, now: Instant) {
+    pub fn start(&mut self, dataplane: &mut Dataplane, now: Instant) {
         const GRACE: Duration = Duration::from_secs(1);
         for membership in std::mem::take(&mut self.unconfirmed_joins) {
-            self.leave(now, membership);
+            self.leave(dataplane, now, membership);
         }
         self.dialing = true;
         self.grace_until = Some(now + GRACE);
@@ -145,11 +142,11 @@ impl Pcc {
     }
 
     /// The flows that the forwarder began (true) or ceased to hold since the last call.
-    pub fn take_forwarded(&mut self, mut each: impl FnMut(Flow, bool)) {
-        for change in self.ingress.take_changes() {
+    pub fn take_forwarded(&mut self, dataplane: &mut Dataplane, mut each: impl FnMut(Flow, bool)) {
+        for change in dataplane.take_changes() {
             match change {
                 Change::Forwarded(flow, held) => each(flow, held),
-                Change::Path(id) => self.follow_forwarder(id),
+                Change::Path(id) => self.follow_forwarder(dataplane, id),
             }
         }
     }
@@ -163,11 +160,11 @@ impl Pcc {
             .min()
     }
 
-    pub fn handle_timeout(&mut self, now: Instant) {
+    pub fn handle_timeout(&mut self, dataplane: &mut Dataplane, now: Instant) {
         self.now = now;
         for index in 0..self.peers.len() {
             self.peers[index].handle_timeout(now);
-            self.drain_session(index);
+            self.drain_session(dataplane, index);
             if self.peers[index]
                 .held_until
                 .take_if(|at| *at <= now)
@@ -183,12 +180,12 @@ impl Pcc {
             match self.lsps.get(&id).map(|lsp| &lsp.body) {
                 Some(Body::Join(_)) => self.count_due(id),
                 Some(Body::Path(_)) => self.request_path(id),
-                Some(Body::Source(_)) => self.remove(id),
+                Some(Body::Source(_)) => self.remove(dataplane, id),
                 None => {}
             }
         }
         while let Some(id) = self.expiries.pop_due(self.clock.read(now)) {
-            self.expire(id);
+            self.expire(dataplane, id);
         }
     }
 
@@ -226,8 +223,8 @@ impl Pcc {
     }
 
     /// Ends an LSP. It keeps its PLSP-ID until each session that knows it has been told.
-    fn remove(&mut self, id: u32) {
-        self.drop_indications(id, |_, _| true);
+    fn remove(&mut self, dataplane: &mut Dataplane, id: u32) {
+        self.drop_indications(dataplane, id, |_, _| true);
         let Some(lsp) = self.lsps.get_mut(&id).filter(|lsp| !lsp.gone) else {
             return;
         };
@@ -237,7 +234,7 @@ impl Pcc {
                 self.paths.remove(&path.name);
                 path.up = false;
                 for flow in path.flows() {
-                    self.ingress.release(flow, path.claimant(id));
+                    dataplane.release(flow, path.claimant(id));
                 }
             }
             Body::Source(source) => drop(self.sources.remove(&source.key)),

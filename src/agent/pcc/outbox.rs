@@ -6,13 +6,19 @@ use super::Pcc;
 use super::configured::REPLY_WAIT;
 use super::lsp::Lsp;
 use super::report::Reporter;
+use crate::agent::dataplane::Dataplane;
 use crate::agent::receivers::Membership;
 use crate::pcep::object::LspError;
 use crate::pcep::{Item, Kind};
 
 impl Pcc {
     /// Builds messages while the session has room for them.
-    pub(super) fn fill(&mut self, index: usize, members: &dyn Fn(&Membership) -> u32) {
+    pub(super) fn fill(
+        &mut self,
+        dataplane: &mut Dataplane,
+        index: usize,
+        members: &dyn Fn(&Membership) -> u32,
+    ) {
         loop {
             let peer = &mut self.peers[index];
             let (Some(session), Some(work)) = (&mut peer.session, &mut peer.work) else {
@@ -39,7 +45,7 @@ impl Pcc {
             } else if work.overloaded_until.is_none()
                 && let Some(id) = work.to_request.pop_first()
             {
-                self.request(index, id);
+                self.request(dataplane, index, id);
             } else {
                 return;
             }
@@ -88,7 +94,7 @@ impl Pcc {
         self.purge(id);
     }
 
-    fn request(&mut self, index: usize, id: u32) -> Option<()> {
+    fn request(&mut self, dataplane: &mut Dataplane, index: usize, id: u32) -> Option<()> {
         let work = self.peers[index].work.as_mut()?;
         work.last_request_id = work.last_request_id.checked_add(1).unwrap_or(1);
         let (request, setup) = (work.last_request_id, work.paths?);
@@ -99,6 +105,7 @@ impl Pcc {
         self.timers.set(id, Some(self.now + REPLY_WAIT));
         if !self.send(index, Kind::Request, &item) {
             self.request_failed(
+                dataplane,
                 index,
                 Some(request),
                 "it has too many egresses for a PCReq".into(),

@@ -4,7 +4,7 @@ use tracing::{debug, warn};
 
 use super::Pcc;
 use super::lsp::{Body, Control, Lsp, Path};
-use crate::agent::ingress::Origin;
+use crate::agent::dataplane::{Dataplane, Origin};
 use crate::bier::{Flow, Tree};
 use crate::model::tables::ForwardError;
 use crate::pcep::object::{EndPoints, Flowspec, LeafType, LspError, Route};
@@ -41,7 +41,12 @@ fn require_bier_setup(item: &Item) -> Result<(), Fault> {
 }
 
 impl Pcc {
-    pub(super) fn handle_initiate(&mut self, index: usize, item: &Item) -> Result<(), Fault> {
+    pub(super) fn handle_initiate(
+        &mut self,
+        dataplane: &mut Dataplane,
+        index: usize,
+        item: &Item,
+    ) -> Result<(), Fault> {
         let slot = self.peers[index].slot;
         let removes = item.srp.is_some_and(|srp| srp.remove);
         let id = item.plsp_id();
@@ -49,10 +54,10 @@ impl Pcc {
             .live(id)
             .is_some_and(|lsp| lsp.is_initiated() && lsp.owner.is_none());
         match (removes, id) {
-            (false, 0) => return self.create(index, item),
+            (false, 0) => return self.create(dataplane, index, item),
             (true, 0) => {
                 for id in self.ids_where(|lsp| lsp.is_initiated() && lsp.owner == Some(slot)) {
-                    self.delete(index, id, item);
+                    self.delete(dataplane, index, id, item);
                 }
                 return Ok(());
             }
@@ -72,18 +77,23 @@ impl Pcc {
             ));
         }
         match removes {
-            true => self.delete(index, id, item),
+            true => self.delete(dataplane, index, id, item),
             false => self.answer(index, id, item, None),
         }
         Ok(())
     }
 
-    pub(super) fn handle_update(&mut self, index: usize, item: &Item) -> Result<(), Fault> {
+    pub(super) fn handle_update(
+        &mut self,
+        dataplane: &mut Dataplane,
+        index: usize,
+        item: &Item,
+    ) -> Result<(), Fault> {
         let id = item.plsp_id();
         let is_path = self.delegated_lsp(index, id)?.path().is_some();
         let outcome = match item.lsp.as_ref().is_some_and(|lsp| lsp.delegate) {
-            true if is_path => self.update_path(id, item),
-            true => self.update_source(id, item),
+            true if is_path => self.update_path(dataplane, id, item),
+            true => self.update_source(dataplane, id, item),
             false => {
                 self.take_back(id, self.peers[index].slot);
                 Ok(false)
@@ -95,7 +105,7 @@ impl Pcc {
         };
         self.answer(index, id, item, error);
         if ends {
-            self.remove(id);
+            self.remove(dataplane, id);
         }
         Ok(())
     }
@@ -127,7 +137,12 @@ impl Pcc {
         }
     }
 
-    fn create(&mut self, index: usize, item: &Item) -> Result<(), Fault> {
+    fn create(
+        &mut self,
+        dataplane: &mut Dataplane,
+        index: usize,
+        item: &Item,
+    ) -> Result<(), Fault> {
         require_bier_setup(item)?;
         let name = item
             .lsp
@@ -165,14 +180,14 @@ impl Pcc {
         }
         let sub_domain = self.config.sub_domains.first().map_or(0, |first| first.id);
         let blank = Path::new(name, Control::Initiated, sub_domain);
-        let path = self.revised(namesake, blank.clone(), item)?;
+        let path = self.revised(dataplane, namesake, blank.clone(), item)?;
         let id = match namesake {
             Some(id) => id,
             None => self.insert(Body::Path(Box::new(blank))).ok_or_else(full)?,
         };
-        if let Err(error) = self.try_path(id, path) {
+        if let Err(error) = self.try_path(dataplane, id, path) {
             if namesake.is_none() {
-                self.remove(id);
+                self.remove(dataplane, id);
             }
             return Err(internal(error));
         }
@@ -184,19 +199,24 @@ impl Pcc {
         Ok(())
     }
 
-    fn delete(&mut self, index: usize, id: u32, item: &Item) {
+    fn delete(&mut self, dataplane: &mut Dataplane, index: usize, id: u32, item: &Item) {
         let Some(lsp) = self.lsps.get_mut(&id) else {
             return;
         };
         debug!(target: "event", path = %String::from_utf8_lossy(&lsp.name()), "path removed");
         // Keeps it from being purged before it is answered for.
         lsp.reported.set(self.peers[index].slot, true);
-        self.remove(id);
+        self.remove(dataplane, id);
         self.answer(index, id, item, None);
     }
 
     /// Never ends the LSP, so the result is false.
-    fn update_path(&mut self, id: u32, item: &Item) -> Result<bool, Fault> {
+    fn update_path(
+        &mut self,
+        dataplane: &mut Dataplane,
+        id: u32,
+        item: &Item,
+    ) -> Result<bool, Fault> {
         let Some(lsp) = self.lsps.get_mut(&id) else {
             return Ok(false);
         };
@@ -214,18 +234,24 @@ impl Pcc {
             ));
         }
         let kept = old.tree.clone();
-        let mut path = self.revised(Some(id), old, item)?;
+        let mut path = self.revised(dataplane, Some(id), old, item)?;
         // RFC 8231 section 5.7.1: an empty update may only accept the delegation.
         if empty && fresh {
             path.tree = kept;
         }
-        self.try_path(id, path).map_err(internal)?;
+        self.try_path(dataplane, id, path).map_err(internal)?;
         Ok(false)
     }
 
     /// The path as the item would have it. What the item leaves out stays.
-    fn revised(&self, id: Option<u32>, mut path: Path, item: &Item) -> Result<Path, Fault> {
-        path.tree = self.tree_of(item)?;
+    fn revised(
+        &self,
+        dataplane: &Dataplane,
+        id: Option<u32>,
+        mut path: Path,
+        item: &Item,
+    ) -> Result<Path, Fault> {
+        path.tree = self.tree_of(dataplane, item)?;
         path.setup = Some(item.setup())
             .filter(|setup| setup.is_bier())
             .or(path.setup);
@@ -250,12 +276,12 @@ impl Pcc {
             revise_leaves(&mut path, &item.end_points)?;
         }
         if let Some(srp) = srp_flow {
-            self.check_unclaimed(id, srp.flow, ErrorCode::UNACCEPTABLE)?;
+            self.check_unclaimed(dataplane, id, srp.flow, ErrorCode::UNACCEPTABLE)?;
             path.flow = Some(srp);
         }
         for flowspec in &item.flowspecs {
             if let Some(flow) = flowspec.flow {
-                self.check_unclaimed(id, flow, ErrorCode::FLOWSPEC_CONFLICT)?;
+                self.check_unclaimed(dataplane, id, flow, ErrorCode::FLOWSPEC_CONFLICT)?;
             }
             revise_flowspecs(&mut path.flowspecs, flowspec)?;
         }
@@ -263,14 +289,19 @@ impl Pcc {
     }
 
     /// The item's ERO, if it is a tree that this router can be the root of.
-    pub(super) fn tree_of(&self, item: &Item) -> Result<Option<Tree>, Fault> {
+    pub(super) fn tree_of(
+        &self,
+        dataplane: &Dataplane,
+        item: &Item,
+    ) -> Result<Option<Tree>, Fault> {
         let path = item
             .ero
             .as_ref()
             .map_or(Ok(None), Route::path)
             .map_err(unacceptable)?;
         path.map(|path| {
-            self.ingress
+            dataplane
+                .flows()
                 .check_tree(&path.tree, path.bsl)
                 .map(|()| path.tree)
         })
@@ -280,12 +311,13 @@ impl Pcc {
 
     fn check_unclaimed(
         &self,
+        dataplane: &Dataplane,
         id: Option<u32>,
         flow: Flow,
         conflict: ErrorCode,
     ) -> Result<(), Fault> {
-        self.ingress.check_flow(flow).map_err(unacceptable)?;
-        let claims = || self.ingress.claims(flow).iter().map(|claim| claim.by);
+        dataplane.flows().check_flow(flow).map_err(unacceptable)?;
+        let claims = || dataplane.flows().claims(flow).iter().map(|claim| claim.by);
         let ours = claims().any(|by| Some(by.plsp_id) == id);
         match claims().find(|by| !ours && by.origin != Origin::Fi) {
             Some(by) => Err(Fault::new(
@@ -297,35 +329,40 @@ impl Pcc {
     }
 
     /// Changes all of a path's flows, or none of them.
-    pub(super) fn try_path(&mut self, id: u32, new: Path) -> Result<(), ForwardError> {
+    pub(super) fn try_path(
+        &mut self,
+        dataplane: &mut Dataplane,
+        id: u32,
+        new: Path,
+    ) -> Result<(), ForwardError> {
         let Some(old) = self.lsps.get(&id).and_then(Lsp::path) else {
             return Ok(());
         };
         let by = new.claimant(id);
         for (done, flow) in new.flows().enumerate() {
-            if let Err(error) = self.ingress.try_claim(flow, by, new.tree.clone()) {
+            if let Err(error) = dataplane.try_claim(flow, by, new.tree.clone()) {
                 for flow in new.flows().take(done) {
                     match old.flows().any(|had| had == flow) {
-                        true => self.ingress.claim(flow, by, old.tree.clone()),
-                        false => self.ingress.release(flow, by),
+                        true => dataplane.claim(flow, by, old.tree.clone()),
+                        false => dataplane.release(flow, by),
                     }
                 }
                 return Err(error);
             }
         }
-        self.store_path(id, new);
+        self.store_path(dataplane, id, new);
         Ok(())
     }
 
     /// For changes that cannot be refused. What the forwarder does not take is tried again.
-    pub(super) fn force_path(&mut self, id: u32, new: Path) {
+    pub(super) fn force_path(&mut self, dataplane: &mut Dataplane, id: u32, new: Path) {
         for flow in new.flows() {
-            self.ingress.claim(flow, new.claimant(id), new.tree.clone());
+            dataplane.claim(flow, new.claimant(id), new.tree.clone());
         }
-        self.store_path(id, new);
+        self.store_path(dataplane, id, new);
     }
 
-    fn store_path(&mut self, id: u32, new: Path) {
+    fn store_path(&mut self, dataplane: &mut Dataplane, id: u32, new: Path) {
         let Some(path) = self.lsps.get_mut(&id).and_then(Lsp::path_mut) else {
             return;
         };
@@ -334,21 +371,21 @@ impl Pcc {
             .flows()
             .filter(|&had| !path.flows().any(|flow| flow == had))
         {
-            self.ingress.release(flow, old.claimant(id));
+            dataplane.release(flow, old.claimant(id));
         }
         if path.tree != old.tree {
             let bits = path.tree.as_ref().map_or(&[][..], Tree::bits);
             debug!(target: "event", path = %path.label(), ?bits, "tree changed");
         }
         let changed = *path != old;
-        self.follow_forwarder(id);
+        self.follow_forwarder(dataplane, id);
         if changed {
             self.changed(id);
         }
     }
 
     /// A path is up only once the forwarder holds it, which takes a flow as well as a tree.
-    pub(super) fn follow_forwarder(&mut self, id: u32) {
+    pub(super) fn follow_forwarder(&mut self, dataplane: &Dataplane, id: u32) {
         let Some(path) = self
             .lsps
             .get_mut(&id)
@@ -357,7 +394,7 @@ impl Pcc {
         else {
             return;
         };
-        let held = |flow| self.ingress.is_live(flow, path.claimant(id));
+        let held = |flow| dataplane.flows().is_live(flow, path.claimant(id));
         let up = path.tree.is_some() && path.has_flow() && path.flows().all(held);
         if std::mem::replace(&mut path.up, up) != up {
             self.peers.iter_mut().for_each(|peer| peer.mark(id));

@@ -8,6 +8,7 @@ use tracing::warn;
 use super::lsp::{Body, Indication, Lsp, Path, Source, SourceKey};
 use super::peer::Slot;
 use super::{LAST_PLSP_ID, Pcc};
+use crate::agent::dataplane::Dataplane;
 use crate::agent::receivers::Membership;
 use crate::bier::{Flow, Tree};
 use crate::model::{Json, Records};
@@ -127,7 +128,7 @@ impl Pcc {
     /// Takes up the records of an earlier agent. Returns the keys of those that are of no use.
     ///
     /// Paths from the config are only listed here, for the config may have changed since.
-    pub fn restore(&mut self, mut records: Records) -> Vec<String> {
+    pub fn restore(&mut self, dataplane: &mut Dataplane, mut records: Records) -> Vec<String> {
         // FIs come last, when their registrations are there.
         let indications = Vec::from_iter(records.extract_if(.., |key, _| key.starts_with("fi/")));
         let mut useless = Vec::new();
@@ -137,7 +138,7 @@ impl Pcc {
                 saved.inspect_err(|error| warn!(key, %error, "a saved record cannot be read"));
             if saved
                 .ok()
-                .and_then(|saved| self.restore_one(saved))
+                .and_then(|saved| self.restore_one(dataplane, saved))
                 .is_none()
             {
                 useless.push(key);
@@ -151,13 +152,13 @@ impl Pcc {
         useless
     }
 
-    fn restore_one(&mut self, saved: Saved) -> Option<()> {
+    fn restore_one(&mut self, dataplane: &mut Dataplane, saved: Saved) -> Option<()> {
         match saved {
             Saved::Delegate(address) => self.delegate = Some(self.await_owner(address)?),
             Saved::Path { id, owner, path } if !self.paths.contains_key(&path.name) => {
                 self.restore_lsp(id, owner, Body::Path(path.clone()))?;
                 if self.live(id)?.is_initiated() {
-                    self.force_path(id, *path);
+                    self.force_path(dataplane, id, *path);
                 }
             }
             Saved::Join {
@@ -179,7 +180,7 @@ impl Pcc {
                     stale_sets: Vec::new(),
                     receivers: None,
                 };
-                self.force_indication(id, registration, key, indication);
+                self.force_indication(dataplane, id, registration, key, indication);
             }
             Saved::Path { .. } | Saved::Source { .. } => return None,
         }

@@ -7,6 +7,7 @@ use tracing::{info, warn};
 
 use super::Pcc;
 use super::peer::{Peer, Terms, Work};
+use crate::agent::dataplane::Dataplane;
 use crate::agent::receivers::Membership;
 use crate::model::Dialer;
 use crate::model::stream::{Protocol, StreamAction, StreamEvent, StreamId};
@@ -69,7 +70,13 @@ impl Pcc {
         self.clear(now, "the agent is stopping");
     }
 
-    pub fn handle_stream(&mut self, now: Instant, id: StreamId, event: StreamEvent) {
+    pub fn handle_stream(
+        &mut self,
+        dataplane: &mut Dataplane,
+        now: Instant,
+        id: StreamId,
+        event: StreamEvent,
+    ) {
         self.now = now;
         let Some(index) = self.peers.iter().position(|peer| peer.stream == Some(id)) else {
             return;
@@ -84,19 +91,20 @@ impl Pcc {
             (None, StreamEvent::Closed(cause)) => self.lose(index, cause),
             (None, _) => {}
         }
-        self.drain_session(index);
+        self.drain_session(dataplane, index);
     }
 
     /// `members` counts the hosts of a membership.
     pub fn poll_stream(
         &mut self,
+        dataplane: &mut Dataplane,
         now: Instant,
         members: &dyn Fn(&Membership) -> u32,
     ) -> Option<(StreamId, StreamAction)> {
         self.now = now;
         for index in 0..self.peers.len() {
-            self.fill(index, members);
-            self.drain_session(index);
+            self.fill(dataplane, index, members);
+            self.drain_session(dataplane, index);
             if let Some(closing) = self.closing.pop_front() {
                 return Some(closing);
             }
@@ -119,7 +127,7 @@ impl Pcc {
         self.closing.pop_front()
     }
 
-    pub(super) fn drain_session(&mut self, index: usize) {
+    pub(super) fn drain_session(&mut self, dataplane: &mut Dataplane, index: usize) {
         let now = self.now;
         while let Some(event) =
             (self.peers[index].session.as_mut()).and_then(|open| open.poll_event(now))
@@ -127,21 +135,23 @@ impl Pcc {
             match event {
                 Event::Up => self.gain(index),
                 Event::Down(cause) => self.lose(index, cause),
-                Event::Item(kind, item) => self.handle_item(index, kind, &item),
+                Event::Item(kind, item) => self.handle_item(dataplane, index, kind, &item),
                 Event::Error(error) => {
                     let cause = format!("the PCE answered with error {}", error.code);
-                    self.request_failed(index, error.request_id, cause);
+                    self.request_failed(dataplane, index, error.request_id, cause);
                 }
-                Event::Notification(notice, request) => self.handle_notice(index, notice, request),
+                Event::Notification(notice, request) => {
+                    self.handle_notice(dataplane, index, notice, request)
+                }
             }
         }
     }
 
-    fn handle_item(&mut self, index: usize, kind: Kind, item: &Item) {
+    fn handle_item(&mut self, dataplane: &mut Dataplane, index: usize, kind: Kind, item: &Item) {
         let outcome = match kind {
-            Kind::Initiate => self.handle_initiate(index, item),
-            Kind::Update => self.handle_update(index, item),
-            _ => self.handle_reply(index, item),
+            Kind::Initiate => self.handle_initiate(dataplane, index, item),
+            Kind::Update => self.handle_update(dataplane, index, item),
+            _ => self.handle_reply(dataplane, index, item),
         };
         if let (Err(fault), Some(session)) = (outcome, &mut self.peers[index].session) {
             session.refuse(item, fault);

@@ -5,6 +5,7 @@ use std::time::Instant;
 use super::lsp::{Body, Control, Lsp, Path, Registration, Source};
 use super::peer::{Joins, Peer};
 use super::{Pcc, bsl_of};
+use crate::agent::dataplane::Dataplane;
 use crate::api::agent::{PathRow, PceRow, PceSummary, SourceRow};
 use crate::api::{Filter, FlowColumns, Sample, and_more};
 use crate::bier::{Flow, Tree};
@@ -76,17 +77,17 @@ impl Pcc {
         live.map(|(&id, lsp)| (id, lsp))
     }
 
-    pub fn path_rows(&self, filter: &Filter) -> Vec<PathRow> {
+    pub fn path_rows(&self, dataplane: &Dataplane, filter: &Filter) -> Vec<PathRow> {
         let named = |(_, lsp): &(u32, &Lsp)| {
             filter.name.is_none() || filter.admits_name(&String::from_utf8_lossy(&lsp.name()))
         };
         let rows = self.live_lsps().filter(named).flat_map(|(id, lsp)| {
             let of_path = lsp
                 .path()
-                .map(|path| self.rows_of_path(id, lsp, path, filter));
+                .map(|path| self.rows_of_path(dataplane, id, lsp, path, filter));
             let of_fis = lsp
                 .source()
-                .map(|source| self.rows_of_fis(id, lsp, source, filter));
+                .map(|source| self.rows_of_fis(dataplane, id, lsp, source, filter));
             of_path
                 .into_iter()
                 .flatten()
@@ -97,6 +98,7 @@ impl Pcc {
 
     fn rows_of_path(
         &self,
+        dataplane: &Dataplane,
         id: u32,
         lsp: &Lsp,
         path: &Path,
@@ -105,7 +107,7 @@ impl Pcc {
         let flowless = !path.has_flow() && filter.source.is_none() && filter.group.is_none();
         let flows = path.flows().filter(|flow| filter.admits(flow)).map(Some);
         flows.chain(flowless.then_some(None)).map(move |flow| {
-            let live = flow.filter(|&flow| self.ingress.is_live(flow, path.claimant(id)));
+            let live = flow.filter(|&flow| dataplane.flows().is_live(flow, path.claimant(id)));
             PathRow {
                 origin: if path.control == Control::Initiated {
                     "ero"
@@ -117,14 +119,15 @@ impl Pcc {
                     .as_ref()
                     .map_or(path.sub_domain, |tree| tree.sub_domain),
                 state: if path.up { "up" } else { "down" },
-                problem: self.path_problem(id, lsp, path),
-                ..self.blank_row(id, lsp, flow, path.tree.as_ref(), live)
+                problem: self.path_problem(dataplane, id, lsp, path),
+                ..self.blank_row(dataplane, id, lsp, flow, path.tree.as_ref(), live)
             }
         })
     }
 
     fn rows_of_fis(
         &self,
+        dataplane: &Dataplane,
         id: u32,
         lsp: &Lsp,
         source: &Source,
@@ -138,7 +141,7 @@ impl Pcc {
             let live = source
                 .key
                 .narrow(id, key)
-                .filter(|&(flow, by)| self.ingress.is_live(flow, by));
+                .filter(|&(flow, by)| dataplane.flows().is_live(flow, by));
             PathRow {
                 state: match (live, indication.stale_sets.is_empty()) {
                     (None, _) => "down",
@@ -146,9 +149,10 @@ impl Pcc {
                     (_, false) => "stale",
                 },
                 receivers: indication.receivers,
-                problem: (self.ingress.check_tree(&indication.tree, None).err())
+                problem: (dataplane.flows().check_tree(&indication.tree, None).err())
                     .or_else(|| live.is_none().then(|| "a path takes its flow".into())),
                 ..self.blank_row(
+                    dataplane,
                     id,
                     lsp,
                     Some(key.0),
@@ -162,6 +166,7 @@ impl Pcc {
     /// `live` is the flow under which the forwarder counts its packets.
     fn blank_row(
         &self,
+        dataplane: &Dataplane,
         id: u32,
         lsp: &Lsp,
         flow: Option<Flow>,
@@ -173,7 +178,7 @@ impl Pcc {
             ttl_expired,
             too_big,
         } = live
-            .and_then(|flow| self.ingress.counters(flow))
+            .and_then(|flow| dataplane.flow_counters(flow))
             .unwrap_or_default();
         PathRow {
             name: String::from_utf8_lossy(&lsp.name()).into(),
@@ -193,7 +198,13 @@ impl Pcc {
         }
     }
 
-    pub(super) fn path_problem(&self, id: u32, lsp: &Lsp, path: &Path) -> Option<String> {
+    pub(super) fn path_problem(
+        &self,
+        dataplane: &Dataplane,
+        id: u32,
+        lsp: &Lsp,
+        path: &Path,
+    ) -> Option<String> {
         if let Some(trouble) = &path.trouble {
             return Some(trouble.to_string());
         }
@@ -214,8 +225,8 @@ impl Pcc {
         }
         let blocked = path
             .flows()
-            .find(|&flow| !self.ingress.is_live(flow, path.claimant(id)))?;
-        Some(self.ingress.obstacle(blocked, tree))
+            .find(|&flow| !dataplane.flows().is_live(flow, path.claimant(id)))?;
+        Some(dataplane.flows().obstacle(blocked, tree))
     }
 
     /// A PCE whose session has no room for the tree, whoever made that.
@@ -273,7 +284,7 @@ impl Pcc {
         })
     }
 
-    pub fn problems(&self) -> Vec<String> {
+    pub fn problems(&self, dataplane: &Dataplane) -> Vec<String> {
         let mut problems: Vec<_> = self.peers.iter().filter_map(Peer::trouble).collect();
         problems.extend(self.unheard_joins().filter(|_| self.join_count() > 0));
         let refused = self.live_lsps().filter_map(|(_, lsp)| lsp.source());
@@ -290,19 +301,18 @@ impl Pcc {
             rests && path.control == Control::Initiated && path.trouble.is_none()
         };
         let troubled = self.live_lsps().filter_map(|(id, lsp)| match &lsp.body {
-            Body::Path(path) if !may_rest(path) => Some((path, self.path_problem(id, lsp, path)?)),
+            Body::Path(path) if !may_rest(path) => {
+                Some((path, self.path_problem(dataplane, id, lsp, path)?))
+            }
             _ => None,
         });
         problems.extend(and_more(troubled, "paths", |(path, problem)| {
             format!("The path {}: {problem}.", path.label())
         }));
-        problems.extend(self.ingress.failures().map(|(count, flow, error)| {
-            format!("The forwarder refused {count} flows, {flow} among them, which are tried again every second: {error}.")
-        }));
         problems
     }
 
-    pub fn samples(&self) -> Vec<Sample> {
+    pub fn samples(&self, dataplane: &Dataplane) -> Vec<Sample> {
         let paths = || self.live_lsps().filter_map(|(_, lsp)| lsp.path());
         let refused = self
             .source_rows(&Filter::default())
@@ -323,7 +333,7 @@ impl Pcc {
             gauge(
                 "bierd_flows",
                 "Flows that enter the domain here.",
-                self.ingress.forwarded(),
+                dataplane.flows().forwarded(),
             ),
             gauge(
                 "bierd_joins",

@@ -9,6 +9,7 @@ use super::lsp::{Body, Indication, Lsp, Registration, Source, SourceKey};
 use super::paths::{internal, unacceptable};
 use super::saved::Record;
 use super::{Pcc, bsl_of};
+use crate::agent::dataplane::Dataplane;
 use crate::bier::{Flow, Rd, Tree};
 use crate::model::Secret;
 use crate::model::network::Links;
@@ -23,7 +24,7 @@ type IndicationKey = (Flow, u8);
 
 impl Pcc {
     /// Registers each prefix in `sources` whose interface is up, and revokes the others.
-    pub fn configure_sources(&mut self, now: Instant, links: &Links) {
+    pub fn configure_sources(&mut self, dataplane: &mut Dataplane, now: Instant, links: &Links) {
         self.now = now;
         let mut wanted: BTreeMap<SourceKey, Secret> = BTreeMap::new();
         for lan in self
@@ -55,7 +56,7 @@ impl Pcc {
             };
             match wanted.remove(&source.key) {
                 Some(auxiliary) => self.keep_registered(id, auxiliary),
-                None if source.state != Registration::Revoking => self.revoke(id),
+                None if source.state != Registration::Revoking => self.revoke(dataplane, id),
                 None => {}
             }
         }
@@ -87,14 +88,14 @@ impl Pcc {
         }
     }
 
-    fn revoke(&mut self, id: u32) {
+    fn revoke(&mut self, dataplane: &mut Dataplane, id: u32) {
         if self.live(id).is_none_or(|lsp| lsp.reported.is_empty()) {
-            return self.remove(id);
+            return self.remove(dataplane, id);
         }
         self.source_mut(id)
             .into_iter()
             .for_each(|source| source.state = Registration::Revoking);
-        self.drop_indications(id, |_, _| true);
+        self.drop_indications(dataplane, id, |_, _| true);
         self.timers.set(id, Some(self.now + REVOCATION_WAIT));
         self.changed(id);
     }
@@ -123,13 +124,18 @@ impl Pcc {
     }
 
     /// True when the update ends the LSP, by answering its revocation.
-    pub(super) fn update_source(&mut self, id: u32, item: &Item) -> Result<bool, Fault> {
+    pub(super) fn update_source(
+        &mut self,
+        dataplane: &mut Dataplane,
+        id: u32,
+        item: &Item,
+    ) -> Result<bool, Fault> {
         if let Some(msr) = &item.msr
-            && self.handle_answer(id, msr)
+            && self.handle_answer(dataplane, id, msr)
         {
             return Ok(true);
         }
-        self.apply_indications(id, &item.fis)?;
+        self.apply_indications(dataplane, id, &item.fis)?;
         if let Some(source) = self.source_mut(id) {
             for mrs in &item.mrs {
                 let flow = Flow {
@@ -144,7 +150,7 @@ impl Pcc {
         Ok(false)
     }
 
-    fn handle_answer(&mut self, id: u32, msr: &Msr) -> bool {
+    fn handle_answer(&mut self, dataplane: &mut Dataplane, id: u32, msr: &Msr) -> bool {
         let Some(source) = self.source_mut(id) else {
             return false;
         };
@@ -160,20 +166,28 @@ impl Pcc {
             _ => {
                 warn!(target: "event", %prefix, "the PCE refused the source");
                 source.state = Registration::Refused;
-                self.drop_indications(id, |_, _| true);
+                self.drop_indications(dataplane, id, |_, _| true);
             }
         }
         false
     }
 
     /// All are checked before any is applied, and the sets of one flow change together.
-    fn apply_indications(&mut self, id: u32, fis: &[Fi]) -> Result<(), Fault> {
+    fn apply_indications(
+        &mut self,
+        dataplane: &mut Dataplane,
+        id: u32,
+        fis: &[Fi],
+    ) -> Result<(), Fault> {
         let Some(source) = self.live(id).and_then(Lsp::source) else {
             return Ok(());
         };
         let mut revised: BTreeMap<IndicationKey, Indication> = BTreeMap::new();
         for fi in fis {
-            let (key, bsl) = (self.check_indication(id, source, fi)?, fi.set.bits.bsl());
+            let (key, bsl) = (
+                self.check_indication(dataplane, id, source, fi)?,
+                fi.set.bits.bsl(),
+            );
             let indication = revised.entry(key).or_insert_with(|| {
                 let known = source.indications.get(&key).cloned();
                 known.unwrap_or(Indication {
@@ -192,7 +206,8 @@ impl Pcc {
             let positions = fi.set.bits.positions().filter(|_| fi.forward);
             // Only this set is judged: a reload may have spoiled others, which await their own FIs.
             let set = Tree::new(key.1, positions.map(|at| bsl.number(fi.set.si, at)));
-            self.ingress
+            dataplane
+                .flows()
                 .check_tree(&set, Some(bsl))
                 .map_err(unacceptable)?;
             indication.tree = Tree::new(key.1, others.chain(set.bits().iter().copied()));
@@ -211,16 +226,22 @@ impl Pcc {
                 .narrow(id, key)
                 .filter(|_| !indication.tree.is_empty())
             {
-                self.ingress
+                dataplane
                     .try_claim(flow, by, Some(indication.tree.clone()))
                     .map_err(internal)?;
             }
-            self.store_indication(id, key, indication);
+            self.store_indication(dataplane, id, key, indication);
         }
         Ok(())
     }
 
-    fn check_indication(&self, id: u32, source: &Source, fi: &Fi) -> Result<IndicationKey, Fault> {
+    fn check_indication(
+        &self,
+        dataplane: &Dataplane,
+        id: u32,
+        source: &Source,
+        fi: &Fi,
+    ) -> Result<IndicationKey, Fault> {
         let flow = Flow {
             rd: source.key.rd,
             ..fi.flow
@@ -239,8 +260,8 @@ impl Pcc {
                 "an FI's source is outside its registration"
             }
             _ => {
-                return self
-                    .ingress
+                return dataplane
+                    .flows()
                     .check_flow(flow)
                     .map(|()| key)
                     .map_err(unacceptable);
@@ -250,7 +271,13 @@ impl Pcc {
     }
 
     /// An empty tree removes it. Any other must have been claimed already.
-    pub(super) fn store_indication(&mut self, id: u32, key: IndicationKey, indication: Indication) {
+    pub(super) fn store_indication(
+        &mut self,
+        dataplane: &mut Dataplane,
+        id: u32,
+        key: IndicationKey,
+        indication: Indication,
+    ) {
         let Some(source) = self.lsps.get_mut(&id).and_then(Lsp::source_mut) else {
             return;
         };
@@ -262,7 +289,7 @@ impl Pcc {
                     .key
                     .narrow(id, key)
                     .into_iter()
-                    .for_each(|(flow, by)| self.ingress.release(flow, by));
+                    .for_each(|(flow, by)| dataplane.release(flow, by));
                 source.indications.remove(&key)
             }
         };
@@ -274,7 +301,12 @@ impl Pcc {
     }
 
     /// Drops each set, of each flow, for which `doomed` holds.
-    pub(super) fn drop_indications(&mut self, id: u32, doomed: impl Fn(&Indication, u32) -> bool) {
+    pub(super) fn drop_indications(
+        &mut self,
+        dataplane: &mut Dataplane,
+        id: u32,
+        doomed: impl Fn(&Indication, u32) -> bool,
+    ) {
         let Some(source) = self.lsps.get(&id).and_then(Lsp::source) else {
             return;
         };
@@ -295,13 +327,14 @@ impl Pcc {
         };
         let (registration, changed) = (source.key, source.indications.iter().filter_map(remainder));
         for (key, indication) in changed.collect::<Vec<_>>() {
-            self.force_indication(id, registration, key, indication);
+            self.force_indication(dataplane, id, registration, key, indication);
         }
     }
 
     /// For changes that cannot be refused.
     pub(super) fn force_indication(
         &mut self,
+        dataplane: &mut Dataplane,
         id: u32,
         registration: SourceKey,
         key: IndicationKey,
@@ -311,8 +344,8 @@ impl Pcc {
             .narrow(id, key)
             .filter(|_| !indication.tree.is_empty())
         {
-            self.ingress.claim(flow, by, Some(indication.tree.clone()));
+            dataplane.claim(flow, by, Some(indication.tree.clone()));
         }
-        self.store_indication(id, key, indication);
+        self.store_indication(dataplane, id, key, indication);
     }
 }

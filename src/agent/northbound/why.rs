@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use super::Agent;
+use crate::agent::Agent;
 use crate::api::Step;
 use crate::bier::{Flow, Rd};
 use crate::config::agent::Interface;
@@ -195,8 +195,8 @@ impl Agent {
         };
         let lan = self.config.interfaces.iter().find(is_source_lan);
         let has_path = self
-            .pcc
-            .ingress
+            .dataplane
+            .flows()
             .best_match(packet)
             .is_some_and(|flow| !flow.is_any_source());
         let only_sends = members.is_empty()
@@ -230,7 +230,7 @@ impl Agent {
     }
 
     fn read_counters(&self, packet: Flow, label: u32) -> Reading {
-        let (forwarder, ingress) = (self.forwarder(), &self.pcc.ingress);
+        let (forwarder, ingress) = (self.forwarder(), self.dataplane.flows());
         let delivery = |source| {
             forwarder.delivery_counters(&DeliveryKey {
                 label,
@@ -241,7 +241,7 @@ impl Agent {
         Reading {
             entered: ingress
                 .best_match(packet)
-                .and_then(|flow| ingress.counters(flow))
+                .and_then(|flow| self.dataplane.flow_counters(flow))
                 .unwrap_or_default(),
             delivered: delivery(Some(packet.source.addr()))
                 .or_else(|| delivery(None))
@@ -278,7 +278,7 @@ impl Agent {
     }
 
     fn explain_ingress(&self, packet: Flow, activity: &Activity, steps: &mut Vec<Step>) {
-        let (path, carried) = self.pcc.explain_path(packet);
+        let (path, carried) = self.pcc.explain_path(&self.dataplane, packet);
         // A path from the config, or an ERO, works whatever became of the registration.
         let registration = self
             .pcc

@@ -1,5 +1,7 @@
 //! The agent's answers on the control socket, and its metrics.
 
+pub mod why;
+
 use std::time::Instant;
 
 use super::Agent;
@@ -22,7 +24,7 @@ impl Agent {
                     Clearable::Pce => self.pcc.clear(now, "an operator cleared it"),
                     Clearable::Bgp => self.speaker.clear(now),
                     Clearable::Counters => {
-                        self.pcc.ingress.forwarder.clear_counters();
+                        self.dataplane.forwarder_mut().clear_counters();
                         self.receivers.clear_counters();
                         self.looks = Default::default();
                     }
@@ -38,7 +40,7 @@ impl Agent {
         match table {
             Table::Pce => Reply::of(self.pcc.pce_rows(now)),
             Table::Bift => Reply::of(self.fabric.bift_rows(filter, forwarder)),
-            Table::Paths => Reply::of(self.pcc.path_rows(filter)),
+            Table::Paths => Reply::of(self.pcc.path_rows(&self.dataplane, filter)),
             Table::Groups => self.groups(now, filter, &MdbExpiries::default()),
             Table::Sources => Reply::of(self.pcc.source_rows(filter)),
             Table::Interfaces => Reply::of(self.receivers.interface_rows(filter)),
@@ -78,9 +80,9 @@ impl Agent {
             format!("Pinning is off: {reason}. A restart resets the counters, and needs the state file to lose no traffic.")
         });
         (self.alarms.values().cloned())
-            .chain(self.pcc.problems())
+            .chain(self.pcc.problems(&self.dataplane))
             .chain(self.fabric.problems())
-            .chain(self.deliveries.problem())
+            .chain(self.dataplane.problems())
             .chain(self.receivers.problems(now))
             .chain(self.speaker.problems())
             .chain(self.forwarder().problems())
@@ -102,7 +104,7 @@ impl Agent {
                 forwarder: backend.name,
                 forwarder_reason: backend.why,
                 pinned: (backend.name == "kernel").then_some(backend.unpinned.is_none()),
-                flows: self.pcc.ingress.forwarded(),
+                flows: self.dataplane.flows().forwarded(),
                 joins: self.pcc.join_count(),
                 pce: self
                     .pcc
@@ -133,7 +135,7 @@ impl Agent {
             )
             .label("cause", cause)
         }));
-        samples.extend(self.pcc.samples());
+        samples.extend(self.pcc.samples(&self.dataplane));
         samples.extend(self.fabric.samples(forwarder));
         samples.extend(self.receivers.samples());
         samples.extend(self.speaker.samples());

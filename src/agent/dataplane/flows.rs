@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use crate::bier::{Bsl, Flow, Mode, Tree};
 use crate::config::agent::AgentConfig;
-use crate::model::tables::{FlowCounters, FlowKey, ForwardError, Forwarder, Imposition};
+use crate::model::tables::{FlowKey, ForwardError, Forwarder, Imposition};
 
 /// For the same flow, the earlier one wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,8 +50,7 @@ pub enum Change {
     Path(u32),
 }
 
-pub struct Ingress {
-    pub forwarder: Box<dyn Forwarder>,
+pub struct Flows {
     config: Arc<AgentConfig>,
     /// This router's bits in each BIER-TE sub-domain.
     own_bits: BTreeSet<(u8, u32)>,
@@ -80,10 +79,9 @@ fn own_bits(config: &AgentConfig) -> BTreeSet<(u8, u32)> {
         .collect()
 }
 
-impl Ingress {
-    pub fn new(config: Arc<AgentConfig>, forwarder: Box<dyn Forwarder>) -> Self {
+impl Flows {
+    pub fn new(config: Arc<AgentConfig>) -> Self {
         Self {
-            forwarder,
             own_bits: own_bits(&config),
             config,
             flows: BTreeMap::new(),
@@ -92,7 +90,7 @@ impl Ingress {
         }
     }
 
-    pub fn configure(&mut self, config: Arc<AgentConfig>) {
+    pub fn configure(&mut self, forwarder: &mut dyn Forwarder, config: Arc<AgentConfig>) {
         let old = std::mem::replace(&mut self.config, config);
         let vpns = |config: &AgentConfig| -> Vec<_> {
             config.interfaces.iter().filter_map(|lan| lan.vpn).collect()
@@ -105,11 +103,13 @@ impl Ingress {
         // Two VPNs may have swapped labels, so all that move leave before any arrives.
         for &flow in &flows {
             if old.label(flow.rd) != self.config.label(flow.rd) {
-                let outcome = self.install(flow, None);
+                let outcome = self.install(forwarder, flow, None);
                 self.note(flow, outcome);
             }
         }
-        flows.into_iter().for_each(|flow| self.refresh(flow));
+        flows
+            .into_iter()
+            .for_each(|flow| self.refresh(forwarder, flow));
     }
 
     /// Whether this router can be the root of the tree, written with this BSL.
@@ -165,22 +165,29 @@ impl Ingress {
     /// Adds or replaces a claim. If the forwarder refuses, all stays as it was.
     pub fn try_claim(
         &mut self,
+        forwarder: &mut dyn Forwarder,
         flow: Flow,
         by: Claimant,
         tree: Option<Tree>,
     ) -> Result<(), ForwardError> {
         let before = self.claims(flow).to_vec();
-        self.claim(flow, by, tree);
+        self.claim(forwarder, flow, by, tree);
         let Some(error) = self.failed.remove(&flow) else {
             return Ok(());
         };
         self.flows.entry(flow).or_default().claims = before;
-        self.refresh_with_narrower(flow, by);
+        self.refresh_with_narrower(forwarder, flow, by);
         Err(error)
     }
 
     /// Adds or replaces a claim. If the forwarder refuses, it is tried again later.
-    pub fn claim(&mut self, flow: Flow, by: Claimant, tree: Option<Tree>) {
+    pub fn claim(
+        &mut self,
+        forwarder: &mut dyn Forwarder,
+        flow: Flow,
+        by: Claimant,
+        tree: Option<Tree>,
+    ) {
         let claims = &mut self.flows.entry(flow).or_default().claims;
         match claims.binary_search_by_key(&by, |claim| claim.by) {
             Ok(at) => claims[at].tree = tree,
@@ -197,19 +204,21 @@ impl Ingress {
                 );
             }
         }
-        self.refresh_with_narrower(flow, by);
+        self.refresh_with_narrower(forwarder, flow, by);
     }
 
-    pub fn release(&mut self, flow: Flow, by: Claimant) {
+    pub fn release(&mut self, forwarder: &mut dyn Forwarder, flow: Flow, by: Claimant) {
         if let Some(entry) = self.flows.get_mut(&flow) {
             entry.claims.retain(|claim| claim.by != by);
-            self.refresh_with_narrower(flow, by);
+            self.refresh_with_narrower(forwarder, flow, by);
         }
     }
 
-    pub fn retry_failed(&mut self) {
+    pub fn retry_failed(&mut self, forwarder: &mut dyn Forwarder) {
         let failed: Vec<Flow> = self.failed.keys().copied().collect();
-        failed.into_iter().for_each(|flow| self.refresh(flow));
+        failed
+            .into_iter()
+            .for_each(|flow| self.refresh(forwarder, flow));
     }
 
     /// How many flows the forwarder has refused, and one of them.
@@ -244,9 +253,10 @@ impl Ingress {
         std::mem::take(&mut self.changes)
     }
 
-    pub fn counters(&self, flow: Flow) -> Option<FlowCounters> {
+    /// The key under which the forwarder holds the flow, if it does.
+    pub fn key_of(&self, flow: Flow) -> Option<FlowKey> {
         let label = self.flows.get(&flow)?.installed?;
-        self.forwarder.flow_counters(&key(flow, label))
+        Some(key(flow, label))
     }
 
     /// The flow that takes these packets; failing that, one that is claimed but not forwarded.
@@ -258,8 +268,8 @@ impl Ingress {
     }
 
     /// A path also overrides FIs for its flow that their registrations have narrowed.
-    fn refresh_with_narrower(&mut self, flow: Flow, by: Claimant) {
-        self.refresh(flow);
+    fn refresh_with_narrower(&mut self, forwarder: &mut dyn Forwarder, flow: Flow, by: Claimant) {
+        self.refresh(forwarder, flow);
         if by.origin != Origin::Fi && flow.source.prefix_len() < flow.source.max_prefix_len() {
             let group = self.flows.range(flow..);
             let narrowed: Vec<Flow> = group
@@ -272,14 +282,16 @@ impl Ingress {
                 })
                 .map(|(&other, _)| other)
                 .collect();
-            narrowed.into_iter().for_each(|other| self.refresh(other));
+            narrowed
+                .into_iter()
+                .for_each(|other| self.refresh(forwarder, other));
         }
     }
 
-    fn refresh(&mut self, flow: Flow) {
+    fn refresh(&mut self, forwarder: &mut dyn Forwarder, flow: Flow) {
         let winners = self.winners(flow);
         let imposition = self.imposition(winners.iter().map(|(_, tree)| tree));
-        let outcome = self.install(flow, imposition);
+        let outcome = self.install(forwarder, flow, imposition);
         let installed = outcome.is_ok();
         self.note(flow, outcome);
         let Some(entry) = self.flows.get_mut(&flow) else {
@@ -354,18 +366,23 @@ impl Ingress {
         bfir_id.map(|bfir_id| Imposition { bfir_id, sets })
     }
 
-    fn install(&mut self, flow: Flow, imposition: Option<Imposition>) -> Result<(), ForwardError> {
+    fn install(
+        &mut self,
+        forwarder: &mut dyn Forwarder,
+        flow: Flow,
+        imposition: Option<Imposition>,
+    ) -> Result<(), ForwardError> {
         let Some(entry) = self.flows.get_mut(&flow) else {
             return Ok(());
         };
         let label = imposition.as_ref().and(self.config.label(flow.rd));
         if let Some(old) = entry.installed.filter(|&old| Some(old) != label) {
-            self.forwarder.set_flow(key(flow, old), None)?;
+            forwarder.set_flow(key(flow, old), None)?;
             entry.installed = None;
             self.changes.push(Change::Forwarded(flow, false));
         }
         if let Some(label) = label {
-            self.forwarder.set_flow(key(flow, label), imposition)?;
+            forwarder.set_flow(key(flow, label), imposition)?;
             if entry.installed.replace(label).is_none() {
                 self.changes.push(Change::Forwarded(flow, true));
             }

@@ -1,0 +1,169 @@
+//! The forwarder, and what the agent has asked it to hold.
+//!
+//! [`Dataplane`] owns the forwarder. `Flows` arbitrates between the claims on each flow that
+//! enters the domain here, `Deliveries` writes those that leave it, and `Takeover` removes what an
+//! earlier agent left. Whatever the forwarder refuses is tried again every second.
+
+mod deliveries;
+mod flows;
+mod takeover;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use self::deliveries::Deliveries;
+pub use self::flows::{Change, Claimant, Flows, Origin};
+use self::takeover::Takeover;
+use crate::bier::{Flow, Tree};
+use crate::config::agent::AgentConfig;
+use crate::model::tables::{DeliveryKey, FlowCounters, ForwardError, Forwarder};
+use crate::model::{Deadlines, Json, Records};
+
+const RETRY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    /// The next attempt at all that the forwarder has refused.
+    Retry,
+    /// The forwarder has garbage to free.
+    Collect,
+}
+
+pub struct Dataplane {
+    config: Arc<AgentConfig>,
+    forwarder: Box<dyn Forwarder>,
+    flows: Flows,
+    deliveries: Deliveries,
+    takeover: Takeover,
+    timers: Deadlines<Timer>,
+}
+
+impl Dataplane {
+    /// Takes its own record out of `saved`.
+    pub fn new(
+        config: Arc<AgentConfig>,
+        forwarder: Box<dyn Forwarder>,
+        saved: &mut Records,
+    ) -> Self {
+        Self {
+            flows: Flows::new(config.clone()),
+            deliveries: Deliveries::default(),
+            takeover: Takeover::new(saved, forwarder.has_inherited()),
+            timers: Deadlines::default(),
+            config,
+            forwarder,
+        }
+    }
+
+    pub fn configure(&mut self, config: Arc<AgentConfig>) {
+        self.config = config.clone();
+        self.flows.configure(&mut *self.forwarder, config);
+    }
+
+    pub fn forwarder(&self) -> &dyn Forwarder {
+        &*self.forwarder
+    }
+
+    /// For the fabric, which writes the ports and BIFTs, and for clearing the counters.
+    pub fn forwarder_mut(&mut self) -> &mut dyn Forwarder {
+        &mut *self.forwarder
+    }
+
+    pub fn flows(&self) -> &Flows {
+        &self.flows
+    }
+
+    pub fn flow_counters(&self, flow: Flow) -> Option<FlowCounters> {
+        self.forwarder.flow_counters(&self.flows.key_of(flow)?)
+    }
+
+    /// Adds or replaces a claim. If the forwarder refuses, it is tried again later.
+    pub fn claim(&mut self, flow: Flow, by: Claimant, tree: Option<Tree>) {
+        self.flows.claim(&mut *self.forwarder, flow, by, tree);
+    }
+
+    /// Adds or replaces a claim. If the forwarder refuses, all stays as it was.
+    pub fn try_claim(
+        &mut self,
+        flow: Flow,
+        by: Claimant,
+        tree: Option<Tree>,
+    ) -> Result<(), ForwardError> {
+        self.flows.try_claim(&mut *self.forwarder, flow, by, tree)
+    }
+
+    pub fn release(&mut self, flow: Flow, by: Claimant) {
+        self.flows.release(&mut *self.forwarder, flow, by);
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        self.flows.take_changes()
+    }
+
+    pub fn set_delivery(&mut self, key: DeliveryKey, ports: Option<Vec<u32>>) {
+        self.deliveries.set(&mut *self.forwarder, key, ports);
+    }
+
+    /// What the forwarder still delivers, if no state file says who the members are.
+    pub fn unrecorded_deliveries(&self) -> Option<Vec<(DeliveryKey, Vec<u32>)>> {
+        let is_lost = self.takeover.is_state_lost();
+        is_lost.then(|| self.forwarder.inherited_deliveries())
+    }
+
+    /// Takes the ports over. The tables must have been filled.
+    pub fn start(&mut self, now: Instant) {
+        self.takeover.start(now, &mut *self.forwarder);
+    }
+
+    pub fn is_started(&self) -> bool {
+        self.takeover.is_started()
+    }
+
+    /// Ends a batch of changes. `served_for` says when a usable PCE will have been synchronised
+    /// for so long: until then, it may ask again for what an earlier agent left.
+    pub fn advance(&mut self, now: Instant, served_for: impl Fn(Duration) -> Option<Instant>) {
+        let sweep_at = self.takeover.sweep_deadline(&self.config, served_for);
+        if sweep_at.is_some_and(|due| due <= now) {
+            self.takeover.sweep(&mut *self.forwarder);
+        }
+        let collect_at = self.forwarder.collect_garbage(now);
+        self.timers.set(Timer::Collect, collect_at);
+        let has_refusals = !self.deliveries.is_settled()
+            || self.flows.failures().is_some()
+            || self.takeover.problems().next().is_some();
+        if has_refusals && self.timers.get(&Timer::Retry).is_none() {
+            self.timers.set(Timer::Retry, now + RETRY);
+        }
+    }
+
+    pub fn deadline(&self, served_for: impl Fn(Duration) -> Option<Instant>) -> Option<Instant> {
+        let sweep_at = self.takeover.sweep_deadline(&self.config, served_for);
+        sweep_at.into_iter().chain(self.timers.next()).min()
+    }
+
+    /// The sweep and the garbage wait for the `advance` that follows.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        while let Some(timer) = self.timers.pop_due(now) {
+            if timer == Timer::Retry {
+                self.deliveries.retry(&mut *self.forwarder);
+                self.flows.retry_failed(&mut *self.forwarder);
+                self.takeover.retry(now, &mut *self.forwarder);
+            }
+        }
+    }
+
+    pub fn poll_save(&mut self) -> Option<(String, Option<Json>)> {
+        self.takeover.poll_save()
+    }
+
+    pub fn problems(&self) -> Vec<String> {
+        let mut problems = Vec::from_iter(self.takeover.problems().cloned());
+        if let Some((count, flow, error)) = self.flows.failures() {
+            problems.push(format!(
+                "The forwarder refused {count} flows, {flow} among them, which are tried again every second: {error}."
+            ));
+        }
+        problems.extend(self.deliveries.problem());
+        problems
+    }
+}
