@@ -37,9 +37,12 @@ pub use self::traffic::{Receiver, Sender, Stream};
 /// How long a condition may take on a heavily loaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
-/// One of the three programs, as built for this test.
+/// One of the three programs: as built for this test, unless `BIERD_PROGRAMS` names another folder.
 pub fn program(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_BIN_EXE_bierctl")).with_file_name(name)
+    match std::env::var_os("BIERD_PROGRAMS") {
+        Some(folder) => Path::new(&folder).join(name),
+        None => Path::new(env!("CARGO_BIN_EXE_bierctl")).with_file_name(name),
+    }
 }
 
 pub fn ip(text: &str) -> IpAddr {
