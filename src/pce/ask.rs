@@ -16,8 +16,8 @@ use super::queue::Queue;
 use crate::bier::{Flow, Rd};
 use crate::model::Dialer;
 use crate::model::stream::{Dial, Protocol, StreamAction, StreamEvent, StreamId};
-use crate::pcep::object::{Assist, Ingress, Rp, Setup, Srp, SrpFlow};
-use crate::pcep::{CloseReason, Event, Item, Kind, Session, Settings};
+use crate::pcep::model::{Answer, IngressCandidate, Query, Request, Setup};
+use crate::pcep::{CloseReason, Event, Session, Settings};
 
 const WAIT_FOR_ALL: Duration = Duration::from_secs(1);
 const REPEAT_UNKNOWN: Duration = Duration::from_secs(5);
@@ -54,7 +54,7 @@ pub struct Peer {
 
 struct Question {
     flow: Flow,
-    answers: BTreeMap<SocketAddr, Vec<Ingress>>,
+    answers: BTreeMap<SocketAddr, Vec<IngressCandidate>>,
     /// The wait for the first answers is over.
     concluded: bool,
     due: Instant,
@@ -120,7 +120,7 @@ impl Asker {
     }
 
     /// Every answer, with the PCE that gave it.
-    pub fn answers(&self) -> impl Iterator<Item = (Source, SocketAddr, &Ingress)> {
+    pub fn answers(&self) -> impl Iterator<Item = (Source, SocketAddr, &IngressCandidate)> {
         self.questions.iter().flat_map(|(source, question)| {
             let answers = question.answers.iter();
             answers.flat_map(|(pce, all)| all.iter().map(|ingress| (*source, *pce, ingress)))
@@ -159,9 +159,9 @@ impl Asker {
                 Event::Up => {
                     info!(target: "event", pce = %peer.dial.remote, "session up");
                     peer.dialer.session_up(now);
-                    let stateful = session.features().stateful;
-                    let sent = !stateful || session.send(Kind::Report, &Item::end_of_sync());
-                    debug_assert!(sent);
+                    if session.features().stateful {
+                        session.send_end_of_sync();
+                    }
                     peer.unasked.extend(self.questions.keys().copied());
                     continue;
                 }
@@ -171,16 +171,18 @@ impl Asker {
                         .extend(peer.stream.zip(session.poll_transmit(now)));
                     return peer.end(now, cause);
                 }
-                Event::Item(Kind::Reply, reply) => {
-                    let id = reply.rp.map(|rp| rp.id);
-                    if !id.is_some_and(|id| peer.asked.contains_key(&id)) {
-                        session.refuse_unknown_reply(now, &reply);
+                Event::Reply(reply) => {
+                    if !peer.asked.contains_key(&reply.id) {
+                        session.refuse_unknown_reply(now);
                     }
-                    (id, reply.ingresses)
+                    match reply.answer {
+                        Answer::Ingresses(ingresses) => (Some(reply.id), ingresses),
+                        Answer::Tree(_) => (Some(reply.id), Vec::new()),
+                    }
                 }
                 Event::Error(error) => (error.request_id, Vec::new()),
                 Event::Notification(_, request_id) => (request_id, Vec::new()),
-                Event::Item(..) => continue,
+                _ => continue,
             };
             if let Some(source) = request_id.and_then(|id| peer.asked.remove(&id)) {
                 peer.outstanding.remove(&source);
@@ -190,12 +192,18 @@ impl Asker {
         }
     }
 
-    fn take_answer(&mut self, from: SocketAddr, source: Source, mut ingresses: Vec<Ingress>) {
+    fn take_answer(
+        &mut self,
+        from: SocketAddr,
+        source: Source,
+        mut ingresses: Vec<IngressCandidate>,
+    ) {
         let Some(question) = self.questions.get_mut(&source) else {
             return;
         };
         ingresses.sort_by_key(|ingress| ingress.cost);
-        let ingresses: Vec<Ingress> = ingresses.iter().take(MAX_INGRESSES).copied().collect();
+        let ingresses: Vec<IngressCandidate> =
+            ingresses.iter().take(MAX_INGRESSES).copied().collect();
         let news = question.answers.get(&from) != Some(&ingresses);
         question.answers.insert(from, ingresses);
         question.concluded |= question.answers.len() >= self.peers.len();
@@ -302,21 +310,9 @@ impl Peer {
                 continue;
             };
             self.last_request_id = self.last_request_id % (u32::MAX - 1) + 1;
-            let (id, setup) = (self.last_request_id, Setup::Chen);
-            let request = Item {
-                rp: Some(Rp {
-                    id,
-                    setup,
-                    ..Rp::default()
-                }),
-                srp: Some(Srp {
-                    assist: Some(Assist::FindIngress),
-                    flow: Some(SrpFlow::bare(question.flow)),
-                    ..Srp::new(id, setup)
-                }),
-                ..Item::default()
-            };
-            if session.send(Kind::Request, &request) {
+            let id = self.last_request_id;
+            let request = Request::new(id, Setup::Chen, Query::Ingress(Some(question.flow)));
+            if session.send_request(&request) {
                 self.asked.insert(id, source);
             }
         }

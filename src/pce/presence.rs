@@ -10,7 +10,7 @@ use super::channels::Task;
 use super::router::{Job, Key, Presence, Router};
 use super::{Pce, Timer};
 use crate::model::stream::{StreamAction, StreamId};
-use crate::pcep::{CloseReason, Event, Kind, Role, Session};
+use crate::pcep::{CloseReason, Event, Role, Session};
 
 /// Sessions, and routers that are held without one.
 pub const MAX_ROUTERS: usize = 4096;
@@ -67,8 +67,9 @@ impl Pce {
         while let Some(event) = (self.sessions.get_mut(address)).and_then(|s| s.poll_event(now)) {
             match event {
                 Event::Up => self.session_up(now, address),
-                Event::Item(Kind::Report, item) => self.handle_report(now, address, &item),
-                Event::Item(_, item) => self.handle_request(address, &item),
+                Event::Report(report) => self.handle_report(now, address, &report),
+                Event::EndOfSync => self.end_sync(address),
+                Event::Request(request) => self.handle_request(address, &request),
                 Event::Error(error) => {
                     let cause = format!("error {}", error.code);
                     self.answered(now, address, error.srp_id.unwrap_or(0), Some(cause));
@@ -76,6 +77,8 @@ impl Pce {
                 // A request is answered at once, so there is never one to cancel.
                 Event::Notification(..) => {}
                 Event::Down(cause) => self.session_down(now, address, cause),
+                // The session refuses what is meant for a PCC.
+                _ => {}
             }
         }
     }

@@ -12,55 +12,29 @@ use super::router::{Job, Key, Lsp, PathLsp, Registration, Role, Router};
 use super::sources::Refusal;
 use crate::api::ManualPath;
 use crate::bier::Flow;
-use crate::pcep::object::{self, Assist, LeafType, Msr, Notification, Operational};
-use crate::pcep::{CloseReason, ErrorCode, Fault, Item};
+use crate::pcep::model::{
+    self, LspReport, LspStatus, Notification, Operational, PathAttributes, Report,
+};
+use crate::pcep::{CloseReason, ErrorCode, Fault};
 
 fn unusable(cause: &str) -> Fault {
     Fault::new(ErrorCode::REPORT_REFUSED, cause)
 }
 
-/// The one flow that an item names, in its SRP or in a FLOWSPEC.
-pub fn flow_of(item: &Item) -> Option<Flow> {
-    let mut flows = item.flowspecs.iter().filter_map(|spec| spec.flow);
-    let only = flows.next().filter(|_| flows.next().is_none());
-    item.srp.and_then(|srp| srp.flow).map(|f| f.flow).or(only)
-}
-
-/// The leaves that an item asks for.
-pub fn leaves_of(item: &Item) -> impl Iterator<Item = IpAddr> {
-    let groups = (item.end_points.iter()).filter(|group| group.leaf_type != LeafType::Removed);
-    groups.flat_map(|group| group.leaves.iter().copied())
-}
-
-/// The flow of a join or a leave, and whether it is a join.
-fn membership(item: &Item) -> Option<(Flow, bool)> {
-    if let Some(mri) = &item.mri {
-        return Some((mri.flow, mri.subscribe && mri.bier));
-    }
-    let assist = item.srp?.assist.filter(|a| *a != Assist::FindIngress)?;
-    Some((flow_of(item)?, assist == Assist::Join))
-}
-
 impl Pce {
-    pub(super) fn handle_report(&mut self, now: Instant, address: IpAddr, item: &Item) {
-        let Some(header) = &item.lsp else { return };
-        if header.plsp_id == 0 {
-            if !header.sync {
-                self.end_sync(address);
-            }
-            return;
-        }
-        self.note_identity(address, item);
+    pub(super) fn handle_report(&mut self, now: Instant, address: IpAddr, message: &LspReport) {
+        let (header, report) = (&message.lsp, &message.report);
+        self.note_identity(address, header);
         let mut error = header.error.map(|code| format!("LSP error {}", code.0));
-        let taken = match header.remove || membership(item).is_some_and(|(_, joins)| !joins) {
+        let taken = match header.removed || matches!(report, Report::Join(join) if !join.joined) {
             true => {
                 self.remove_lsp(address, header.plsp_id);
                 Ok(())
             }
-            false => self.take_report(address, header, item),
+            false => self.take_report(address, header, report),
         };
         if let Some(router) = self.routers.get_mut(&address) {
-            if header.delegate && !std::mem::replace(&mut router.entrusted, true) {
+            if header.delegated && !std::mem::replace(&mut router.entrusted, true) {
                 // A flow that was joined meanwhile has no LSP whose handover would bring it up.
                 let waiting = (router.installs.iter())
                     .filter(|(_, install)| install.obstacle == Some(Obstacle::Standby));
@@ -68,16 +42,16 @@ impl Pce {
                     router.enqueue(Job::Install(key));
                 }
             }
-            if let Some(key) = router.awaited.get(&item.srp_id())
+            if let Some(key) = router.awaited.get(&header.srp_id)
                 && let Some(request) = router.installs.get(key).and_then(|i| i.request.as_ref())
-                && request.srp_id == item.srp_id()
+                && request.srp_id == header.srp_id
                 && let Some((lsp, path)) = router.path(*key)
                 && !request.is_met(lsp, path)
             {
                 error = error.or(Some("the router kept what it had".into()));
             }
         }
-        self.answered(now, address, item.srp_id(), error);
+        self.answered(now, address, header.srp_id, error);
         let overfull =
             (self.routers.get(&address)).is_some_and(|r| r.size > self.config.pce.max_lsps);
         if overfull {
@@ -87,7 +61,7 @@ impl Pce {
             return;
         };
         if let Err(fault) = taken {
-            session.refuse(item, fault);
+            session.refuse(fault);
         } else if overfull {
             // RFC 8231 section 5.6.
             session.notify(Notification::RESOURCE_LIMIT);
@@ -95,11 +69,10 @@ impl Pce {
         }
     }
 
-    fn note_identity(&mut self, address: IpAddr, item: &Item) {
-        let identifiers = item.lsp.as_ref().and_then(|lsp| lsp.identifiers);
-        let prefix = identifiers.map(|identifiers| identifiers.bfr_prefix);
+    fn note_identity(&mut self, address: IpAddr, header: &LspStatus) {
+        let prefix = header.bfr_prefix;
         if let Some(router) = self.routers.get_mut(&address)
-            && prefix.is_some_and(|prefix| !prefix.is_unspecified())
+            && prefix.is_some()
             && !router.identified
         {
             (router.reported_prefix, router.identified) = (prefix, true);
@@ -108,12 +81,10 @@ impl Pce {
         let Some(router) = self.routers.get(&address) else {
             return;
         };
-        let info = (item.mri.as_ref().and_then(|mri| mri.info))
-            .or(item.msr.as_ref().and_then(|msr| msr.info))
-            .map(|info| (info.sub_domain, info.bfr_id, Some(info.bsl)));
-        let place = info.or(identifiers.map(|ids| (ids.sub_domain, ids.bfr_id, None)));
-        if let Some((sub_domain, id, bsl)) = place
-            && self.topology.report(router.prefix, sub_domain, id, bsl)
+        if let Some(bfr) = header.bfr
+            && self
+                .topology
+                .report(router.prefix, bfr.sub_domain, bfr.bfr_id, bfr.bsl)
         {
             router.joins().for_each(|flow| self.channels.touch(flow));
         }
@@ -122,27 +93,31 @@ impl Pce {
     fn take_report(
         &mut self,
         address: IpAddr,
-        header: &object::Lsp,
-        item: &Item,
+        header: &LspStatus,
+        report: &Report,
     ) -> Result<(), Fault> {
         let Some(router) = self.routers.get(&address) else {
             return Ok(());
         };
         let known = router.lsps.get(&header.plsp_id).filter(|lsp| !lsp.stale);
-        if let Some((flow, _)) = membership(item) {
-            self.take_join(address, header, item, flow)
-        } else if let Some(msr) = &item.msr {
-            self.take_registration(address, header, item, msr)
-        } else if let Some(Role::Join(flow)) = known.map(|lsp| &lsp.role) {
-            self.take_join(address, header, item, *flow)
-        } else if known.is_some_and(|lsp| lsp.registration().is_some()) {
-            self.take_delegation(address, header);
-            Ok(())
-        } else if item.setup().is_bier() {
-            self.take_path(address, header, item)
-        } else {
+        match (report, known.map(|lsp| &lsp.role)) {
+            (Report::Join(join), _) => self.take_join(address, header, join.flow, join.receivers),
+            (Report::Registration(registration), _) => {
+                self.take_registration(address, header, registration);
+                Ok(())
+            }
+            (Report::Unusable(cause), _) => Err(unusable(cause)),
+            (Report::Count(count), Some(Role::Join(flow))) => {
+                self.take_join(address, header, *flow, Some(count.receivers))
+            }
+            (_, Some(Role::Join(flow))) => self.take_join(address, header, *flow, None),
+            (_, Some(Role::Source(_))) => {
+                self.take_delegation(address, header);
+                Ok(())
+            }
+            (Report::Path(path), _) => self.take_path(address, header, path),
             // An LSP of some other kind is none of our business.
-            Ok(())
+            _ => Ok(()),
         }
     }
 
@@ -161,12 +136,12 @@ impl Pce {
         None
     }
 
-    fn store(&mut self, address: IpAddr, item: &Item, role: Role) -> Option<&mut Router> {
-        let (router, header) = (self.routers.get_mut(&address)?, item.lsp.as_ref()?);
+    fn store(&mut self, address: IpAddr, header: &LspStatus, role: Role) -> Option<&mut Router> {
+        let router = self.routers.get_mut(&address)?;
         let lsp = Lsp {
             role,
-            setup: item.setup(),
-            delegated: header.delegate,
+            setup: header.setup,
+            delegated: header.delegated,
             stale: false,
         };
         router.put_lsp(header.plsp_id, lsp);
@@ -176,9 +151,9 @@ impl Pce {
     fn take_join(
         &mut self,
         address: IpAddr,
-        header: &object::Lsp,
-        item: &Item,
+        header: &LspStatus,
         flow: Flow,
+        receivers: Option<u32>,
     ) -> Result<(), Fault> {
         flaw(&flow).map_or(Ok(()), |cause| Err(unusable(cause)))?;
         let plsp_id = header.plsp_id;
@@ -194,19 +169,20 @@ impl Pce {
             .into_iter()
             .flat_map(|c| &c.members))
         .find(|member| (member.router, member.plsp_id) == (address, plsp_id));
-        let info = item.mri.as_ref().and_then(|mri| mri.info);
         let member = Member {
             router: address,
             plsp_id,
-            sub_domain: (info.map(|info| info.sub_domain))
-                .or(header.identifiers.map(|ids| ids.sub_domain))
+            sub_domain: header
+                .bfr
+                .map(|bfr| bfr.sub_domain)
                 .or(old.and_then(|old| old.sub_domain)),
-            receivers: (item.mrs.first().map(|mrs| mrs.receivers))
-                .or(old.map(|old| old.receivers))
-                .unwrap_or(1),
+            receivers: receivers.or(old.map(|old| old.receivers)).unwrap_or(1),
         };
         let news = self.channels.join(flow, member);
-        if let Some(router) = self.store(address, item, Role::Join(flow)).filter(|_| news) {
+        if let Some(router) = self
+            .store(address, header, Role::Join(flow))
+            .filter(|_| news)
+        {
             debug!(target: "event", router = %router.prefix, %flow, "joined");
         }
         Ok(())
@@ -215,41 +191,46 @@ impl Pce {
     fn take_registration(
         &mut self,
         address: IpAddr,
-        header: &object::Lsp,
-        item: &Item,
-        msr: &Msr,
-    ) -> Result<(), Fault> {
-        let prefix = (msr.source.filter(|_| msr.bier))
-            .ok_or_else(|| unusable("an MSR needs the B flag and a source"))?;
+        header: &LspStatus,
+        reported: &model::Registration,
+    ) {
+        let model::SourcePrefix {
+            prefix,
+            rd,
+            label,
+            bfr,
+        } = reported.source;
         let plsp_id = header.plsp_id;
-        let old = self.predecessor(address, plsp_id, |role| {
-            matches!(role, Role::Source(old) if (old.rd(), old.prefix) == (msr.vpn.rd, prefix))
-        });
+        let old = self.predecessor(
+            address,
+            plsp_id,
+            |role| matches!(role, Role::Source(old) if (old.rd(), old.prefix) == (rd, prefix)),
+        );
         let old = old.as_ref().and_then(Lsp::registration);
         let registration = Registration {
             prefix,
-            vpn: msr.vpn,
-            info: msr.info,
-            key: msr.auxiliary.clone(),
-            revoked: !msr.register,
+            rd,
+            label,
+            info: bfr,
+            key: reported.key.clone(),
+            revoked: reported.revoked,
             refusal: None,
             inherited: old.map_or(header.operational == Operational::Active, |old| {
                 old.inherited
             }),
             epoch: 0,
         };
-        self.store(address, item, Role::Source(Box::new(registration)));
+        self.store(address, header, Role::Source(Box::new(registration)));
         self.judge_registration(address, plsp_id, true);
-        Ok(())
     }
 
     /// An acknowledgement, or a change of delegate, has no MSR.
-    fn take_delegation(&mut self, address: IpAddr, header: &object::Lsp) {
+    fn take_delegation(&mut self, address: IpAddr, header: &LspStatus) {
         let router = self.routers.get_mut(&address);
         if let Some(lsp) = router.and_then(|router| router.lsps.get_mut(&header.plsp_id))
-            && lsp.delegated != header.delegate
+            && lsp.delegated != header.delegated
         {
-            lsp.delegated = header.delegate;
+            lsp.delegated = header.delegated;
             self.judge_registration(address, header.plsp_id, true);
         }
     }
@@ -294,11 +275,10 @@ impl Pce {
     fn take_path(
         &mut self,
         address: IpAddr,
-        header: &object::Lsp,
-        item: &Item,
+        header: &LspStatus,
+        item: &PathAttributes,
     ) -> Result<(), Fault> {
-        let reported = item.ero.as_ref().map(|ero| ero.path()).transpose();
-        let tree = reported.map_err(unusable)?.flatten().map(|path| path.tree);
+        let tree = item.ero.tree().map_err(unusable)?.cloned();
         let plsp_id = header.plsp_id;
         let key = self.key_for(address, plsp_id, item);
         let same = |role: &Role| matches!(role, Role::Path(path) if path.key == key);
@@ -312,25 +292,25 @@ impl Pce {
             key,
             name: (name.map(String::from).or(old.map(|old| old.name.clone()))).unwrap_or_default(),
             created: header.created,
-            p2mp: header.p2mp,
+            p2mp: item.p2mp,
             up: header.operational.is_up(),
-            sub_domain: header.identifiers.map(|ids| ids.sub_domain),
+            sub_domain: header.bfr.map(|bfr| bfr.sub_domain),
             tree: tree.clone(),
             leaves: match old.filter(|_| item.end_points.is_empty()) {
                 Some(old) => old.leaves.clone(),
-                None => leaves_of(item).collect(),
+                None => item.leaves().collect(),
             },
             objective: item.objective.or(old.and_then(|old| old.objective)),
         };
-        let handed_over = header.delegate && !old_lsp.as_ref().is_some_and(|old| old.delegated);
+        let handed_over = header.delegated && !old_lsp.as_ref().is_some_and(|old| old.delegated);
         let redefined =
             old.is_none_or(|old| (&old.leaves, old.objective) != (&path.leaves, path.objective));
-        let Some(router) = self.store(address, item, Role::Path(Box::new(path))) else {
+        let Some(router) = self.store(address, header, Role::Path(Box::new(path))) else {
             return Ok(());
         };
         let install = router.installs.entry(key).or_default();
         let is_new = install.plsp_id.replace(plsp_id) != Some(plsp_id);
-        let answer = install.request.is_some() && item.srp_id() != 0;
+        let answer = install.request.is_some() && header.srp_id != 0;
         if answer && (is_new || !handed_over) && (header.created || !redefined) {
             // What follows from our own request needs no planning.
             return Ok(());
@@ -357,10 +337,11 @@ impl Pce {
     }
 
     /// A path is known by its flow, unless it has none or another path of the router has it.
-    fn key_for(&self, address: IpAddr, plsp_id: u32, item: &Item) -> Key {
+    fn key_for(&self, address: IpAddr, plsp_id: u32, item: &PathAttributes) -> Key {
         let router = self.routers.get(&address);
         let known = router.and_then(|router| router.lsps.get(&plsp_id)?.path());
-        let Some((flow, router)) = flow_of(item)
+        let Some((flow, router)) = item
+            .sole_flow()
             .filter(|flow| flaw(flow).is_none())
             .zip(router)
         else {

@@ -15,7 +15,7 @@ use super::sources::Refusal;
 use crate::bier::{Flow, Objective, Rd, Tree};
 use crate::model::Secret;
 use crate::pcep::Features;
-use crate::pcep::object::{BierInfo, Setup, Vpn};
+use crate::pcep::model::{BfrInfo, Setup};
 
 pub struct Router {
     /// Its BFR-prefix, or its session's address while that is all that is known.
@@ -82,8 +82,9 @@ pub enum Role {
 
 pub struct Registration {
     pub prefix: IpNet,
-    pub vpn: Vpn,
-    pub info: Option<BierInfo>,
+    pub rd: Rd,
+    pub label: Option<u32>,
+    pub info: Option<BfrInfo>,
     pub key: Secret,
     pub revoked: bool,
     pub refusal: Option<Refusal>,
@@ -126,7 +127,7 @@ impl fmt::Display for Key {
 
 impl Registration {
     pub fn rd(&self) -> Rd {
-        self.vpn.rd
+        self.rd
     }
 
     pub fn is_accepted(&self) -> bool {

@@ -26,6 +26,8 @@ pub struct Features {
     pub ietf_update: bool,
     pub chen: bool,
     pub li: bool,
+    /// The router reports the FIs that it holds. This is our own extension of li.
+    pub fi_reports: bool,
     /// The BSL of chen's sets, as the PCC gave it; `None` for numbers.
     pub chen_sets: Option<Bsl>,
     /// The path setup types in the peer's Open, by number.
@@ -130,6 +132,7 @@ impl Features {
             ietf_update: peer.ietf_updates == Some(true),
             chen: chen_sets.is_some(),
             li: stateful.multicast && dialect.has(Draft::Li),
+            fi_reports: false,
             chen_sets: chen_sets.flatten(),
             peer_setups: numbers.collect(),
             mismatch: mismatch(dialect, peer, chen_sets.is_some()),

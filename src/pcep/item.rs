@@ -47,6 +47,10 @@ impl Item {
         self.srp.map_or(0, |srp| srp.id)
     }
 
+    pub fn request_id(&self) -> u32 {
+        self.rp.map_or(0, |rp| rp.id)
+    }
+
     pub fn plsp_id(&self) -> u32 {
         self.lsp.as_ref().map_or(0, |lsp| lsp.plsp_id)
     }

@@ -11,7 +11,11 @@ mod capability;
 mod code_points;
 mod fault;
 mod item;
+#[allow(dead_code)]
+mod mapping;
 mod message;
+#[allow(dead_code, unused_imports)]
+pub mod model;
 pub mod object;
 mod rules;
 #[cfg(any(test, fuzzing))]

@@ -10,8 +10,9 @@ use super::lsp::{Body, Control, Lsp, Path};
 use crate::agent::dataplane::Dataplane;
 use crate::bier::Tree;
 use crate::config::agent::{self, AgentConfig};
+use crate::pcep::model::{Answer, Ero, Reply};
 use crate::pcep::object::{NoPath, Notification, Setup, SrpFlow};
-use crate::pcep::{ErrorCode, Fault, Item};
+use crate::pcep::{ErrorCode, Fault};
 
 /// Between requests for a path that got no answer, or not all of its egresses.
 pub(super) const RETRY: Duration = Duration::from_secs(5);
@@ -129,18 +130,22 @@ impl Pcc {
         &mut self,
         dataplane: &mut Dataplane,
         index: usize,
-        item: &Item,
+        reply: Reply,
     ) -> Result<(), Fault> {
-        let Some((id, asked)) = self.take_request(index, item.rp.map(|rp| rp.id)) else {
+        let Some((id, asked)) = self.take_request(index, Some(reply.id)) else {
             let now = self.now;
             self.peers[index]
                 .session
                 .iter_mut()
-                .for_each(|session| session.refuse_unknown_reply(now, item));
+                .for_each(|session| session.refuse_unknown_reply(now));
             return Ok(());
         };
+        let item = match reply.answer {
+            Answer::Tree(answer) => answer,
+            Answer::Ingresses(_) => Default::default(),
+        };
         // RFC 8408 section 5. A NO-PATH has no encoding to be wrong about.
-        if item.setup() != asked && item.ero.is_some() {
+        if reply.setup != asked && item.ero.is_some() {
             return Err(Fault::fatal(
                 ErrorCode::MISMATCHED_SETUP,
                 "a reply has another path setup type than its request",
@@ -154,7 +159,15 @@ impl Pcc {
             )),
             (no_path, _) => no_path.map(|no_path| no_path.describe().into()),
         };
-        match self.tree_of(dataplane, item) {
+        let tree = match item.ero.unwrap_or_default() {
+            Ero::Tree { tree, bsl } if !tree.is_empty() => dataplane
+                .flows()
+                .check_tree(&tree, bsl)
+                .map(|()| Some(tree)),
+            Ero::Unusable(cause) => Err(cause.into()),
+            _ => Ok(None),
+        };
+        match tree.map_err(super::paths::unacceptable) {
             Ok(Some(tree)) => self.conclude_request(dataplane, id, Some(tree), shortfall),
             Ok(None) => {
                 let cause = shortfall.unwrap_or(NoPath::default().describe().into());

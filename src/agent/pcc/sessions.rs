@@ -136,6 +136,13 @@ impl Pcc {
                 Event::Up => self.gain(index),
                 Event::Down(cause) => self.lose(index, cause),
                 Event::Item(kind, item) => self.handle_item(dataplane, index, kind, &item),
+                Event::Reply(reply) => {
+                    let outcome = self.handle_reply(dataplane, index, *reply);
+                    if let (Err(fault), Some(session)) = (outcome, &mut self.peers[index].session) {
+                        session.refuse(fault);
+                    }
+                }
+                Event::Report(_) | Event::EndOfSync | Event::Request(_) => {}
                 Event::Error(error) => {
                     let cause = format!("the PCE answered with error {}", error.code);
                     self.request_failed(dataplane, index, error.request_id, cause);
@@ -150,11 +157,10 @@ impl Pcc {
     fn handle_item(&mut self, dataplane: &mut Dataplane, index: usize, kind: Kind, item: &Item) {
         let outcome = match kind {
             Kind::Initiate => self.handle_initiate(dataplane, index, item),
-            Kind::Update => self.handle_update(dataplane, index, item),
-            _ => self.handle_reply(dataplane, index, item),
+            _ => self.handle_update(dataplane, index, item),
         };
         if let (Err(fault), Some(session)) = (outcome, &mut self.peers[index].session) {
-            session.refuse(item, fault);
+            session.refuse(fault);
         }
     }
 

@@ -7,8 +7,10 @@ use bytes::Bytes;
 use super::{Aim, Install, MANUAL_PREFIX, Obstacle, Request};
 use crate::bier::{Bsl, Objective, Tree};
 use crate::pce::router::{Key, PathLsp, Router};
-use crate::pcep::object::{EndPoints, LeafType, Lsp, Route, Setup, Srp, SrpFlow};
-use crate::pcep::{Item, Kind, Session};
+use crate::pcep::Session;
+use crate::pcep::model::{
+    EndPoints, Ero, LeafType, LspUpdate, PathAttributes, Setup, SrpFlow, Update,
+};
 
 pub struct Goal<'a> {
     pub key: Key,
@@ -62,34 +64,26 @@ impl Sender<'_> {
         }
     }
 
-    /// An update or instantiation with a new SRP-ID and an empty ERO.
-    pub fn item(&mut self, plsp_id: u32, setup: Setup) -> Item {
-        Item {
-            srp: Some(Srp::new(self.router.next_srp_id(), setup)),
-            lsp: Some(Lsp {
-                plsp_id,
-                delegate: true,
-                administrative: true,
-                ..Lsp::default()
-            }),
-            ero: Some(Route::Empty),
-            ..Item::default()
-        }
-    }
-
-    pub(super) fn send(&mut self, item: &Item, aim: Aim) -> Result<(), Obstacle> {
+    pub(super) fn send(
+        &mut self,
+        plsp_id: u32,
+        setup: Setup,
+        update: Update,
+        aim: Aim,
+    ) -> Result<(), Obstacle> {
+        let srp_id = self.router.next_srp_id();
         let request = Request {
-            srp_id: item.srp_id(),
+            srp_id,
             aim,
             earlier: Vec::new(),
             refusal: None,
         };
-        let kind = if request.blocks() {
-            Kind::Initiate
-        } else {
-            Kind::Update
-        };
-        if !self.session.send(kind, item) {
+        if !self.session.send_update(&LspUpdate {
+            srp_id,
+            plsp_id,
+            setup,
+            update,
+        }) {
             return Err(Obstacle::Unencodable);
         }
         self.sent = Some(request.after(self.sent.take()));
@@ -107,29 +101,31 @@ impl Sender<'_> {
 
     fn create(&mut self, tree: &Tree, goal: &Goal) -> Result<(), Obstacle> {
         let features = &self.router.features;
-        let ((setup, route), flow) = [Setup::Ietf, Setup::Chen]
+        let (setup, flow) = [Setup::Ietf, Setup::Chen]
             .into_iter()
             .filter(|&setup| features.initiate && features.has_setup(setup))
-            .find_map(|setup| Some((setup, self.session.route(tree, goal.bsl, setup)?)))
+            .find(|&setup| self.session.fits(tree, goal.bsl, setup))
             .zip(goal.key.flow())
             .ok_or(Obstacle::Unencodable)?;
         let name = match goal.manual_name {
             Some(name) => format!("{MANUAL_PREFIX}{name}"),
             None => format!("tree/{flow}"),
         };
-        let mut item = Item {
-            ero: Some(route),
+        let path = PathAttributes {
+            ero: Ero::new(tree.clone(), goal.bsl),
+            flow: Some(SrpFlow::bare(flow)),
+            p2mp: !goal.leaves.is_empty() && self.router.features.p2mp_initiate,
             end_points: self.end_points(LeafType::New, &goal.leaves),
             objective: goal.objective,
-            ..self.item(0, setup)
+            ..PathAttributes::default()
         };
-        (item.srp.iter_mut()).for_each(|srp| srp.flow = Some(SrpFlow::bare(flow)));
-        if let Some(lsp) = &mut item.lsp {
-            lsp.name = Some(Bytes::from(name));
-            // With the N flag, the router keeps the leaves and reports them (RFC 8623 section 6.1).
-            lsp.p2mp = !goal.leaves.is_empty() && self.router.features.p2mp_initiate;
-        }
-        self.send(&item, Aim::Create(tree.clone()))
+        let name = Bytes::from(name);
+        self.send(
+            0,
+            setup,
+            Update::Create { name, path },
+            Aim::Create(tree.clone()),
+        )
     }
 
     fn update(
@@ -163,7 +159,9 @@ impl Sender<'_> {
         if !self.router.features.update {
             return Err(Obstacle::NoUpdates);
         }
-        let route = self.session.route(tree, goal.bsl, setup);
+        if !self.session.fits(tree, goal.bsl, setup) {
+            return Err(Obstacle::Unencodable);
+        }
         let end_points = match new_leaves {
             true if goal.leaves.is_empty() => self.end_points(LeafType::Removed, &path.leaves),
             true => self.end_points(LeafType::Movable, &goal.leaves),
@@ -174,26 +172,34 @@ impl Sender<'_> {
             true => goal.objective,
             false => install.objective,
         };
-        let mut item = Item {
-            ero: Some(route.ok_or(Obstacle::Unencodable)?),
+        let path = PathAttributes {
+            ero: Ero::new(tree.clone(), goal.bsl),
+            p2mp: p2mp && !end_points.is_empty(),
             end_points,
             objective,
-            ..self.item(plsp_id, setup)
+            ..PathAttributes::default()
         };
-        (item.lsp.iter_mut()).for_each(|lsp| lsp.p2mp = p2mp && !item.end_points.is_empty());
         if new_leaves {
             // A router need not echo leaves, so they count as held once they are sent.
             self.router.set_leaves(plsp_id, goal.leaves.clone());
         }
-        self.send(&item, Aim::Carry(Some(tree.clone())))
+        self.send(
+            plsp_id,
+            setup,
+            Update::Path(path),
+            Aim::Carry(Some(tree.clone())),
+        )
     }
 
     /// Asks for an orphan (RFC 8281 section 6).
     fn claim(&mut self, plsp_id: u32, setup: Setup, goal: &Goal) -> Result<(), Obstacle> {
         if goal.may_claim && self.router.features.initiate {
-            let mut item = self.item(plsp_id, setup);
-            item.ero = None;
-            self.send(&item, Aim::Claim)?;
+            self.send(
+                plsp_id,
+                setup,
+                Update::Adopt { with_ero: false },
+                Aim::Claim,
+            )?;
         }
         Err(Obstacle::NotDelegated)
     }
@@ -211,13 +217,15 @@ impl Sender<'_> {
         if !delegated {
             return self.claim(plsp_id, setup, goal);
         }
-        let mut item = self.item(plsp_id, setup);
         if !created {
             // The router's own LSP stays, with no tree (chen section 4.3).
-            return self.send(&item, Aim::Carry(None));
+            return self.send(
+                plsp_id,
+                setup,
+                Update::Path(PathAttributes::default()),
+                Aim::Carry(None),
+            );
         }
-        item.ero = None;
-        item.srp.iter_mut().for_each(|srp| srp.remove = true);
-        self.send(&item, Aim::Remove)
+        self.send(plsp_id, setup, Update::Delete, Aim::Remove)
     }
 }

@@ -2,22 +2,14 @@
 
 use super::ero::{Goal, Sender};
 use super::{Aim, Install, Obstacle, SentFis};
-use crate::bier::{BitString, Flow, Tree};
+use crate::bier::{Flow, Tree};
 use crate::pce::router::{Key, Registration};
 use crate::pce::sources::Refusal;
-use crate::pcep::Item;
-use crate::pcep::object::{Fi, Mrs, Msr, Set};
+use crate::pcep::model::{Count, Forwarding, SourcePrefix, Update, Verdict};
 
 impl SentFis {
-    fn sets(&self) -> Vec<Set> {
-        let sub_domain = self.tree.sub_domain;
-        let sets = self.tree.sets(self.bsl).into_iter().flatten();
-        sets.map(|(si, bits)| Set {
-            sub_domain,
-            si,
-            bits,
-        })
-        .collect()
+    fn sets(&self, flow: Flow) -> Vec<Forwarding> {
+        Forwarding::of_tree(flow, None, &self.tree, self.bsl).unwrap_or_default()
     }
 }
 
@@ -28,13 +20,11 @@ impl Sender<'_> {
         lsp.registration().filter(|_| lsp.delegated)
     }
 
-    fn update_registration(&mut self, plsp_id: u32, fill: impl FnOnce(&mut Item)) {
+    fn update_registration(&mut self, plsp_id: u32, update: Update) {
         let Some(lsp) = self.router.lsps.get(&plsp_id) else {
             return;
         };
-        let mut item = self.item(plsp_id, lsp.setup);
-        fill(&mut item);
-        let sent = self.send(&item, Aim::Inform);
+        let sent = self.send(plsp_id, lsp.setup, update, Aim::Inform);
         debug_assert!(sent.is_ok(), "one li object always fits a message");
     }
 
@@ -49,16 +39,18 @@ impl Sender<'_> {
         {
             return;
         }
-        let msr = Msr {
-            bier: true,
-            register: !registration.revoked,
-            authenticated: registration.is_accepted(),
-            source: Some(registration.prefix),
-            vpn: registration.vpn,
-            info: registration.info,
-            ..Msr::default()
+        let verdict = match registration.refusal {
+            _ if registration.revoked => Verdict::Revoked,
+            Some(_) => Verdict::Refused,
+            None => Verdict::Accepted,
         };
-        self.update_registration(plsp_id, |item| item.msr = Some(msr));
+        let source = SourcePrefix {
+            prefix: registration.prefix,
+            rd: registration.rd,
+            label: registration.label,
+            bfr: registration.info,
+        };
+        self.update_registration(plsp_id, Update::verdict(verdict, source));
     }
 
     pub fn count(&mut self, flow: Flow, receivers: u32) {
@@ -67,7 +59,7 @@ impl Sender<'_> {
             .filter(|i| i.is_installed())
             .and_then(|i| i.registration);
         if let Some(plsp_id) = plsp_id.filter(|&plsp_id| self.delegated(plsp_id).is_some()) {
-            self.update_registration(plsp_id, |item| item.mrs.push(Mrs { flow, receivers }));
+            self.update_registration(plsp_id, Update::count(Count { flow, receivers }));
         }
     }
 
@@ -93,14 +85,17 @@ impl Sender<'_> {
         };
         let same_lsp = install.fis.take_if(|old| old.plsp_id == plsp_id);
         let current = same_lsp.as_ref().is_some_and(|old| old.epoch == new.epoch);
-        let (old_sets, new_sets) = (same_lsp.map_or(Vec::new(), |old| old.sets()), new.sets());
+        let (old_sets, new_sets) = (
+            same_lsp.map_or(Vec::new(), |old| old.sets(flow)),
+            new.sets(flow),
+        );
         for set in (new_sets.iter()).filter(|set| !current || !old_sets.contains(set)) {
-            self.send_fi(plsp_id, flow, set.clone(), true);
+            self.send_fi(plsp_id, set.clone(), true);
         }
         for old in old_sets {
-            let replaces = |new: &Set| (new.sub_domain, new.si) == (old.sub_domain, old.si);
+            let replaces = |new: &Forwarding| (new.sub_domain, new.si) == (old.sub_domain, old.si);
             if !new_sets.iter().any(replaces) {
-                self.send_fi(plsp_id, flow, old, false);
+                self.send_fi(plsp_id, old, false);
             }
         }
         self.withdraw_fis(install, goal.key);
@@ -110,27 +105,21 @@ impl Sender<'_> {
 
     pub fn withdraw_fis(&mut self, install: &mut Install, key: Key) {
         if let Some((old, flow)) = install.fis.take().zip(key.flow()) {
-            for set in old.sets() {
-                self.send_fi(old.plsp_id, flow, set, false);
+            for set in old.sets(flow) {
+                self.send_fi(old.plsp_id, set, false);
             }
         }
     }
 
-    fn send_fi(&mut self, plsp_id: u32, flow: Flow, mut set: Set, forward: bool) {
+    fn send_fi(&mut self, plsp_id: u32, mut set: Forwarding, forward: bool) {
         // A refused or revoked registration has dropped its FIs already.
         let Some(registration) = self.delegated(plsp_id).filter(|r| r.is_accepted()) else {
             return;
         };
         if !forward {
-            set.bits = BitString::new(set.bits.bsl(), []);
+            set.bits.clear();
         }
-        let fi = Fi {
-            bier: true,
-            forward,
-            flow,
-            set,
-            label: registration.vpn.label,
-        };
-        self.update_registration(plsp_id, |item| item.fis.push(fi));
+        set.label = registration.label;
+        self.update_registration(plsp_id, Update::forwarding(set));
     }
 }

@@ -18,6 +18,8 @@ use self::ledger::Ledger;
 use self::opening::Opening;
 use self::receive::Fragments;
 use super::fault::Severity;
+use super::mapping;
+use super::model::{Answer, LspReport, LspUpdate, Reply, Request};
 use super::object::{self, Notification, Open, Route, Setup, Srp};
 use super::{Dialect, ErrorCode, Fault, Features, Item, Kind, Message, Role, capability};
 use crate::bier::{Bsl, Tree};
@@ -41,6 +43,11 @@ pub struct Settings {
 pub enum Event {
     Up,
     Item(Kind, Box<Item>),
+    Report(Box<LspReport>),
+    /// The router has reported all its LSPs (RFC 8231 section 5.6).
+    EndOfSync,
+    Request(Box<Request>),
+    Reply(Box<Reply>),
     Error(PeerError),
     /// With the request that it concerns, if any.
     Notification(Notification, Option<u32>),
@@ -103,6 +110,8 @@ pub struct Session {
     reading: Option<Message>,
     fragments: Option<Fragments>,
     ledger: Ledger,
+    /// What identifies the message that was last handed out.
+    last_received: Item,
     unknown_messages: VecDeque<Instant>,
     unknown_requests: VecDeque<Instant>,
     events: VecDeque<Event>,
@@ -140,6 +149,7 @@ impl Session {
             reading: None,
             fragments: None,
             ledger: Ledger::default(),
+            last_received: Item::default(),
             unknown_messages: VecDeque::new(),
             unknown_requests: VecDeque::new(),
             events: VecDeque::new(),
@@ -219,8 +229,39 @@ impl Session {
         fits
     }
 
-    /// Answers an item with a PCErr, and closes the session if the fault is fatal.
-    pub fn refuse(&mut self, item: &Item, fault: Fault) {
+    /// False if its tree does not fit the encoding, or it does not fit a message.
+    #[must_use]
+    pub fn send_update(&mut self, update: &LspUpdate) -> bool {
+        let message = mapping::update::write(update, &self.dialect);
+        message.is_some_and(|(kind, item)| self.send(kind, &item))
+    }
+
+    /// False if it does not fit a message.
+    #[must_use]
+    pub fn send_request(&mut self, request: &Request) -> bool {
+        self.send(Kind::Request, &mapping::request::write_request(request))
+    }
+
+    /// An answer that does not fit is sent as NO-PATH.
+    pub fn send_reply(&mut self, request: &Request, answer: &Answer) {
+        let reply = mapping::request::write_reply(request, answer, &self.dialect);
+        let sent = reply.is_some_and(|reply| self.send(Kind::Reply, &reply))
+            || self.send(Kind::Reply, &mapping::request::no_path(request));
+        debug_assert!(sent, "NO-PATH always fits a message");
+    }
+
+    pub fn send_end_of_sync(&mut self) {
+        let sent = self.send(Kind::Report, &Item::end_of_sync());
+        debug_assert!(sent, "the end of synchronisation always fits a message");
+    }
+
+    /// Answers the message of the last event with a PCErr. A fatal fault closes the session.
+    pub fn refuse(&mut self, fault: Fault) {
+        let item = std::mem::take(&mut self.last_received);
+        self.refuse_item(&item, fault);
+    }
+
+    fn refuse_item(&mut self, item: &Item, fault: Fault) {
         if fault.severity == Severity::Framing && self.up_since().is_some() {
             let cause = format!("malformed message: {}", fault.cause);
             return self.close(CloseReason::Malformed, cause);
@@ -309,7 +350,7 @@ impl Session {
             return;
         }
         if let Phase::Opening(opening) = &self.phase {
-            return self.refuse(&Item::default(), opening.timed_out());
+            return self.refuse_item(&Item::default(), opening.timed_out());
         }
         if passed(self.dead_at()) {
             return self.close(CloseReason::DeadTimer, "the dead timer expired");

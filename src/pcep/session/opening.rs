@@ -66,7 +66,7 @@ impl Session {
             .map_err(|fault| invalid(fault.cause))
             .and_then(|message| self.negotiate(&mut opening, message));
         match step {
-            Err(fault) => self.refuse(&Item::default(), fault),
+            Err(fault) => self.refuse_item(&Item::default(), fault),
             Ok(()) if matches!(self.phase, Phase::Ended { .. }) => {}
             Ok(()) if opening.local_ok && opening.remote_ok => {
                 self.phase = Phase::Up { since: now };

@@ -7,8 +7,8 @@ use tracing::warn;
 
 use super::{CloseReason, Event, PeerError, Phase, Session};
 use crate::pcep::fault::Severity;
-use crate::pcep::object::Object;
-use crate::pcep::{ErrorCode, Fault, Item, Kind, Message, rules};
+use crate::pcep::object::{Lsp, Object};
+use crate::pcep::{ErrorCode, Fault, Item, Kind, Message, mapping, rules};
 
 /// MAX-UNKNOWN-MESSAGES and MAX-UNKNOWN-REQUESTS, in a minute (RFC 5440 sections 6.9 and 7.4.2).
 const MAX_UNKNOWN: usize = 5;
@@ -55,17 +55,17 @@ impl Session {
                 },
             };
             if let Err(fault) = handled {
-                self.refuse(&Item::default(), fault);
+                self.refuse_item(&Item::default(), fault);
             }
         }
     }
 
     /// Answers a PCRep that matches no request.
-    pub fn refuse_unknown_reply(&mut self, now: Instant, item: &Item) {
-        self.refuse(
-            item,
-            Fault::new(ErrorCode::UNKNOWN_REQUEST, "a reply to no request"),
-        );
+    pub fn refuse_unknown_reply(&mut self, now: Instant) {
+        self.refuse(Fault::new(
+            ErrorCode::UNKNOWN_REQUEST,
+            "a reply to no request",
+        ));
         if too_many(&mut self.unknown_requests, now) {
             self.close(
                 CloseReason::UnknownRequests,
@@ -106,7 +106,7 @@ impl Session {
             }
             Kind::Unknown(_) => {
                 let cause = format!("{} is unknown", message.kind);
-                self.refuse(
+                self.refuse_item(
                     &Item::default(),
                     Fault::new(ErrorCode::NOT_SUPPORTED, cause),
                 );
@@ -174,7 +174,7 @@ impl Session {
         };
         let refused = fault.is_some();
         if let Some(fault) = fault {
-            self.refuse(&item, fault);
+            self.refuse_item(&item, fault);
         }
         if self.up_since().is_some()
             && let Some(item) = self.reassemble(now, kind, item, refused)
@@ -191,15 +191,37 @@ impl Session {
         };
         let complete = || rules::check_complete(kind, &item, &self.dialect.points);
         if let Err(fault) = same_setup.and_then(|()| complete()) {
-            return self.refuse(&item, fault);
+            return self.refuse_item(&item, fault);
         }
         // The report counts all the same, for the router will heed no more updates.
         if kind == Kind::Report
             && let Some(fault) = self.ledger.note_delegation(&item)
         {
-            self.refuse(&item, fault);
+            self.refuse_item(&item, fault);
         }
-        self.events.push_back(Event::Item(kind, Box::new(item)));
+        self.last_received = Item {
+            rp: item.rp,
+            srp: item.srp,
+            lsp: Some(Lsp {
+                plsp_id: item.plsp_id(),
+                ..Lsp::default()
+            }),
+            ..Item::default()
+        };
+        let event = match kind {
+            Kind::Report => {
+                let sync = item.lsp.as_ref().is_some_and(|lsp| lsp.sync);
+                match mapping::report::read(item, &self.features) {
+                    Some(report) => Event::Report(Box::new(report)),
+                    None if sync => return,
+                    None => Event::EndOfSync,
+                }
+            }
+            Kind::Request => Event::Request(Box::new(mapping::request::read_request(item))),
+            Kind::Reply => Event::Reply(Box::new(mapping::request::read_reply(item))),
+            _ => Event::Item(kind, Box::new(item)),
+        };
+        self.events.push_back(event);
     }
 
     /// The whole item, once its last fragment is here, unless any of them was refused.
@@ -263,7 +285,7 @@ impl Session {
             Kind::Initiate => ErrorCode::INITIATE_FRAGMENT_LOST,
             _ => ErrorCode::REQUEST_FRAGMENT_LOST,
         };
-        self.refuse(&fragments.item, Fault::fatal(code, cause));
+        self.refuse_item(&fragments.item, Fault::fatal(code, cause));
         None
     }
 }
