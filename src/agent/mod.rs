@@ -28,7 +28,7 @@ use self::fabric::Fabric;
 use self::pcc::Pcc;
 use self::receivers::Receivers;
 
-use crate::api::{Reply, Request, Sample, Service};
+use crate::api::{self, Reply, Request, Sample, Service};
 use crate::bgpls::Speaker;
 use crate::config::agent::AgentConfig;
 use crate::model::network::{Interest, NetworkEvent, Tap};
@@ -123,7 +123,11 @@ impl Agent {
     fn configure_speaker(&mut self, now: Instant) {
         // Loading has refused code points that do not resolve.
         let points = CodePoints::resolve(&[&self.config.code_points], &[]).unwrap_or_default();
-        let settings = self.config.bgp.as_ref().map(|bgp| bgp.settings(&points));
+        let settings = self
+            .config
+            .bgp
+            .as_ref()
+            .map(|bgp| api::bgp::settings(bgp, &points));
         self.speaker.configure(now, settings);
     }
 

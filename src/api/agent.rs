@@ -3,18 +3,21 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use super::FlowColumns;
+use super::{FlowColumns, SessionState};
 use crate::bier::Rd;
+use crate::model::keywords;
+use crate::model::stream::Security;
+use crate::model::tables::ForwarderKind;
 use crate::pcep::SessionStatus;
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct AgentStatus {
     pub name: String,
     pub bfr_prefix: IpAddr,
-    pub forwarder: &'static str,
+    pub forwarder: ForwarderKind,
     pub forwarder_reason: String,
     /// Absent with the userspace forwarder.
     pub pinned: Option<bool>,
@@ -24,31 +27,27 @@ pub struct AgentStatus {
     pub pce: Vec<PceSummary>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct PceSummary {
     pub pce: SocketAddr,
-    /// "down", "opening", "synchronising", "up" or "up, unusable".
-    pub state: &'static str,
+    pub state: SessionState,
     pub delegate: bool,
     /// Why it is down or unusable.
     pub reason: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct PceRow {
     #[serde(flatten)]
     pub summary: PceSummary,
     /// Seconds.
     pub uptime: Option<u64>,
-    /// "tls", "md5" or "none".
-    pub security: &'static str,
-    pub features: Vec<&'static str>,
-    /// The encoding of the paths that we originate: "ietf" or "chen".
-    pub paths: Option<&'static str>,
-    /// "mri" or "srp".
-    pub joins: Option<&'static str>,
+    pub security: Security,
+    pub features: Vec<String>,
+    pub paths: Option<PathEncoding>,
+    pub joins: Option<JoinEncoding>,
     /// How many have come up since the start.
     pub sessions: u64,
     #[serde(flatten)]
@@ -56,19 +55,17 @@ pub struct PceRow {
 }
 
 /// One flow of a path, or one flow that FIs have started.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct PathRow {
     pub name: String,
     pub plsp_id: u32,
-    /// "config", "ero" or "fi".
-    pub origin: &'static str,
+    pub origin: PathOrigin,
     #[serde(flatten)]
     pub flow: FlowColumns,
     pub sub_domain: u8,
     pub bits: Vec<u32>,
-    /// "up", "down", or "stale" for FIs that the PCE has yet to send again.
-    pub state: &'static str,
+    pub state: PathState,
     /// The PCE that controls it.
     pub pce: Option<SocketAddr>,
     /// In the whole domain, as the PCE last said.
@@ -80,23 +77,58 @@ pub struct PathRow {
     pub problem: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct SourceRow {
     pub prefix: String,
     pub rd: Option<Rd>,
     pub sub_domain: u8,
     pub plsp_id: u32,
-    /// "unregistered" while no PCE takes registrations; else "pending", "accepted", "refused" or
-    /// "revoking".
-    pub state: &'static str,
+    pub state: SourceState,
     pub pce: Option<SocketAddr>,
     /// Those that FIs have started.
     pub flows: usize,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Counters {
-    pub packets: BTreeMap<&'static str, u64>,
-    pub drops: BTreeMap<&'static str, u64>,
+    pub packets: BTreeMap<String, u64>,
+    pub drops: BTreeMap<String, u64>,
+}
+
+keywords! {
+    /// The draft in which we report the paths that we originate.
+    pub enum PathEncoding {
+        Ietf,
+        Chen,
+    }
+
+    pub enum JoinEncoding {
+        /// In li's Multicast Receiver Information object.
+        Mri,
+        /// In a TLV of the SRP object, as chen has it.
+        Srp,
+    }
+
+    pub enum PathOrigin {
+        Config,
+        Ero,
+        Fi,
+    }
+
+    pub enum PathState {
+        Up,
+        Down,
+        /// FIs that the PCE has yet to send again.
+        Stale,
+    }
+
+    pub enum SourceState {
+        /// No PCE takes registrations.
+        Unregistered,
+        Pending,
+        Accepted,
+        Refused,
+        Revoking,
+    }
 }

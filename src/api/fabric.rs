@@ -2,24 +2,27 @@
 
 use std::net::IpAddr;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
+
+use super::AdjacencyKind;
+use crate::model::network::AdjacencyState;
 
 /// One way out for one bit. An ECMP bit has a row for each member.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct BiftRow {
     pub sub_domain: u8,
     pub bift_id: u32,
     pub bit: u32,
     #[serde(rename = "type")]
-    pub kind: &'static str,
+    pub kind: AdjacencyKind,
     pub interface: Option<String>,
     pub next_hop: Option<IpAddr>,
     pub mac: Option<String>,
     /// The BFR-prefix of the neighbour, or in plain BIER of the BFER.
     pub remote_prefix: Option<IpAddr>,
     pub dnc: bool,
-    pub state: &'static str,
+    pub state: AdjacencyState,
     /// In plain BIER, all that went to this next hop, whichever BFERs it was for.
     pub packets: u64,
     pub bytes: u64,

@@ -3,24 +3,23 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::bier::Rd;
 use crate::config::agent::ReceiverMode;
+use crate::model::keywords;
 
 /// One filter on one interface. A group that is wanted both from named sources and from any has
 /// a row for each.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct GroupRow {
     pub interface: String,
     pub rd: Option<Rd>,
     pub group: IpAddr,
-    /// "include" or "exclude".
-    pub mode: &'static str,
+    pub mode: FilterMode,
     pub sources: Vec<IpAddr>,
-    /// Any of "hosts", "bridge", "static" and "kept" (taken on trust, and not yet confirmed).
-    pub origin: Vec<&'static str>,
+    pub origin: Vec<GroupOrigin>,
     /// That of the oldest host.
     pub version: Option<String>,
     pub last_reporter: Option<IpAddr>,
@@ -33,23 +32,50 @@ pub struct GroupRow {
     pub bytes: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct InterfaceRow {
     pub interface: String,
-    /// "up", "down", "missing" or "not-ethernet".
-    pub state: &'static str,
+    pub state: InterfaceState,
     pub rd: Option<Rd>,
     pub receivers: Option<ReceiverMode>,
     /// An address, followed by "(self)" if it is ours; or "bridge".
     pub igmp_querier: Option<String>,
     pub mld_querier: Option<String>,
     /// The families that `forward` lets us deliver.
-    pub forwarding: Vec<&'static str>,
+    pub forwarding: Vec<IpFamily>,
     /// The VLAN that is followed on a bridge that filters them.
     pub vlan: Option<u16>,
     pub groups: usize,
     pub upstream_joins: usize,
     /// By cause; those that never occurred are left out.
-    pub ignored: BTreeMap<&'static str, u64>,
+    pub ignored: BTreeMap<String, u64>,
+}
+
+keywords! {
+    /// RFC 3376 section 6.2.1.
+    pub enum FilterMode {
+        Include,
+        Exclude,
+    }
+
+    pub enum GroupOrigin {
+        Hosts,
+        /// Taken on trust, and not yet confirmed.
+        Kept,
+        Bridge,
+        Static,
+    }
+
+    pub enum InterfaceState {
+        Up,
+        Down,
+        Missing,
+        NotEthernet,
+    }
+
+    pub enum IpFamily {
+        Ipv4,
+        Ipv6,
+    }
 }

@@ -2,13 +2,14 @@
 
 use std::net::IpAddr;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use super::FlowColumns;
+use super::{AdjacencyKind, FlowColumns, SessionState};
 use crate::bier::{Objective, Rd};
+use crate::model::keywords;
 use crate::pcep::SessionStatus;
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct PceStatus {
     pub standby: bool,
@@ -24,24 +25,23 @@ pub struct PceStatus {
 }
 
 /// A router's session, or ours with a PCE in `ask`.
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct SessionRow {
     pub peer: String,
     pub router: Option<String>,
-    /// "down", "held", "opening", "synchronising", "up" or "up, unusable".
-    pub state: &'static str,
+    pub state: SessionState,
     pub reason: Option<String>,
     /// Seconds.
     pub uptime: Option<u64>,
-    pub features: Vec<&'static str>,
+    pub features: Vec<String>,
     pub joins: usize,
     pub trees: usize,
     #[serde(flatten)]
     pub traffic: SessionStatus,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct TreeRow {
     pub name: Option<String>,
@@ -53,15 +53,13 @@ pub struct TreeRow {
     pub bits: Vec<u32>,
     pub cost: Option<u64>,
     pub objective: Option<Objective>,
-    /// "ero" or "fi".
-    pub sent_as: Option<&'static str>,
-    /// "up", "pending", "down", "unencodable", "refused", "standby", "configured" or "held".
-    pub state: &'static str,
+    pub sent_as: Option<SentAs>,
+    pub state: TreeState,
     pub receivers: u32,
     pub problem: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct JoinRow {
     #[serde(flatten)]
@@ -71,7 +69,7 @@ pub struct JoinRow {
     pub ingress: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct OriginRow {
     pub prefix: String,
@@ -79,40 +77,86 @@ pub struct OriginRow {
     pub ingress: Option<String>,
     /// "config", "registration", or the address of the PCE that named it.
     pub learnt_from: String,
-    /// "configured", "accepted", "refused", "revoked" or "named".
-    pub state: &'static str,
+    pub state: OriginState,
     pub reason: Option<String>,
     /// The sum over the flows from this prefix.
     pub receivers: u32,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TopologyView {
     pub routers: Vec<RouterRow>,
     pub adjacencies: Vec<AdjacencyRow>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct RouterRow {
     pub name: String,
     /// Absent for a LAN.
     pub bfr_prefix: Option<IpAddr>,
     pub bfr_id: Option<u16>,
-    /// Any of "file", "bgp-ls" and "held" (from a BGP session that is lost).
-    pub known_from: Vec<&'static str>,
+    pub known_from: Vec<KnownFrom>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct AdjacencyRow {
     pub sub_domain: u8,
     pub bit: u32,
     #[serde(rename = "type")]
-    pub kind: &'static str,
+    pub kind: AdjacencyKind,
     pub from: String,
     pub to: Option<String>,
     pub metric: Option<u32>,
-    /// "up", "flapping", "suspect", "one-sided", "down", "clash" or "unresolved".
-    pub state: &'static str,
+    pub state: LinkState,
+}
+
+keywords! {
+    pub enum SentAs {
+        Ero,
+        Fi,
+    }
+
+    pub enum TreeState {
+        Up,
+        Pending,
+        Down,
+        Unencodable,
+        Refused,
+        /// The ingress has not delegated it to this PCE.
+        Standby,
+        /// A path in the ingress's config has the flow.
+        Configured,
+        /// The session with the ingress is lost.
+        Held,
+    }
+
+    pub enum OriginState {
+        Configured,
+        Accepted,
+        Refused,
+        Revoked,
+        /// By another PCE that was asked.
+        Named,
+    }
+
+    pub enum KnownFrom {
+        File,
+        BgpLs,
+        /// A BGP session that is lost.
+        Held,
+    }
+
+    /// Of an adjacency in the PCE's topology.
+    pub enum LinkState {
+        Up,
+        Flapping,
+        Suspect,
+        OneSided,
+        Down,
+        Clash,
+        /// Routed to a BFR-id that no router is known to have.
+        Unresolved,
+    }
 }

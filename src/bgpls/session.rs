@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::Local;
 use super::advert::{Advert, AdvertId};
@@ -19,7 +19,7 @@ const OPEN_WAIT: Duration = Duration::from_secs(240);
 /// UPDATEs are built this many octets at a time, so that a later change can overtake them.
 const BATCH: usize = 16 * 1024;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum State {
     Idle,

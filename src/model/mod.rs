@@ -3,6 +3,7 @@
 mod deadlines;
 mod dialer;
 mod json;
+mod keywords;
 pub mod network;
 mod secret;
 pub mod stream;
@@ -11,4 +12,5 @@ pub mod tables;
 pub use deadlines::Deadlines;
 pub use dialer::Dialer;
 pub use json::{Json, Records};
+pub(crate) use keywords::keywords;
 pub use secret::Secret;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::bier::Mac;
+use crate::model::keywords;
 
 /// Every interface, by ifindex.
 pub type Links = BTreeMap<u32, Link>;
@@ -118,4 +119,26 @@ pub struct Tap {
     pub membership: bool,
     /// ARP replies and neighbour advertisements.
     pub probes: bool,
+}
+
+keywords! {
+    /// Of one of a router's own adjacencies, from best to worst.
+    pub enum AdjacencyState {
+        Up,
+        /// Still forwarded on, for the fault may lie only in the way back.
+        Silent,
+        Resolving,
+        Unresolved,
+        LinkDown,
+        NotEthernet,
+        NoInterface,
+        NoRoute,
+    }
+}
+
+impl AdjacencyState {
+    /// Nothing is known to be wrong.
+    pub fn is_sound(self) -> bool {
+        matches!(self, Self::Up | Self::Resolving)
+    }
 }

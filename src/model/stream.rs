@@ -8,6 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use bytes::Bytes;
 
 use super::Secret;
+use crate::model::keywords;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Protocol {
@@ -55,11 +56,11 @@ pub struct Dial {
 }
 
 impl Dial {
-    pub fn security(&self) -> &'static str {
+    pub fn security(&self) -> Security {
         match (&self.tls, &self.md5_key) {
-            (Some(_), _) => "tls",
-            (_, Some(_)) => "md5",
-            _ => "none",
+            (Some(_), _) => Security::Tls,
+            (_, Some(_)) => Security::Md5,
+            _ => Security::None,
         }
     }
 }
@@ -72,4 +73,13 @@ pub struct TlsIdentity {
     pub key: Secret,
     /// The name that the server's certificate must carry; its address if `None`.
     pub server_name: Option<String>,
+}
+
+keywords! {
+    /// What protects a stream.
+    pub enum Security {
+        Tls,
+        Md5,
+        None,
+    }
 }

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::bier::{Bift, BitString, Mac};
+use crate::model::keywords;
 
 /// The most flows, and the most deliveries, that a forwarder holds.
 pub const MAX_ENTRIES: usize = 262_144;
@@ -92,8 +93,7 @@ pub enum ForwarderChoice {
 /// Which forwarder runs, for `status`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Backend {
-    /// "kernel" or "userspace".
-    pub name: &'static str,
+    pub name: ForwarderKind,
     pub why: String,
     /// Why the kernel forwarder's maps are not pinned, when they are not.
     pub unpinned: Option<String>,
@@ -158,4 +158,13 @@ pub trait Forwarder {
     /// Every cause, those with no drops included.
     fn drops(&self) -> BTreeMap<&'static str, u64>;
     fn clear_counters(&mut self);
+}
+
+keywords! {
+    #[derive(Default)]
+    pub enum ForwarderKind {
+        Kernel,
+        #[default]
+        Userspace,
+    }
 }

@@ -45,7 +45,7 @@ use self::router::{Job, Key, Router};
 use self::sessions::Sessions;
 use self::sources::Sources;
 use self::topology::{Change, Topology};
-use crate::api::{Reply, Request, Sample, Service};
+use crate::api::{self, Reply, Request, Sample, Service};
 use crate::bgpls::Speaker;
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
@@ -149,7 +149,10 @@ impl Pce {
             self.expire(address);
         }
         let bgp = config.bgp.as_ref();
-        (self.speaker).configure(now, bgp.map(|bgp| bgp.settings(&self.dialect.points)));
+        (self.speaker).configure(
+            now,
+            bgp.map(|bgp| api::bgp::settings(bgp, &self.dialect.points)),
+        );
         let settings = self.session_settings(Role::Pcc);
         self.asker.configure(now, self.dials(), &settings);
         self.topology.configure(domain);

@@ -182,7 +182,7 @@ impl Features {
         }
     }
 
-    pub fn names(&self) -> Vec<&'static str> {
+    pub fn names(&self) -> Vec<String> {
         [
             (self.ietf, "ietf"),
             (self.chen, "chen"),
@@ -195,6 +195,7 @@ impl Features {
         ]
         .into_iter()
         .filter_map(|(on, name)| on.then_some(name))
+        .map(String::from)
         .collect()
     }
 }

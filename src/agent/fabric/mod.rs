@@ -262,7 +262,7 @@ impl Fabric {
                     bit = leg.bit,
                     to = %leg.destination(),
                     "adjacency {}",
-                    new.state.name()
+                    new.state
                 );
             }
         }

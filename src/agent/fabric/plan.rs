@@ -11,41 +11,8 @@ use crate::bier::{
     Unusable,
 };
 use crate::config::agent::{AgentConfig, SubDomain};
+pub use crate::model::network::AdjacencyState as State;
 use crate::model::network::NextHop;
-
-/// From best to worst.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum State {
-    Up,
-    /// Still forwarded on, for the fault may lie only in the way back.
-    Silent,
-    Resolving,
-    Unresolved,
-    LinkDown,
-    NotEthernet,
-    NoInterface,
-    NoRoute,
-}
-
-impl State {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Up => "up",
-            Self::Silent => "silent",
-            Self::Resolving => "resolving",
-            Self::Unresolved => "unresolved",
-            Self::LinkDown => "link-down",
-            Self::NotEthernet => "not-ethernet",
-            Self::NoInterface => "no-interface",
-            Self::NoRoute => "no-route",
-        }
-    }
-
-    /// Nothing is known to be wrong.
-    pub fn is_sound(self) -> bool {
-        matches!(self, Self::Up | Self::Resolving)
-    }
-}
 
 /// Where a leg leads at present.
 #[derive(Clone, Debug)]

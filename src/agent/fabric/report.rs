@@ -4,7 +4,7 @@ use super::Fabric;
 use super::legs::{Leg, Reach};
 use super::plan::{Entry, State, are_alternatives};
 use crate::api::fabric::BiftRow;
-use crate::api::{Filter, Sample, Step};
+use crate::api::{AdjacencyKind, Filter, Sample, Stage, Step};
 use crate::bier::{Mode, Tree};
 use crate::model::tables::Forwarder;
 
@@ -37,7 +37,7 @@ impl Fabric {
             mac: course.hops.first().map(|hop| hop.destination.to_string()),
             remote_prefix: entry.bfer.or(leg.remote_prefix),
             dnc: leg.dnc,
-            state: course.state.name(),
+            state: course.state,
             packets: traffic.packets,
             bytes: traffic.bytes,
         })
@@ -88,12 +88,15 @@ impl Fabric {
             .filter(|entry| tree.bits().binary_search(&entry.bit).is_ok())
             .collect();
         if let Some((finding, advice)) = self.unknown_bits(tree, &ours) {
-            return vec![Step::broken("adjacency", finding, advice)];
+            return vec![Step::broken(Stage::Adjacency, finding, advice)];
         }
         let mut bits: Vec<_> = ours.iter().map(|entry| entry.bit.to_string()).collect();
         bits.dedup();
         let finding = format!("This router forwards on bits {}", bits.join(", "));
-        vec![Step::ok("adjacency", finding), self.neighbor_step(&ours)]
+        vec![
+            Step::ok(Stage::Adjacency, finding),
+            self.neighbor_step(&ours),
+        ]
     }
 
     /// The same for every adjacency, where the tree is not known.
@@ -106,7 +109,7 @@ impl Fabric {
         if !self.legs.iter().any(|leg| leg.reach == Reach::Decap) {
             let advice = "Add an adjacency of type decap, or in plain BIER a bfr-id.";
             return Some(Step::broken(
-                "adjacency",
+                Stage::Adjacency,
                 "This router has no bit that delivers to it",
                 advice,
             ));
@@ -147,19 +150,19 @@ impl Fabric {
         match broken {
             Some((bit, fault)) => {
                 let finding = format!("{} (bit {bit})", fault.finding);
-                Step::broken("neighbor", finding, fault.advice)
+                Step::broken(Stage::Neighbor, finding, fault.advice)
             }
-            None => Step::ok("neighbor", "Every next hop is up and resolved"),
+            None => Step::ok(Stage::Neighbor, "Every next hop is up and resolved"),
         }
     }
 }
 
-fn kind(leg: &Leg) -> &'static str {
+fn kind(leg: &Leg) -> AdjacencyKind {
     match (&leg.reach, leg.bit, leg.ecmp) {
-        (.., Some(_)) => "ecmp",
-        (_, None, _) => "bfer",
-        (Reach::Decap, ..) => "decap",
-        (Reach::Routed(_), ..) => "routed",
-        _ => "connected",
+        (.., Some(_)) => AdjacencyKind::Ecmp,
+        (_, None, _) => AdjacencyKind::Bfer,
+        (Reach::Decap, ..) => AdjacencyKind::Decap,
+        (Reach::Routed(_), ..) => AdjacencyKind::Routed,
+        _ => AdjacencyKind::Connected,
     }
 }

@@ -2,16 +2,24 @@
 
 pub mod why;
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::Agent;
 use crate::api::agent::{AgentStatus, Counters};
-use crate::api::{Clearable, Filter, Reply, Request, Sample, Status, Table};
+use crate::api::{self, Clearable, Filter, Program, Reply, Request, Sample, Status, Table};
 use crate::model::network::MdbExpiries;
-use crate::model::tables::DeliveryKey;
+use crate::model::tables::{DeliveryKey, ForwarderKind};
 
 const FOR_THE_PCE: &str =
     "that is for bier-pce, and this is bierd; name the PCE's socket with --socket";
+
+fn owned(counters: BTreeMap<&str, u64>) -> BTreeMap<String, u64> {
+    counters
+        .into_iter()
+        .map(|(name, count)| (name.into(), count))
+        .collect()
+}
 
 impl Agent {
     pub(super) fn inspect(&mut self, now: Instant, request: &Request) -> Reply {
@@ -45,10 +53,10 @@ impl Agent {
             Table::Sources => Reply::of(self.pcc.source_rows(filter)),
             Table::Interfaces => Reply::of(self.receivers.interface_rows(filter)),
             Table::Counters => Reply::of(Counters {
-                packets: forwarder.totals(),
-                drops: forwarder.drops(),
+                packets: owned(forwarder.totals()),
+                drops: owned(forwarder.drops()),
             }),
-            Table::Bgp => Reply::of(self.speaker.rows(now)),
+            Table::Bgp => Reply::of(api::bgp::rows(&self.speaker, now)),
             Table::Config => Reply::of(&*self.config),
             Table::Topology => Reply::Error(FOR_THE_PCE.into()),
         }
@@ -84,7 +92,7 @@ impl Agent {
             .chain(self.fabric.problems())
             .chain(self.dataplane.problems())
             .chain(self.receivers.problems(now))
-            .chain(self.speaker.problems())
+            .chain(api::bgp::problems(&self.speaker))
             .chain(self.forwarder().problems())
             .chain(unpinned)
             .collect()
@@ -94,8 +102,8 @@ impl Agent {
         let backend = self.forwarder().backend();
         Status {
             problems: self.problems(now),
-            program: "bierd",
-            version: env!("CARGO_PKG_VERSION"),
+            program: Program::Bierd,
+            version: env!("CARGO_PKG_VERSION").into(),
             uptime: (now - self.born).as_secs(),
             ready: self.is_ready(),
             details: AgentStatus {
@@ -103,7 +111,8 @@ impl Agent {
                 bfr_prefix: self.config.router.bfr_prefix,
                 forwarder: backend.name,
                 forwarder_reason: backend.why,
-                pinned: (backend.name == "kernel").then_some(backend.unpinned.is_none()),
+                pinned: (backend.name == ForwarderKind::Kernel)
+                    .then_some(backend.unpinned.is_none()),
                 flows: self.dataplane.flows().forwarded(),
                 joins: self.pcc.join_count(),
                 pce: self
@@ -138,7 +147,7 @@ impl Agent {
         samples.extend(self.pcc.samples(&self.dataplane));
         samples.extend(self.fabric.samples(forwarder));
         samples.extend(self.receivers.samples());
-        samples.extend(self.speaker.samples());
+        samples.extend(api::bgp::samples(&self.speaker));
         samples
     }
 }

@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use crate::agent::Agent;
-use crate::api::Step;
+use crate::api::{Stage, Step};
 use crate::bier::{Flow, Rd};
 use crate::config::agent::Interface;
 use crate::model::tables::{DeliveryKey, FlowCounters};
@@ -133,7 +133,7 @@ impl Activity {
                 all.ttl_expired
             );
             Step::broken(
-                "packets",
+                Stage::Packets,
                 finding,
                 "Have the source send with a TTL or hop limit of 3 or more.",
             )
@@ -143,16 +143,16 @@ impl Activity {
                 all.too_big
             );
             Step::broken(
-                "packets",
+                Stage::Packets,
                 finding,
                 "Raise the MTU of the links, or have the source send smaller packets.",
             )
         } else if packets > 0 {
-            Step::ok("packets", format!("{packets} packets {verb} {span}"))
+            Step::ok(Stage::Packets, format!("{packets} packets {verb} {span}"))
         } else {
             let finding = format!("No packet {verb} {span} ({} in all)", all.traffic.packets);
             self.drops()
-                .unwrap_or_else(|| Step::broken("packets", finding, silence))
+                .unwrap_or_else(|| Step::broken(Stage::Packets, finding, silence))
         }
     }
 
@@ -171,7 +171,7 @@ impl Activity {
             "This router dropped {drops} packets of some flow as {cause} {}",
             self.span
         );
-        Some(Step::broken("drops", finding, advice))
+        Some(Step::broken(Stage::Drops, finding, advice))
     }
 }
 
@@ -180,7 +180,7 @@ impl Agent {
         let packet = Flow::new(rd, Some(source.into()), group.into());
         let Some(label) = self.config.label(rd) else {
             return vec![Step::broken(
-                "vpn",
+                Stage::Vpn,
                 format!("No interface is in the VPN {rd}"),
                 "Ask the ingress or an egress.",
             )];
@@ -257,7 +257,7 @@ impl Agent {
                 "{source} is in the `sources` of no interface, so it may not enter the domain here"
             );
             return Step::broken(
-                "source",
+                Stage::Source,
                 finding,
                 "Add it to `sources`, or ask the router that it is behind.",
             );
@@ -268,9 +268,9 @@ impl Agent {
             .values()
             .any(|link| link.name == *name && link.up)
         {
-            true => Step::ok("source", format!("{source} may send on {name}")),
+            true => Step::ok(Stage::Source, format!("{source} may send on {name}")),
             false => Step::broken(
-                "source",
+                Stage::Source,
                 format!("{name}, where {source} is, is down or missing"),
                 "Bring it up.",
             ),
@@ -309,12 +309,12 @@ impl Agent {
         );
         steps.push(activity.drops().unwrap_or_else(|| match received {
             0 => Step::broken(
-                "packets",
+                Stage::Packets,
                 format!("No BIER packet of any flow arrived {span}"),
                 "Run `bierctl why` on the PCE, then on the ingress.",
             ),
             _ => Step::ok(
-                "packets",
+                Stage::Packets,
                 format!("{received} BIER packets of all flows arrived {span}"),
             ),
         }));

@@ -6,7 +6,7 @@ use super::Pcc;
 use super::lsp::{Lsp, Registration};
 use super::peer::Peer;
 use crate::agent::dataplane::{Dataplane, Origin};
-use crate::api::Step;
+use crate::api::{Stage, Step};
 use crate::bier::{Flow, Rd, Tree};
 
 const ASK_THE_PCE: &str = "Run `bierctl why` on the PCE, or add a [[path]] here.";
@@ -16,7 +16,7 @@ impl Pcc {
     pub fn explain_report(&self, packet: Flow) -> Step {
         if self.peers.is_empty() {
             return Step::ok(
-                "report",
+                Stage::Report,
                 "No PCE is configured, so the ingress needs a [[path]] that leads here",
             );
         }
@@ -36,14 +36,14 @@ impl Pcc {
                 peer.address()
             ))
         });
-        told.map(|finding| Step::ok("report", finding))
+        told.map(|finding| Step::ok(Stage::Report, finding))
             .unwrap_or_else(|| {
                 let advice = self
                     .unheard_joins()
                     .or_else(|| self.peers.iter().find_map(Peer::trouble));
                 let otherwise = || "The PCE is slow to read; see `bierctl show pce`.".into();
                 Step::broken(
-                    "report",
+                    Stage::Report,
                     "No PCE has been told of the join",
                     advice.unwrap_or_else(otherwise),
                 )
@@ -61,15 +61,16 @@ impl Pcc {
         let (prefix, pce) = (key.prefix, self.address_of(lsp.owner)?);
         Some(match lsp.source()?.state {
             Registration::Refused => Step::broken(
-                "registration",
+                Stage::Registration,
                 format!("The PCE {pce} refused {prefix}"),
                 "Compare source-key-file with the PCE's [[source]]; `bierctl show sources` there has the cause.",
             ),
-            Registration::Accepted => {
-                Step::ok("registration", format!("The PCE {pce} accepted {prefix}"))
-            }
+            Registration::Accepted => Step::ok(
+                Stage::Registration,
+                format!("The PCE {pce} accepted {prefix}"),
+            ),
             _ => Step::ok(
-                "registration",
+                Stage::Registration,
                 format!("The PCE {pce} has yet to answer for {prefix}"),
             ),
         })
@@ -91,7 +92,7 @@ impl Pcc {
                     .unwrap_or("Add a [[path]], or a [[pce]].".into()),
             };
             return (
-                Step::broken("path", format!("No path carries {packet}"), advice),
+                Step::broken(Stage::Path, format!("No path carries {packet}"), advice),
                 None,
             );
         };
@@ -112,7 +113,7 @@ impl Pcc {
             let advice = "See `bierctl status` here, and `bierctl why` on the PCE.";
             return (
                 Step::broken(
-                    "path",
+                    Stage::Path,
                     format!("The path {name} is down: {problem}"),
                     advice,
                 ),
@@ -126,6 +127,6 @@ impl Pcc {
         };
         let bits: Vec<_> = trees.iter().flat_map(Tree::bits).collect();
         let finding = format!("{what} {name} carries {flow} with bits {bits:?}");
-        (Step::ok("path", finding), Some((flow, trees)))
+        (Step::ok(Stage::Path, finding), Some((flow, trees)))
     }
 }

@@ -6,19 +6,23 @@ use super::lsp::{Body, Control, Lsp, Path, Registration, Source};
 use super::peer::{Joins, Peer};
 use super::{Pcc, bsl_of};
 use crate::agent::dataplane::Dataplane;
-use crate::api::agent::{PathRow, PceRow, PceSummary, SourceRow};
-use crate::api::{Filter, FlowColumns, Sample, and_more};
+use crate::api::agent::{
+    JoinEncoding, PathEncoding, PathOrigin, PathRow, PathState, PceRow, PceSummary, SourceRow,
+    SourceState,
+};
+use crate::api::{Filter, FlowColumns, Sample, SessionState, and_more};
 use crate::bier::{Flow, Tree};
 use crate::model::tables::FlowCounters;
+use crate::pcep::object::Setup;
 
 impl Peer {
-    fn state(&self) -> &'static str {
+    fn state(&self) -> SessionState {
         match (&self.session, &self.work) {
-            (None, _) => "down",
-            (_, None) => "opening",
-            _ if !self.is_usable() => "up, unusable",
-            _ if !self.is_synchronised() => "synchronising",
-            _ => "up",
+            (None, _) => SessionState::Down,
+            (_, None) => SessionState::Opening,
+            _ if !self.is_usable() => SessionState::Unusable,
+            _ if !self.is_synchronised() => SessionState::Synchronising,
+            _ => SessionState::Up,
         }
     }
 
@@ -60,10 +64,14 @@ impl Pcc {
             uptime: since.map(|since| (now - since).as_secs()),
             security: peer.terms.dial.security(),
             features: session.map_or(Vec::new(), |session| session.features().names()),
-            paths: work.and_then(|work| work.paths?.draft_name()),
+            paths: work.and_then(|work| match work.paths? {
+                Setup::Ietf => Some(PathEncoding::Ietf),
+                Setup::Chen => Some(PathEncoding::Chen),
+                _ => None,
+            }),
             joins: work.and_then(|work| work.joins).map(|joins| match joins {
-                Joins::Mri => "mri",
-                Joins::Srp => "srp",
+                Joins::Mri => JoinEncoding::Mri,
+                Joins::Srp => JoinEncoding::Srp,
             }),
             sessions: peer.sessions,
             traffic: session
@@ -110,15 +118,19 @@ impl Pcc {
             let live = flow.filter(|&flow| dataplane.flows().is_live(flow, path.claimant(id)));
             PathRow {
                 origin: if path.control == Control::Initiated {
-                    "ero"
+                    PathOrigin::Ero
                 } else {
-                    "config"
+                    PathOrigin::Config
                 },
                 sub_domain: path
                     .tree
                     .as_ref()
                     .map_or(path.sub_domain, |tree| tree.sub_domain),
-                state: if path.up { "up" } else { "down" },
+                state: if path.up {
+                    PathState::Up
+                } else {
+                    PathState::Down
+                },
                 problem: self.path_problem(dataplane, id, lsp, path),
                 ..self.blank_row(dataplane, id, lsp, flow, path.tree.as_ref(), live)
             }
@@ -144,9 +156,9 @@ impl Pcc {
                 .filter(|&(flow, by)| dataplane.flows().is_live(flow, by));
             PathRow {
                 state: match (live, indication.stale_sets.is_empty()) {
-                    (None, _) => "down",
-                    (_, true) => "up",
-                    (_, false) => "stale",
+                    (None, _) => PathState::Down,
+                    (_, true) => PathState::Up,
+                    (_, false) => PathState::Stale,
                 },
                 receivers: indication.receivers,
                 problem: (dataplane.flows().check_tree(&indication.tree, None).err())
@@ -183,11 +195,11 @@ impl Pcc {
         PathRow {
             name: String::from_utf8_lossy(&lsp.name()).into(),
             plsp_id: id,
-            origin: "fi",
+            origin: PathOrigin::Fi,
             flow: FlowColumns::of(flow),
             sub_domain: tree.map_or(0, |tree| tree.sub_domain),
             bits: tree.map_or(Vec::new(), |tree| tree.bits().to_vec()),
-            state: "down",
+            state: PathState::Down,
             pce: self.address_of(lsp.owner),
             receivers: None,
             packets: traffic.packets,
@@ -254,11 +266,11 @@ impl Pcc {
                 sub_domain: key.sub_domain,
                 plsp_id: id,
                 state: match source.state {
-                    Registration::Pending if lsp.owner.is_none() => "unregistered",
-                    Registration::Pending => "pending",
-                    Registration::Accepted => "accepted",
-                    Registration::Refused => "refused",
-                    Registration::Revoking => "revoking",
+                    Registration::Pending if lsp.owner.is_none() => SourceState::Unregistered,
+                    Registration::Pending => SourceState::Pending,
+                    Registration::Accepted => SourceState::Accepted,
+                    Registration::Refused => SourceState::Refused,
+                    Registration::Revoking => SourceState::Revoking,
                 },
                 pce: self.address_of(lsp.owner),
                 flows: source.indications.len(),
@@ -317,7 +329,7 @@ impl Pcc {
         let refused = self
             .source_rows(&Filter::default())
             .into_iter()
-            .filter(|row| row.state == "refused");
+            .filter(|row| row.state == SourceState::Refused);
         let gauge = |name, help, value: usize| Sample::gauge(name, help, value as u64);
         let mut samples = vec![
             gauge(
@@ -356,7 +368,7 @@ impl Pcc {
                 gauge(
                     "bierd_pce_up",
                     "1 if the session is usable and synchronised.",
-                    (peer.state() == "up").into(),
+                    (peer.state() == SessionState::Up).into(),
                 ),
                 gauge(
                     "bierd_pce_delegate",

@@ -6,13 +6,13 @@ use std::time::Instant;
 use super::Receivers;
 use super::lan::Lan;
 use super::refusals::describe;
-use crate::api::Step;
+use crate::api::{Stage, Step};
 use crate::bier::{Rd, is_link_local_group};
 use crate::membership::{Family, Ignored};
 
 fn step(finding: String, advice: Option<&str>) -> Step {
     Step {
-        step: "membership",
+        step: Stage::Membership,
         ok: advice.is_none(),
         finding,
         advice: advice.map(String::from),

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use super::lan::Lan;
 use super::{Membership, Receivers};
-use crate::api::membership::{GroupRow, InterfaceRow};
+use crate::api::membership::{
+    FilterMode, GroupOrigin, GroupRow, InterfaceRow, InterfaceState, IpFamily,
+};
 use crate::api::{Filter, Sample};
 use crate::config::agent::ReceiverMode;
 use crate::membership::{Family, Ignored, Role};
@@ -42,18 +44,24 @@ impl Lan {
         let reporter = (last_reporter.zip(heard.map(|state| state.version())))
             .or_else(|| self.snooped.reporter(now, group));
         let origins = [
-            ("hosts", last_reporter.is_some()),
-            ("kept", heard.is_some() && last_reporter.is_none()),
-            ("bridge", self.snooped.wants().contains_key(&group)),
-            ("static", self.statics.contains_key(&group)),
+            (GroupOrigin::Hosts, last_reporter.is_some()),
+            (
+                GroupOrigin::Kept,
+                heard.is_some() && last_reporter.is_none(),
+            ),
+            (
+                GroupOrigin::Bridge,
+                self.snooped.wants().contains_key(&group),
+            ),
+            (GroupOrigin::Static, self.statics.contains_key(&group)),
         ];
         let (any, named): (Vec<_>, _) = want
             .joins()
             .map(|source| self.membership(group, source))
             .partition(|membership| membership.flow.is_any_source());
         let filters = [
-            ("include", &*want.named, named),
-            ("exclude", want.excluded(), any),
+            (FilterMode::Include, &*want.named, named),
+            (FilterMode::Exclude, want.excluded(), any),
         ];
         let filters = filters.into_iter();
         filters
@@ -93,12 +101,12 @@ impl Lan {
         heard.len() + only_snooped.count() + only_static.count()
     }
 
-    pub fn state(&self) -> &'static str {
+    pub fn state(&self) -> InterfaceState {
         match &self.link {
-            None => "missing",
-            Some(link) if link.mac.is_none() => "not-ethernet",
-            Some(link) if link.up => "up",
-            Some(_) => "down",
+            None => InterfaceState::Missing,
+            Some(link) if link.mac.is_none() => InterfaceState::NotEthernet,
+            Some(link) if link.up => InterfaceState::Up,
+            Some(_) => InterfaceState::Down,
         }
     }
 
@@ -114,11 +122,13 @@ impl Lan {
 
     fn row(&self) -> InterfaceRow {
         let has_members = self.config.receivers.is_some() || !self.statics.is_empty();
-        let families = Family::BOTH.into_iter().zip(["ipv4", "ipv6"]);
+        let families = Family::BOTH
+            .into_iter()
+            .zip([IpFamily::Ipv4, IpFamily::Ipv6]);
         let forwarding = families.filter(|&(family, _)| {
             has_members && self.ifindex().is_some() && self.delivers(family)
         });
-        let ignored = Ignored::ALL.map(|cause| (cause.name(), self.refusals.total(cause)));
+        let ignored = Ignored::ALL.map(|cause| (cause.name().into(), self.refusals.total(cause)));
         InterfaceRow {
             interface: self.config.name.clone(),
             state: self.state(),

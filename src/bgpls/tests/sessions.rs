@@ -1,6 +1,7 @@
 //! RFC 4271's state machine.
 
 use super::*;
+use crate::api;
 
 #[test]
 fn the_open_offers_link_state_and_four_octet_numbers() {
@@ -40,7 +41,7 @@ fn each_bad_start_gets_its_notification() {
         bench.output();
         bench.receive(&[&message]);
         bench.expect_end(notification);
-        assert!(bench.speaker.problems()[0].contains("sent NOTIFICATION"));
+        assert!(api::bgp::problems(&bench.speaker)[0].contains("sent NOTIFICATION"));
     }
     let mut bench = Bench::collector();
     bench.event(StreamEvent::Received(
@@ -87,7 +88,7 @@ fn a_peer_that_never_opens_is_dropped_and_forgotten() {
     assert_eq!(bench.wait(), 240.0);
     bench.expect_end("04 00");
     assert_eq!(
-        (bench.speaker.rows(bench.now), bench.learned()),
+        (api::bgp::rows(&bench.speaker, bench.now), bench.learned()),
         (vec![], vec![])
     );
 }
@@ -99,14 +100,16 @@ fn a_refusal_is_shown_and_a_new_session_is_told_everything_again() {
     bench.output();
     bench.receive(&["03 02 02"]);
     assert_eq!(bench.output(), (vec![], vec![bench.id]));
-    assert!(bench.speaker.problems()[0].contains("received NOTIFICATION 2/2: the AS number"));
+    assert!(
+        api::bgp::problems(&bench.speaker)[0].contains("received NOTIFICATION 2/2: the AS number")
+    );
     for _ in 0..2 {
         bench.wait();
         bench.answer_dial();
         bench.output();
         bench.receive(&[PEER_OPEN, KEEPALIVE]);
         bench.expect(&[KEEPALIVE, &update(LINK, IBGP_PATH, LINK_TLVS), END_OF_RIB]);
-        assert_eq!(bench.speaker.problems(), [""; 0]);
+        assert_eq!(api::bgp::problems(&bench.speaker), [""; 0]);
         bench.event(StreamEvent::Closed("reset".into()));
         bench.output();
     }

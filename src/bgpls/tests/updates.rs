@@ -1,6 +1,7 @@
 //! UPDATEs: the draft's TLVs, and the faults of RFC 7606.
 
 use super::*;
+use crate::api;
 
 fn learn(message: &str) -> Vec<Learned> {
     let mut bench = Bench::collector();
@@ -85,7 +86,7 @@ fn a_node_with_too_many_bits_needs_extended_messages_and_is_never_cut_short() {
         bench.output();
         bench.speaker.advertise(large.clone());
         bench.expect(&[&expected]);
-        assert_eq!(bench.speaker.problems().len(), problems);
+        assert_eq!(api::bgp::problems(&bench.speaker).len(), problems);
     }
 }
 

@@ -18,7 +18,7 @@ use crate::config::agent::AgentConfig;
 use crate::daemon::host::{Host, Order, Reload};
 use crate::daemon::journal::{Condition, Journal};
 use crate::forward;
-use crate::model::tables::Backend;
+use crate::model::tables::{Backend, ForwarderKind};
 use crate::netlink::Netlink;
 use crate::sys::claim::Claim;
 use crate::sys::memory;
@@ -59,7 +59,7 @@ impl Running {
         info!(
             target: "event",
             version = env!("CARGO_PKG_VERSION"),
-            forwarder = backend.name,
+            forwarder = %backend.name,
             why = backend.why,
             "bierd starting"
         );
@@ -168,11 +168,13 @@ impl Running {
         self.host.stop(&mut self.agent).await;
         drop((self.agent, self.journal));
         match self.backend.name {
-            "kernel" => info!(
+            ForwarderKind::Kernel => info!(
                 "stopped; the kernel goes on forwarding until `bierd --flush --config {}`",
                 file.display()
             ),
-            _ => info!("stopped, and so has forwarding; `bierd --flush` removes the saved state"),
+            ForwarderKind::Userspace => {
+                info!("stopped, and so has forwarding; `bierd --flush` removes the saved state")
+            }
         }
     }
 }

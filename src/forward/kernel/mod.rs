@@ -34,8 +34,8 @@ use super::counters::{Count, Counters};
 use super::worker::Worker;
 use crate::bier::Bift;
 use crate::model::tables::{
-    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, Imposition, MAX_ENTRIES,
-    Port, Settings, Traffic,
+    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, ForwarderKind,
+    Imposition, MAX_ENTRIES, Port, Settings, Traffic,
 };
 use cells::Cells;
 use encode::Content;
@@ -120,7 +120,7 @@ impl Kernel {
         let mut store = Store { cells, ebpf };
         let mut kernel = Self {
             backend: Backend {
-                name: "kernel",
+                name: ForwarderKind::Kernel,
                 why: why.into(),
                 unpinned,
             },

@@ -30,8 +30,8 @@ use super::{cannot, kernel};
 use crate::bier::Bift;
 use crate::bier::header::MPLS_IN_UDP;
 use crate::model::tables::{
-    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, Imposition, Port,
-    Settings, Traffic,
+    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, ForwarderKind,
+    Imposition, Port, Settings, Traffic,
 };
 use crate::sys::packet::PacketSocket;
 use thread::{Shared, Thread};
@@ -96,7 +96,7 @@ impl Userspace {
 impl Forwarder for Userspace {
     fn backend(&self) -> Backend {
         Backend {
-            name: "userspace",
+            name: ForwarderKind::Userspace,
             why: self.why.clone(),
             unpinned: None,
         }

@@ -112,7 +112,7 @@ fn dot_edge(sub_domain: u8, link: &[&Adjacency], lit: &Lit) -> String {
         .max()
         .filter(|worst| !worst.is_usable())
     {
-        Some(worst) => format!("label=\"{}\", style=dotted, dir=none", worst.name()),
+        Some(worst) => format!("label=\"{}\", style=dotted, dir=none", worst.shown()),
         None => used.map_or(
             format!("label=\"{}\", dir=none", bits.join("/")),
             |adjacency| {

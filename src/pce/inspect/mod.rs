@@ -10,7 +10,7 @@ mod why;
 use std::time::Instant;
 
 use super::Pce;
-use crate::api::{Clearable, Filter, Reply, Request, Table};
+use crate::api::{self, Clearable, Filter, Reply, Request, Table};
 
 /// Of routers, in one sentence.
 const MOST_NAMES: usize = 8;
@@ -45,7 +45,7 @@ impl Pce {
             Table::Groups => Reply::of(self.join_rows(filter)),
             Table::Sources => Reply::of(self.origin_rows(filter)),
             Table::Topology => Reply::of(self.topology_view(filter)),
-            Table::Bgp => Reply::of(self.speaker.rows(now)),
+            Table::Bgp => Reply::of(api::bgp::rows(&self.speaker, now)),
             Table::Config => Reply::of(&*self.config),
             Table::Bift | Table::Interfaces | Table::Counters => return Err(FOR_A_ROUTER.into()),
         })

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::MOST_NAMES;
 use super::trees::hitch;
 use crate::api::pce::PceStatus;
-use crate::api::{Sample, Status, and_more};
+use crate::api::{self, Program, Sample, Status, and_more};
 use crate::bgpls::MAX_ADVERTS;
 use crate::pce::Pce;
 use crate::pce::router::Presence;
@@ -15,8 +15,8 @@ impl Pce {
     pub(super) fn status(&self, now: Instant) -> Status<PceStatus> {
         Status {
             problems: self.problems(),
-            program: "bier-pce",
-            version: env!("CARGO_PKG_VERSION"),
+            program: Program::BierPce,
+            version: env!("CARGO_PKG_VERSION").into(),
             uptime: (now - self.started).as_secs(),
             ready: !self.recovery.is_learning(),
             details: PceStatus {
@@ -41,7 +41,7 @@ impl Pce {
     fn problems(&self) -> Vec<String> {
         let mut problems = self.topology_problems();
         problems.extend(self.session_problems());
-        problems.extend(self.speaker.problems());
+        problems.extend(api::bgp::problems(&self.speaker));
         problems.extend(self.flow_problems());
         problems
     }
@@ -300,13 +300,13 @@ impl Pce {
                 "Adjacencies in the topology.",
                 count,
             )
-            .label("state", state.name())
+            .label("state", state.shown())
         }));
         samples.extend(Sample::health(
             !self.recovery.is_learning(),
             self.problems().len(),
         ));
-        samples.extend(self.speaker.samples());
+        samples.extend(api::bgp::samples(&self.speaker));
         samples
     }
 }

@@ -6,8 +6,11 @@ use std::time::Instant;
 
 use ipnet::IpNet;
 
-use crate::api::pce::{AdjacencyRow, JoinRow, OriginRow, RouterRow, SessionRow, TopologyView};
-use crate::api::{Filter, FlowColumns};
+use crate::api::pce::{
+    AdjacencyRow, JoinRow, KnownFrom, LinkState, OriginRow, OriginState, RouterRow, SessionRow,
+    TopologyView,
+};
+use crate::api::{Filter, FlowColumns, SessionState};
 use crate::bier::Rd;
 use crate::pce::Pce;
 use crate::pce::router::{Presence, Router};
@@ -17,7 +20,9 @@ use crate::pcep::Session;
 fn row_of(now: Instant, session: Option<&Session>) -> SessionRow {
     let since = session.and_then(Session::up_since);
     SessionRow {
-        state: session.map_or("down", |_| since.map_or("opening", |_| "up")),
+        state: session.map_or(SessionState::Down, |_| {
+            since.map_or(SessionState::Opening, |_| SessionState::Up)
+        }),
         uptime: since.map(|since| (now - since).as_secs()),
         features: session.map_or(Vec::new(), |session| session.features().names()),
         traffic: session
@@ -56,10 +61,13 @@ impl Pce {
         let unusable = router.and_then(|router| router.features.unusable());
         let (state, reason) = match router.map(|router| router.presence) {
             None => (row.state, self.last_failures.get(&address).cloned()),
-            Some(Presence::Lost) => ("held", self.last_failures.get(&address).cloned()),
-            _ if unusable.is_some() => ("up, unusable", unusable),
-            Some(Presence::Syncing) => ("synchronising", None),
-            Some(Presence::Synced) => ("up", None),
+            Some(Presence::Lost) => (
+                SessionState::Held,
+                self.last_failures.get(&address).cloned(),
+            ),
+            _ if unusable.is_some() => (SessionState::Unusable, unusable),
+            Some(Presence::Syncing) => (SessionState::Synchronising, None),
+            Some(Presence::Synced) => (SessionState::Up, None),
         };
         SessionRow {
             peer: address.to_string(),
@@ -117,7 +125,7 @@ impl Pce {
             rd: rd.vpn(),
             ingress: ingress.map(|prefix| self.topology.router_name(prefix)),
             learnt_from: "config".into(),
-            state: "configured",
+            state: OriginState::Configured,
             reason: None,
             receivers: channels.fold(0, |sum, channel| sum.saturating_add(channel.receivers())),
         }
@@ -134,9 +142,9 @@ impl Pce {
         shown.map(|(_, registration)| OriginRow {
             learnt_from: "registration".into(),
             state: match registration.refusal {
-                _ if registration.revoked => "revoked",
-                Some(_) => "refused",
-                None => "accepted",
+                _ if registration.revoked => OriginState::Revoked,
+                Some(_) => OriginState::Refused,
+                None => OriginState::Accepted,
             },
             reason: registration.refusal.map(|refusal| refusal.to_string()),
             ..self.origin_row(registration.rd(), registration.prefix, Some(router.prefix))
@@ -168,7 +176,7 @@ impl Pce {
             .filter(|((_, prefix), ..)| filter.admits_source(*prefix));
         let named = answers.map(|((rd, prefix), pce, ingress)| OriginRow {
             learnt_from: pce.to_string(),
-            state: "named",
+            state: OriginState::Named,
             reason: Some(format!("cost {}", ingress.cost)),
             ..self.origin_row(rd, prefix, Some(ingress.address))
         });
@@ -183,9 +191,9 @@ impl Pce {
         let topology = &self.topology;
         let routers = topology.sites().map(|(node, site)| {
             let origins = [
-                ("file", site.in_file),
-                ("bgp-ls", site.in_bgp),
-                ("held", site.held),
+                (KnownFrom::File, site.in_file),
+                (KnownFrom::BgpLs, site.in_bgp),
+                (KnownFrom::Held, site.held),
             ];
             RouterRow {
                 name: topology.name(node),
@@ -206,21 +214,21 @@ impl Pce {
                 .map(move |adjacency| AdjacencyRow {
                     sub_domain,
                     bit: adjacency.bit,
-                    kind: adjacency.kind.name(),
+                    kind: adjacency.kind.shown(),
                     from: topology.name(adjacency.from),
                     to: (adjacency.kind != Kind::Decap).then(|| topology.name(adjacency.to)),
                     metric: (adjacency.kind != Kind::Decap).then_some(adjacency.metric),
-                    state: adjacency.state.name(),
+                    state: adjacency.state.shown(),
                 })
         });
         let unresolved = topology.unresolved().iter().map(|routed| AdjacencyRow {
             sub_domain: routed.sub_domain,
             bit: routed.bit,
-            kind: Kind::Routed.name(),
+            kind: Kind::Routed.shown(),
             from: topology.name(routed.from),
             to: Some(format!("BFR-id {}", routed.bfr_id)),
             metric: None,
-            state: "unresolved",
+            state: LinkState::Unresolved,
         });
         let adjacencies = resolved.chain(unresolved).filter(|row| {
             row.to

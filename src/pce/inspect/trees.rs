@@ -1,6 +1,6 @@
 //! `show paths`: each tree, and how far it has got on its way to its ingress.
 
-use crate::api::pce::TreeRow;
+use crate::api::pce::{SentAs, TreeRow, TreeState};
 use crate::api::{Filter, FlowColumns};
 use crate::bier::Tree;
 use crate::pce::install::{Install, Obstacle};
@@ -9,7 +9,7 @@ use crate::pce::{Pce, tree};
 
 /// Why a tree is not on its ingress, and what to do about it.
 pub struct Hitch {
-    pub state: &'static str,
+    pub state: TreeState,
     pub finding: String,
     /// `None` if it will pass, or is as the operator wants it.
     pub advice: Option<&'static str>,
@@ -31,50 +31,52 @@ pub fn hitch(router: &Router, key: Key, install: &Install) -> Option<Hitch> {
     {
         let advice = "See the ingress's log, and compare its config with the topology.";
         return hitch(
-            "refused",
+            TreeState::Refused,
             &format!("the ingress refused it: {cause}"),
             Some(advice),
         );
     }
     match install.obstacle {
-        _ if router.presence == Presence::Lost => {
-            hitch("held", "the session with the ingress is lost", None)
-        }
+        _ if router.presence == Presence::Lost => hitch(
+            TreeState::Held,
+            "the session with the ingress is lost",
+            None,
+        ),
         Some(Obstacle::Standby | Obstacle::NotDelegated) => hitch(
-            "standby",
+            TreeState::Standby,
             "the ingress has not delegated it to this PCE",
             None,
         ),
         Some(Obstacle::Configured) => hitch(
-            "configured",
+            TreeState::Configured,
             "a [[path]] in the ingress's config has the flow, and does not serve every join",
             Some("Add the missing bits to that path, or remove it."),
         ),
         Some(Obstacle::Unencodable) => hitch(
-            "unencodable",
+            TreeState::Unencodable,
             "it fits no encoding that the session has",
             Some("Offer ietf or li at both ends, or use a shorter BSL."),
         ),
         Some(Obstacle::NoUpdates) => hitch(
-            "unencodable",
+            TreeState::Unencodable,
             "the ingress did not offer to take updates",
             Some("Have it set the U flag in its capabilities."),
         ),
         Some(Obstacle::Unregistered) => hitch(
-            "unencodable",
+            TreeState::Unencodable,
             "it can go only as an FI, and the ingress has registered no source for it",
             Some("Add the source to `sources` on the ingress."),
         ),
         Some(Obstacle::Recovering) => hitch(
-            "pending",
+            TreeState::Pending,
             "FIs wait for the routers to return after a restart",
             None,
         ),
         None if install.request.is_some() || !install.is_installed() => {
-            hitch("pending", "the ingress has yet to answer", None)
+            hitch(TreeState::Pending, "the ingress has yet to answer", None)
         }
         None if install.fis.is_none() && path.is_some_and(|path| !path.up) => hitch(
-            "down",
+            TreeState::Down,
             "the ingress reports it down",
             Some("Run `bierctl why` on the ingress."),
         ),
@@ -159,11 +161,13 @@ impl Pce {
             sent_as: install
                 .fis
                 .as_ref()
-                .map(|_| "fi")
-                .or(install.plsp_id.map(|_| "ero")),
+                .map(|_| SentAs::Fi)
+                .or(install.plsp_id.map(|_| SentAs::Ero)),
             state: hitch
                 .as_ref()
-                .map_or(wanted.map_or("down", |_| "up"), |hitch| hitch.state),
+                .map_or(wanted.map_or(TreeState::Down, |_| TreeState::Up), |hitch| {
+                    hitch.state
+                }),
             receivers: key.flow().map_or(0, |flow| self.channels.receivers(flow)),
             problem: self
                 .unreached_text(install)

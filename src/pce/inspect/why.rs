@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::MOST_NAMES;
 use super::trees::hitch;
-use crate::api::Step;
+use crate::api::{Stage, Step};
 use crate::bier::{Flow, Rd};
 use crate::pce::Pce;
 use crate::pce::install::Install;
@@ -22,25 +22,25 @@ impl Pce {
         for (router, key, install) in carriers {
             let ingress = self.topology.router_name(router.prefix);
             steps.push(Step::ok(
-                "ingress",
+                Stage::Ingress,
                 format!("{ingress} takes {key} into the domain"),
             ));
             let bits = install.wanted.as_ref().map_or(&[][..], |tree| tree.bits());
             steps.push(match self.unreached_text(install) {
-                Some(finding) => Step::broken("tree", finding, "Look for it and its links in `bierctl show topology`, and at the source's exclude and max-cost."),
-                None => Step::ok("tree", format!("Bits {bits:?} reach every egress")),
+                Some(finding) => Step::broken(Stage::Tree, finding, "Look for it and its links in `bierctl show topology`, and at the source's exclude and max-cost."),
+                None => Step::ok(Stage::Tree, format!("Bits {bits:?} reach every egress")),
             });
             steps.push(match hitch(router, key, install) {
                 Some(hitch) => Step {
                     ok: hitch.advice.is_none(),
                     advice: hitch.advice.map(Into::into),
                     ..Step::ok(
-                        "path",
+                        Stage::Path,
                         format!("The tree is {}: {}", hitch.state, hitch.finding),
                     )
                 },
                 None => Step::ok(
-                    "path",
+                    Stage::Path,
                     format!("{ingress} holds the tree; `bierctl why` there follows the packets"),
                 ),
             });
@@ -91,15 +91,18 @@ impl Pce {
             .filter_map(|(_, channel)| channel.manual.as_ref());
         match manual.next() {
             _ if !names.is_empty() => {
-                Step::ok("membership", format!("Joined at {}", names.join(", ")))
+                Step::ok(Stage::Membership, format!("Joined at {}", names.join(", ")))
             }
-            Some(path) => Step::ok("membership", format!("The path {} asks for it", path.name)),
+            Some(path) => Step::ok(
+                Stage::Membership,
+                format!("The path {} asks for it", path.name),
+            ),
             None if is_carried => Step::ok(
-                "membership",
+                Stage::Membership,
                 "Nobody has joined, but a router has a path for it",
             ),
             None => Step::broken(
-                "membership",
+                Stage::Membership,
                 format!("No router has reported a join of {packet}"),
                 "Run `bierctl why` on the receiver's router.",
             ),
@@ -121,7 +124,7 @@ impl Pce {
             .collect();
         match refused {
             Some((router, prefix, refusal)) => Step::broken(
-                "registration",
+                Stage::Registration,
                 format!(
                     "{} registered {prefix}, and was refused: {refusal}",
                     self.topology.router_name(router)
@@ -129,19 +132,19 @@ impl Pce {
                 "Compare the [[source]] here with the router's `sources` and source-key-file.",
             ),
             None if names.is_empty() => Step::broken(
-                "ingress",
+                Stage::Ingress,
                 format!(
                     "No router has registered {source}, and no [[source]] or other PCE names an ingress for it"
                 ),
                 "Add it to `sources` on its router; without li, add a [[source]] here too.",
             ),
             None if self.recovery.is_learning() || self.has_backlog() => Step::broken(
-                "ingress",
+                Stage::Ingress,
                 "The flow waits to be planned",
                 "Ask again in a moment.",
             ),
             None => Step::broken(
-                "ingress",
+                Stage::Ingress,
                 format!(
                     "The ingress is {}, which has no usable session, or has not registered with its key",
                     names.join(" or ")

@@ -5,6 +5,8 @@ use std::fmt;
 use std::net::IpAddr;
 use std::sync::OnceLock;
 
+use crate::api::AdjacencyKind;
+use crate::api::pce::LinkState;
 use crate::bier::Bsl;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -41,11 +43,11 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub fn name(self) -> &'static str {
+    pub fn shown(self) -> AdjacencyKind {
         match self {
-            Self::Decap => "decap",
-            Self::Connected => "connected",
-            Self::Routed => "routed",
+            Self::Decap => AdjacencyKind::Decap,
+            Self::Connected => AdjacencyKind::Connected,
+            Self::Routed => AdjacencyKind::Routed,
         }
     }
 }
@@ -76,8 +78,15 @@ impl State {
         Self::Clash,
     ];
 
-    pub fn name(self) -> &'static str {
-        ["up", "flapping", "suspect", "one-sided", "down", "clash"][self as usize]
+    pub fn shown(self) -> LinkState {
+        match self {
+            Self::Up => LinkState::Up,
+            Self::Flapping => LinkState::Flapping,
+            Self::Suspect => LinkState::Suspect,
+            Self::OneSided => LinkState::OneSided,
+            Self::Down => LinkState::Down,
+            Self::Clash => LinkState::Clash,
+        }
     }
 
     pub fn is_usable(self) -> bool {

@@ -96,7 +96,7 @@ impl Bench {
                 a.from,
                 a.to,
                 a.metric,
-                a.state.name()
+                a.state.shown()
             )
         };
         all.map(|a| text(a).replace("0.0.0.", "")).collect()

@@ -30,14 +30,6 @@ impl Setup {
         matches!(self, Self::Ietf | Self::Chen)
     }
 
-    pub fn draft_name(self) -> Option<&'static str> {
-        match self {
-            Self::Ietf => Some("ietf"),
-            Self::Chen => Some("chen"),
-            _ => None,
-        }
-    }
-
     fn from_number(number: u8, dialect: &Dialect) -> Self {
         match number {
             0 => Self::Rsvp,

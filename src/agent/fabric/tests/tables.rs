@@ -1,4 +1,5 @@
 use super::*;
+use crate::api::Stage;
 
 const PLAIN: &str = r#"
     [router]
@@ -135,7 +136,7 @@ fn a_link_that_goes_down_costs_only_its_own_branch() {
     assert_eq!(verdict(&[10, 11]).finding, "The link to-c is down (bit 11)");
     assert_eq!(
         (verdict(&[40]).step, verdict(&[40]).ok),
-        ("adjacency", false)
+        (Stage::Adjacency, false)
     );
 }
 

@@ -1,0 +1,119 @@
+//! What a client may ask.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::bier::{Flow, Objective, Rd};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(
+    tag = "command",
+    rename_all = "kebab-case",
+    rename_all_fields = "kebab-case"
+)]
+pub enum Request {
+    Status,
+    Show {
+        table: Table,
+        #[serde(default)]
+        filter: Filter,
+    },
+    /// The PCE's topology for Graphviz, as a string, with the matching trees highlighted.
+    Dot {
+        highlight: Option<Filter>,
+    },
+    Why {
+        source: IpAddr,
+        group: IpAddr,
+        #[serde(default)]
+        rd: Rd,
+    },
+    Clear {
+        what: Clearable,
+    },
+    PathAdd(ManualPath),
+    PathDel {
+        name: String,
+    },
+    Reload,
+    /// Answered by one reply per event, until the client hangs up.
+    Monitor,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Table {
+    Pce,
+    Bift,
+    Paths,
+    Groups,
+    Sources,
+    Interfaces,
+    Counters,
+    Bgp,
+    Topology,
+    Config,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Clearable {
+    Pce,
+    Bgp,
+    Counters,
+}
+
+/// Narrows a table. A part that the table has no column for is ignored.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct Filter {
+    pub source: Option<IpNet>,
+    pub group: Option<IpNet>,
+    pub interface: Option<String>,
+    pub name: Option<String>,
+    pub limit: Option<usize>,
+}
+
+fn overlaps(wanted: Option<IpNet>, prefix: IpNet) -> bool {
+    wanted.is_none_or(|wanted| wanted.contains(&prefix) || prefix.contains(&wanted))
+}
+
+impl Filter {
+    /// Whether the flow and the filter have any packet in common.
+    pub fn admits(&self, flow: &Flow) -> bool {
+        self.admits_source(flow.source) && overlaps(self.group, flow.group)
+    }
+
+    pub fn admits_source(&self, prefix: IpNet) -> bool {
+        overlaps(self.source, prefix)
+    }
+
+    pub fn admits_interface(&self, name: &str) -> bool {
+        self.interface.as_ref().is_none_or(|wanted| wanted == name)
+    }
+
+    pub fn admits_name(&self, name: &str) -> bool {
+        self.name
+            .as_ref()
+            .is_none_or(|wanted| name.contains(wanted))
+    }
+
+    pub fn row_limit(&self) -> usize {
+        self.limit.unwrap_or(usize::MAX)
+    }
+}
+
+/// A tree that an operator asks the PCE for.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct ManualPath {
+    pub name: String,
+    pub flow: Flow,
+    pub sub_domain: Option<u8>,
+    /// Found from the source when absent.
+    pub ingress: Option<IpAddr>,
+    pub egress: Vec<IpAddr>,
+    pub objective: Option<Objective>,
+}
