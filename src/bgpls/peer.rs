@@ -6,13 +6,13 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tracing::{info, warn};
 
 use super::advert::{Advert, AdvertId, Learned};
 use super::codec::Cease;
 use super::codec::open::Open;
 use super::session::{End, Event, Session, State};
 use super::{Local, Neighbor};
+use crate::model;
 use crate::model::Dialer;
 use crate::model::stream::{Protocol, StreamAction, StreamEvent, StreamId};
 
@@ -153,9 +153,17 @@ impl Peer {
         if was_up {
             self.sessions_lost += 1;
             shared.learn(self.address, Learned::SessionDown);
-            warn!(target: "event", neighbor = %self.address, "BGP session down: {cause}");
+            model::Event::BgpSessionDown {
+                neighbor: self.address,
+                cause: cause.clone(),
+            }
+            .emit();
         } else if self.sessions.is_empty() && self.session_error.as_ref() != Some(&cause) {
-            warn!(target: "event", neighbor = %self.address, "no BGP session: {cause}");
+            model::Event::NoBgpSession {
+                neighbor: self.address,
+                cause: cause.clone(),
+            }
+            .emit();
         }
         if was_up || self.established().is_none() {
             self.session_error = Some(cause);
@@ -196,7 +204,11 @@ impl Peer {
             (StreamEvent::Closed(cause), _) if dialed => {
                 shared.streams.remove(&id);
                 if self.sessions.is_empty() && self.dial_error.as_ref() != Some(&cause) {
-                    warn!(target: "event", neighbor = %self.address, "no BGP session: {cause}");
+                    model::Event::NoBgpSession {
+                        neighbor: self.address,
+                        cause: cause.clone(),
+                    }
+                    .emit();
                     self.dial_error = Some(cause);
                 }
                 self.dial_later(now);
@@ -229,12 +241,16 @@ impl Peer {
                     if let Some((_, dialer)) = &mut self.listed {
                         dialer.session_up(now);
                     }
-                    info!(target: "event", %neighbor, "BGP session up");
+                    model::Event::BgpSessionUp { neighbor }.emit();
                 }
                 Event::Update(update) => {
                     if let Some(fault) = &update.fault {
                         self.faulty_updates += 1;
-                        warn!(target: "event", %neighbor, "faulty UPDATE: {fault}");
+                        model::Event::FaultyUpdate {
+                            neighbor,
+                            fault: fault.to_string(),
+                        }
+                        .emit();
                     }
                     if shared.collecting {
                         (session.rib).apply(update, |learned| shared.learn(neighbor, learned))?;

@@ -9,13 +9,14 @@ use std::time::{Duration, Instant};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
-use tracing::{error, info, warn};
+use tracing::error;
 
 use super::control::ControlSocket;
 use super::metrics::MetricsServer;
 use super::transport::{Listen, Report, Transport};
 use super::{log, systemd};
 use crate::api::{Filter, Reply, Request, Sample, Service, Table};
+use crate::model::Event;
 
 /// Tasks that find the queue full wait in turn, which keeps one busy peer from starving the rest.
 const QUEUE: usize = 64;
@@ -267,11 +268,14 @@ impl Host {
         self.refusal = outcome.as_ref().err().map(|error| format!("{error:#}"));
         let reply = match outcome {
             Ok(()) => {
-                info!(target: "event", "config reloaded");
+                Event::Reloaded {}.emit();
                 Reply::of("reloaded")
             }
             Err(error) => {
-                warn!(target: "event", "reload refused, nothing changed: {error:#}");
+                Event::ReloadRefused {
+                    cause: format!("{error:#}"),
+                }
+                .emit();
                 Reply::Error(format!("{error:#}"))
             }
         };

@@ -1,32 +1,36 @@
-//! Where `tracing` events go: to standard error, which under systemd is the journal, and to
-//! `bierctl monitor`.
+//! Where [`Event`]s and `tracing` messages go: to standard error, which under systemd is the
+//! journal, and to `bierctl monitor`, which shows every event, warning and error.
 //!
 //! A thread of its own writes the lines, so a log that nobody reads stalls no session.
 
 use std::collections::HashMap;
 use std::fmt::{self, Write as _};
 use std::io::{self, Write as _};
+use std::mem::{Discriminant, discriminant};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{LazyLock, Mutex, PoisonError, mpsc};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError, mpsc};
 use std::time::{Duration, Instant};
 
 use serde_json::{Map, Value};
 use tokio::sync::broadcast;
 use tracing::callsite::Identifier;
 use tracing::field::{Field, Visit};
-use tracing::subscriber::Interest;
-use tracing::{Event, Level, Metadata, Subscriber};
+use tracing::{Level, Metadata, Subscriber};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
-/// Each place in the code may log this many lines in each window.
+use crate::model::event::{self, Listener};
+use crate::model::{Event, escape};
+
+/// Each kind of event, and each other place in the code, may log this many lines in each window.
 const BURST: u32 = 50;
 const WINDOW: Duration = Duration::from_secs(10);
 const QUEUED_LINES: usize = 1024;
 const QUEUED_EVENTS: usize = 4096;
-const LONGEST_LINE: usize = 2048;
-const LAST_WORDS: Duration = Duration::from_secs(2);
+/// Of a message or of one field, in bytes.
+const LONGEST_TEXT: usize = 2048;
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 static MONITORS: LazyLock<broadcast::Sender<Value>> =
     LazyLock::new(|| broadcast::Sender::new(QUEUED_EVENTS));
@@ -51,19 +55,16 @@ pub fn start() -> Running {
             }
         }
     });
-    let level = std::env::var("BIERD_LOG").ok().map(|name| name.parse());
+    let level = std::env::var("BIERD_LOG").map_or(Ok(Level::INFO), |name| name.parse());
     let logger = Logger {
-        level: (level
-            .as_ref()
-            .and_then(|level| level.as_ref().ok())
-            .copied())
-        .unwrap_or(Level::INFO),
+        level: *level.as_ref().unwrap_or(&Level::INFO),
         journal: stderr_is_journal(),
-        limits: Mutex::default(),
+        limits: Arc::default(),
         jobs: jobs.clone(),
     };
+    event::listen(logger.clone());
     let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(logger));
-    if let Some(Err(_)) = level {
+    if level.is_err() {
         tracing::warn!("BIERD_LOG is ignored: give error, warn, info, debug or trace");
     }
     Running(jobs)
@@ -73,7 +74,7 @@ impl Drop for Running {
     fn drop(&mut self) {
         let (done, flushed) = mpsc::channel();
         if self.0.try_send(Job::Flush(done)).is_ok() {
-            let _ = flushed.recv_timeout(LAST_WORDS);
+            let _ = flushed.recv_timeout(FLUSH_TIMEOUT);
         }
     }
 }
@@ -105,25 +106,32 @@ fn stderr_is_journal() -> bool {
     name.is_ok_and(|name| std::env::var("JOURNAL_STREAM") == Ok(name))
 }
 
+/// What a rate limit applies to.
+#[derive(PartialEq, Eq, Hash)]
+enum Origin {
+    Event(Discriminant<Event>),
+    Callsite(Identifier),
+}
+
+#[derive(Clone)]
 struct Logger {
     level: Level,
     journal: bool,
-    limits: Mutex<HashMap<Identifier, RateLimit>>,
+    limits: Arc<Mutex<HashMap<Origin, RateLimit>>>,
     jobs: mpsc::SyncSender<Job>,
 }
 
 impl Logger {
-    fn logs(&self, site: &Metadata) -> bool {
-        *site.level() <= self.level
+    fn logs(&self, level: Level) -> bool {
+        level <= self.level
     }
 
-    fn log(&self, event: &Event) {
-        let site = event.metadata();
+    fn log(&self, origin: Origin, level: Level, entry: impl FnOnce() -> Entry) {
         let mut limits = self.limits.lock().unwrap_or_else(PoisonError::into_inner);
-        let verdict = (limits.entry(site.callsite()).or_default()).admit(Instant::now());
+        let verdict = limits.entry(origin).or_default().admit(Instant::now());
         drop(limits);
         let queued = verdict.is_some_and(|skipped| {
-            let mut line = self.prefix(*site.level()) + &Fields::of(event).line();
+            let mut line = self.prefix(level) + &entry().line();
             if skipped > 0 {
                 let _ = write!(line, " ({skipped} like this were not logged)");
             }
@@ -143,30 +151,43 @@ impl Logger {
     }
 }
 
-fn is_monitored(site: &Metadata) -> bool {
-    site.target() == "event" || *site.level() <= Level::WARN
+fn has_monitors() -> bool {
+    MONITORS.receiver_count() > 0
+}
+
+impl Listener for Logger {
+    fn wants(&self, level: Level) -> bool {
+        self.logs(level) || has_monitors()
+    }
+
+    fn hear(&self, event: &Event) {
+        let level = event.level();
+        if has_monitors() {
+            let _ = MONITORS.send(Entry::of_event(event).json(level));
+        }
+        if self.logs(level) {
+            self.log(Origin::Event(discriminant(event)), level, || {
+                Entry::of_event(event)
+            });
+        }
+    }
 }
 
 impl<S: Subscriber> Layer<S> for Logger {
-    fn register_callsite(&self, site: &'static Metadata<'static>) -> Interest {
-        match (self.logs(site), is_monitored(site)) {
-            (true, _) => Interest::always(),
-            (false, true) => Interest::sometimes(),
-            (false, false) => Interest::never(),
-        }
-    }
-
     fn enabled(&self, site: &Metadata, _: Context<S>) -> bool {
-        self.logs(site) || is_monitored(site) && MONITORS.receiver_count() > 0
+        self.logs(*site.level()) || *site.level() <= Level::WARN
     }
 
-    fn on_event(&self, event: &Event, _: Context<S>) {
-        let site = event.metadata();
-        if is_monitored(site) && MONITORS.receiver_count() > 0 {
-            let _ = MONITORS.send(Fields::of(event).json(*site.level()));
+    fn on_event(&self, message: &tracing::Event, _: Context<S>) {
+        let site = message.metadata();
+        let level = *site.level();
+        if level <= Level::WARN && has_monitors() {
+            let _ = MONITORS.send(Entry::of_message(message).json(level));
         }
-        if self.logs(site) {
-            self.log(event);
+        if self.logs(level) {
+            self.log(Origin::Callsite(site.callsite()), level, || {
+                Entry::of_message(message)
+            });
         }
     }
 }
@@ -193,22 +214,33 @@ impl RateLimit {
     }
 }
 
+/// An event or a message as text that is safe to print.
 #[derive(Default)]
-struct Fields {
+struct Entry {
     message: String,
-    others: Vec<(String, String)>,
+    fields: Vec<(String, String)>,
 }
 
-impl Fields {
-    fn of(event: &Event) -> Self {
-        let mut fields = Self::default();
-        event.record(&mut fields);
-        fields
+impl Entry {
+    fn of_event(event: &Event) -> Self {
+        let fields = event.fields().into_iter();
+        Self {
+            message: printable(&event.to_string()),
+            fields: fields
+                .map(|(name, value)| (name, printable(&value)))
+                .collect(),
+        }
+    }
+
+    fn of_message(message: &tracing::Event) -> Self {
+        let mut entry = Self::default();
+        message.record(&mut entry);
+        entry
     }
 
     fn line(self) -> String {
-        let others = self.others.iter();
-        others.fold(self.message, |line, (key, value)| {
+        let fields = self.fields.iter();
+        fields.fold(self.message, |line, (key, value)| {
             format!("{line} {key}={value}")
         })
     }
@@ -218,18 +250,18 @@ impl Fields {
         object.insert("time".into(), timestamp().into());
         object.insert("level".into(), level.as_str().to_lowercase().into());
         object.insert("event".into(), self.message.into());
-        for (key, value) in self.others {
+        for (key, value) in self.fields {
             object.entry(key).or_insert(value.into());
         }
         object.into()
     }
 }
 
-impl Visit for Fields {
+impl Visit for Entry {
     fn record_str(&mut self, field: &Field, value: &str) {
         match field.name() {
             "message" => self.message = printable(value),
-            name => self.others.push((name.replace('_', "-"), printable(value))),
+            name => self.fields.push((name.replace('_', "-"), printable(value))),
         }
     }
 
@@ -238,16 +270,11 @@ impl Visit for Fields {
     }
 }
 
-/// Keeps a peer's text from starting a line of its own, or steering a terminal.
 fn printable(text: &str) -> String {
-    let mut safe = String::new();
-    for character in text.chars() {
-        let reorders = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        match character.is_control() || reorders {
-            _ if safe.len() >= LONGEST_LINE => return safe + "...",
-            true => safe.extend(character.escape_default()),
-            false => safe.push(character),
-        }
+    let mut safe = escape(text);
+    if safe.len() > LONGEST_TEXT {
+        safe.truncate(safe.floor_char_boundary(LONGEST_TEXT));
+        safe.push_str("...");
     }
     safe
 }
@@ -256,27 +283,48 @@ fn printable(text: &str) -> String {
 mod tests {
     use super::*;
 
-    #[test]
-    fn a_noisy_place_is_cut_off_and_others_are_not_and_text_stays_on_its_line() {
+    fn logger() -> (Logger, mpsc::Receiver<Job>) {
         let (jobs, queue) = mpsc::sync_channel(QUEUED_LINES);
         let logger = Logger {
             level: Level::INFO,
             journal: true,
-            limits: Mutex::default(),
+            limits: Arc::default(),
             jobs,
         };
+        (logger, queue)
+    }
+
+    fn lines(queue: &mpsc::Receiver<Job>) -> Vec<String> {
+        let lines = queue.try_iter().filter_map(|job| match job {
+            Job::Line(line) => Some(line),
+            Job::Flush(_) => None,
+        });
+        lines.collect()
+    }
+
+    #[test]
+    fn a_noisy_place_is_cut_off_and_others_are_not_and_text_stays_on_its_line() {
+        let (logger, queue) = logger();
         tracing::subscriber::with_default(tracing_subscriber::registry().with(logger), || {
             (0..1000).for_each(|_| tracing::info!("noise"));
             tracing::debug!("detail");
             tracing::warn!(peer_name = "a\n<3>b\x1b[2J\u{202e}", "odd");
         });
-        let lines = queue.try_iter().filter_map(|job| match job {
-            Job::Line(line) => Some(line),
-            Job::Flush(_) => None,
-        });
         let mut expected = vec!["<6>noise\n"; 50];
         expected.push("<4>odd peer-name=a\\n<3>b\\u{1b}[2J\\u{202e}\n");
-        assert_eq!(lines.collect::<Vec<_>>(), expected);
+        assert_eq!(lines(&queue), expected);
+    }
+
+    #[test]
+    fn a_noisy_kind_of_event_is_cut_off_and_others_are_not() {
+        let (logger, queue) = logger();
+        let peer = [192, 0, 2, 1].into();
+        (0..1000).for_each(|_| logger.hear(&Event::SessionUp { peer }));
+        let cause = "a\nb".into();
+        logger.hear(&Event::SessionUnusable { peer, cause });
+        let mut expected = vec!["<6>session up peer=192.0.2.1\n"; 50];
+        expected.push("<4>session up, unusable peer=192.0.2.1 cause=a\\nb\n");
+        assert_eq!(lines(&queue), expected);
     }
 
     #[test]

@@ -2,6 +2,8 @@
 
 mod deadlines;
 mod dialer;
+mod escape;
+pub mod event;
 mod json;
 mod keywords;
 pub mod network;
@@ -11,6 +13,8 @@ pub mod tables;
 
 pub use deadlines::Deadlines;
 pub use dialer::Dialer;
+pub use escape::escape;
+pub use event::Event;
 pub use json::{Json, Records};
 pub(crate) use keywords::keywords;
 pub use secret::Secret;

@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use ipnet::IpNet;
-use tracing::info;
 
 use super::queue::Queue;
 use crate::bier::{Flow, Rd};
+use crate::model;
 use crate::model::Dialer;
 use crate::model::stream::{Dial, Protocol, StreamAction, StreamEvent, StreamId};
 use crate::pcep::model::{Answer, IngressCandidate, Query, Request, Setup};
@@ -157,7 +157,10 @@ impl Asker {
         {
             let (request_id, ingresses) = match event {
                 Event::Up => {
-                    info!(target: "event", pce = %peer.dial.remote, "session up");
+                    model::Event::AskedPceUp {
+                        pce: peer.dial.remote,
+                    }
+                    .emit();
                     peer.dialer.session_up(now);
                     if session.features().stateful {
                         session.send_end_of_sync();
@@ -166,7 +169,11 @@ impl Asker {
                     continue;
                 }
                 Event::Down(cause) => {
-                    info!(target: "event", pce = %peer.dial.remote, cause, "session down");
+                    model::Event::AskedPceDown {
+                        pce: peer.dial.remote,
+                        cause: cause.clone(),
+                    }
+                    .emit();
                     self.actions
                         .extend(peer.stream.zip(session.poll_transmit(now)));
                     return peer.end(now, cause);

@@ -4,11 +4,11 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use bytes::Bytes;
-use tracing::{info, warn};
 
 use super::channels::Task;
 use super::router::{Job, Key, Presence, Router};
 use super::{Pce, Timer};
+use crate::model;
 use crate::model::stream::{StreamAction, StreamId};
 use crate::pcep::{CloseReason, Event, Role, Session};
 
@@ -30,7 +30,11 @@ impl Pce {
             _ => None,
         };
         if let Some(cause) = refusal {
-            warn!(target: "event", peer = %address, cause, "connection refused");
+            model::Event::SessionRefused {
+                peer: address,
+                cause: cause.into(),
+            }
+            .emit();
             self.counters.refused_connections += 1;
             return (self.sessions).refuse(stream, StreamAction::Close(Bytes::new()));
         }
@@ -88,8 +92,12 @@ impl Pce {
             return;
         };
         match features.unusable() {
-            Some(cause) => warn!(target: "event", peer = %address, cause, "session up, unusable"),
-            None => info!(target: "event", peer = %address, "session up"),
+            Some(cause) => model::Event::SessionUnusable {
+                peer: address,
+                cause,
+            }
+            .emit(),
+            None => model::Event::SessionUp { peer: address }.emit(),
         }
         let router = self.routers.entry(address).or_insert(Router::new(address));
         (router.presence, router.features) = (Presence::Syncing, features);
@@ -99,7 +107,11 @@ impl Pce {
 
     fn session_down(&mut self, now: Instant, address: IpAddr, cause: String) {
         self.sessions.remove(now, address);
-        info!(target: "event", peer = %address, cause, "session down");
+        model::Event::SessionDown {
+            peer: address,
+            cause: cause.clone(),
+        }
+        .emit();
         if self.last_failures.len() >= MAX_ROUTERS {
             self.last_failures.pop_first();
         }
@@ -133,7 +145,11 @@ impl Pce {
         let Some(router) = router.filter(|router| router.presence == Presence::Syncing) else {
             return;
         };
-        info!(target: "event", peer = %address, router = %router.prefix, "synchronised");
+        model::Event::RouterSynchronised {
+            peer: address,
+            router: router.prefix,
+        }
+        .emit();
         (router.presence, router.has_synced) = (Presence::Synced, true);
         let registrations = router.registrations().map(|(plsp_id, _)| plsp_id);
         let answers: Vec<Job> = registrations.map(Job::AnswerRegistration).collect();
@@ -166,7 +182,11 @@ impl Pce {
         let Some(router) = self.routers.remove(&address) else {
             return;
         };
-        info!(target: "event", peer = %address, router = %router.prefix, "router forgotten");
+        model::Event::RouterForgotten {
+            peer: address,
+            router: router.prefix,
+        }
+        .emit();
         for flow in router.installs.keys().filter_map(|key| key.flow()) {
             self.channels.entry(flow).legs.retain(|leg| *leg != address);
         }

@@ -3,8 +3,6 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
-use tracing::{debug, info, warn};
-
 use super::Pce;
 use super::channels::{Member, Task, flaw};
 use super::install::{MANUAL_PREFIX, Obstacle};
@@ -12,6 +10,7 @@ use super::router::{Job, Key, Lsp, PathLsp, Registration, Role, Router};
 use super::sources::Refusal;
 use crate::api::ManualPath;
 use crate::bier::Flow;
+use crate::model::Event;
 use crate::pcep::model::{
     self, LspReport, LspStatus, Notification, Operational, PathAttributes, Report,
 };
@@ -183,7 +182,11 @@ impl Pce {
             .store(address, header, Role::Join(flow))
             .filter(|_| news)
         {
-            debug!(target: "event", router = %router.prefix, %flow, "joined");
+            Event::RouterJoined {
+                router: router.prefix,
+                flow,
+            }
+            .emit();
         }
         Ok(())
     }
@@ -261,11 +264,14 @@ impl Pce {
         self.counters.epoch += 1;
         registration.epoch = self.counters.epoch;
         match refusal {
-            _ if registration.revoked => {
-                info!(target: "event", router = %by, %source, "source revoked")
+            _ if registration.revoked => Event::SourceRevoked { router: by, source }.emit(),
+            Some(cause) => Event::SourceRefused {
+                router: by,
+                source,
+                cause: cause.to_string(),
             }
-            Some(cause) => warn!(target: "event", router = %by, %source, %cause, "source refused"),
-            None => info!(target: "event", router = %by, %source, "source registered"),
+            .emit(),
+            None => Event::SourceRegistered { router: by, source }.emit(),
         }
         router.enqueue(Job::AnswerRegistration(plsp_id));
         self.channels.touch_source(rd, source);
@@ -394,7 +400,11 @@ impl Pce {
         match router.take_lsp(plsp_id).map(|lsp| lsp.role) {
             None => {}
             Some(Role::Join(flow)) => {
-                debug!(target: "event", router = %router.prefix, %flow, "left");
+                Event::RouterLeft {
+                    router: router.prefix,
+                    flow,
+                }
+                .emit();
                 self.channels.leave(flow, address, plsp_id);
             }
             Some(Role::Source(registration)) => {

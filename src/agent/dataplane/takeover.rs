@@ -5,9 +5,10 @@
 
 use std::time::{Duration, Instant};
 
-use tracing::{info, warn};
+use tracing::warn;
 
 use crate::config::agent::AgentConfig;
+use crate::model::Event;
 use crate::model::tables::Forwarder;
 use crate::model::{Json, Records};
 
@@ -55,7 +56,7 @@ impl Takeover {
         self.started.get_or_insert(now);
         match forwarder.start() {
             Ok(()) => {
-                info!(target: "event", "forwarding");
+                Event::Forwarding {}.emit();
                 self.start_failure = None;
             }
             Err(error) => {

@@ -23,7 +23,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tracing::{info, warn};
+use tracing::warn;
 
 use self::installed::{Installed, difference};
 use self::legs::{Leg, Reach};
@@ -33,6 +33,7 @@ use self::view::View;
 use crate::bgpls::advert::{Advert, AdvertId};
 use crate::bier::Bift;
 use crate::config::agent::{AgentConfig, Interface, ReceiverMode};
+use crate::model::Event;
 use crate::model::network::{Interest, Links, NetworkEvent, NextHop, Tap};
 use crate::model::tables::{Forwarder, Port};
 
@@ -256,14 +257,13 @@ impl Fabric {
         let courses = self.plan.courses.iter().zip(&new.courses);
         for (leg, (old, new)) in self.legs.iter().zip(courses) {
             if old.state != new.state && new.state != State::Resolving {
-                info!(
-                    target: "event",
-                    sub_domain = leg.sub_domain,
-                    bit = leg.bit,
-                    to = %leg.destination(),
-                    "adjacency {}",
-                    new.state
-                );
+                Event::AdjacencyChanged {
+                    sub_domain: leg.sub_domain,
+                    bit: leg.bit,
+                    to: leg.destination().to_string(),
+                    state: new.state,
+                }
+                .emit();
             }
         }
     }

@@ -3,13 +3,12 @@
 //! The router has one delegate, which gets every LSP that it can take and has not given back. An
 //! LSP that a PCE initiated belongs to that PCE. One that nobody takes is an orphan.
 
-use tracing::{info, warn};
-
 use super::Pcc;
 use super::lsp::{Body, Control, Lsp};
 use super::peer::{Peer, Slot};
 use super::saved::Record;
 use crate::agent::dataplane::Dataplane;
+use crate::model::Event;
 
 impl Pcc {
     /// Chooses a delegate if there is none, and finds owners for the orphans.
@@ -22,7 +21,10 @@ impl Pcc {
         let first =
             peers.find(|peer| peer.is_usable() || self.grace_until.is_some() && untried(peer));
         if let Some(peer) = first.filter(|peer| peer.is_usable()) {
-            info!(target: "event", pce = %peer.address(), "delegate chosen");
+            Event::DelegateChosen {
+                pce: peer.address(),
+            }
+            .emit();
             self.delegate = Some(peer.slot);
             self.unsaved.insert(Record::Delegate);
             self.assign_orphans();
@@ -140,7 +142,10 @@ impl Pcc {
                 indication.stale_sets.contains(&si)
             }),
             Some(Body::Path(path)) => {
-                warn!(target: "event", path = %path.label(), "no PCE took the path in time");
+                Event::PathOrphaned {
+                    path: path.label().to_string(),
+                }
+                .emit();
                 if path.control == Control::Initiated {
                     return self.remove(dataplane, id);
                 }

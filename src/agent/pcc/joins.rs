@@ -2,19 +2,21 @@
 
 use std::time::Instant;
 
-use tracing::debug;
-
 use super::Pcc;
 use super::lsp::Body;
 use super::peer::Joins;
 use crate::agent::dataplane::Dataplane;
 use crate::agent::receivers::Membership;
 use crate::bier::Flow;
+use crate::model::Event;
 
 impl Pcc {
     pub fn join(&mut self, now: Instant, membership: Membership) {
         self.now = now;
-        debug!(target: "event", flow = %membership.flow, "join");
+        Event::JoinReported {
+            flow: membership.flow,
+        }
+        .emit();
         self.unconfirmed_joins.remove(&membership);
         let id = match self.joins.get(&membership) {
             Some(&id) => {
@@ -31,7 +33,10 @@ impl Pcc {
 
     pub fn leave(&mut self, dataplane: &mut Dataplane, now: Instant, membership: Membership) {
         self.now = now;
-        debug!(target: "event", flow = %membership.flow, "leave");
+        Event::LeaveReported {
+            flow: membership.flow,
+        }
+        .emit();
         if let Some(&id) = self.joins.get(&membership) {
             self.remove(dataplane, id);
         }

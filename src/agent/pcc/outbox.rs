@@ -1,6 +1,6 @@
 //! What a session is sent next: the synchronisation, then changes, then requests.
 
-use tracing::{info, warn};
+use tracing::warn;
 
 use super::Pcc;
 use super::configured::REPLY_WAIT;
@@ -8,6 +8,7 @@ use super::lsp::Lsp;
 use super::report::Reporter;
 use crate::agent::dataplane::Dataplane;
 use crate::agent::receivers::Membership;
+use crate::model::Event;
 use crate::pcep::object::LspError;
 use crate::pcep::{Item, Kind};
 
@@ -32,7 +33,10 @@ impl Pcc {
                     Some(id) => self.report(index, id, true, members),
                     None => {
                         work.unsynchronised = None;
-                        info!(target: "event", pce = %peer.address(), "synchronised");
+                        Event::PceSynchronised {
+                            pce: peer.address(),
+                        }
+                        .emit();
                         self.send(index, Kind::Report, &Item::end_of_sync());
                         self.run_clock();
                     }

@@ -1,11 +1,10 @@
 //! PCInitiate (RFC 8281 section 5) and PCUpd (RFC 8231 section 6.2), as they bear on paths.
 
-use tracing::{debug, warn};
-
 use super::Pcc;
 use super::lsp::{Body, Control, Lsp, Path};
 use crate::agent::dataplane::{Dataplane, Origin};
 use crate::bier::{Flow, Tree};
+use crate::model::Event;
 use crate::model::tables::ForwardError;
 use crate::pcep::object::{EndPoints, Flowspec, LeafType, LspError, Route};
 use crate::pcep::{ErrorCode, Fault, Item};
@@ -118,7 +117,11 @@ impl Pcc {
             ErrorCode::INTERNAL => LspError::INTERNAL,
             _ => return Err(fault),
         };
-        warn!(target: "event", plsp_id = id, cause = fault.cause, "update refused");
+        Event::UpdateRefused {
+            plsp_id: id,
+            cause: fault.cause.to_string(),
+        }
+        .emit();
         if let Some(path) = self.lsps.get_mut(&id).and_then(Lsp::path_mut) {
             path.trouble = Some(format!("an update was refused: {}", fault.cause).into());
         }
@@ -203,7 +206,9 @@ impl Pcc {
         let Some(lsp) = self.lsps.get_mut(&id) else {
             return;
         };
-        debug!(target: "event", path = %String::from_utf8_lossy(&lsp.name()), "path removed");
+        Event::debug(|| Event::PathRemoved {
+            path: String::from_utf8_lossy(&lsp.name()).into(),
+        });
         // Keeps it from being purged before it is answered for.
         lsp.reported.set(self.peers[index].slot, true);
         self.remove(dataplane, id);
@@ -375,7 +380,10 @@ impl Pcc {
         }
         if path.tree != old.tree {
             let bits = path.tree.as_ref().map_or(&[][..], Tree::bits);
-            debug!(target: "event", path = %path.label(), ?bits, "tree changed");
+            Event::debug(|| Event::TreeChanged {
+                path: path.label().to_string(),
+                bits: bits.to_vec(),
+            });
         }
         let changed = *path != old;
         self.follow_forwarder(dataplane, id);

@@ -3,12 +3,12 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use tracing::{info, warn};
 
 use super::Pcc;
 use super::peer::{Peer, Terms, Work};
 use crate::agent::dataplane::Dataplane;
 use crate::agent::receivers::Membership;
+use crate::model;
 use crate::model::Dialer;
 use crate::model::stream::{Protocol, StreamAction, StreamEvent, StreamId};
 use crate::pcep::{CloseReason, Event, Item, Kind, Session};
@@ -172,8 +172,12 @@ impl Pcc {
         let mut work = Work::new(&peer.terms, session.features());
         let (pce, features) = (peer.address(), session.features().names().join(" "));
         match &work.unusable {
-            None => info!(target: "event", %pce, features, "PCEP session up"),
-            Some(reason) => warn!(target: "event", %pce, reason, "PCEP session up, unusable"),
+            None => model::Event::PceUp { pce, features }.emit(),
+            Some(reason) => model::Event::PceUnusable {
+                pce,
+                reason: reason.clone(),
+            }
+            .emit(),
         }
         let live = self.lsps.iter().filter(|(_, lsp)| !lsp.gone);
         work.unsynchronised = work.stateful.then(|| live.map(|(&id, _)| id).collect());
@@ -206,9 +210,17 @@ impl Pcc {
         let (pce, slot, was_usable) = (peer.address(), peer.slot, peer.is_usable());
         let was_up = peer.work.take().is_some();
         if was_up {
-            warn!(target: "event", %pce, cause, "PCEP session down");
+            model::Event::PceDown {
+                pce,
+                cause: cause.clone(),
+            }
+            .emit();
         } else if peer.last_failure.as_ref() != Some(&cause) {
-            warn!(target: "event", %pce, cause, "no PCEP session");
+            model::Event::PceUnreachable {
+                pce,
+                cause: cause.clone(),
+            }
+            .emit();
         }
         peer.last_failure = Some(cause);
         if was_up {

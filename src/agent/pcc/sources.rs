@@ -3,14 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use tracing::{debug, info, warn};
-
 use super::lsp::{Body, Indication, Lsp, Registration, Source, SourceKey};
 use super::paths::{internal, unacceptable};
 use super::saved::Record;
 use super::{Pcc, bsl_of};
 use crate::agent::dataplane::Dataplane;
 use crate::bier::{Flow, Rd, Tree};
+use crate::model::Event;
 use crate::model::Secret;
 use crate::model::network::Links;
 use crate::pcep::object::{Fi, Msr};
@@ -160,11 +159,11 @@ impl Pcc {
             (_, false, _) if std::mem::take(&mut source.revoked_before) => {}
             (Registration::Accepted, true, true) => {}
             (_, true, true) => {
-                info!(target: "event", %prefix, "source registered");
+                Event::RegistrationAccepted { prefix }.emit();
                 source.state = Registration::Accepted;
             }
             _ => {
-                warn!(target: "event", %prefix, "the PCE refused the source");
+                Event::RegistrationRefused { prefix }.emit();
                 source.state = Registration::Refused;
                 self.drop_indications(dataplane, id, |_, _| true);
             }
@@ -295,7 +294,10 @@ impl Pcc {
         };
         self.indications = self.indications + source.indications.len() - before;
         if old.is_none_or(|old| old.tree != tree) {
-            debug!(target: "event", flow = %key.0, bits = ?tree.bits(), "forwarding indication");
+            Event::debug(|| Event::ForwardingIndication {
+                flow: key.0,
+                bits: tree.bits().to_vec(),
+            });
             self.unsaved.insert(Record::Indication(id, key.0, key.1));
         }
     }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use ipnet::IpNet;
-use tracing::{info, warn};
 
 use super::refusals::{Refusals, WARNING_PAUSE};
 use super::saved::{Election, Key};
@@ -19,6 +18,7 @@ use crate::membership::{
     self, Family, Host, Ignored, Message, Packet, Policy, Role, Router, Sender, Settings, Version,
     Want,
 };
+use crate::model::Event;
 use crate::model::network::{Bridge, Link, MdbEvent};
 use crate::model::tables::MAX_ENTRIES;
 
@@ -218,7 +218,10 @@ impl Lan {
         let stopped = config.receivers == Some(ReceiverMode::Bridge)
             && self.bridge().is_some_and(|bridge| !bridge.snooping);
         if stopped && self.next_hold.is_none() {
-            warn!(target: "event", interface = %self.name, "the bridge is not snooping; its members are kept");
+            Event::SnoopingStopped {
+                interface: self.name.to_string(),
+            }
+            .emit();
         }
         self.next_hold = stopped.then_some(now);
         if replaced || senders != self.senders() {
@@ -399,7 +402,12 @@ impl Lan {
         if std::mem::replace(&mut state.querier, address) != address
             && let Some(querier) = address
         {
-            info!(target: "event", interface, protocol, %querier, "new querier");
+            Event::NewQuerier {
+                interface: interface.into(),
+                protocol: protocol.into(),
+                querier,
+            }
+            .emit();
         }
         if std::mem::replace(&mut state.election, election) != election {
             pending
@@ -411,7 +419,11 @@ impl Lan {
             self.touch_all(pending);
         }
         if fell_silent && self.lacks_querier(family) {
-            warn!(target: "event", interface, protocol, "no querier is heard, so groups will age out");
+            Event::NoQuerier {
+                interface: interface.into(),
+                protocol: protocol.into(),
+            }
+            .emit();
         }
     }
 
@@ -429,7 +441,13 @@ impl Lan {
         if state.mismatch != mismatch && rested {
             (state.mismatch, state.mismatch_logged_at) = (mismatch, Some(now));
             let (heard, ours) = (heard.name(family), ours.name(family));
-            warn!(target: "event", interface = %self.name, %querier, heard, ours, "a querier uses another version");
+            Event::QuerierVersionMismatch {
+                interface: self.name.to_string(),
+                querier,
+                heard,
+                ours,
+            }
+            .emit();
         }
     }
 

@@ -4,11 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use tracing::debug;
-
 use super::lan::Lan;
 use super::{Membership, Output};
 use crate::membership::{Family, Want};
+use crate::model::Event;
 use crate::model::tables::DeliveryKey;
 
 /// Beyond this many joins kept by `leave-delay`, the next to go goes at once.
@@ -119,7 +118,10 @@ impl Merge {
 
     fn hold(&mut self, membership: Membership, out: &mut VecDeque<Output>) {
         let joined = self.joined.entry(membership).or_insert_with(|| {
-            debug!(target: "event", flow = %membership.flow, "joined");
+            Event::Joined {
+                flow: membership.flow,
+            }
+            .emit();
             out.push_back(Output::Join(membership));
             Joined::default()
         });
@@ -145,7 +147,10 @@ impl Merge {
         }
         let (_, membership) = self.leaving.pop_first()?;
         self.joined.remove(&membership);
-        debug!(target: "event", flow = %membership.flow, "left");
+        Event::Left {
+            flow: membership.flow,
+        }
+        .emit();
         Some(membership)
     }
 

@@ -4,9 +4,8 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use tracing::warn;
-
 use crate::membership::{Ignored, limits};
+use crate::model::Event;
 
 const REMEMBERED: usize = 256;
 pub const WARNING_PAUSE: Duration = Duration::from_secs(60);
@@ -87,8 +86,15 @@ impl Refusals {
         if state.warned.is_none_or(|at| at + WARNING_PAUSE <= now) {
             state.warned = Some(now);
             let (why, advice) = describe(cause);
-            let (cause, host) = (cause.name(), host.map(tracing::field::display));
-            warn!(target: "event", interface, %group, host, cause, "a join is limited or ignored: {why}; {advice}");
+            Event::JoinIgnored {
+                interface: interface.into(),
+                group,
+                host,
+                cause: cause.name().into(),
+                why: why.into(),
+                advice: advice.into(),
+            }
+            .emit();
         }
     }
 

@@ -8,25 +8,13 @@ use std::fmt::Write;
 use serde_json::{Map, Value};
 
 use crate::lab::{overlay, table_of};
+pub use crate::model::escape;
 
 /// A few rows that would make a table wider than this are drawn one field to a line.
 const WIDEST: usize = 160;
 const FEW_ROWS: usize = 8;
 /// Leaves the rest of `status` on the screen.
 const MOST_PROBLEMS: usize = 10;
-
-/// Makes text from a peer harmless on a terminal.
-pub fn escape(text: &str) -> String {
-    let mut safe = String::with_capacity(text.len());
-    for c in text.chars() {
-        let reorders = matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        match c.is_control() || reorders {
-            true => safe.extend(c.escape_default()),
-            false => safe.push(c),
-        }
-    }
-    safe
-}
 
 fn lines(text: &str) -> String {
     text.lines().map(|line| escape(line) + "\n").collect()

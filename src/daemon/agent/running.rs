@@ -18,6 +18,7 @@ use crate::config::agent::AgentConfig;
 use crate::daemon::host::{Host, Order, Reload};
 use crate::daemon::journal::{Condition, Journal};
 use crate::forward;
+use crate::model::Event;
 use crate::model::tables::{Backend, ForwarderKind};
 use crate::netlink::Netlink;
 use crate::sys::claim::Claim;
@@ -56,13 +57,12 @@ impl Running {
         let netlink = Netlink::start().context("cannot follow the kernel over netlink")?;
         let forwarder = forward::open(router.forwarder, &router.pin_dir)?;
         let backend = forwarder.backend();
-        info!(
-            target: "event",
-            version = env!("CARGO_PKG_VERSION"),
-            forwarder = %backend.name,
-            why = backend.why,
-            "bierd starting"
-        );
+        Event::AgentStarting {
+            version: env!("CARGO_PKG_VERSION").into(),
+            forwarder: backend.name,
+            why: backend.why.clone(),
+        }
+        .emit();
 
         let saved = recovered.records;
         let seed = RandomState::new().hash_one(router.bfr_prefix);

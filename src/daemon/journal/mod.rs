@@ -19,10 +19,10 @@ use std::thread::JoinHandle;
 use anyhow::{Context, anyhow};
 use nix::errno::Errno;
 use nix::fcntl::{Flock, FlockArg};
-use tracing::warn;
 
 use self::format::Changes;
 use self::writer::Writer;
+use crate::model::Event;
 use crate::model::{Json, Records};
 
 const FILE: &str = "state";
@@ -147,7 +147,10 @@ fn recover(path: &Path) -> anyhow::Result<Recovered> {
                  paths and members are learned afresh.",
                 aside.display()
             );
-            warn!(target: "event", "{message}");
+            Event::StateFileSetAside {
+                notice: message.clone(),
+            }
+            .emit();
             (Records::new(), Condition::SetAside(message))
         }
         Err(error) if error.kind() == ErrorKind::NotFound => (Records::new(), Condition::Absent),

@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use nix::fcntl::Flock;
 use nix::unistd::geteuid;
-use tracing::{error, info};
 
 use super::{Changes, Records, Shared, format};
+use crate::model::Event;
 
 /// A kill loses nothing that was written; this bounds what a power cut loses.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -136,8 +136,11 @@ impl Writer {
         });
         let old = std::mem::replace(&mut self.shared.lock().problem, problem.clone());
         match (old, problem) {
-            (None, Some(problem)) => error!(target: "event", "{problem}"),
-            (Some(_), None) => info!(target: "event", "the state file is being written again"),
+            (None, Some(problem)) => Event::StateFileFailing {
+                problem: problem.clone(),
+            }
+            .emit(),
+            (Some(_), None) => Event::StateFileRecovered {}.emit(),
             _ => {}
         }
     }

@@ -15,12 +15,12 @@ use std::time::{Duration, Instant};
 use tokio::net::TcpStream;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::task::JoinSet;
-use tracing::warn;
 
 pub use self::listen::Listen;
 use self::listen::{Listeners, Terms};
 use self::pump::{Command, Link, Pump};
 use super::host::Input;
+use crate::model::Event;
 use crate::model::stream::{StreamAction, StreamEvent, StreamId};
 
 const MAX_ACCEPTED: usize = 8192;
@@ -127,7 +127,7 @@ impl Transport {
                 (index, socket, remote) = self.listeners.accept() => {
                     if let Err(cause) = self.welcome(index, socket, remote.ip()) {
                         self.refused += 1;
-                        warn!(target: "event", peer = %remote.ip(), "connection refused: {cause}");
+                        Event::StreamRefused {peer: remote.ip(), cause: cause.to_string()}.emit();
                     }
                 }
                 Some(Ok(id)) = self.tasks.join_next() => self.forget(id),
@@ -179,7 +179,11 @@ impl Transport {
             self.failures.retain(|(failed, ..)| *failed != peer);
             if let StreamEvent::Closed(cause) = &event {
                 self.refused += 1;
-                warn!(target: "event", %peer, "no session: {cause}");
+                Event::HandshakeFailed {
+                    peer,
+                    cause: cause.clone(),
+                }
+                .emit();
                 self.failures.insert(0, (peer, now, cause.clone()));
                 self.failures.truncate(MAX_FAILURES_SHOWN);
                 return None;

@@ -11,12 +11,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 use aya::programs::ProgramFd;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rtnetlink::sys::{Socket, protocols::NETLINK_ROUTE};
-use tracing::warn;
 
 use super::hook;
 use super::slow_path::Ports;
 use crate::forward::cannot;
 use crate::forward::worker::{Bell, Worker};
+use crate::model::Event;
 use crate::model::tables::ForwardError;
 
 const RETRY_MILLISECONDS: u16 = 1000;
@@ -118,7 +118,10 @@ impl Watch {
             }
             match hook::attach(ifindex, self.program.as_fd()) {
                 Ok(()) => {
-                    warn!(target: "event", "the tc filter on {name} was removed, and has been put back");
+                    Event::FilterRestored {
+                        interface: name.to_string(),
+                    }
+                    .emit();
                     None
                 }
                 Err(error) if error.raw_os_error() == Some(libc::ENODEV) => None,
@@ -134,7 +137,7 @@ impl Watch {
             return true;
         };
         if problems.insert(ifindex, problem.clone()).is_none() {
-            warn!(target: "event", "{problem}");
+            Event::FilterLost { problem }.emit();
         }
         false
     }

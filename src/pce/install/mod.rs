@@ -11,13 +11,12 @@ mod order;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use tracing::{debug, warn};
-
 use self::ero::{Goal, Sender};
 use super::router::{Job, Key, Lsp, PathLsp};
 use super::tree::Unreached;
 use super::{Pce, Timer};
 use crate::bier::{Bsl, Objective, Tree};
+use crate::model::Event;
 use crate::pcep::Session;
 
 /// LSPs from `path add` have this before their names.
@@ -229,8 +228,12 @@ impl Pce {
             install.setback = None;
             return;
         };
-        let flow = key.flow().map(tracing::field::display);
-        warn!(target: "event", router = %router.prefix, flow, cause, "tree refused");
+        Event::TreeRefused {
+            router: router.prefix,
+            flow: key.flow(),
+            cause: cause.clone(),
+        }
+        .emit();
         self.counters.refusals += 1;
         install.fis.iter_mut().for_each(|fis| fis.epoch = None);
         let retry = install.set_back(now, Some(cause));
@@ -294,8 +297,11 @@ impl Pce {
                 router.awaited.extend(request.srp_ids().map(|id| (id, key)));
                 install.request = Some(request);
                 let bits = install.wanted.as_ref().map_or(&[][..], Tree::bits);
-                let flow = key.flow().map(tracing::field::display);
-                debug!(target: "event", ingress = %router.prefix, flow, ?bits, "tree sent");
+                Event::debug(|| Event::TreeSent {
+                    ingress: router.prefix,
+                    flow: key.flow(),
+                    bits: bits.to_vec(),
+                });
             } else if install.obstacle == Some(Obstacle::NotDelegated) {
                 let retry = install.set_back(now, None);
                 self.timers.insert((retry, Timer::Retry(address, key)));

@@ -15,8 +15,6 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use tracing::{info, warn};
-
 pub use feed::Feed;
 pub use graph::{Adjacency, Edge, Graph, Kind, Label, Layer, Node, State};
 use lengths::Lengths;
@@ -26,6 +24,7 @@ pub use survey::{Site, Unresolved};
 use crate::bier::{Bsl, Mode, Tree};
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
+use crate::model::Event;
 
 /// A burst of adverts costs one rebuild in this time. The first change waits for nothing.
 const REBUILD_SPACING: Duration = Duration::from_millis(20);
@@ -252,10 +251,28 @@ impl Topology {
             }
             let (from, to) = (self.name(adjacency.from), self.name(adjacency.to));
             match state {
-                State::Clash => warn!(target: "event", sub_domain, bit, %from, %to, "bit clashes"),
-                State::Down => info!(target: "event", sub_domain, bit, %from, %to, "link down"),
+                State::Clash => Event::BitClash {
+                    sub_domain,
+                    bit,
+                    from,
+                    to,
+                }
+                .emit(),
+                State::Down => Event::LinkDown {
+                    sub_domain,
+                    bit,
+                    from,
+                    to,
+                }
+                .emit(),
                 _ if was == Some(State::Down) => {
-                    info!(target: "event", sub_domain, bit, %from, %to, "link up");
+                    Event::LinkUp {
+                        sub_domain,
+                        bit,
+                        from,
+                        to,
+                    }
+                    .emit();
                 }
                 _ => {}
             }

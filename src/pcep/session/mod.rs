@@ -12,7 +12,6 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use serde::{Deserialize, Serialize};
-use tracing::warn;
 
 use self::ledger::Ledger;
 use self::opening::Opening;
@@ -23,6 +22,7 @@ use super::model::{Answer, LspReport, LspUpdate, Reply, Request};
 use super::object::{self, Notification, Open, Route, Setup, Srp};
 use super::{Dialect, ErrorCode, Fault, Features, Item, Kind, Message, Role, capability};
 use crate::bier::{Bsl, Tree};
+use crate::model;
 use crate::model::stream::{StreamAction, StreamEvent};
 
 /// Messages that can wait are built only while less than this is queued.
@@ -266,7 +266,11 @@ impl Session {
             let cause = format!("malformed message: {}", fault.cause);
             return self.close(CloseReason::Malformed, cause);
         }
-        warn!(target: "event", peer = self.peer, %fault, "PCErr sent");
+        model::Event::PcErrSent {
+            peer: self.peer.clone(),
+            fault: fault.to_string(),
+        }
+        .emit();
         self.queue(Kind::Error, |out, Dialect { points, .. }| {
             match (item.rp, item.srp) {
                 (Some(rp), _) => rp.write(out, false, points),

@@ -3,9 +3,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use tracing::warn;
-
 use super::{CloseReason, Event, PeerError, Phase, Session};
+use crate::model;
 use crate::pcep::fault::Severity;
 use crate::pcep::object::{Lsp, Object};
 use crate::pcep::{ErrorCode, Fault, Item, Kind, Message, mapping, rules};
@@ -132,7 +131,11 @@ impl Session {
                 Object::Srp(srp) => requests.push((Some(srp.id), None)),
                 Object::Rp(rp) => requests.push((None, Some(rp.id))),
                 Object::Error(code) => {
-                    warn!(target: "event", peer = self.peer, error = %code, "PCErr received");
+                    model::Event::PcErrReceived {
+                        peer: self.peer.clone(),
+                        error: code.to_string(),
+                    }
+                    .emit();
                     self.status.errors_in += 1;
                     self.status.last_error = Some(format!("received: error {code}"));
                     self.events
