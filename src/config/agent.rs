@@ -1,6 +1,7 @@
 //! `bierd.toml`.
 
 use std::net::IpAddr;
+use std::num::NonZeroU8;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -172,6 +173,8 @@ pub struct SubDomain {
     #[serde(default)]
     pub encapsulation: Encapsulation,
     pub nibble: Option<u8>,
+    /// The least BIER TTL that this router imposes.
+    pub ttl: Option<NonZeroU8>,
     #[serde(default)]
     pub adjacencies: Vec<Adjacency>,
     #[serde(default)]

@@ -4,6 +4,7 @@
 //! answer oversize packets with the code in `output`; the eBPF program reaches it through a ring.
 
 mod counters;
+mod error;
 mod ip;
 mod kernel;
 mod output;
@@ -12,7 +13,6 @@ mod tests;
 mod userspace;
 mod worker;
 
-use std::error::Error;
 use std::path::Path;
 
 use crate::model::tables::{ForwardError, Forwarder, ForwarderChoice as Choice};
@@ -47,18 +47,4 @@ pub fn open(choice: Choice, pin_dir: &Path) -> Result<Box<dyn Forwarder>, Forwar
 /// Removes the eBPF program from every link of this namespace, and its pinned maps.
 pub fn flush(pin_dir: &Path) -> Result<(), ForwardError> {
     kernel::flush(pin_dir)
-}
-
-/// For `map_err`: says what could not be done, then each cause.
-fn cannot<E: Error>(what: impl std::fmt::Display) -> impl FnOnce(E) -> ForwardError {
-    move |error| {
-        let mut text = format!("cannot {what}");
-        for cause in std::iter::successors(Some(&error as &dyn Error), |&error| error.source()) {
-            let cause = cause.to_string();
-            if !text.contains(&cause) {
-                text = format!("{text}: {cause}");
-            }
-        }
-        ForwardError(text)
-    }
 }

@@ -9,7 +9,7 @@ use std::thread::{Builder, JoinHandle};
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::signal::SigSet;
 
-use super::cannot;
+use super::error::cannot;
 use crate::model::tables::ForwardError;
 
 pub struct Worker {

@@ -12,6 +12,8 @@ use crate::model::keywords;
 
 /// The most flows, and the most deliveries, that a forwarder holds.
 pub const MAX_ENTRIES: usize = 262_144;
+/// The BIER TTL of a tree that needs no more.
+pub const DEFAULT_TTL: u8 = 64;
 
 /// What the forwarder does with frames that arrive on one link.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -55,6 +57,8 @@ pub struct FlowKey {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Imposition {
     pub bfir_id: u16,
+    /// The BIER TTL that the packets start with, which is how many hops they can go. Never 0.
+    pub ttl: u8,
     /// Each with this router's BIFT-id for the set.
     pub sets: Vec<(u32, BitString)>,
 }
@@ -133,7 +137,9 @@ pub trait Forwarder {
     ) -> Result<(), ForwardError>;
 
     /// Takes over the ports from whatever an earlier agent left, once the tables are filled.
-    /// Ports that are set later are taken at once.
+    /// Ports that are set later are taken at once. A port that refuses keeps no other from working:
+    /// it is named in the error, and tried again by the next call, or else it is named in
+    /// [`Self::problems`] while the forwarder itself keeps trying.
     fn start(&mut self) -> Result<(), ForwardError>;
     /// Whether an earlier agent left any flow or delivery that this one has not set.
     fn has_inherited(&self) -> bool {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use crate::bier::{Bsl, Flow, Mode, Tree};
-use crate::config::agent::AgentConfig;
-use crate::model::tables::{FlowKey, ForwardError, Forwarder, Imposition};
+use crate::config::agent::{AgentConfig, SubDomain};
+use crate::model::tables::{DEFAULT_TTL, FlowKey, ForwardError, Forwarder, Imposition};
 
 /// For the same flow, the earlier one wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -79,6 +79,18 @@ fn own_bits(config: &AgentConfig) -> BTreeSet<(u8, u32)> {
         .collect()
 }
 
+/// In BIER-TE each hop clears the bit that it was sent by (RFC 9262 section 4.4), so no copy goes
+/// more hops than its set has bits. How deep a plain BIER tree is, or how long a ring of DNC
+/// adjacencies, only the operator can say.
+fn first_ttl(sub_domain: &SubDomain, tree: &Tree) -> u8 {
+    let least = sub_domain.ttl.map_or(DEFAULT_TTL, u8::from);
+    let most_hops = match sub_domain.mode {
+        Mode::Te => tree.bits_by_set(sub_domain.bsl).map(<[u32]>::len).max(),
+        Mode::Bier => None,
+    };
+    most_hops.map_or(least, |hops| least.max(hops.try_into().unwrap_or(u8::MAX)))
+}
+
 impl Flows {
     pub fn new(config: Arc<AgentConfig>) -> Self {
         Self {
@@ -115,7 +127,9 @@ impl Flows {
     /// Whether this router can be the root of the tree, written with this BSL.
     pub fn check_tree(&self, tree: &Tree, bsl: Option<Bsl>) -> Result<(), String> {
         let id = tree.sub_domain;
-        let sub_domain = (self.config.sub_domain(Some(id)))
+        let sub_domain = self
+            .config
+            .sub_domain(Some(id))
             .ok_or_else(|| format!("sub-domain {id} is not configured"))?;
         if sub_domain.bfr_id.is_none() {
             return Err(format!(
@@ -229,16 +243,13 @@ impl Flows {
 
     /// Why a claim on the flow, with this tree, is not live.
     pub fn obstacle(&self, flow: Flow, tree: &Tree) -> String {
-        let refusal = self
-            .failed
-            .get(&flow)
-            .map(|error| format!("the forwarder refused it: {error}"));
-        (self
-            .check_tree(tree, None)
-            .and(self.check_flow(flow))
-            .err()
-            .or(refusal))
-        .unwrap_or_else(|| format!("another path takes {flow}"))
+        if let Err(fault) = self.check_tree(tree, None).and(self.check_flow(flow)) {
+            return fault;
+        }
+        match self.failed.get(&flow) {
+            Some(error) => format!("the forwarder refused it: {error}"),
+            None => format!("another path takes {flow}"),
+        }
     }
 
     /// How many flows the forwarder holds.
@@ -356,14 +367,15 @@ impl Flows {
     }
 
     fn imposition<'a>(&self, trees: impl Iterator<Item = &'a Tree>) -> Option<Imposition> {
-        let (mut bfir_id, mut sets) = (None, Vec::new());
+        let (mut bfir_id, mut ttl, mut sets) = (None, 0, Vec::new());
         for tree in trees {
             let sub_domain = self.config.sub_domain(Some(tree.sub_domain))?;
             bfir_id = sub_domain.bfr_id;
+            ttl = ttl.max(first_ttl(sub_domain, tree));
             let own = tree.sets(sub_domain.bsl)?.into_iter();
             sets.extend(own.map(|(si, bits)| (sub_domain.bift_id + u32::from(si), bits)));
         }
-        bfir_id.map(|bfir_id| Imposition { bfir_id, sets })
+        bfir_id.map(|bfir_id| Imposition { bfir_id, ttl, sets })
     }
 
     fn install(

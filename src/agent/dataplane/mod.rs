@@ -7,6 +7,7 @@
 mod deliveries;
 mod flows;
 mod takeover;
+mod ttl_alarm;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 use self::deliveries::Deliveries;
 pub use self::flows::{Change, Claimant, Flows, Origin};
 use self::takeover::Takeover;
+use self::ttl_alarm::{SAMPLE_INTERVAL, TtlAlarm};
 use crate::bier::{Flow, Tree};
 use crate::config::agent::AgentConfig;
 use crate::model::tables::{DeliveryKey, FlowCounters, ForwardError, Forwarder};
@@ -27,6 +29,8 @@ enum Timer {
     Retry,
     /// The forwarder has garbage to free.
     Collect,
+    /// The next reading of the counter that `TtlAlarm` follows.
+    Sample,
 }
 
 pub struct Dataplane {
@@ -35,6 +39,7 @@ pub struct Dataplane {
     flows: Flows,
     deliveries: Deliveries,
     takeover: Takeover,
+    ttl_alarm: TtlAlarm,
     timers: Deadlines<Timer>,
 }
 
@@ -49,6 +54,7 @@ impl Dataplane {
             flows: Flows::new(config.clone()),
             deliveries: Deliveries::default(),
             takeover: Takeover::new(saved, forwarder.has_inherited()),
+            ttl_alarm: TtlAlarm::new(&*forwarder),
             timers: Deadlines::default(),
             config,
             forwarder,
@@ -64,9 +70,14 @@ impl Dataplane {
         &*self.forwarder
     }
 
-    /// For the fabric, which writes the ports and BIFTs, and for clearing the counters.
+    /// For the fabric, which writes the ports and BIFTs.
     pub fn forwarder_mut(&mut self) -> &mut dyn Forwarder {
         &mut *self.forwarder
+    }
+
+    pub fn clear_counters(&mut self) {
+        self.forwarder.clear_counters();
+        self.ttl_alarm = TtlAlarm::new(&*self.forwarder);
     }
 
     pub fn flows(&self) -> &Flows {
@@ -113,6 +124,7 @@ impl Dataplane {
     /// Takes the ports over. The tables must have been filled.
     pub fn start(&mut self, now: Instant) {
         self.takeover.start(now, &mut *self.forwarder);
+        self.timers.set(Timer::Sample, now + SAMPLE_INTERVAL);
     }
 
     pub fn is_started(&self) -> bool {
@@ -144,10 +156,17 @@ impl Dataplane {
     /// The sweep and the garbage wait for the `advance` that follows.
     pub fn handle_timeout(&mut self, now: Instant) {
         while let Some(timer) = self.timers.pop_due(now) {
-            if timer == Timer::Retry {
-                self.deliveries.retry(&mut *self.forwarder);
-                self.flows.retry_failed(&mut *self.forwarder);
-                self.takeover.retry(now, &mut *self.forwarder);
+            match timer {
+                Timer::Retry => {
+                    self.deliveries.retry(&mut *self.forwarder);
+                    self.flows.retry_failed(&mut *self.forwarder);
+                    self.takeover.retry(now, &mut *self.forwarder);
+                }
+                Timer::Sample => {
+                    self.ttl_alarm.sample(&*self.forwarder);
+                    self.timers.set(Timer::Sample, now + SAMPLE_INTERVAL);
+                }
+                Timer::Collect => {}
             }
         }
     }
@@ -164,6 +183,7 @@ impl Dataplane {
             ));
         }
         problems.extend(self.deliveries.problem());
+        problems.extend(self.ttl_alarm.problem(&*self.forwarder));
         problems
     }
 }

@@ -32,7 +32,7 @@ impl Agent {
                     Clearable::Pce => self.pcc.clear(now, "an operator cleared it"),
                     Clearable::Bgp => self.speaker.clear(now),
                     Clearable::Counters => {
-                        self.dataplane.forwarder_mut().clear_counters();
+                        self.dataplane.clear_counters();
                         self.receivers.clear_counters();
                         self.looks = Default::default();
                     }

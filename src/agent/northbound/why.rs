@@ -52,7 +52,7 @@ const DROP_ADVICE: [(&str, &str); 17] = [
     ),
     (
         "bier-ttl-expired",
-        "The tree has a loop, or more than 63 hops.",
+        "The tree has a loop, or more hops than its TTL: raise `ttl` in the ingress's [[sub-domain]].",
     ),
     ("link-down", "See which link in `bierctl show bift`."),
     ("unresolved", "See which neighbour in `bierctl show bift`."),

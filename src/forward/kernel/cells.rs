@@ -10,7 +10,7 @@ use super::encode::Content;
 use super::garbage::Garbage;
 use super::layout::{CellKey, LARGE_CELL, List, SMALL_CELL, padded};
 use super::load::{NO_EXIST, os_error, retrying, take_map};
-use crate::forward::cannot;
+use crate::forward::error::cannot;
 use crate::model::tables::ForwardError;
 
 pub struct Cells {

@@ -7,7 +7,7 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::layout::{self, *};
 use crate::bier::{Action, Bift, Branch, Encapsulation};
 use crate::forward::counters::Count;
-use crate::model::tables::Imposition;
+use crate::model::tables::{DEFAULT_TTL, Imposition};
 
 /// The cells that share one id, back to back.
 pub struct Content {
@@ -65,7 +65,9 @@ impl Content {
         let mut content = Self::new(tree.sets.iter().any(|(_, bits)| bits.bsl().bytes() > room));
         for (bift_id, bits) in &tree.sets {
             let set = Set {
-                total: tree.sets.len() as u32,
+                total: tree.sets.len().try_into().unwrap_or(u16::MAX),
+                ttl: if tree.ttl == DEFAULT_TTL { 0 } else { tree.ttl },
+                unused: 0,
                 bift_id: *bift_id,
                 bfir_id: tree.bfir_id.into(),
                 words: bits.bsl().bits() / 64,
@@ -100,8 +102,9 @@ impl Content {
         let mut chunks = triggers.chunks(TRIGGERS_PER_PAGE);
         for _ in 0..pages {
             let chunk = chunks.next().unwrap_or_default();
+            let later_triggers = chunks.clone().flatten();
             let mut page = Page {
-                later: (chunks.clone().flatten())
+                later: later_triggers
                     .fold(0, |all, trigger| all | u64::from_ne_bytes(trigger.mask)),
                 pages,
                 triggers: chunk.len() as u32,

@@ -13,7 +13,7 @@ use super::encode::Content;
 use super::garbage::Garbage;
 use super::layout::*;
 use super::load::{NO_EXIST, retrying, take_map};
-use crate::forward::cannot;
+use crate::forward::error::cannot;
 use crate::model::tables::{FlowCounters, ForwardError, Traffic};
 
 pub trait Key: Pod + Eq + Hash + IntoBytes + Immutable {

@@ -1,23 +1,23 @@
-//! Puts the program back on a port that has lost it, as to `tc qdisc del dev X clsact`.
+//! Keeps the program on every port.
 //!
+//! A port may refuse the program at the start, or lose it later, as to `tc qdisc del dev X clsact`.
 //! A thread sleeps until the kernel says that a link or its tc objects have changed, and then
-//! looks at that link alone.
+//! looks at that link alone. It tries a port that refuses again every second, and no other.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
-use std::sync::{Arc, Mutex, PoisonError};
 
 use aya::programs::ProgramFd;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rtnetlink::sys::{Socket, protocols::NETLINK_ROUTE};
 
 use super::hook;
-use super::slow_path::Ports;
-use crate::forward::cannot;
+use super::shared::{Ports, Shared};
+use crate::forward::error::cannot;
 use crate::forward::worker::{Bell, Worker};
 use crate::model::Event;
-use crate::model::tables::ForwardError;
+use crate::model::tables::{ForwardError, Port};
 
 const RETRY_MILLISECONDS: u16 = 1000;
 /// Where both `tcmsg` and `ifinfomsg` have the ifindex, counting the netlink header.
@@ -26,7 +26,7 @@ const IFINDEX_OFFSET: usize = 20;
 const TURN: usize = 1024;
 
 /// By ifindex.
-type Problems = Arc<Mutex<BTreeMap<u32, String>>>;
+type Problems = Shared<BTreeMap<u32, String>>;
 
 pub struct Guard {
     _worker: Worker,
@@ -37,6 +37,8 @@ struct Watch {
     notices: Socket,
     program: ProgramFd,
     ports: Ports,
+    /// The ports that have yet to accept this agent's program. A filter there is an earlier agent's.
+    not_taken: BTreeSet<u32>,
     problems: Problems,
 }
 
@@ -51,29 +53,33 @@ fn subscribe() -> io::Result<Socket> {
 }
 
 impl Guard {
+    /// Every port has been offered the program when this returns.
     pub fn start(program: &ProgramFd, ports: Ports) -> Result<Self, ForwardError> {
         let problems = Problems::default();
-        let watch = Watch {
+        let every_port = ports.read().keys().copied().collect();
+        let mut watch = Watch {
             notices: subscribe().map_err(cannot("follow the links' tc filters"))?,
-            program: (program.try_clone()).map_err(cannot("share the eBPF program"))?,
+            program: program
+                .try_clone()
+                .map_err(cannot("share the eBPF program"))?,
             ports,
+            not_taken: every_port,
             problems: problems.clone(),
         };
-        let _worker = Worker::spawn("tc-guard", |bell| watch.run(bell))?;
+        let mut suspects = watch.all_ports();
+        suspects.retain(|&ifindex| !watch.repair(ifindex));
+        let _worker = Worker::spawn("tc-guard", |bell| watch.run(suspects, bell))?;
         Ok(Self { _worker, problems })
     }
 
     pub fn problems(&self) -> Vec<String> {
-        let problems = self.problems.lock().unwrap_or_else(PoisonError::into_inner);
-        problems.values().cloned().collect()
+        self.problems.read().values().cloned().collect()
     }
 }
 
 impl Watch {
-    fn run(self, bell: Bell) {
-        let mut suspects = self.all_ports();
+    fn run(mut self, mut suspects: BTreeSet<u32>, bell: Bell) {
         loop {
-            suspects.retain(|&ifindex| !self.repair(ifindex));
             let timeout = (!suspects.is_empty()).then_some(RETRY_MILLISECONDS);
             let notices = PollFd::new(self.notices.as_fd(), PollFlags::POLLIN);
             let mut fds = [bell.poll_fd(), notices];
@@ -82,12 +88,12 @@ impl Watch {
                 return;
             }
             self.read_notices(&mut suspects);
+            suspects.retain(|&ifindex| !self.repair(ifindex));
         }
     }
 
     fn all_ports(&self) -> BTreeSet<u32> {
-        let ports = self.ports.read().unwrap_or_else(PoisonError::into_inner);
-        ports.keys().copied().collect()
+        self.ports.read().keys().copied().collect()
     }
 
     fn read_notices(&self, suspects: &mut BTreeSet<u32>) {
@@ -108,37 +114,46 @@ impl Watch {
     }
 
     /// Says whether the link is in order.
-    fn repair(&self, ifindex: u32) -> bool {
-        // While this is held, the agent cannot give the port up.
-        let ports = self.ports.read().unwrap_or_else(PoisonError::into_inner);
-        let problem = ports.get(&ifindex).and_then(|port| {
-            let name = &port.name;
-            if hook::is_attached(ifindex).unwrap_or(false) {
-                return None;
-            }
-            match hook::attach(ifindex, self.program.as_fd()) {
-                Ok(()) => {
-                    Event::FilterRestored {
-                        interface: name.to_string(),
-                    }
-                    .emit();
-                    None
-                }
-                Err(error) if error.raw_os_error() == Some(libc::ENODEV) => None,
-                Err(error) => Some(format!(
-                    "Nothing that arrives on {name} is forwarded: its tc filter was removed, and \
-                     cannot be put back: {error}. See `tc filter show dev {name} ingress`."
-                )),
-            }
-        });
-        let mut problems = self.problems.lock().unwrap_or_else(PoisonError::into_inner);
-        let Some(problem) = problem else {
-            problems.remove(&ifindex);
+    fn repair(&mut self, ifindex: u32) -> bool {
+        let Err(problem) = self.attach_if_needed(ifindex) else {
+            self.not_taken.remove(&ifindex);
+            self.problems.write().remove(&ifindex);
             return true;
         };
-        if problems.insert(ifindex, problem.clone()).is_none() {
+        let earlier = self.problems.write().insert(ifindex, problem.clone());
+        if earlier.is_none() {
             Event::FilterLost { problem }.emit();
         }
         false
+    }
+
+    /// The error is a sentence for `status`.
+    fn attach_if_needed(&self, ifindex: u32) -> Result<(), String> {
+        // While this is held, the agent cannot give the port up.
+        let ports = self.ports.read();
+        let Some(Port { name, .. }) = ports.get(&ifindex) else {
+            return Ok(());
+        };
+        let was_taken = !self.not_taken.contains(&ifindex);
+        if was_taken && hook::is_attached(ifindex).unwrap_or(false) {
+            return Ok(());
+        }
+        match hook::attach(ifindex, self.program.as_fd()) {
+            Ok(()) if was_taken => {
+                let interface = name.clone();
+                Event::FilterRestored { interface }.emit();
+                Ok(())
+            }
+            Ok(()) => Ok(()),
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(()),
+            Err(error) if was_taken => Err(format!(
+                "Nothing that arrives on {name} is forwarded: its tc filter was removed, and \
+                 cannot be put back: {error}. See `tc filter show dev {name} ingress`."
+            )),
+            Err(error) => Err(format!(
+                "The forwarder does not run on every interface: cannot attach the eBPF program \
+                 to {name}: {error}. See `tc filter show dev {name} ingress`."
+            )),
+        }
     }
 }

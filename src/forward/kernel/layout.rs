@@ -7,6 +7,10 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+/// Names the folder of the pinned maps. It must change when a running program of an earlier version
+/// could not forward by what this one writes.
+pub const LAYOUT: &str = "7e8afdba";
+
 pub const SMALL_CELL: usize = 48;
 pub const LARGE_CELL: usize = 592;
 pub const TRIGGERS_PER_PAGE: usize = 23;
@@ -119,7 +123,9 @@ shared! {
         items: [u32; ITEMS_PER_LIST],
     }
     Set = "set" {
-        total: u32,
+        total: u16,
+        ttl: u8,
+        unused: u8,
         bift_id: u32,
         bfir_id: u32,
         words: u32,
@@ -270,6 +276,15 @@ mod tests {
     use crate::bier::Bift;
     use crate::forward::counters::Count;
     use crate::model::tables::MAX_ENTRIES;
+
+    #[test]
+    fn a_change_to_the_maps_is_checked_against_the_pinned_layout() {
+        assert_eq!(
+            crc32fast::hash(include_bytes!("bpf/maps.h")),
+            0x6ab0_a18e,
+            "maps.h has changed: change LAYOUT unless earlier programs can share the maps, then this checksum"
+        );
+    }
 
     #[test]
     fn the_c_compiler_agrees_on_every_size_offset_and_constant() {

@@ -1,24 +1,20 @@
 //! Loading the program, with maps that are pinned where that is possible.
 
 use std::error::Error;
-use std::fs::{self, DirBuilder, File};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use aya::maps::{Map, MapError};
 use aya::programs::{Program, ProgramError, SchedClassifier};
 use aya::{Ebpf, EbpfLoader};
-use nix::fcntl::{Flock, FlockArg};
-use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
-use crate::forward::cannot;
+use super::pins::Pins;
+use crate::forward::error::cannot;
 use crate::model::tables::ForwardError;
 
 /// The flag of an update that must not replace anything.
 pub const NO_EXIST: u64 = 1;
-const LAYOUT_PREFIX: &str = "maps-";
+
 const PINNED: [&str; 10] = [
     "roots",
     "flows",
@@ -32,85 +28,10 @@ const PINNED: [&str; 10] = [
     "slow_path",
 ];
 
-/// The directory of this version's maps, under a `pin-dir` that no other agent is using.
-pub struct Pins {
-    directory: PathBuf,
-    is_new: bool,
-    _lock: Flock<File>,
-}
-
-impl Pins {
-    /// The error says why the maps cannot be pinned there.
-    pub fn open(pin_dir: &Path) -> Result<Self, String> {
-        let shown = pin_dir.display();
-        let filesystem = pin_dir.ancestors().find_map(|path| statfs(path).ok());
-        if filesystem.is_none_or(|found| found.filesystem_type() != BPF_FS_MAGIC) {
-            return Err(format!("{shown} is not on a bpffs"));
-        }
-        let layout = crc32fast::hash(include_bytes!("bpf/maps.h"));
-        let directory = pin_dir.join(format!("{LAYOUT_PREFIX}{layout:08x}"));
-        let is_new = !directory.exists();
-        let handle = DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(&directory)
-            .and_then(|()| File::open(pin_dir))
-            .map_err(|error| format!("cannot use {shown}: {error}"))?;
-        Ok(Self {
-            directory,
-            is_new,
-            _lock: lock(handle, pin_dir)?,
-        })
-    }
-
-    pub fn remove_other_layouts(&self) -> Result<(), ForwardError> {
-        remove_layouts(self.pin_dir(), Some(&self.directory))
-    }
-
-    pub fn pin_dir(&self) -> &Path {
-        self.directory.parent().expect("it was joined to pin-dir")
-    }
-}
-
-fn remove_layouts(pin_dir: &Path, kept: Option<&Path>) -> Result<(), ForwardError> {
-    let remove = || {
-        for entry in fs::read_dir(pin_dir)? {
-            let entry = entry?;
-            let is_ours = entry
-                .file_name()
-                .to_string_lossy()
-                .starts_with(LAYOUT_PREFIX);
-            if is_ours && Some(&*entry.path()) != kept {
-                fs::remove_dir_all(entry.path())?;
-            }
-        }
-        io::Result::Ok(())
-    };
-    remove().map_err(cannot(format_args!("remove pins in {}", pin_dir.display())))
-}
-
-/// Keeps agents from the pins, or fails if one is running. `None` where no pins can be reached.
-pub fn lock_pins(pin_dir: &Path) -> Result<Option<Flock<File>>, ForwardError> {
-    let is_bpffs = statfs(pin_dir).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC);
-    let handle = File::open(pin_dir).ok().filter(|_| is_bpffs);
-    let locked = handle.map(|handle| lock(handle, pin_dir));
-    locked.transpose().map_err(ForwardError)
-}
-
-fn lock(handle: File, pin_dir: &Path) -> Result<Flock<File>, String> {
-    Flock::lock(handle, FlockArg::LockExclusiveNonblock)
-        .map_err(|_| format!("another agent is using {}", pin_dir.display()))
-}
-
-pub fn unpin(pin_dir: &Path) -> Result<(), ForwardError> {
-    super::xdp::detach_all(pin_dir).and_then(|()| remove_layouts(pin_dir, None))
-}
-
 pub fn load(pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {
     let loaded = load_programs(aya::include_bytes_aligned!("bpf/bier.o"), pins);
-    if let Some(pins) = pins.filter(|pins| pins.is_new && loaded.is_err()) {
-        // The refusal is the error worth reporting, and the next agent adopts what is left.
-        let _ = fs::remove_dir_all(&pins.directory);
+    if let (Some(pins), Err(_)) = (pins, &loaded) {
+        pins.remove_if_new();
     }
     loaded.map_err(|ForwardError(error)| {
         ForwardError(format!(
@@ -130,7 +51,7 @@ fn load_programs(object: &[u8], pins: Option<&Pins>) -> Result<Ebpf, ForwardErro
     loader.btf(None);
     if let Some(pins) = pins {
         for name in PINNED {
-            loader.map_pin_path(name, pins.directory.join(name));
+            loader.map_pin_path(name, pins.path_of(name));
         }
     }
     let mut ebpf = loader

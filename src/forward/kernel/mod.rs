@@ -1,9 +1,41 @@
 //! The kernel forwarder: the eBPF program in `bpf/`, and the maps that it forwards by.
 //!
-//! Whatever is larger than a word (a tree, a BIFT, a list of ports) is written once as immutable
-//! *cells*, named by a hash of their content. An *entry* holds that name, and a change swaps it in
-//! place, so each packet sees the old or the new. An agent that restarts computes the same names,
-//! finds them in the pinned maps, and so changes only what differs.
+//! # The program
+//!
+//! One program, `bpf/bier.c`, runs at tc ingress on every port, and is ingress, transit and egress
+//! at once. It needs no agent: its filter and its pinned maps outlive us. So nothing here is ever
+//! torn down to be rebuilt. Every change is made under traffic, and a new agent adopts what it finds.
+//!
+//! # The maps
+//!
+//! `bpf/maps.h` defines them, and `layout` mirrors it. Whatever is larger than a word (a tree, a
+//! BIFT, a list of ports) is encoded as a `Content` and written once into `Cells`, under an id that
+//! is a hash of its bytes. Cells never change, and flows with equal trees share them.
+//!
+//! An entry holds such an id beside its counters. There are three tables of `Entries`: flows,
+//! deliveries, and roots, which has the BIFTs, the ports and the settings. To change an entry, a
+//! second small program swaps its id in place, so each packet sees the old content or the new, and
+//! no count is lost. What was replaced becomes `Garbage`, and is deleted only when no packet can
+//! still be reading it. `Prefixes` is the one trie, of the addresses that sources are checked against.
+//!
+//! Flows are matched by prefix in a hash map. A *shape* is a pair of prefix lengths that some flow
+//! has, and the program tries the shapes in turn, the longest first.
+//!
+//! # A restart
+//!
+//! [`Kernel::open`] reads the maps in `Pins`, and marks each entry as inherited. The agent then
+//! sets all that it wants. It computes the same ids as its predecessor, so an entry that is right
+//! only loses its mark. `start` replaces the filter on each port in one step, and `sweep` removes
+//! the entries that are still marked.
+//!
+//! # Threads
+//!
+//! The agent's thread makes every call of [`Forwarder`], and alone writes the tables. Three helpers
+//! read the `Ports` that it shares with them:
+//!
+//! - `slow_path` sends the copies that the program cannot: those to be segmented or fragmented.
+//! - `guard` keeps the filter on every port, and tries again where a port refuses it.
+//! - `xdp`, if a port asks for it, attaches `bpf/xdp.c` and builds the device maps that it needs.
 
 mod cells;
 mod encode;
@@ -13,14 +45,16 @@ mod guard;
 mod hook;
 mod layout;
 mod load;
+mod pins;
 mod prefixes;
+mod shared;
 mod slow_path;
 mod xdp;
 
 use std::collections::{BTreeMap, HashSet};
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::Instant;
 
 use aya::maps::{Map, MapData, PerCpuArray, PerCpuValues};
@@ -29,8 +63,8 @@ use ipnet::IpNet;
 use tracing::warn;
 use zerocopy::{FromZeros, transmute};
 
-use super::cannot;
 use super::counters::{Count, Counters};
+use super::error::cannot;
 use super::worker::Worker;
 use crate::bier::Bift;
 use crate::model::tables::{
@@ -42,8 +76,10 @@ use encode::Content;
 use entries::{Entries, Store};
 use guard::Guard;
 use layout::*;
-use load::{Pins, take_map};
+use load::take_map;
+use pins::Pins;
 use prefixes::Prefixes;
+use shared::Ports;
 use xdp::Xdp;
 
 pub struct Kernel {
@@ -56,13 +92,12 @@ pub struct Kernel {
     prefixes: Prefixes,
     /// How many flows have each IP version and pair of prefix lengths, but for exact ones.
     shapes: BTreeMap<(u8, u32), usize>,
-    ports: slow_path::Ports,
+    ports: Ports,
     counts: PerCpuArray<MapData, u64>,
     adjacencies: PerCpuArray<MapData, AdjacencyTraffic>,
     slow_counters: Arc<Counters>,
-    /// From `start` on.
+    /// These two run from `start` on.
     slow_path: Option<Worker>,
-    /// Once every port has had the program.
     guard: Option<Guard>,
     /// Once a port has asked for it.
     xdp: Option<Result<Xdp, ForwardError>>,
@@ -74,9 +109,13 @@ pub fn is_attached() -> Result<bool, ForwardError> {
 }
 
 pub fn flush(pin_dir: &Path) -> Result<(), ForwardError> {
-    let lock = load::lock_pins(pin_dir)?;
+    let lock = pins::lock_pins(pin_dir)?;
     attached()?.into_iter().try_for_each(detach)?;
-    lock.map_or(Ok(()), |_held| load::unpin(pin_dir))
+    if lock.is_some() {
+        xdp::detach_all(pin_dir)?;
+        pins::unpin(pin_dir)?;
+    }
+    Ok(())
 }
 
 fn attached() -> Result<Vec<u32>, ForwardError> {
@@ -165,18 +204,20 @@ impl Kernel {
         if after > 0 {
             self.shapes.insert(shape, after);
         }
-        match before.min(after) {
-            0 => self.publish_shapes(key.version),
-            _ => Ok(()),
+        if before == 0 || after == 0 {
+            self.publish_shapes(key.version)?;
         }
+        Ok(())
     }
 
     /// A shape is listed from before its first flow is added until after its last is removed.
     fn point_flow(&mut self, key: MatchKey, tree: Option<Content>) -> Result<(), ForwardError> {
-        let is_counted = self.flows.contains(&key) || tree.is_some();
-        let listed = match self.flows.contains(&key) {
-            false if is_counted => self.count_shape(&key, 1),
-            _ => Ok(()),
+        let was_present = self.flows.contains(&key);
+        let is_counted = was_present || tree.is_some();
+        let listed = if is_counted && !was_present {
+            self.count_shape(&key, 1)
+        } else {
+            Ok(())
         };
         let result = listed.and_then(|()| self.flows.point(&mut self.store, key, tree));
         if is_counted && !self.flows.contains(&key) {
@@ -225,7 +266,7 @@ impl Kernel {
     }
 
     fn wants_xdp(&self) -> bool {
-        let ports = self.ports.read().unwrap_or_else(PoisonError::into_inner);
+        let ports = self.ports.read();
         ports.values().any(|port| port.xdp)
     }
 
@@ -271,7 +312,8 @@ impl Forwarder for Kernel {
             }
             _ => Vec::new(),
         };
-        (self.guard.iter().flat_map(Guard::problems).chain(xdp)).collect()
+        let at_tc = self.guard.iter().flat_map(Guard::problems);
+        at_tc.chain(xdp).collect()
     }
 
     fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError> {
@@ -285,8 +327,8 @@ impl Forwarder for Kernel {
 
     fn set_port(&mut self, ifindex: u32, port: Option<Port>) -> Result<(), ForwardError> {
         let ports = self.ports.clone();
-        let mut ports = ports.write().unwrap_or_else(PoisonError::into_inner);
-        let is_started = self.slow_path.is_some();
+        let mut ports = ports.write();
+        let is_started = self.guard.is_some();
         if port.is_some() && ports.get(&ifindex) == port.as_ref() {
             return Ok(());
         }
@@ -342,10 +384,6 @@ impl Forwarder for Kernel {
         if let (Some(pins), None | Some(Err(_))) = (&self.pins, &self.xdp) {
             xdp::detach_all(pins.pin_dir())?;
         }
-        // One link that refuses must not keep the program from the others.
-        let ports = self.ports.read().unwrap_or_else(PoisonError::into_inner);
-        let results = ports.iter().map(|(&index, port)| self.attach(index, port));
-        results.fold(Ok(()), Result::and)?;
         if self.guard.is_none() {
             self.guard = Some(Guard::start(self.program(), self.ports.clone())?);
         }
@@ -357,23 +395,18 @@ impl Forwarder for Kernel {
     }
 
     fn inherited_deliveries(&self) -> Vec<(DeliveryKey, Vec<u32>)> {
-        let read = |key: MatchKey| {
-            let ports = self.store.cells.read_list(self.deliveries.word(&key))?;
-            let source = (key.source_length > 0).then(|| key.address(key.source));
-            Some((
-                DeliveryKey {
-                    label: key.label,
-                    group: key.address(key.group),
-                    source,
-                },
-                ports,
-            ))
-        };
-        self.deliveries
-            .inherited()
-            .into_iter()
-            .filter_map(read)
-            .collect()
+        let mut deliveries = Vec::new();
+        for key in self.deliveries.inherited() {
+            let delivery = DeliveryKey {
+                label: key.label,
+                group: key.address(key.group),
+                source: (key.source_length > 0).then(|| key.address(key.source)),
+            };
+            if let Some(ports) = self.store.cells.read_list(self.deliveries.word(&key)) {
+                deliveries.push((delivery, ports));
+            }
+        }
+        deliveries
     }
 
     fn sweep(&mut self) -> Result<(), ForwardError> {
@@ -386,7 +419,7 @@ impl Forwarder for Kernel {
         for key in self.roots.inherited() {
             self.roots.set(&mut self.store, key, 0)?;
         }
-        let ports = self.ports.read().unwrap_or_else(PoisonError::into_inner);
+        let ports = self.ports.read();
         let is_stray = |ifindex: &u32| !ports.contains_key(ifindex);
         for ifindex in self.prefixes.links().into_iter().filter(is_stray) {
             self.prefixes.set(ifindex, HashSet::new())?;

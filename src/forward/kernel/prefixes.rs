@@ -9,7 +9,7 @@ use zerocopy::transmute;
 
 use super::layout::PrefixKey;
 use super::load::{retrying, take_map};
-use crate::forward::cannot;
+use crate::forward::error::cannot;
 use crate::model::tables::ForwardError;
 
 /// A [`PrefixKey`] after its length.

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::mem::offset_of;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use aya::maps::{Map, MapData, RingBuf};
@@ -13,18 +13,17 @@ use tracing::error;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::layout::{CopyRecord, PayloadRecord, RECORD_PAYLOAD};
+use super::shared::Ports;
 use crate::bier::Mac;
 use crate::forward::counters::{Count, Counters};
 use crate::forward::ip::{ETHERNET_HEADER, Ip, Packets};
 use crate::forward::output::{Envelope, Output};
 use crate::forward::worker::{Bell, Worker};
-use crate::model::tables::{ForwardError, Port};
+use crate::model::tables::ForwardError;
 use crate::sys::packet::{BATCH, monotonic_time};
 
 /// A packet that has waited longer, for an agent that was not running, is of use to nobody.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
-
-pub type Ports = Arc<RwLock<BTreeMap<u32, Port>>>;
 
 struct SlowPath {
     ports: Ports,
@@ -87,8 +86,10 @@ impl SlowPath {
 
     fn handle(&mut self, record: &[u8]) {
         if record.starts_with(RECORD_PAYLOAD.as_bytes()) {
-            if let Ok((record, data)) = PayloadRecord::ref_from_prefix(record) {
-                self.take_payload(record, &data[..record.length as usize]);
+            if let Ok((record, data)) = PayloadRecord::ref_from_prefix(record)
+                && let Some(packet) = data.get(..record.length as usize)
+            {
+                self.take_payload(record, packet);
             }
         } else if let Ok(record) = CopyRecord::ref_from_bytes(record) {
             self.send_copy(record);
@@ -125,7 +126,7 @@ impl SlowPath {
         };
         for datagram in payload.datagrams.iter_from(0) {
             if let Err(fit) = self.output.send(&envelope, datagram) {
-                let ports = self.ports.read().unwrap_or_else(PoisonError::into_inner);
+                let ports = self.ports.read();
                 if let Some(port) = ports.get(&payload.arrival) {
                     self.output
                         .answer(payload.arrival, port, payload.sender, datagram, fit);

@@ -55,7 +55,10 @@ impl<'a> Case<'a> {
             dice,
             rig,
             links,
-            model: Model::default(),
+            model: Model {
+                first_ttl: [64, 1, 65, 255][seed as usize % 4],
+                ..Model::default()
+            },
             bsl,
             ends,
         };
@@ -293,6 +296,7 @@ impl<'a> Case<'a> {
                     key,
                     present.then_some(Imposition {
                         bfir_id: BFIR_ID,
+                        ttl: self.model.first_ttl,
                         sets,
                     }),
                 )

@@ -42,6 +42,8 @@ pub struct Table {
 pub struct Model {
     pub tables: BTreeMap<u32, Table>,
     pub flows: BTreeMap<FlowKey, Vec<(u32, Bits)>>,
+    /// The BIER TTL that every flow starts with.
+    pub first_ttl: u8,
     pub deliveries: BTreeMap<DeliveryKey, Vec<usize>>,
 }
 
@@ -313,7 +315,7 @@ impl Model {
             );
             let packet = Packet {
                 bift_id,
-                ttl: 64,
+                ttl: self.first_ttl,
                 nibble: 0,
                 bsl: table.bift.bsl.bits(),
                 entropy,

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::headers::{FIRST_TTL, Original, payload_ip};
+use super::headers::{Original, payload_ip};
 use super::ingresses::Ingresses;
 use super::tables::{Tables, Tally};
 use crate::bier::header::{
@@ -136,10 +136,12 @@ impl Engine<'_> {
             refusal.is_none() && (carrier == Carrier::Tunnel || bift.encapsulation == form)
         });
         let Some(bift) = bift else {
-            return match !is_mpls || (header.bottom_of_stack && header.nibble == MPLS_NIBBLE) {
-                true => Err(refusal.unwrap_or(Count::UnknownBiftId)),
-                false => Ok(()),
-            };
+            let looks_like_bier =
+                !is_mpls || header.bottom_of_stack && header.nibble == MPLS_NIBBLE;
+            if looks_like_bier {
+                return Err(refusal.unwrap_or(Count::UnknownBiftId));
+            }
+            return Ok(());
         };
         check(&header, carrier, bift)?;
         let label_length = usize::from(header.proto == PROTO_UPSTREAM_LABEL) * 4;
@@ -206,7 +208,7 @@ impl Engine<'_> {
         for (bift_id, bits) in sets {
             let original = Original {
                 header: Header {
-                    ttl: FIRST_TTL,
+                    ttl: flow.value.ttl,
                     bsl_code: bits.bsl().code(),
                     entropy: header::entropy(ip.source, ip.destination),
                     proto,
@@ -231,10 +233,12 @@ impl Engine<'_> {
         if all.too_big {
             flow.tally.too_big.fetch_add(1, Relaxed);
         }
-        match all.decap {
-            true => self.deliver(packet, ip, *label, bfir_id, Some(sender)),
-            false if sets.is_empty() => Err(Count::NoAdjacency),
-            false => Ok(()),
+        if all.decap {
+            self.deliver(packet, ip, *label, bfir_id, Some(sender))
+        } else if sets.is_empty() {
+            Err(Count::NoAdjacency)
+        } else {
+            Ok(())
         }
     }
 

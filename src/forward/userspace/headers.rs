@@ -7,8 +7,8 @@ use crate::bier::{Bift, BitString, Egress, Encapsulation, Tunnel};
 use crate::forward::ip::{self, DONT_FRAGMENT, UDP};
 use crate::forward::output::ethernet_header;
 
-/// The TTL that BIER packets and tunnels start with.
-pub const FIRST_TTL: u8 = 64;
+/// The TTL or hop limit of a routed copy's outer header.
+const TUNNEL_TTL: u8 = 64;
 
 /// What all the copies of a packet have in common.
 pub struct Original<'a> {
@@ -74,10 +74,10 @@ fn write_tunnel(out: &mut Vec<u8>, tunnel: Tunnel, dscp: u8, entropy: u32) {
     if tunnel.local.is_ipv4() {
         out.extend([0x45, dscp << 2, 0, 0, 0, 0]);
         out.extend(DONT_FRAGMENT.to_be_bytes());
-        out.extend([FIRST_TTL, UDP, 0, 0]);
+        out.extend([TUNNEL_TTL, UDP, 0, 0]);
     } else {
         out.extend((6 << 28 | u32::from(dscp) << 22 | entropy).to_be_bytes());
-        out.extend([0, 0, UDP, FIRST_TTL]);
+        out.extend([0, 0, UDP, TUNNEL_TTL]);
     }
     for address in [tunnel.local, tunnel.remote] {
         match address {

@@ -25,8 +25,9 @@ use socket2::{Domain, Socket, Type};
 use tracing::warn;
 
 use super::counters::Count;
+use super::error::cannot;
+use super::kernel;
 use super::worker::Worker;
-use super::{cannot, kernel};
 use crate::bier::Bift;
 use crate::bier::header::MPLS_IN_UDP;
 use crate::model::tables::{
@@ -152,17 +153,22 @@ impl Forwarder for Userspace {
     }
 
     fn start(&mut self) -> Result<(), ForwardError> {
-        // In this order a few packets are lost; in the other they would be duplicated.
-        kernel::flush(&self.pin_dir)?;
+        if self.workers.is_empty() {
+            // In this order a few packets are lost; in the other they would be duplicated.
+            kernel::flush(&self.pin_dir)?;
+        }
         let cpus = std::thread::available_parallelism().map_or(1, usize::from);
         for number in self.workers.len()..cpus.min(MOST_THREADS) {
             let thread = Thread::new(self.shared.clone());
             let work = move |bell| thread.run(number, bell);
             self.workers.push(Worker::spawn("forward", work)?);
         }
-        let tables = self.shared.read();
-        let results = (tables.ports.iter()).map(|(&ifindex, port)| self.listen(ifindex, port));
-        results.fold(Ok(()), Result::and)
+        // A port that has its socket is passed over, so a second call tries only those that refused.
+        let mut outcome = Ok(());
+        for (&ifindex, port) in &self.shared.read().ports {
+            outcome = outcome.and(self.listen(ifindex, port));
+        }
+        outcome
     }
 
     /// Nothing here outlives an agent.

@@ -71,10 +71,7 @@ impl Thread {
     pub fn run(mut self, number: usize, bell: Bell) {
         let mut inbox = Inbox::new();
         loop {
-            let sockets: Vec<_> = (self.shared.sockets().iter())
-                .filter(|(_, (thread, _))| *thread == number)
-                .map(|(&ifindex, (_, socket))| (ifindex, socket.clone()))
-                .collect();
+            let sockets = self.own_sockets(number);
             let mut fds = vec![bell.poll_fd()];
             let readable = sockets.iter().map(|(_, socket)| socket.as_fd());
             fds.extend(readable.map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
@@ -95,6 +92,13 @@ impl Thread {
                 return;
             }
         }
+    }
+
+    fn own_sockets(&self, number: usize) -> Vec<(u32, Arc<PacketSocket>)> {
+        let sockets = self.shared.sockets();
+        let own = sockets.iter().filter(|(_, (thread, _))| *thread == number);
+        own.map(|(&ifindex, (_, socket))| (ifindex, socket.clone()))
+            .collect()
     }
 
     pub fn forward<'a>(

@@ -1,6 +1,7 @@
 //! Traffic through both forwarders.
 
 mod adjacencies;
+mod depth;
 mod faults;
 mod sizes;
 

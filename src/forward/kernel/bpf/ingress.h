@@ -90,6 +90,7 @@ static long impose_set(__u32 index, struct round *round)
 		return 1;
 	}
 	p->words = set->words;
+	p->ttl = set->ttl ? set->ttl : FIRST_TTL;
 	p->third_word = (p->third_word & ~0xffff) | set->bfir_id;
 	p->table = root(ROOT_BIFT, set->bift_id);
 
@@ -145,7 +146,6 @@ static __always_inline struct entry *enter(struct __sk_buff *skb, struct packet 
 	add(COUNT_INGRESS, p->segments);
 	p->at.entering = 1;
 	p->at.follows = must_follow(flow);
-	p->ttl = FIRST_TTL;
 	p->second_word = entropy_of(&p->key);
 	if (label) {
 		p->at.label = bpf_htonl(label << 12 | p->dscp >> 3 << 9 | BOTTOM_OF_STACK | 255);

@@ -1,5 +1,5 @@
 /* The maps, and everything else that the agent reads or writes. layout.rs mirrors this file,
- * and its checksum names the pin directory, so no program meets maps of another layout. */
+ * and its LAYOUT names the pin directory, so no program meets maps of another layout. */
 #pragma once
 
 #include <linux/bpf.h>
@@ -123,7 +123,9 @@ struct list {
 
 /* One set of a tree. A small cell ends after four words. */
 struct set {
-	__u32 total;
+	__u16 total;
+	__u8 ttl; /* 0 stands for FIRST_TTL */
+	__u8 unused;
 	__u32 bift_id;
 	__u32 bfir_id;
 	__u32 words;

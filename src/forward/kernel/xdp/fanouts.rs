@@ -10,6 +10,7 @@ use aya_obj::generated::{bpf_devmap_val, bpf_map_type::BPF_MAP_TYPE_DEVMAP};
 use tracing::warn;
 use zerocopy::FromBytes;
 
+use crate::forward::error::cannot;
 use crate::forward::kernel::cells;
 use crate::forward::kernel::layout::*;
 use crate::forward::kernel::load::{NO_EXIST, retrying, take_map};
@@ -50,7 +51,7 @@ impl Fanouts {
             .expect("it was loaded")
             .try_clone();
         Ok(Self {
-            finish_copy: finish_copy.map_err(crate::forward::cannot("hold the XDP program"))?,
+            finish_copy: finish_copy.map_err(cannot("hold the XDP program"))?,
             cells: take_map(ebpf, "large_cells")?,
             asked: take_map(ebpf, "asked")?,
             fanouts: take_map(ebpf, "fanouts")?,
@@ -193,16 +194,17 @@ impl Fanouts {
 
     fn forget(&mut self, is_stale: impl Fn(&FanoutKey, &Option<Built>) -> bool) {
         let stale = Vec::from_iter(self.known.extract_if(|key, built| is_stale(key, built)));
-        if stale
-            .iter()
-            .filter(|(key, _)| self.fanouts.remove(key).is_ok())
-            .count()
-            > 0
-        {
+        let mut was_in_use = false;
+        for (key, _) in &stale {
+            was_in_use |= self.fanouts.remove(key).is_ok();
+        }
+        if was_in_use {
             std::thread::sleep(IN_FLIGHT);
         }
         for (key, built) in stale {
-            built.iter().for_each(|built| self.remove_copies(built));
+            if let Some(built) = built {
+                self.remove_copies(&built);
+            }
             let _ = self.asked.remove(&key);
         }
     }

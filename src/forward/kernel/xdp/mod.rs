@@ -11,7 +11,6 @@ mod hook;
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use aya::Ebpf;
@@ -23,23 +22,25 @@ use self::fanouts::Fanouts;
 use self::features::Features;
 use self::hook::Refusal;
 use super::layout::{FanoutKey, XdpPort};
-use super::load::{self, Pins, take_map};
-use super::slow_path::Ports;
-use crate::forward::cannot;
+use super::load::{self, take_map};
+use super::pins::Pins;
+use super::shared::{Ports, Shared};
+use crate::forward::error::cannot;
 use crate::forward::worker::{Bell, Worker};
 use crate::model::tables::{ForwardError, Port};
 
 /// Between looks for old BIFTs, and for a hook that another program has given up.
 const TICK_MILLISECONDS: u16 = 1000;
 
-type Problems = Arc<Mutex<Vec<String>>>;
+type Problems = Shared<Vec<String>>;
 
 pub struct Xdp {
     worker: Worker,
     problems: Problems,
 }
 
-struct Keeper {
+/// The thread's state.
+struct Manager {
     ebpf: Ebpf,
     pin_dir: PathBuf,
     features: Features,
@@ -64,7 +65,7 @@ impl Xdp {
         ))?;
         let mut ebpf = load::load_xdp(pins)?;
         let problems = Problems::default();
-        let keeper = Keeper {
+        let manager = Manager {
             pin_dir: pins.pin_dir().into(),
             features,
             fanouts: Fanouts::new(&mut ebpf)?,
@@ -75,7 +76,7 @@ impl Xdp {
             problems: problems.clone(),
             ebpf,
         };
-        let worker = Worker::spawn("xdp", |bell| keeper.run(bell))?;
+        let worker = Worker::spawn("xdp", |bell| manager.run(bell))?;
         Ok(Self { worker, problems })
     }
 
@@ -84,14 +85,11 @@ impl Xdp {
     }
 
     pub fn problems(&self) -> Vec<String> {
-        self.problems
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone()
+        self.problems.read().clone()
     }
 }
 
-impl Keeper {
+impl Manager {
     fn run(mut self, bell: Bell) {
         let mut tick = Instant::now();
         loop {
@@ -105,7 +103,9 @@ impl Keeper {
                 .requests
                 .next()
                 .and_then(|record| FanoutKey::read_from_bytes(&record).ok());
-            request.into_iter().for_each(|key| self.fanouts.learn(key));
+            if let Some(key) = request {
+                self.fanouts.learn(key);
+            }
             let readable = |fd| PollFd::new(fd, PollFlags::POLLIN);
             let mut fds = [
                 bell.poll_fd(),
@@ -124,11 +124,7 @@ impl Keeper {
     }
 
     fn follow_ports(&mut self) {
-        let mut wanted = self
-            .wanted
-            .read()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone();
+        let mut wanted = self.wanted.read().clone();
         wanted.retain(|_, port| port.xdp);
         let deleted = self.features.take_deleted();
         let is_gone =
@@ -147,24 +143,28 @@ impl Keeper {
             self.hooks.insert(ifindex, (port, outcome));
         }
         let outlets = self.outlets();
-        let problem =
-            |(ifindex, (Port { name, .. }, outcome)): (&u32, &(Port, Result<(), Refusal>))| {
-                match outcome {
-                    Err(refusal) => Some(format!(
-                        "XDP is off on {name}: {refusal}. tc forwards instead."
-                    )),
-                    Ok(()) if outlets.contains(ifindex) => None,
-                    Ok(()) => Some(format!(
-                        "XDP cannot send on {name}, so tc forwards the packets that need it. \
-                         The link must be up, and a veth's peer needs XDP or GRO."
-                    )),
-                }
-            };
-        *self.problems.lock().unwrap_or_else(PoisonError::into_inner) =
-            self.hooks.iter().filter_map(problem).collect();
+        *self.problems.write() = self.describe_problems(&outlets);
         self.fanouts.set_outlets(outlets);
     }
 
+    fn describe_problems(&self, outlets: &BTreeSet<u32>) -> Vec<String> {
+        let mut problems = Vec::new();
+        for (ifindex, (Port { name, .. }, outcome)) in &self.hooks {
+            if let Err(refusal) = outcome {
+                problems.push(format!(
+                    "XDP is off on {name}: {refusal}. tc forwards instead."
+                ));
+            } else if !outlets.contains(ifindex) {
+                problems.push(format!(
+                    "XDP cannot send on {name}, so tc forwards the packets that need it. \
+                     The link must be up, and a veth's peer needs XDP or GRO."
+                ));
+            }
+        }
+        problems
+    }
+
+    /// The links that XDP can send copies on.
     fn outlets(&self) -> BTreeSet<u32> {
         let attached = self
             .hooks
