@@ -1,6 +1,6 @@
 //! What an Open offers, and what two Opens have in common.
 
-use super::object::{ChenCapability, Open, Setup, Stateful};
+use super::object::{ChenCapability, Extensions, Open, Setup, Stateful};
 use super::{Dialect, Draft, Fault};
 use crate::bier::Bsl;
 
@@ -60,6 +60,9 @@ pub(super) fn offer(dialect: &Dialect) -> Open {
         ietf_updates: ietf.then_some(true),
         chen: chen.then(|| ChenCapability::of(dialect.chen_sets)),
         flowspec: true,
+        extensions: dialect
+            .has(Draft::Li)
+            .then_some(Extensions { fi_reports: true }),
         ..Open::default()
     }
 }
@@ -115,6 +118,8 @@ impl Features {
             Role::Pce => peer.chen.and_then(ChenCapability::encoding),
         };
         let stateful = peer.stateful.unwrap_or_default();
+        let extensions = peer.extensions.unwrap_or_default();
+        let li = stateful.multicast && dialect.has(Draft::Li);
         let numbers = peer
             .setups
             .iter()
@@ -131,8 +136,8 @@ impl Features {
             ietf: peer.ietf_updates.is_some(),
             ietf_update: peer.ietf_updates == Some(true),
             chen: chen_sets.is_some(),
-            li: stateful.multicast && dialect.has(Draft::Li),
-            fi_reports: false,
+            li,
+            fi_reports: li && extensions.fi_reports,
             chen_sets: chen_sets.flatten(),
             peer_setups: numbers.collect(),
             mismatch: mismatch(dialect, peer, chen_sets.is_some()),
@@ -192,6 +197,7 @@ impl Features {
             (self.initiate, "initiate"),
             (self.p2mp, "p2mp"),
             (self.flowspec, "flowspec"),
+            (self.fi_reports, "fi-reports"),
         ]
         .into_iter()
         .filter_map(|(on, name)| on.then_some(name))

@@ -50,6 +50,8 @@ enum Registry {
     Ero,
     Rro,
     Tlv,
+    /// TLVs of the OPEN object, where none of the drafts' TLVs can be.
+    OpenTlv,
     Class,
     Error,
     Objective,
@@ -68,7 +70,7 @@ impl Registry {
                 "an ERO subobject type is 1 to 127",
             ),
             Self::Rro => (value != 0, "an RRO subobject type is 1 to 255"),
-            Self::Tlv => (
+            Self::Tlv | Self::OpenTlv => (
                 !matches!(value, 0 | 6 | 16..=21 | 24 | 28 | 32..=34 | 51 | 52 | 256..=258),
                 "that TLV type belongs to an RFC that is in use",
             ),
@@ -202,6 +204,7 @@ code_points! {
     "vpn-tlv" vpn_tlv: u16 = 65523, Tlv, [Li];
     "group-tlv" group_tlv: u16 = 65524, Tlv, [Li];
     "error-multicast-flag-unset" multicast_flag_unset: ErrorCode = ErrorCode(10, 246), Error, [Li];
+    "extensions-tlv" extensions_tlv: u16 = 65525, OpenTlv, [Ietf, Chen, Li];
     "link-bp" link_bp: u16 = 64990, LinkState, [];
     "routed-bp" routed_bp: u16 = 64991, LinkState, [];
     "localdecap-bp" localdecap_bp: u16 = 64992, LinkState, [];

@@ -46,12 +46,14 @@ const OBJECTS: [(&str, u8); 20] = [
 pub const IETF: &str = "T28[000000fa]";
 pub const CHEN: &str = "T28[000000fb]";
 
-/// An Open that offers everything, in its three TLVs.
+/// An Open that offers everything that the drafts have, in its three TLVs.
 pub const EVERYTHING: &str =
     "T16[800001c5] T34[00000003 00fafb00 T65526[00000001] T65527[00000000]] T51[0000]";
 pub const ONLY_IETF: &str = "T16[00000005] T34[00000001 fa000000 T65526[00000001]]";
 pub const ONLY_CHEN: &str = "T16[00000005] T34[00000001 fb000000 T65527[00000000]]";
 pub const ONLY_LI: &str = "T16[80000001]";
+/// The TLV that offers our own extension of li.
+pub const FI_REPORTS: &str = "T65525[00000001]";
 
 pub const END_OF_SYNC: &str = "PCRpt[ LSP[00000000 T18[00*16]] ERO[] ]";
 /// li's VPN Information TLV for the global table.
@@ -60,6 +62,11 @@ pub const GLOBAL: &str = "T65523[00*8 0000 0000]";
 /// With keepalive 30 and dead timer 120.
 pub fn open(capabilities: &str) -> String {
     format!("Open[ OPEN[20 1e 78 00 {capabilities}] ]")
+}
+
+/// The Open of our own daemons.
+pub fn our_open() -> String {
+    open(&format!("{EVERYTHING} {FI_REPORTS}"))
 }
 
 pub fn bytes(script: &str) -> Vec<u8> {

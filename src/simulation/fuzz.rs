@@ -129,6 +129,10 @@ fn scripts(scripts: &[impl AsRef<str>]) -> Vec<Vec<u8>> {
         .collect()
 }
 
+fn with_extensions() -> String {
+    format!("{EVERYTHING} {FI_REPORTS}")
+}
+
 fn agent() -> Scripted<Router> {
     Scripted::new(|now| {
         Router::with_config(
@@ -145,7 +149,7 @@ fn pce() -> Scripted<Pce> {
         CONFIGS.with(|(_, config, domain)| Pce::new(now, config.clone(), domain.clone()))
     });
     bench.dial(1);
-    bench.open(1, EVERYTHING);
+    bench.open(1, &with_extensions());
     let head = |plsp_id| {
         format!(
             "SRP[00*8 {IETF}] LSP[0000{plsp_id}01b {}] ERO[]",
@@ -169,7 +173,7 @@ fn pcep_agent(data: &[u8]) {
     let mut bench = agent();
     match data.get(1) {
         Some(1) => drop(bench.connect(1)),
-        _ => bench.open(1, EVERYTHING),
+        _ => bench.open(1, &with_extensions()),
     }
     bench.event(1, StreamEvent::Received(Bytes::copy_from_slice(data)));
     finish(bench, 61.0);
@@ -178,7 +182,7 @@ fn pcep_agent(data: &[u8]) {
 fn pcep_for_the_agent() -> Vec<Vec<u8>> {
     let set = ietf_set(0, &[1]);
     scripts(&[
-        open(EVERYTHING)
+        our_open()
             + "Keepalive[] PCNtf[ NOTIFICATION[0000 0201 T2[00000005]] ] PCErr[ RP[00*7 01] ERROR[0000 0501] ]",
         format!(
             "PCInitiate[ SRP[00*7 01 {IETF} {FLOW}] LSP[00000109 T17['tv']] ENDPOINTS.3[00000001 192.0.2.1 192.0.2.3] ERO[{set}] OF[00080000] ] PCUpd[ SRP[00*7 02 {CHEN}] LSP[00003009] ERO[3f08 0000 0101 0001] FLOWSPEC[00000001 00010000 T24['p'] T52[{FLOW}]] ] PCInitiate[ SRP[00000001 00000003] LSP[00003000] ]"
@@ -207,6 +211,12 @@ fn pcep_for_the_pce() -> Vec<Vec<u8>> {
         ),
         format!(
             "PCRpt[ SRP[00000004 00000000 {CHEN} T257[0002 0018 0.0.0.0 239.1.1.0]] LSP[00004018 {ids}] ERO[] ] PCErr[ SRP[00*7 02] ERROR[0000 1801] ]"
+        ),
+        format!(
+            "PCRpt[ SRP[00*8 {IETF}] LSP[00001029 {}] ERO[] {} {} ]",
+            identifiers(1, 1),
+            fi(0, &[1]),
+            fi(1, &[])
         ),
         format!(
             "PCReq[ RP![00001000 00000001 {IETF}] ENDPOINTS.3![00000001 192.0.2.1 192.0.2.3] OF[80010000] RP![00*7 02 {CHEN}] SRP[0000000c 00000002 {CHEN} {FLOW}] ]"
@@ -340,7 +350,7 @@ fn state_file(data: &[u8]) {
         bench.machine.disk = records;
         bench.peers.clear();
         bench.with(|router, now| router.restart(now, true));
-        bench.open(1, EVERYTHING);
+        bench.open(1, &with_extensions());
         finish(bench, 61.0);
     }
 }
@@ -348,7 +358,7 @@ fn state_file(data: &[u8]) {
 fn state_files() -> Vec<Vec<u8>> {
     let saved = pcep_for_the_agent().into_iter().skip(1).map(|messages| {
         let mut bench = agent();
-        bench.open(1, EVERYTHING);
+        bench.open(1, &with_extensions());
         bench.with(|router, now| router.set_member(now, ([239, 1, 1, 1].into(), None), true));
         bench.event(
             1,

@@ -10,6 +10,7 @@
 mod configured;
 mod delegation;
 mod explain;
+mod fi_reports;
 mod joins;
 mod lsp;
 mod outbox;
@@ -71,6 +72,8 @@ pub struct Pcc {
     /// Joins from the state file that no interface has asked for yet.
     unconfirmed_joins: BTreeSet<Membership>,
     indications: usize,
+    /// The PCE whose update is being applied.
+    author: Option<Slot>,
 
     /// One for each LSP: its next count, request, or removal.
     timers: Timers<Instant>,
@@ -98,6 +101,7 @@ impl Pcc {
             sources: BTreeMap::new(),
             unconfirmed_joins: BTreeSet::new(),
             indications: 0,
+            author: None,
             timers: Timers::default(),
             expiries: Timers::default(),
             clock: ServiceClock::default(),

@@ -92,7 +92,12 @@ impl Pcc {
         let is_path = self.delegated_lsp(index, id)?.path().is_some();
         let outcome = match item.lsp.as_ref().is_some_and(|lsp| lsp.delegate) {
             true if is_path => self.update_path(dataplane, id, item),
-            true => self.update_source(dataplane, id, item),
+            true => {
+                self.author = Some(self.peers[index].slot);
+                let outcome = self.update_source(dataplane, id, item);
+                self.author = None;
+                outcome
+            }
             false => {
                 self.take_back(id, self.peers[index].slot);
                 Ok(false)

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use super::fi_reports::FiBacklog;
 use super::lsp::{Body, Lsp};
 use crate::config::agent::{AgentConfig, JoinsChoice, PathsChoice, Pce};
 use crate::model::Dialer;
@@ -92,6 +93,7 @@ pub struct Work {
     /// The LSPs of the state synchronisation; `None` once its end has been sent.
     pub unsynchronised: Option<BTreeSet<u32>>,
     pub changed: BTreeSet<u32>,
+    pub fis: FiBacklog,
     /// Paths that need a PCReq.
     pub to_request: BTreeSet<u32>,
     /// The request id of each path that awaits a PCRep, and the reverse.
@@ -137,6 +139,7 @@ impl Work {
                 .or(lacking.map(|what| features.explain(format!("the peer lacks {what}")))),
             unsynchronised: None,
             changed: BTreeSet::new(),
+            fis: FiBacklog::default(),
             to_request: BTreeSet::new(),
             request_of: HashMap::new(),
             path_of: HashMap::new(),
@@ -233,6 +236,7 @@ impl Peer {
         if let Some(work) = &mut self.work {
             work.unsynchronised.as_mut().map(|rest| rest.remove(&id));
             work.changed.remove(&id);
+            work.fis.forget(id);
             work.cancel_request(id);
         }
     }

@@ -120,7 +120,7 @@ impl Reporter<'_> {
         }
     }
 
-    fn li_setup(&self) -> Setup {
+    pub fn li_setup(&self) -> Setup {
         self.work
             .paths
             .or(self.session.features().bier_setup())
@@ -232,7 +232,7 @@ impl Reporter<'_> {
     }
 
     /// Active tells a PCE that has restarted that FIs are in use here.
-    fn source(&self, id: u32, lsp: &Lsp, source: &Source, setup: Setup) -> Item {
+    pub fn source(&self, id: u32, lsp: &Lsp, source: &Source, setup: Setup) -> Item {
         let state = match source.state {
             Registration::Refused | Registration::Revoking => Operational::Down,
             _ if source.indications.is_empty() => Operational::Up,
@@ -314,7 +314,7 @@ impl Reporter<'_> {
         }
     }
 
-    fn label(&self, rd: Rd) -> Option<u32> {
+    pub fn label(&self, rd: Rd) -> Option<u32> {
         self.config.label(rd.vpn()?)
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use super::fi_reports::FiChange;
 use super::lsp::{Body, Indication, Lsp, Registration, Source, SourceKey};
 use super::paths::{internal, unacceptable};
 use super::saved::Record;
@@ -293,7 +294,20 @@ impl Pcc {
             }
         };
         self.indications = self.indications + source.indications.len() - before;
-        if old.is_none_or(|old| old.tree != tree) {
+        let change = FiChange {
+            plsp_id: id,
+            key,
+            bsl: bsl_of(&self.config, key.1),
+            old: old.map_or_else(|| Tree::new(key.1, []), |old| old.tree),
+            new: tree.clone(),
+        };
+        if change.old != tree {
+            for peer in &mut self.peers {
+                if let Some(work) = &mut peer.work {
+                    work.fis
+                        .note_change(&change, self.author == Some(peer.slot));
+                }
+            }
             Event::debug(|| Event::ForwardingIndication {
                 flow: key.0,
                 bits: tree.bits().to_vec(),

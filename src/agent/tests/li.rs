@@ -2,23 +2,6 @@
 
 use super::*;
 
-fn on_registration(srp: u32, objects: &str) -> String {
-    format!("PCUpd[ SRP[00000000 {srp:08x}] LSP[00001009] ERO[] {objects} ]")
-}
-
-fn registration(srp: u32, flags: &str, more: &str, objects: &str) -> String {
-    format!(
-        "PCRpt[ SRP[00000000 {srp:08x}] LSP[00001{flags} {SOURCE_NAME} {NO_RSVP} {more}] ERO[] {objects} ]"
-    )
-}
-
-fn msr(flags: u8) -> String {
-    format!(
-        "MSR[0000000{flags} 0000 0000 {PREFIX} {} {GLOBAL}]",
-        bier_info(1)
-    )
-}
-
 /// The source is accepted, and its flow has bits 2 and 10.
 fn forwarding() -> Bench {
     let mut bench = synchronised(ONLY_LI, SOURCES);

@@ -5,6 +5,7 @@
 
 mod chen;
 mod delegation;
+mod fi_reports;
 mod fragments;
 mod ietf;
 mod li;
@@ -107,6 +108,23 @@ fn create_tv(bench: &mut Bench) -> String {
         &tv_report(1, "099", "", &ero),
     );
     ero
+}
+
+fn on_registration(srp: u32, objects: &str) -> String {
+    format!("PCUpd[ SRP[00000000 {srp:08x}] LSP[00001009] ERO[] {objects} ]")
+}
+
+fn registration(srp: u32, flags: &str, more: &str, objects: &str) -> String {
+    format!(
+        "PCRpt[ SRP[00000000 {srp:08x}] LSP[00001{flags} {SOURCE_NAME} {NO_RSVP} {more}] ERO[] {objects} ]"
+    )
+}
+
+fn msr(flags: u8) -> String {
+    format!(
+        "MSR[0000000{flags} 0000 0000 {PREFIX} {} {GLOBAL}]",
+        bier_info(1)
+    )
 }
 
 fn error(srp: u32, setup: &str, kind: u8, value: u8) -> String {

@@ -6,10 +6,10 @@ use crate::model::stream::StreamEvent;
 #[test]
 fn the_open_offers_what_the_config_says() {
     for (keys, offered) in [
-        ("", EVERYTHING),
+        ("", &*format!("{EVERYTHING} {FI_REPORTS}")),
         (
             ", offer = ['li']",
-            "T16[800001c5] T34[00000001 00] T51[0000]",
+            "T16[800001c5] T34[00000001 00] T51[0000] T65525[00000001]",
         ),
         (
             ", offer = ['ietf']",
@@ -20,8 +20,8 @@ fn the_open_offers_what_the_config_says() {
             "T16[000001c5] T34[00000002 00fb0000 T65527[00000803]] T51[0000]",
         ),
         (
-            ", offer = ['chen', 'li'], code-points = { chen-pst = 2, chen-capability = 1, multicast-flag = 0x10000 }",
-            "T16[000101c5] T34[00000002 00020000 T1[00000000]] T51[0000]",
+            ", offer = ['chen', 'li'], code-points = { chen-pst = 2, chen-capability = 1, multicast-flag = 0x10000, extensions-tlv = 65504 }",
+            "T16[000101c5] T34[00000002 00020000 T1[00000000]] T51[0000] T65504[00000001]",
         ),
     ] {
         let mut bench = start(&config(
@@ -103,8 +103,9 @@ fn a_peer_that_stalls_while_opening_is_dropped_after_a_minute() {
 
 #[test]
 fn timers_are_negotiated_once_each_way_and_never_loop() {
-    let timers =
-        |keepalive: u8, dead: u8| format!("OPEN[20 {keepalive:02x} {dead:02x} 00 {EVERYTHING}]");
+    let timers = |keepalive: u8, dead: u8| {
+        format!("OPEN[20 {keepalive:02x} {dead:02x} 00 {EVERYTHING} {FI_REPORTS}]")
+    };
     let proposal =
         |keepalive, dead| format!("PCErr[ ERROR[0000 01 04] {} ]", timers(keepalive, dead));
     let unsound = format!("Open[ {} ]", timers(30, 10));

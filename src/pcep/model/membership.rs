@@ -97,4 +97,11 @@ impl Forwarding {
         };
         tree.bits_by_set(bsl).map(of_set).collect()
     }
+
+    /// The flow's tree, with this set in the place of the one that it had.
+    pub fn applied_to(&self, tree: &Tree) -> Tree {
+        let in_other_set = |&&bit: &&u32| self.bsl.locate(bit).0 != u32::from(self.si);
+        let kept = tree.bits().iter().filter(in_other_set);
+        Tree::new(self.sub_domain, kept.chain(&self.bits).copied())
+    }
 }

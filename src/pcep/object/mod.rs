@@ -16,7 +16,7 @@ pub use chen::{Assist, ChenCapability, Ingress};
 pub use flowspec::{Flowspec, SrpFlow};
 pub use ietf::Identifiers;
 pub use li::{BierInfo, Fi, Mri, Mrs, Msr, Vpn};
-pub use open::{Open, Setup, Stateful};
+pub use open::{Extensions, Open, Setup, Stateful};
 pub use route::{Route, Set};
 pub use stateful::{Lsp, LspError, Operational, RsvpIdentifiers, Srp};
 

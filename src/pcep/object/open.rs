@@ -100,6 +100,27 @@ impl Stateful {
     }
 }
 
+/// The flags by which an Open offers our own extensions, in an experimental TLV (RFC 8356).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Extensions {
+    pub fi_reports: bool,
+}
+
+impl Extensions {
+    const FI_REPORTS: u32 = 0x1;
+
+    fn from_flags(flags: u32) -> Self {
+        Self {
+            fi_reports: flags & Self::FI_REPORTS != 0,
+        }
+    }
+
+    fn flags(self) -> u32 {
+        flag(self.fi_reports, Self::FI_REPORTS)
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct Open {
@@ -116,6 +137,8 @@ pub struct Open {
     #[serde(skip)]
     pub other_capabilities: Vec<u16>,
     pub flowspec: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub extensions: Option<Extensions>,
 }
 
 impl Open {
@@ -147,6 +170,11 @@ impl Open {
                     })?
                 }
                 FLOWSPEC_CAPABILITY_TLV => open.flowspec = true,
+                // A TLV of another length is somebody else's experiment.
+                _ if kind == dialect.points.extensions_tlv && value.rest().len() == 4 => {
+                    let offered = Extensions::from_flags(value.flags("extension-flags")?);
+                    open.extensions.get_or_insert(offered);
+                }
                 _ => value.note_unknown(kind, None),
             }
         }
@@ -188,6 +216,9 @@ impl Open {
             }
             if self.flowspec {
                 out.tlv(FLOWSPEC_CAPABILITY_TLV, |out| out.put_u16(0));
+            }
+            if let Some(extensions) = self.extensions {
+                out.tlv(points.extensions_tlv, |out| out.put_u32(extensions.flags()));
             }
         });
     }

@@ -229,6 +229,15 @@ impl Session {
         fits
     }
 
+    /// False if it does not fit a message. A tree that does not fit the encoding is left out.
+    #[must_use]
+    pub fn send_report(&mut self, report: &LspReport) -> bool {
+        let mut item = mapping::report::write(report, &self.dialect);
+        // The RRO only repeats the ERO, and the largest trees do not fit twice.
+        self.send(Kind::Report, &item)
+            || item.rro.take().is_some() && self.send(Kind::Report, &item)
+    }
+
     /// False if its tree does not fit the encoding, or it does not fit a message.
     #[must_use]
     pub fn send_update(&mut self, update: &LspUpdate) -> bool {

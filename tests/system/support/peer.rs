@@ -57,10 +57,7 @@ impl Peer {
         let (peer, mut open) = Self::greet(stream, capabilities);
         // The session id.
         open[11] = 0;
-        assert_eq!(
-            words(&open),
-            words(&bytes(&script::open(script::EVERYTHING)))
-        );
+        assert_eq!(words(&open), words(&bytes(&script::our_open())));
         peer
     }
 
