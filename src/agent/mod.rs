@@ -28,10 +28,10 @@ use self::fabric::Fabric;
 use self::pcc::Pcc;
 use self::receivers::Receivers;
 
-use crate::api::{self, Reply, Request, Sample, Service};
+use crate::api::{self, Answer, Page, Query, Request, Sample, Service, Ticket};
 use crate::bgpls::Speaker;
 use crate::config::agent::AgentConfig;
-use crate::model::network::{Interest, NetworkEvent, Tap};
+use crate::model::network::{Interest, MdbExpiries, NetworkEvent, Tap};
 use crate::model::stream::{Protocol, StreamAction, StreamEvent, StreamId};
 use crate::model::tables::Forwarder;
 use crate::model::{Json, Records};
@@ -46,6 +46,8 @@ pub enum Output {
     Frame(u32, Vec<u8>),
     /// A record for the state file; `None` deletes it.
     Save(String, Option<Json>),
+    /// To be answered with one call of `handle_bridge_timers`.
+    ReadBridgeTimers,
 }
 
 pub struct Agent {
@@ -67,6 +69,7 @@ pub struct Agent {
     /// Problems that only the daemon can see, by a name of its choosing.
     alarms: BTreeMap<&'static str, String>,
     looks: northbound::why::Looks,
+    deferred: northbound::deferred::DeferredQueries,
 }
 
 impl Agent {
@@ -102,6 +105,7 @@ impl Agent {
 
             alarms: BTreeMap::new(),
             looks: northbound::why::Looks::default(),
+            deferred: Default::default(),
             config,
         }
     }
@@ -161,6 +165,10 @@ impl Agent {
                 .map(|(key, value)| Output::Save(key, value))
         };
         self.outputs.pop_front().or_else(save)
+    }
+
+    pub fn handle_bridge_timers(&mut self, timers: MdbExpiries) {
+        self.deferred.supply(timers);
     }
 
     pub fn set_alarm(&mut self, name: &'static str, problem: Option<String>) {
@@ -289,9 +297,17 @@ impl Service for Agent {
         deadlines.into_iter().flatten().min()
     }
 
-    fn answer(&mut self, now: Instant, request: &Request) -> Reply {
+    fn answer(&mut self, now: Instant, request: &Request) -> Answer {
         self.advance(now);
         self.inspect(now, request)
+    }
+
+    fn poll_answer(&mut self) -> Option<(Ticket, Answer)> {
+        self.deferred.poll()
+    }
+
+    fn list(&self, now: Instant, query: &Query, page: &mut Page) {
+        self.list_rows(now, query, page);
     }
 
     fn samples(&self, now: Instant) -> Vec<Sample> {

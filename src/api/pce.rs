@@ -83,12 +83,7 @@ pub struct OriginRow {
     pub receivers: u32,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct TopologyView {
-    pub routers: Vec<RouterRow>,
-    pub adjacencies: Vec<AdjacencyRow>,
-}
-
+/// In the list `routers` of `show topology`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct RouterRow {
@@ -99,6 +94,7 @@ pub struct RouterRow {
     pub known_from: Vec<KnownFrom>,
 }
 
+/// In the list `adjacencies` of `show topology`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct AdjacencyRow {

@@ -13,21 +13,21 @@ use serde_json::json;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Semaphore;
 use tokio::sync::broadcast::error::RecvError;
-use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::host::Input;
+use super::inbox::{Inbox, Question, Response};
 use super::log;
 use super::server::{Clients, Server};
-use crate::api::{Reply, Request};
+use crate::api::{Listing, Reply, Request};
 
 const MAX_CLIENTS: usize = 128;
 /// Monitors stay for ever, so they may not take every place.
 const MAX_MONITORS: usize = 32;
 const MAX_REQUEST: usize = 256 * 1024;
-/// How long a client may take to send a request or to read a reply.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// How long a client may take to send a request, or to read a reply or one page of it.
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct ControlSocket {
     path: PathBuf,
@@ -35,7 +35,7 @@ pub struct ControlSocket {
 }
 
 impl ControlSocket {
-    pub fn open(path: &Path, inputs: mpsc::Sender<Input>) -> anyhow::Result<Self> {
+    pub fn open(path: &Path, inbox: Inbox) -> anyhow::Result<Self> {
         let listener = bind(path)
             .with_context(|| format!("cannot open the control socket {}", path.display()))?;
         let monitors = Arc::new(Semaphore::new(MAX_MONITORS));
@@ -43,7 +43,7 @@ impl ControlSocket {
             let mut clients = Clients::at_most(MAX_CLIENTS);
             loop {
                 let client = listener.accept().await;
-                let serve = |(stream, _)| serve(stream, inputs.clone(), monitors.clone());
+                let serve = |(stream, _)| serve(stream, inbox.clone(), monitors.clone());
                 clients.serve(client.map(serve)).await;
             }
         });
@@ -91,50 +91,80 @@ fn bind(path: &Path) -> anyhow::Result<UnixListener> {
     Ok(UnixListener::from_std(socket.into())?)
 }
 
-async fn serve(
-    stream: UnixStream,
-    inputs: mpsc::Sender<Input>,
-    monitors: Arc<Semaphore>,
-) -> io::Result<()> {
-    let mut stream = BufReader::new(stream);
+async fn serve(stream: UnixStream, inbox: Inbox, monitors: Arc<Semaphore>) -> io::Result<()> {
+    let mut reader = BufReader::new(stream);
     loop {
         let mut line = Vec::new();
-        let mut capped = (&mut stream).take(MAX_REQUEST as u64 + 1);
-        let reply = match timeout(PATIENCE, capped.read_until(b'\n', &mut line)).await?? {
-            0 => return Ok(()),
-            length if length > MAX_REQUEST => {
-                let refusal = format!("a request has at most {MAX_REQUEST} bytes");
-                return send(&mut stream, Reply::Error(refusal)).await;
-            }
-            _ => match serde_json::from_slice(&line) {
-                Ok(Request::Monitor) => match monitors.try_acquire() {
-                    Ok(_place) => return monitor(stream.get_mut()).await,
-                    Err(_) => Reply::Error(format!("{MAX_MONITORS} monitors are running already")),
-                },
-                Ok(request) => ask(&inputs, |asker| Input::Request(request, asker))
-                    .await
-                    .unwrap_or_else(|| Reply::Error("the daemon is stopping".into())),
-                Err(error) => Reply::Error(format!("the request is not understood: {error}")),
+        let mut capped = (&mut reader).take(MAX_REQUEST as u64 + 1);
+        let length = timeout(CLIENT_TIMEOUT, capped.read_until(b'\n', &mut line)).await??;
+        let stream = reader.get_mut();
+        if length == 0 {
+            return Ok(());
+        }
+        if length > MAX_REQUEST {
+            return refuse(stream, format!("a request has at most {MAX_REQUEST} bytes")).await;
+        }
+        match serde_json::from_slice(&line) {
+            Ok(Request::Monitor) => match monitors.try_acquire() {
+                Ok(_place) => return monitor(stream).await,
+                Err(_) => {
+                    refuse(
+                        stream,
+                        format!("{MAX_MONITORS} monitors are running already"),
+                    )
+                    .await?
+                }
             },
-        };
-        send(&mut stream, reply).await?;
+            Ok(request) => respond(stream, &inbox, request).await?,
+            Err(error) => refuse(stream, format!("the request is not understood: {error}")).await?,
+        }
     }
 }
 
-/// Puts a question to the event loop. There is no answer once that has ended.
-pub async fn ask<T>(
-    inputs: &mpsc::Sender<Input>,
-    question: impl FnOnce(oneshot::Sender<T>) -> Input,
-) -> Option<T> {
-    let (asker, answer) = oneshot::channel();
-    inputs.send(question(asker)).await.ok()?;
-    answer.await.ok()
+async fn respond(stream: &mut UnixStream, inbox: &Inbox, request: Request) -> io::Result<()> {
+    match inbox.ask(|asker| Question::Request(request, asker)).await {
+        Some(Response::Whole(reply)) => send_reply(stream, reply).await,
+        Some(Response::Table(listing)) => send_table(stream, inbox, listing).await,
+        None => refuse(stream, "the daemon is stopping".into()).await,
+    }
 }
 
-async fn send(stream: &mut BufReader<UnixStream>, reply: Reply) -> io::Result<()> {
-    // A table can be tens of megabytes, which the event loop's thread has no time to write out.
+async fn refuse(stream: &mut UnixStream, cause: String) -> io::Result<()> {
+    send_reply(stream, Reply::Error(cause)).await
+}
+
+async fn send_reply(stream: &mut UnixStream, reply: Reply) -> io::Result<()> {
+    // A config can be megabytes, which the event loop's thread has no time to write out.
     let line = tokio::task::spawn_blocking(move || line_of(&reply)).await??;
-    timeout(PATIENCE, stream.write_all(&line)).await?
+    send(stream, &line).await
+}
+
+/// Sends the line that [`Reply::Ok`] would make of the whole table.
+///
+/// A page is asked for only when the socket has taken the last, so the client sets the pace. If
+/// the daemon stops meanwhile, the line has no end, by which the client knows that it is cut short.
+async fn send_table(
+    stream: &mut UnixStream,
+    inbox: &Inbox,
+    mut listing: Box<Listing>,
+) -> io::Result<()> {
+    send(stream, br#"{"ok":"#).await?;
+    loop {
+        let answer = inbox.ask(|asker| Question::NextChunk(listing, asker)).await;
+        let (returned, chunk) = answer.ok_or(io::ErrorKind::ConnectionAborted)?;
+        let chunk = chunk?;
+        send(stream, &chunk.text).await?;
+        if chunk.is_last {
+            return send(stream, b"}\n").await;
+        }
+        listing = returned;
+        // Tokio polls the sockets only when a task yields, and sessions must not wait for a table.
+        tokio::task::yield_now().await;
+    }
+}
+
+async fn send(stream: &mut UnixStream, bytes: &[u8]) -> io::Result<()> {
+    timeout(CLIENT_TIMEOUT, stream.write_all(bytes)).await?
 }
 
 fn line_of(reply: &Reply) -> io::Result<Vec<u8>> {

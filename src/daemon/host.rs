@@ -3,19 +3,21 @@
 //! The daemon owns the loop, so that it can wait on sources of its own beside [`Host::next`]:
 //! `flush`, then `next`, then `dispatch`, until that orders a stop.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tracing::error;
 
 use super::control::ControlSocket;
+use super::inbox::{Asker, Inbox, Question, Response};
 use super::metrics::MetricsServer;
 use super::transport::{Listen, Report, Transport};
 use super::{log, systemd};
-use crate::api::{Filter, Reply, Request, Sample, Service, Table};
+use crate::api::{Answer, Listing, Reply, Request, Sample, Service, Ticket};
 use crate::model::Event;
 
 /// Tasks that find the queue full wait in turn, which keeps one busy peer from starving the rest.
@@ -34,8 +36,7 @@ pub struct Endpoints {
 /// Something for [`Host::dispatch`].
 pub enum Input {
     Stream(Report),
-    Request(Request, oneshot::Sender<Reply>),
-    Scrape(oneshot::Sender<Vec<Sample>>),
+    Question(Question),
     Hangup,
     Terminate,
     Timer,
@@ -44,35 +45,19 @@ pub enum Input {
 /// What only the daemon can do.
 pub enum Order {
     Reload(Reload),
-    ShowGroups(ShowGroups),
     Stop,
 }
 
 /// A reload that someone waits for.
 #[must_use]
-pub struct Reload(Option<oneshot::Sender<Reply>>);
-
-/// A `show groups`, for which the agent may first have to ask the kernel.
-#[must_use]
-pub struct ShowGroups(Filter, oneshot::Sender<Reply>);
-
-impl ShowGroups {
-    pub fn answer(self, service: &mut impl Service) {
-        self.answer_with(|filter| {
-            let (table, filter) = (Table::Groups, filter.clone());
-            service.answer(Instant::now(), &Request::Show { table, filter })
-        });
-    }
-
-    pub fn answer_with(self, reply: impl FnOnce(&Filter) -> Reply) {
-        // This fails only if the client has gone.
-        let _ = self.1.send(reply(&self.0));
-    }
-}
+pub struct Reload(Option<Asker<Response>>);
 
 pub struct Host {
-    sender: mpsc::Sender<Input>,
-    inputs: mpsc::Receiver<Input>,
+    inbox: Inbox,
+    questions: mpsc::Receiver<Question>,
+    /// The clients whose requests the service has deferred.
+    deferred: BTreeMap<Ticket, Asker<Response>>,
+    reports: mpsc::Receiver<Report>,
     transport: Transport,
     control: ControlSocket,
     metrics: Option<MetricsServer>,
@@ -86,18 +71,21 @@ pub struct Host {
 
 impl Host {
     pub fn start(endpoints: &Endpoints) -> anyhow::Result<Self> {
-        let (sender, inputs) = mpsc::channel(QUEUE);
+        let (inbox, questions) = Inbox::new();
+        let (reporter, reports) = mpsc::channel(QUEUE);
         let mut host = Self {
             hangup: signal(SignalKind::hangup())?,
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
-            control: ControlSocket::open(&endpoints.control_socket, sender.clone())?,
-            transport: Transport::new(sender.clone()),
+            control: ControlSocket::open(&endpoints.control_socket, inbox.clone())?,
+            transport: Transport::new(reporter),
             metrics: None,
             watchdog_due: None,
             refusal: None,
-            sender,
-            inputs,
+            inbox,
+            questions,
+            deferred: BTreeMap::new(),
+            reports,
         };
         host.configure(endpoints)?;
         Ok(host)
@@ -106,7 +94,7 @@ impl Host {
     /// Changes what differs, or on an error nothing.
     pub fn configure(&mut self, wanted: &Endpoints) -> anyhow::Result<()> {
         let control = (self.control.path() != wanted.control_socket)
-            .then(|| ControlSocket::open(&wanted.control_socket, self.sender.clone()))
+            .then(|| ControlSocket::open(&wanted.control_socket, self.inbox.clone()))
             .transpose()?;
         let serving = self.metrics.as_ref().map(MetricsServer::address);
         self.serve_metrics(wanted.metrics)
@@ -126,7 +114,7 @@ impl Host {
         if address != self.metrics.as_ref().map(MetricsServer::address) {
             // The old address may overlap the new.
             self.metrics = None;
-            let open = |address| MetricsServer::open(address, self.sender.clone());
+            let open = |address| MetricsServer::open(address, self.inbox.clone());
             self.metrics = address.map(open).transpose()?;
         }
         Ok(())
@@ -138,8 +126,14 @@ impl Host {
         self.watchdog_due = systemd::feed_watchdog(Instant::now());
     }
 
-    /// Carries out all that the service wants done on its streams, and says whether there was any.
+    /// Passes on the service's deferred answers, carries out all that it wants done on its streams,
+    /// and says whether there was any of the latter.
     pub fn flush(&mut self, service: &mut impl Service) -> bool {
+        while let Some((ticket, answer)) = service.poll_answer() {
+            if let Some(asker) = self.deferred.remove(&ticket) {
+                self.respond(asker, answer);
+            }
+        }
         let mut acted = false;
         while let Some((id, action)) = service.poll_stream(Instant::now()) {
             self.transport.act(id, action);
@@ -152,7 +146,8 @@ impl Host {
     pub async fn next(&mut self, deadline: Option<Instant>) -> Input {
         let deadline = deadline.into_iter().chain(self.watchdog_due).min();
         tokio::select! {
-            Some(input) = self.inputs.recv() => input,
+            Some(report) = self.reports.recv() => Input::Stream(report),
+            Some(question) = self.questions.recv() => Input::Question(question),
             never = self.transport.accept() => match never {},
             _ = self.hangup.recv() => Input::Hangup,
             _ = self.terminate.recv() => Input::Terminate,
@@ -161,15 +156,15 @@ impl Host {
         }
     }
 
-    /// Gives the service this input, a batch of those that wait, and its timeout if that is due.
+    /// Gives the service this input, a batch of the streams' reports, and its timeout if that is due.
     pub fn dispatch(&mut self, input: Input, service: &mut impl Service) -> Option<Order> {
         let started = Instant::now();
         let mut order = self.handle(input, service);
         while order.is_none()
             && started.elapsed() < BATCH_TIME
-            && let Ok(input) = self.inputs.try_recv()
+            && let Ok(report) = self.reports.try_recv()
         {
-            order = self.handle(input, service);
+            order = self.handle(Input::Stream(report), service);
         }
         let now = Instant::now();
         if service.deadline().is_some_and(|due| due <= now) {
@@ -183,46 +178,55 @@ impl Host {
 
     fn handle(&mut self, input: Input, service: &mut impl Service) -> Option<Order> {
         let now = Instant::now();
-        let reload = |asker| {
-            systemd::reloading();
-            Some(Order::Reload(Reload(asker)))
-        };
-        // A send fails only if the client has gone, and then nobody wants the answer.
         match input {
             Input::Stream(report) => {
-                if let Some((id, event)) = self.transport.admit(now, report) {
-                    service.handle_stream(now, id, event);
+                let (id, event) = self.transport.admit(now, report)?;
+                service.handle_stream(now, id, event);
+                None
+            }
+            Input::Question(question) => self.answer(now, question, service),
+            Input::Hangup => Some(begin_reload(None)),
+            Input::Terminate => Some(Order::Stop),
+            Input::Timer => None,
+        }
+    }
+
+    fn answer(
+        &mut self,
+        now: Instant,
+        question: Question,
+        service: &mut impl Service,
+    ) -> Option<Order> {
+        match question {
+            Question::Request(Request::Reload, asker) => return Some(begin_reload(Some(asker))),
+            Question::Request(request, asker) => {
+                let mut answer = service.answer(now, &request);
+                if let (Request::Status, Answer::Whole(status)) = (request, &mut answer) {
+                    self.add_problems(now, status);
                 }
+                self.respond(asker, answer);
             }
-            Input::Request(Request::Reload, asker) => return reload(Some(asker)),
-            Input::Request(
-                Request::Show {
-                    table: Table::Groups,
-                    filter,
-                },
-                asker,
-            ) => {
-                return Some(Order::ShowGroups(ShowGroups(filter, asker)));
+            Question::NextChunk(mut listing, asker) => {
+                let chunk = listing.next_chunk(service, now);
+                asker.answer((listing, chunk));
             }
-            Input::Request(request, asker) => {
-                let mut reply = service.answer(now, &request);
-                if request == Request::Status {
-                    self.add_problems(now, &mut reply);
-                }
-                let _ = asker.send(reply);
-            }
-            Input::Scrape(asker) => {
+            Question::Scrape(asker) => {
                 let mut samples = [service.samples(now), self.samples()].concat();
                 if let Some(problems) = samples.iter_mut().find(|it| it.name == Sample::PROBLEMS) {
                     problems.value += self.problems(now).count() as u64;
                 }
-                let _ = asker.send(samples);
+                asker.answer(samples);
             }
-            Input::Hangup => return reload(None),
-            Input::Terminate => return Some(Order::Stop),
-            Input::Timer => {}
         }
         None
+    }
+
+    fn respond(&mut self, asker: Asker<Response>, answer: Answer) {
+        match answer {
+            Answer::Whole(reply) => asker.answer(Response::Whole(reply)),
+            Answer::Table(query) => asker.answer(Response::Table(Box::new(Listing::new(query)))),
+            Answer::Deferred(ticket) => drop(self.deferred.insert(ticket, asker)),
+        }
     }
 
     /// Those that the service cannot see.
@@ -280,7 +284,7 @@ impl Host {
             }
         };
         if let Some(asker) = reload.0 {
-            let _ = asker.send(reply);
+            asker.answer(Response::Whole(reply));
         }
         systemd::ready();
     }
@@ -290,9 +294,14 @@ impl Host {
         systemd::stopping();
         service.shut_down(Instant::now());
         self.flush(service);
-        drop(self.inputs);
+        drop((self.reports, self.questions));
         self.transport.finish().await;
     }
+}
+
+fn begin_reload(asker: Option<Asker<Response>>) -> Order {
+    systemd::reloading();
+    Order::Reload(Reload(asker))
 }
 
 async fn reach(deadline: Option<Instant>) {

@@ -9,11 +9,9 @@ use anyhow::Context;
 use socket2::Socket;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::control::ask;
-use super::host::Input;
+use super::inbox::{Inbox, Question};
 use super::server::{Clients, Server};
 use crate::api::Sample;
 
@@ -28,7 +26,7 @@ pub struct MetricsServer {
 }
 
 impl MetricsServer {
-    pub fn open(address: SocketAddr, inputs: mpsc::Sender<Input>) -> anyhow::Result<Self> {
+    pub fn open(address: SocketAddr, inbox: Inbox) -> anyhow::Result<Self> {
         let listener = std::net::TcpListener::bind(address)
             .with_context(|| format!("cannot serve metrics on {address}"))?;
         listener.set_nonblocking(true)?;
@@ -38,7 +36,7 @@ impl MetricsServer {
             let mut clients = Clients::at_most(MAX_CLIENTS);
             loop {
                 let client = listener.accept().await.map(|(stream, _)| {
-                    let exchange = timeout(PATIENCE, serve(stream, inputs.clone()));
+                    let exchange = timeout(PATIENCE, serve(stream, inbox.clone()));
                     async { exchange.await? }
                 });
                 clients.serve(client).await;
@@ -63,13 +61,13 @@ impl Drop for MetricsServer {
     }
 }
 
-async fn serve(mut stream: TcpStream, inputs: mpsc::Sender<Input>) -> io::Result<()> {
+async fn serve(mut stream: TcpStream, inbox: Inbox) -> io::Result<()> {
     let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
     while (lines.next_line().await?).is_some_and(|header| !header.is_empty()) {}
     let mut words = request.split([' ', '?']);
     let (status, body) = match (words.next(), words.next()) {
-        (Some("GET"), Some("/metrics")) => match ask(&inputs, Input::Scrape).await {
+        (Some("GET"), Some("/metrics")) => match inbox.ask(Question::Scrape).await {
             Some(samples) => ("200 OK", exposition(samples)),
             None => ("503 Service Unavailable", "stopping\n".into()),
         },

@@ -3,6 +3,7 @@
 pub mod agent;
 mod control;
 mod host;
+mod inbox;
 pub mod journal;
 mod log;
 mod metrics;

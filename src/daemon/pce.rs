@@ -53,7 +53,6 @@ async fn serve(file: &Path) -> anyhow::Result<()> {
                 });
                 host.reloaded(reload, outcome);
             }
-            Some(Order::ShowGroups(asked)) => asked.answer(&mut pce),
             Some(Order::Stop) => break,
             None => {}
         }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 
+use crate::api::after;
 use crate::bier::Flow;
 
 pub struct FlowMap<V> {
@@ -41,6 +42,10 @@ impl<V> FlowMap<V> {
 
     pub fn iter(&self) -> impl Iterator<Item = (&Flow, &V)> {
         self.entries.iter()
+    }
+
+    pub fn after(&self, flow: Option<Flow>) -> impl Iterator<Item = (&Flow, &V)> {
+        self.entries.range(after(flow))
     }
 
     pub fn entry(&mut self, flow: Flow) -> &mut V

@@ -45,7 +45,7 @@ use self::router::{Job, Key, Router};
 use self::sessions::Sessions;
 use self::sources::Sources;
 use self::topology::{Change, Topology};
-use crate::api::{self, Reply, Request, Sample, Service};
+use crate::api::{self, Answer, Page, Query, Reply, Request, Sample, Service};
 use crate::bgpls::Speaker;
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
@@ -376,9 +376,14 @@ impl Service for Pce {
         deadlines.into_iter().flatten().min()
     }
 
-    fn answer(&mut self, now: Instant, request: &Request) -> Reply {
+    fn answer(&mut self, now: Instant, request: &Request) -> Answer {
         self.slice = (now, SLICE);
-        self.inspect(now, request).unwrap_or_else(Reply::Error)
+        self.inspect(now, request)
+            .unwrap_or_else(|error| Answer::Whole(Reply::Error(error)))
+    }
+
+    fn list(&self, now: Instant, query: &Query, page: &mut Page) {
+        self.list_rows(now, query, page);
     }
 
     fn samples(&self, _now: Instant) -> Vec<Sample> {

@@ -15,7 +15,7 @@ use serde_json::Value;
 pub use self::domain::{Layout, Network, Node};
 pub use self::router::Router;
 pub use self::scripted::Scripted;
-use crate::api::{Filter, Reply, Request, Service, Table};
+use crate::api::{Answer, Filter, Listing, Query, Reply, Request, Service, Table};
 use crate::pce::Pce;
 
 /// A daemon, with whatever stands in for its kernel.
@@ -26,9 +26,17 @@ pub trait Machine {
     fn settle(&mut self, _now: Instant) {}
 
     fn ask(&mut self, now: Instant, request: Request) -> Value {
-        match self.service().answer(now, &request) {
-            Reply::Ok(value) => value,
-            Reply::Error(error) => error.into(),
+        let mut answer = self.service().answer(now, &request);
+        loop {
+            match answer {
+                Answer::Whole(Reply::Ok(value)) => return value,
+                Answer::Whole(Reply::Error(error)) => return error.into(),
+                Answer::Table(query) => return whole_table(self.service(), now, query),
+                Answer::Deferred(_) => {
+                    self.settle(now);
+                    (_, answer) = self.service().poll_answer().expect("a deferred answer");
+                }
+            }
         }
     }
 
@@ -40,6 +48,19 @@ pub trait Machine {
                 filter: Filter::default(),
             },
         )
+    }
+}
+
+fn whole_table(service: &dyn Service, now: Instant, query: Query) -> Value {
+    let (mut listing, mut text) = (Listing::new(query), Vec::new());
+    loop {
+        let chunk = listing
+            .next_chunk(service, now)
+            .expect("rows that JSON can hold");
+        text.extend(chunk.text);
+        if chunk.is_last {
+            return serde_json::from_slice(&text).expect("pages that add up to JSON");
+        }
     }
 }
 

@@ -191,6 +191,7 @@ impl Machine for Router {
                 }
                 Output::Save(key, Some(value)) => drop(self.disk.insert(key, value)),
                 Output::Save(key, None) => drop(self.disk.remove(&key)),
+                Output::ReadBridgeTimers => self.agent.handle_bridge_timers(Default::default()),
                 Output::Frame(..) | Output::Tap(..) => {}
             }
         }

@@ -1,20 +1,46 @@
 //! `show bift`, metrics, and the adjacency steps of `why`.
 
+use std::collections::BTreeMap;
+
 use super::Fabric;
 use super::legs::{Leg, Reach};
 use super::plan::{Entry, State, are_alternatives};
 use crate::api::fabric::BiftRow;
-use crate::api::{AdjacencyKind, Filter, Sample, Stage, Step};
+use crate::api::{AdjacencyKind, Filter, Page, Sample, Stage, Step};
 use crate::bier::{Mode, Tree};
 use crate::model::tables::Forwarder;
 
 impl Fabric {
-    pub fn bift_rows(&self, filter: &Filter, forwarder: &dyn Forwarder) -> Vec<BiftRow> {
-        (self.plan.entries.iter())
-            .filter_map(|entry| self.row(entry, forwarder))
-            .filter(|row| filter.admits_interface(row.interface.as_deref().unwrap_or_default()))
-            .take(filter.row_limit())
-            .collect()
+    pub fn list_bift(&self, filter: &Filter, forwarder: &dyn Forwarder, page: &mut Page) {
+        page.scan(
+            |key| self.bits_after(key),
+            |ways| {
+                let rows = ways.iter().filter_map(|entry| self.row(entry, forwarder));
+                rows.filter(|row| {
+                    filter.admits_interface(row.interface.as_deref().unwrap_or_default())
+                })
+            },
+        );
+    }
+
+    /// The entries of each bit that follows this sub-domain and bit.
+    fn bits_after(&self, key: Option<(u8, u32)>) -> impl Iterator<Item = ((u8, u32), &[Entry])> {
+        let sub_domain_of = |entry: &Entry| self.legs[entry.leg].sub_domain;
+        // The plan has its sub-domains in the config's order, which a reload may change.
+        let mut sub_domains = BTreeMap::new();
+        let mut rest = self.plan.entries.as_slice();
+        while let Some(id) = rest.first().map(sub_domain_of) {
+            let entries;
+            (entries, rest) =
+                rest.split_at(rest.partition_point(|entry| sub_domain_of(entry) == id));
+            sub_domains.insert(id, entries);
+        }
+        sub_domains.into_iter().flat_map(move |(id, entries)| {
+            let (_, later) =
+                entries.split_at(entries.partition_point(|entry| Some((id, entry.bit)) <= key));
+            let bits = later.chunk_by(|a, b| a.bit == b.bit);
+            bits.filter_map(move |ways| Some(((id, ways.first()?.bit), ways)))
+        })
     }
 
     fn row(&self, entry: &Entry, forwarder: &dyn Forwarder) -> Option<BiftRow> {

@@ -1,14 +1,16 @@
 //! The agent's answers on the control socket, and its metrics.
 
+pub mod deferred;
 pub mod why;
 
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use super::Agent;
+use super::{Agent, Output};
 use crate::api::agent::{AgentStatus, Counters};
-use crate::api::{self, Clearable, Filter, Program, Reply, Request, Sample, Status, Table};
-use crate::model::network::MdbExpiries;
+use crate::api::{
+    self, Answer, Clearable, Filter, Page, Program, Query, Reply, Request, Sample, Status, Table,
+};
 use crate::model::tables::{DeliveryKey, ForwarderKind};
 
 const FOR_THE_PCE: &str =
@@ -22,10 +24,10 @@ fn owned(counters: BTreeMap<&str, u64>) -> BTreeMap<String, u64> {
 }
 
 impl Agent {
-    pub(super) fn inspect(&mut self, now: Instant, request: &Request) -> Reply {
-        match request {
+    pub(super) fn inspect(&mut self, now: Instant, request: &Request) -> Answer {
+        Answer::Whole(match request {
             Request::Status => Reply::of(self.status(now)),
-            Request::Show { table, filter } => self.show(now, *table, filter),
+            Request::Show { table, filter } => return self.show(now, *table, filter),
             Request::Why { source, group, rd } => Reply::of(self.why(now, *rd, *source, *group)),
             Request::Clear { what } => {
                 match what {
@@ -40,43 +42,49 @@ impl Agent {
                 Reply::of("cleared")
             }
             _ => Reply::Error(FOR_THE_PCE.into()),
-        }
+        })
     }
 
-    fn show(&self, now: Instant, table: Table, filter: &Filter) -> Reply {
-        let forwarder = self.forwarder();
-        match table {
+    fn show(&mut self, now: Instant, table: Table, filter: &Filter) -> Answer {
+        Answer::Whole(match table {
+            Table::Groups if self.receivers.follows_a_bridge() => {
+                self.outputs.push_back(Output::ReadBridgeTimers);
+                return self.deferred.defer(Query::new(table, filter));
+            }
+            Table::Bift | Table::Paths | Table::Groups | Table::Sources | Table::Interfaces => {
+                return Answer::Table(Query::new(table, filter));
+            }
             Table::Pce => Reply::of(self.pcc.pce_rows(now)),
-            Table::Bift => Reply::of(self.fabric.bift_rows(filter, forwarder)),
-            Table::Paths => Reply::of(self.pcc.path_rows(&self.dataplane, filter)),
-            Table::Groups => self.groups(now, filter, &MdbExpiries::default()),
-            Table::Sources => Reply::of(self.pcc.source_rows(filter)),
-            Table::Interfaces => Reply::of(self.receivers.interface_rows(filter)),
             Table::Counters => Reply::of(Counters {
-                packets: owned(forwarder.totals()),
-                drops: owned(forwarder.drops()),
+                packets: owned(self.forwarder().totals()),
+                drops: owned(self.forwarder().drops()),
             }),
             Table::Bgp => Reply::of(api::bgp::rows(&self.speaker, now)),
             Table::Config => Reply::of(&*self.config),
             Table::Topology => Reply::Error(FOR_THE_PCE.into()),
+        })
+    }
+
+    pub(super) fn list_rows(&self, now: Instant, query: &Query, page: &mut Page) {
+        let filter = &query.filter;
+        match query.table {
+            Table::Bift => self.fabric.list_bift(filter, self.forwarder(), page),
+            Table::Paths => self.pcc.list_paths(&self.dataplane, filter, page),
+            Table::Groups => self.list_groups(now, query, page),
+            Table::Sources => self.pcc.list_sources(filter, page),
+            Table::Interfaces => self.receivers.list_interfaces(filter, page),
+            Table::Pce | Table::Counters | Table::Bgp | Table::Config | Table::Topology => {}
         }
     }
 
-    /// If so, `groups` needs the bridges' timers.
-    pub fn follows_a_bridge(&self) -> bool {
-        self.receivers.follows_a_bridge()
-    }
-
-    pub fn groups(&self, now: Instant, filter: &Filter, expiries: &MdbExpiries) -> Reply {
+    fn list_groups(&self, now: Instant, query: &Query, page: &mut Page) {
         let told = |membership: &_| self.pcc.has_reported(membership);
         let delivered = |key: &DeliveryKey| {
             let counters = self.forwarder().delivery_counters(key);
             counters.unwrap_or_default().traffic
         };
-        Reply::of(
-            self.receivers
-                .group_rows(now, filter, expiries, told, delivered),
-        )
+        self.receivers
+            .list_groups(now, query, told, delivered, page);
     }
 
     fn is_ready(&self) -> bool {

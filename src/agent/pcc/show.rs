@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::lsp::{Body, Control, Lsp, Path, Registration, Source};
+use super::lsp::{Body, Control, Indication, Lsp, Path, Registration, Source, SourceKey};
 use super::peer::{Joins, Peer};
 use super::{Pcc, bsl_of};
 use crate::agent::dataplane::Dataplane;
@@ -10,7 +10,9 @@ use crate::api::agent::{
     JoinEncoding, PathEncoding, PathOrigin, PathRow, PathState, PceRow, PceSummary, SourceRow,
     SourceState,
 };
-use crate::api::{Filter, FlowColumns, Sample, SessionState, and_more};
+use crate::api::{
+    Filter, FlowColumns, Page, Sample, SessionState, and_more, entries_after, nested_after,
+};
 use crate::bier::{Flow, Tree};
 use crate::model::tables::FlowCounters;
 use crate::pcep::object::Setup;
@@ -85,23 +87,23 @@ impl Pcc {
         live.map(|(&id, lsp)| (id, lsp))
     }
 
-    pub fn path_rows(&self, dataplane: &Dataplane, filter: &Filter) -> Vec<PathRow> {
-        let named = |(_, lsp): &(u32, &Lsp)| {
+    pub fn list_paths(&self, dataplane: &Dataplane, filter: &Filter, page: &mut Page) {
+        let is_named = |lsp: &Lsp| {
             filter.name.is_none() || filter.admits_name(&String::from_utf8_lossy(&lsp.name()))
         };
-        let rows = self.live_lsps().filter(named).flat_map(|(id, lsp)| {
-            let of_path = lsp
-                .path()
-                .map(|path| self.rows_of_path(dataplane, id, lsp, path, filter));
-            let of_fis = lsp
-                .source()
-                .map(|source| self.rows_of_fis(dataplane, id, lsp, source, filter));
-            of_path
-                .into_iter()
-                .flatten()
-                .chain(of_fis.into_iter().flatten())
-        });
-        rows.take(filter.row_limit()).collect()
+        page.scan(
+            |key| nested_after(&self.lsps, |lsp| Some(&lsp.source()?.indications), key),
+            |(id, lsp, indication)| match (lsp.path(), lsp.source().zip(indication)) {
+                _ if lsp.gone || !is_named(lsp) => Vec::new(),
+                (Some(path), _) => self
+                    .rows_of_path(dataplane, id, lsp, path, filter)
+                    .collect(),
+                (_, Some((source, (key, indication)))) if filter.admits(&key.0) => {
+                    vec![self.row_of_fi(dataplane, id, lsp, source, key, indication)]
+                }
+                _ => Vec::new(),
+            },
+        );
     }
 
     fn rows_of_path(
@@ -137,42 +139,37 @@ impl Pcc {
         })
     }
 
-    fn rows_of_fis(
+    fn row_of_fi(
         &self,
         dataplane: &Dataplane,
         id: u32,
         lsp: &Lsp,
         source: &Source,
-        filter: &Filter,
-    ) -> impl Iterator<Item = PathRow> {
-        let shown = source
-            .indications
-            .iter()
-            .filter(|((flow, _), _)| filter.admits(flow));
-        shown.map(move |(&key, indication)| {
-            let live = source
-                .key
-                .narrow(id, key)
-                .filter(|&(flow, by)| dataplane.flows().is_live(flow, by));
-            PathRow {
-                state: match (live, indication.stale_sets.is_empty()) {
-                    (None, _) => PathState::Down,
-                    (_, true) => PathState::Up,
-                    (_, false) => PathState::Stale,
-                },
-                receivers: indication.receivers,
-                problem: (dataplane.flows().check_tree(&indication.tree, None).err())
-                    .or_else(|| live.is_none().then(|| "a path takes its flow".into())),
-                ..self.blank_row(
-                    dataplane,
-                    id,
-                    lsp,
-                    Some(key.0),
-                    Some(&indication.tree),
-                    live.map(|(flow, _)| flow),
-                )
-            }
-        })
+        key: (Flow, u8),
+        indication: &Indication,
+    ) -> PathRow {
+        let live = source
+            .key
+            .narrow(id, key)
+            .filter(|&(flow, by)| dataplane.flows().is_live(flow, by));
+        PathRow {
+            state: match (live, indication.stale_sets.is_empty()) {
+                (None, _) => PathState::Down,
+                (_, true) => PathState::Up,
+                (_, false) => PathState::Stale,
+            },
+            receivers: indication.receivers,
+            problem: (dataplane.flows().check_tree(&indication.tree, None).err())
+                .or_else(|| live.is_none().then(|| "a path takes its flow".into())),
+            ..self.blank_row(
+                dataplane,
+                id,
+                lsp,
+                Some(key.0),
+                Some(&indication.tree),
+                live.map(|(flow, _)| flow),
+            )
+        }
     }
 
     /// `live` is the flow under which the forwarder counts its packets.
@@ -252,13 +249,9 @@ impl Pcc {
         self.peer(cramped?.slot)
     }
 
-    pub fn source_rows(&self, filter: &Filter) -> Vec<SourceRow> {
-        let sources = self
-            .sources
-            .iter()
-            .filter(|(key, _)| filter.admits_source(key.prefix));
-        let rows = sources.filter_map(|(key, &id)| {
-            let lsp = self.live(id)?;
+    pub fn list_sources(&self, filter: &Filter, page: &mut Page) {
+        let row = |(key, &id): (&SourceKey, &u32)| {
+            let lsp = self.live(id).filter(|_| filter.admits_source(key.prefix))?;
             let source = lsp.source()?;
             Some(SourceRow {
                 prefix: key.prefix.to_string(),
@@ -275,8 +268,8 @@ impl Pcc {
                 pce: self.address_of(lsp.owner),
                 flows: source.indications.len(),
             })
-        });
-        rows.take(filter.row_limit()).collect()
+        };
+        page.scan(|key| entries_after(&self.sources, key), row);
     }
 
     pub fn join_count(&self) -> usize {
@@ -326,10 +319,8 @@ impl Pcc {
 
     pub fn samples(&self, dataplane: &Dataplane) -> Vec<Sample> {
         let paths = || self.live_lsps().filter_map(|(_, lsp)| lsp.path());
-        let refused = self
-            .source_rows(&Filter::default())
-            .into_iter()
-            .filter(|row| row.state == SourceState::Refused);
+        let sources = self.live_lsps().filter_map(|(_, lsp)| lsp.source());
+        let refused = sources.filter(|source| source.state == Registration::Refused);
         let gauge = |name, help, value: usize| Sample::gauge(name, help, value as u64);
         let mut samples = vec![
             gauge(

@@ -1,7 +1,9 @@
 //! `show groups`, `show interfaces` and metrics.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::iter::successors;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::lan::Lan;
@@ -9,13 +11,29 @@ use super::{Membership, Receivers};
 use crate::api::membership::{
     FilterMode, GroupOrigin, GroupRow, InterfaceRow, InterfaceState, IpFamily,
 };
-use crate::api::{Filter, Sample};
+use crate::api::{Filter, Page, Query, Sample, after, entries_after};
 use crate::config::agent::ReceiverMode;
 use crate::membership::{Family, Ignored, Role};
 use crate::model::network::MdbExpiries;
 use crate::model::tables::{DeliveryKey, Traffic};
 
+/// An interface and a group.
+type GroupKey = (Arc<str>, IpAddr);
+
 impl Lan {
+    /// The next group that hosts, the bridge or the config ask for.
+    fn group_after(&self, group: Option<IpAddr>) -> Option<IpAddr> {
+        fn next<V>(groups: &BTreeMap<IpAddr, V>, group: Option<IpAddr>) -> Option<IpAddr> {
+            groups.range(after(group)).next().map(|(&next, _)| next)
+        }
+        let candidates = [
+            next(self.router.table.groups(), group),
+            next(self.snooped.wants(), group),
+            next(&self.statics, group),
+        ];
+        candidates.into_iter().flatten().min()
+    }
+
     /// Until the last member of the group goes, unless a host reports.
     fn time_left(&self, now: Instant, group: IpAddr, expiries: &MdbExpiries) -> Option<Duration> {
         if self.statics.contains_key(&group) {
@@ -194,29 +212,47 @@ impl Receivers {
         self.lans.values().any(Lan::follows_bridge)
     }
 
-    pub fn group_rows(
+    pub fn list_groups(
         &self,
         now: Instant,
-        filter: &Filter,
-        expiries: &MdbExpiries,
+        query: &Query,
         told: impl Fn(&Membership) -> bool,
         delivered: impl Fn(&DeliveryKey) -> Traffic,
-    ) -> Vec<GroupRow> {
-        let (told, delivered) = (&told, &delivered);
-        let rows = self.lans_in(filter).flat_map(|lan| {
-            let groups = lan.groups();
-            let groups = groups.filter(|group| filter.group.is_none_or(|net| net.contains(group)));
-            let groups = BTreeSet::from_iter(groups).into_iter();
-            groups.flat_map(move |group| {
-                lan.group_rows(now, group, filter, expiries, told, delivered)
-            })
-        });
-        rows.take(filter.row_limit()).collect()
+        page: &mut Page,
+    ) {
+        let (filter, timers) = (&query.filter, &query.bridge_timers);
+        page.scan(
+            |key| self.groups_after(filter, key),
+            |(lan, group)| {
+                if filter.group.is_some_and(|wanted| !wanted.contains(&group)) {
+                    return Vec::new();
+                }
+                lan.group_rows(now, group, filter, timers, &told, &delivered)
+            },
+        );
     }
 
-    pub fn interface_rows(&self, filter: &Filter) -> Vec<InterfaceRow> {
-        let rows = self.lans_in(filter).map(Lan::row);
-        rows.take(filter.row_limit()).collect()
+    fn groups_after(
+        &self,
+        filter: &Filter,
+        key: Option<GroupKey>,
+    ) -> impl Iterator<Item = (GroupKey, (&Lan, IpAddr))> {
+        self.lans_in(filter).flat_map(move |lan| {
+            let first = match &key {
+                Some((name, _)) if lan.name < *name => None,
+                Some((name, group)) if lan.name == *name => lan.group_after(Some(*group)),
+                _ => lan.group_after(None),
+            };
+            let groups = successors(first, |&group| lan.group_after(Some(group)));
+            groups.map(move |group| ((lan.name.clone(), group), (lan, group)))
+        })
+    }
+
+    pub fn list_interfaces(&self, filter: &Filter, page: &mut Page) {
+        page.scan(
+            |key| entries_after(&self.lans, key),
+            |(name, lan)| filter.admits_interface(name).then(|| lan.row()),
+        );
     }
 
     pub fn samples(&self) -> Vec<Sample> {

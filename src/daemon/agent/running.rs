@@ -105,10 +105,6 @@ impl Running {
                     self.agent.set_alarm("taps", self.taps.problem());
                     match self.host.dispatch(input, &mut self.agent) {
                         Some(Order::Reload(reload)) => self.reloader.request(reload),
-                        Some(Order::ShowGroups(asked)) if self.agent.follows_a_bridge() => {
-                            self.expiries.request(asked);
-                        }
-                        Some(Order::ShowGroups(asked)) => asked.answer(&mut self.agent),
                         Some(Order::Stop) => return Ok(()),
                         None => {}
                     }
@@ -126,9 +122,7 @@ impl Running {
                     }
                 }
                 (config, askers) = self.reloader.next() => self.finish_reload(config, askers),
-                (expiries, asked) = self.expiries.next() => {
-                    asked.answer_with(|filter| self.agent.groups(Instant::now(), filter, &expiries));
-                }
+                timers = self.expiries.next() => self.agent.handle_bridge_timers(timers),
             }
         }
     }
@@ -140,6 +134,7 @@ impl Running {
                 Output::Interest(interest) => self.netlink.set_interest(interest),
                 Output::Tap(ifindex, tap) => self.taps.set(ifindex, tap),
                 Output::Frame(ifindex, frame) => self.taps.send(ifindex, &frame),
+                Output::ReadBridgeTimers => self.expiries.request(),
                 Output::Save(key, value) => changes.push((key, value)),
             }
         }

@@ -13,13 +13,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use tokio::net::TcpStream;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 pub use self::listen::Listen;
 use self::listen::{Listeners, Terms};
+pub use self::pump::Report;
 use self::pump::{Command, Link, Pump};
-use super::host::Input;
 use crate::model::Event;
 use crate::model::stream::{StreamAction, StreamEvent, StreamId};
 
@@ -30,14 +30,6 @@ const MAX_ACCEPTED_PER_ADDRESS: usize = 16;
 const FAILURE_SHOWN: Duration = Duration::from_secs(60);
 const MAX_FAILURES_SHOWN: usize = 8;
 
-/// An event from a stream's task.
-pub struct Report {
-    id: StreamId,
-    event: StreamEvent,
-    /// The stream reads no more until this is dropped.
-    _turn: Option<OwnedSemaphorePermit>,
-}
-
 /// An accepted connection, until its task ends.
 struct Guest {
     local: SocketAddr,
@@ -46,7 +38,7 @@ struct Guest {
 }
 
 pub struct Transport {
-    inputs: mpsc::Sender<Input>,
+    reports: mpsc::Sender<Report>,
     listeners: Listeners,
     streams: HashMap<StreamId, mpsc::UnboundedSender<Command>>,
     tasks: JoinSet<StreamId>,
@@ -60,9 +52,9 @@ pub struct Transport {
 }
 
 impl Transport {
-    pub fn new(inputs: mpsc::Sender<Input>) -> Self {
+    pub fn new(reports: mpsc::Sender<Report>) -> Self {
         Self {
-            inputs,
+            reports,
             listeners: Listeners::default(),
             streams: HashMap::new(),
             tasks: JoinSet::new(),
@@ -113,7 +105,7 @@ impl Transport {
     ) {
         let (commands, queue) = mpsc::unbounded_channel();
         self.streams.insert(id, commands);
-        let pump = Pump::new(id, queue, self.inputs.clone());
+        let pump = Pump::new(id, queue, self.reports.clone());
         self.tasks.spawn(async move {
             pump.run(opening).await;
             id

@@ -10,8 +10,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, Wr
 use tokio::net::TcpStream;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use super::{Report, pceps};
-use crate::daemon::host::Input;
+use super::pceps;
 use crate::model::stream::{StreamEvent, StreamId};
 
 /// The most that a stream hands over in one turn.
@@ -21,6 +20,14 @@ const UNSENT: u32 = 128 * 1024;
 /// How long a closing stream waits for its peer to take the last bytes.
 const LINGER: Duration = Duration::from_secs(1);
 const REVOKED: &str = "the new config does not allow this connection as it was made";
+
+/// An event from a stream's task.
+pub struct Report {
+    pub id: StreamId,
+    pub event: StreamEvent,
+    /// The stream reads no more until this is dropped.
+    _turn: Option<OwnedSemaphorePermit>,
+}
 
 pub enum Command {
     Send(Bytes),
@@ -61,7 +68,10 @@ pub struct Pump {
     reporter: Reporter,
 }
 
-struct Reporter(StreamId, mpsc::Sender<Input>);
+struct Reporter {
+    id: StreamId,
+    reports: mpsc::Sender<Report>,
+}
 
 impl Reporter {
     async fn report(&self, event: StreamEvent) {
@@ -69,9 +79,9 @@ impl Reporter {
     }
 
     async fn report_holding(&self, event: StreamEvent, _turn: Option<OwnedSemaphorePermit>) {
-        let id = self.0;
+        let id = self.id;
         // Fails only while the daemon stops, and then a `Close` is waiting.
-        let _ = (self.1.send(Input::Stream(Report { id, event, _turn }))).await;
+        let _ = self.reports.send(Report { id, event, _turn }).await;
     }
 
     /// Reads until the stream ends, and says why it did.
@@ -98,9 +108,9 @@ impl Pump {
     pub fn new(
         id: StreamId,
         commands: mpsc::UnboundedReceiver<Command>,
-        inputs: mpsc::Sender<Input>,
+        reports: mpsc::Sender<Report>,
     ) -> Self {
-        let reporter = Reporter(id, inputs);
+        let reporter = Reporter { id, reports };
         Self { commands, reporter }
     }
 

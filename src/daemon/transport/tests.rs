@@ -6,13 +6,10 @@ use crate::model::stream::{Dial, Protocol};
 
 #[tokio::test]
 async fn a_flood_keeps_a_quiet_peer_waiting_for_one_chunk_at_most() {
-    let (sender, mut inputs) = mpsc::channel(64);
+    let (sender, mut reports) = mpsc::channel(64);
     let mut transport = Transport::new(sender);
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let mut next = async || match inputs.recv().await {
-        Some(Input::Stream(report)) => report,
-        _ => panic!("only streams report here"),
-    };
+    let mut next = async || reports.recv().await.unwrap();
     let mut peers: Vec<TcpStream> = Vec::new();
     for serial in 0..2 {
         let id = StreamId {

@@ -2,20 +2,25 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Instant;
 
 use ipnet::IpNet;
 
 use crate::api::pce::{
     AdjacencyRow, JoinRow, KnownFrom, LinkState, OriginRow, OriginState, RouterRow, SessionRow,
-    TopologyView,
 };
-use crate::api::{Filter, FlowColumns, SessionState};
-use crate::bier::Rd;
+use crate::api::{Filter, FlowColumns, Page, SessionState, nested_after, sorted_after};
+use crate::bier::{Flow, Rd};
+use crate::config::pce::PceConfig;
 use crate::pce::Pce;
-use crate::pce::router::{Presence, Router};
-use crate::pce::topology::Kind;
+use crate::pce::channels::Channel;
+use crate::pce::router::{Presence, Registration, Router};
+use crate::pce::topology::{Adjacency, Kind, Node};
 use crate::pcep::Session;
+
+/// A `[[source]]` by its place in the config with which a listing began, which a reload leaves be.
+type ConfiguredSource = (Arc<PceConfig>, usize);
 
 fn row_of(now: Instant, session: Option<&Session>) -> SessionRow {
     let since = session.and_then(Session::up_since);
@@ -33,24 +38,25 @@ fn row_of(now: Instant, session: Option<&Session>) -> SessionRow {
 }
 
 impl Pce {
-    pub(super) fn session_rows(&self, now: Instant, filter: &Filter) -> Vec<SessionRow> {
+    pub(super) fn list_sessions(&self, now: Instant, filter: &Filter, page: &mut Page) {
+        let is_named =
+            |row: &SessionRow| filter.admits_name(row.router.as_ref().unwrap_or(&row.peer));
         let known = self
             .routers
             .keys()
             .chain(self.last_failures.keys())
             .copied();
-        let addresses: BTreeSet<IpAddr> = known.chain(self.sessions.addresses()).collect();
+        let addresses = known.chain(self.sessions.addresses());
+        page.scan(
+            |key| sorted_after(addresses.map(|address| (address, address)), key),
+            |address| Some(self.session_row(now, address)).filter(is_named),
+        );
         let asked = self.asker.peers.iter().map(|peer| SessionRow {
             peer: peer.dial.remote.to_string(),
             reason: peer.last_failure.clone().filter(|_| !peer.can_answer()),
             ..row_of(now, peer.session.as_ref())
         });
-        let rows = addresses
-            .into_iter()
-            .map(|address| self.session_row(now, address))
-            .chain(asked);
-        let named = rows.filter(|row| filter.admits_name(row.router.as_ref().unwrap_or(&row.peer)));
-        named.take(filter.row_limit()).collect()
+        page.rows(asked.filter(is_named));
     }
 
     fn session_row(&self, now: Instant, address: IpAddr) -> SessionRow {
@@ -88,31 +94,33 @@ impl Pce {
         self.topology.router_name(prefix)
     }
 
-    pub(super) fn join_rows(&self, filter: &Filter) -> Vec<JoinRow> {
-        let joined = self
+    pub(super) fn list_joins(&self, filter: &Filter, page: &mut Page) {
+        page.scan(
+            |key| self.channels.map.after(key).map(|entry| (*entry.0, entry)),
+            |(&flow, channel)| {
+                let is_shown = !channel.members.is_empty() && filter.admits(&flow);
+                is_shown.then(|| self.join_row(flow, channel))
+            },
+        );
+    }
+
+    fn join_row(&self, flow: Flow, channel: &Channel) -> JoinRow {
+        let own_or_derived = self
             .channels
             .map
-            .iter()
-            .filter(|(flow, channel)| !channel.members.is_empty() && filter.admits(flow));
-        let rows = joined.map(|(&flow, channel)| {
-            let own_or_derived = self
-                .channels
-                .map
-                .within(flow)
-                .filter(|(narrow, _)| flow.is_any_source() || **narrow == flow);
-            let legs = own_or_derived.flat_map(|(_, channel)| &channel.legs);
-            JoinRow {
-                flow: FlowColumns::of(Some(flow)),
-                routers: channel
-                    .members
-                    .iter()
-                    .map(|member| self.name_at(member.router))
-                    .collect(),
-                receivers: channel.receivers(),
-                ingress: Vec::from_iter(BTreeSet::from_iter(legs.map(|&leg| self.name_at(leg)))),
-            }
-        });
-        rows.take(filter.row_limit()).collect()
+            .within(flow)
+            .filter(|(narrow, _)| flow.is_any_source() || **narrow == flow);
+        let legs = own_or_derived.flat_map(|(_, channel)| &channel.legs);
+        JoinRow {
+            flow: FlowColumns::of(Some(flow)),
+            routers: channel
+                .members
+                .iter()
+                .map(|member| self.name_at(member.router))
+                .collect(),
+            receivers: channel.receivers(),
+            ingress: Vec::from_iter(BTreeSet::from_iter(legs.map(|&leg| self.name_at(leg)))),
+        }
     }
 
     fn origin_row(&self, rd: Rd, prefix: IpNet, ingress: Option<IpAddr>) -> OriginRow {
@@ -131,15 +139,8 @@ impl Pce {
         }
     }
 
-    fn registration_rows(
-        &self,
-        router: &Router,
-        filter: &Filter,
-    ) -> impl Iterator<Item = OriginRow> {
-        let shown = router
-            .registrations()
-            .filter(|(_, registration)| filter.admits_source(registration.prefix));
-        shown.map(|(_, registration)| OriginRow {
+    fn registration_row(&self, router: &Router, registration: &Registration) -> OriginRow {
+        OriginRow {
             learnt_from: "registration".into(),
             state: match registration.refusal {
                 _ if registration.revoked => OriginState::Revoked,
@@ -148,100 +149,152 @@ impl Pce {
             },
             reason: registration.refusal.map(|refusal| refusal.to_string()),
             ..self.origin_row(registration.rd(), registration.prefix, Some(router.prefix))
-        })
+        }
     }
 
-    pub(super) fn origin_rows(&self, filter: &Filter) -> Vec<OriginRow> {
-        let entries = self
-            .config
-            .sources
-            .iter()
-            .filter(|source| filter.admits_source(source.prefix.0));
-        let configured = entries.flat_map(|source| {
-            let ingresses = source
-                .ingress
-                .iter()
-                .copied()
-                .map(Some)
-                .chain(source.ingress.is_empty().then_some(None));
-            ingresses.map(|ingress| self.origin_row(source.rd, source.prefix.0, ingress))
+    pub(super) fn list_origins(&self, filter: &Filter, page: &mut Page) {
+        page.scan(
+            |key| self.configured_sources_after(key),
+            |(config, index)| {
+                let source = config.sources.get(index);
+                let Some(source) = source.filter(|source| filter.admits_source(source.prefix.0))
+                else {
+                    return Vec::new();
+                };
+                let ingresses = source.ingress.iter().copied().map(Some);
+                let ingresses = ingresses.chain(source.ingress.is_empty().then_some(None));
+                ingresses
+                    .map(|ingress| self.origin_row(source.rd, source.prefix.0, ingress))
+                    .collect()
+            },
+        );
+        page.scan(
+            |key| nested_after(&self.routers, |router| Some(&router.lsps), key),
+            |(_, router, lsp)| {
+                let registration = lsp?.1.registration()?;
+                filter
+                    .admits_source(registration.prefix)
+                    .then(|| self.registration_row(router, registration))
+            },
+        );
+        let answers = self.asker.answers().map(|(source, pce, ingress)| {
+            let answer = (source, pce, ingress.cost, ingress.address);
+            (answer, answer)
         });
-        let registered = self
-            .routers
-            .values()
-            .flat_map(|router| self.registration_rows(router, filter));
-        let answers = self
-            .asker
-            .answers()
-            .filter(|((_, prefix), ..)| filter.admits_source(*prefix));
-        let named = answers.map(|((rd, prefix), pce, ingress)| OriginRow {
-            learnt_from: pce.to_string(),
-            state: OriginState::Named,
-            reason: Some(format!("cost {}", ingress.cost)),
-            ..self.origin_row(rd, prefix, Some(ingress.address))
-        });
-        configured
-            .chain(registered)
-            .chain(named)
-            .take(filter.row_limit())
-            .collect()
-    }
-
-    pub(super) fn topology_view(&self, filter: &Filter) -> TopologyView {
-        let topology = &self.topology;
-        let routers = topology.sites().map(|(node, site)| {
-            let origins = [
-                (KnownFrom::File, site.in_file),
-                (KnownFrom::BgpLs, site.in_bgp),
-                (KnownFrom::Held, site.held),
-            ];
-            RouterRow {
-                name: topology.name(node),
-                bfr_prefix: node.router(),
-                bfr_id: node
-                    .router()
-                    .and_then(|prefix| topology.bfr_id(topology.home_sub_domain(prefix), prefix)),
-                known_from: origins
-                    .into_iter()
-                    .filter_map(|(name, holds)| holds.then_some(name))
-                    .collect(),
-            }
-        });
-        let resolved = topology.graphs().flat_map(|(sub_domain, graph)| {
-            graph
-                .adjacencies()
-                .iter()
-                .map(move |adjacency| AdjacencyRow {
-                    sub_domain,
-                    bit: adjacency.bit,
-                    kind: adjacency.kind.shown(),
-                    from: topology.name(adjacency.from),
-                    to: (adjacency.kind != Kind::Decap).then(|| topology.name(adjacency.to)),
-                    metric: (adjacency.kind != Kind::Decap).then_some(adjacency.metric),
-                    state: adjacency.state.shown(),
+        page.scan(
+            |key| sorted_after(answers, key),
+            |((rd, prefix), pce, cost, ingress)| {
+                filter.admits_source(prefix).then(|| OriginRow {
+                    learnt_from: pce.to_string(),
+                    state: OriginState::Named,
+                    reason: Some(format!("cost {cost}")),
+                    ..self.origin_row(rd, prefix, Some(ingress))
                 })
-        });
-        let unresolved = topology.unresolved().iter().map(|routed| AdjacencyRow {
-            sub_domain: routed.sub_domain,
-            bit: routed.bit,
-            kind: Kind::Routed.shown(),
-            from: topology.name(routed.from),
-            to: Some(format!("BFR-id {}", routed.bfr_id)),
-            metric: None,
-            state: LinkState::Unresolved,
-        });
-        let adjacencies = resolved.chain(unresolved).filter(|row| {
+            },
+        );
+    }
+
+    fn configured_sources_after(
+        &self,
+        key: Option<ConfiguredSource>,
+    ) -> impl Iterator<Item = (ConfiguredSource, ConfiguredSource)> {
+        let (config, first) = match key {
+            Some((config, last)) => (config, last + 1),
+            None => (self.config.clone(), 0),
+        };
+        (first..config.sources.len())
+            .map(move |index| ((config.clone(), index), (config.clone(), index)))
+    }
+
+    pub(super) fn list_topology(&self, filter: &Filter, page: &mut Page) {
+        let topology = &self.topology;
+        page.list("routers");
+        page.scan(
+            |key| sorted_after(topology.sites().map(|entry| (entry.0, entry)), key),
+            |(node, site)| {
+                let origins = [
+                    (KnownFrom::File, site.in_file),
+                    (KnownFrom::BgpLs, site.in_bgp),
+                    (KnownFrom::Held, site.held),
+                ];
+                let known_from = origins
+                    .into_iter()
+                    .filter_map(|(name, holds)| holds.then_some(name));
+                Some(self.router_row(node, known_from.collect()))
+                    .filter(|row| filter.admits_name(&row.name))
+            },
+        );
+
+        page.list("adjacencies");
+        let is_named = |row: &AdjacencyRow| {
             row.to
                 .iter()
                 .chain([&row.from])
                 .any(|name| filter.admits_name(name))
-        });
-        TopologyView {
-            routers: routers
-                .filter(|row| filter.admits_name(&row.name))
-                .take(filter.row_limit())
-                .collect(),
-            adjacencies: adjacencies.take(filter.row_limit()).collect(),
+        };
+        page.scan(
+            |key| self.bits_after(key),
+            |(sub_domain, owners)| {
+                let rows = owners
+                    .iter()
+                    .map(move |adjacency| self.adjacency_row(sub_domain, adjacency));
+                rows.filter(is_named)
+            },
+        );
+        let unresolved = topology.unresolved().iter();
+        let unresolved =
+            unresolved.map(|routed| ((routed.sub_domain, routed.bit, routed.from), routed));
+        page.scan(
+            |key| sorted_after(unresolved, key),
+            |routed| {
+                let row = AdjacencyRow {
+                    sub_domain: routed.sub_domain,
+                    bit: routed.bit,
+                    kind: Kind::Routed.shown(),
+                    from: topology.name(routed.from),
+                    to: Some(format!("BFR-id {}", routed.bfr_id)),
+                    metric: None,
+                    state: LinkState::Unresolved,
+                };
+                Some(row).filter(is_named)
+            },
+        );
+    }
+
+    /// The adjacencies of each bit that follows this sub-domain and bit.
+    fn bits_after(
+        &self,
+        key: Option<(u8, u32)>,
+    ) -> impl Iterator<Item = ((u8, u32), (u8, &[Adjacency]))> {
+        self.topology.graphs().flat_map(move |(id, graph)| {
+            let all = graph.adjacencies();
+            let (_, later) = all.split_at(all.partition_point(|one| Some((id, one.bit)) <= key));
+            let bits = later.chunk_by(|a, b| a.bit == b.bit);
+            bits.filter_map(move |owners| Some(((id, owners.first()?.bit), (id, owners))))
+        })
+    }
+
+    fn router_row(&self, node: Node, known_from: Vec<KnownFrom>) -> RouterRow {
+        let topology = &self.topology;
+        let bfr_id = |prefix| topology.bfr_id(topology.home_sub_domain(prefix), prefix);
+        RouterRow {
+            name: topology.name(node),
+            bfr_prefix: node.router(),
+            bfr_id: node.router().and_then(bfr_id),
+            known_from,
+        }
+    }
+
+    fn adjacency_row(&self, sub_domain: u8, adjacency: &Adjacency) -> AdjacencyRow {
+        let is_link = adjacency.kind != Kind::Decap;
+        AdjacencyRow {
+            sub_domain,
+            bit: adjacency.bit,
+            kind: adjacency.kind.shown(),
+            from: self.topology.name(adjacency.from),
+            to: is_link.then(|| self.topology.name(adjacency.to)),
+            metric: is_link.then_some(adjacency.metric),
+            state: adjacency.state.shown(),
         }
     }
 }

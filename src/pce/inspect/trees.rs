@@ -1,7 +1,7 @@
 //! `show paths`: each tree, and how far it has got on its way to its ingress.
 
 use crate::api::pce::{SentAs, TreeRow, TreeState};
-use crate::api::{Filter, FlowColumns};
+use crate::api::{Filter, FlowColumns, Page, nested_after};
 use crate::bier::Tree;
 use crate::pce::install::{Install, Obstacle};
 use crate::pce::router::{Key, Presence, Router};
@@ -98,14 +98,17 @@ impl Pce {
         &'a self,
         filter: &'a Filter,
     ) -> impl Iterator<Item = (&'a Router, Key, &'a Install)> {
-        self.installs().filter(|&(router, key, _)| {
-            let name = || self.tree_name(router, key).unwrap_or_default();
-            key.flow()
-                .map_or(filter.source.or(filter.group).is_none(), |flow| {
-                    filter.admits(&flow)
-                })
-                && (filter.name.is_none() || filter.admits_name(&name()))
-        })
+        self.installs()
+            .filter(|&(router, key, _)| self.admits_tree(filter, router, key))
+    }
+
+    fn admits_tree(&self, filter: &Filter, router: &Router, key: Key) -> bool {
+        let name = || self.tree_name(router, key).unwrap_or_default();
+        let admits_flow = match key.flow() {
+            Some(flow) => filter.admits(&flow),
+            None => filter.source.or(filter.group).is_none(),
+        };
+        admits_flow && (filter.name.is_none() || filter.admits_name(&name()))
     }
 
     fn tree_name(&self, router: &Router, key: Key) -> Option<String> {
@@ -129,11 +132,15 @@ impl Pce {
         })
     }
 
-    pub(super) fn tree_rows(&self, filter: &Filter) -> Vec<TreeRow> {
-        let rows = self
-            .installs_in(filter)
-            .map(|(router, key, install)| self.tree_row(router, key, install));
-        rows.take(filter.row_limit()).collect()
+    pub(super) fn list_trees(&self, filter: &Filter, page: &mut Page) {
+        page.scan(
+            |key| nested_after(&self.routers, |router| Some(&router.installs), key),
+            |(_, router, install)| {
+                let (key, install) = install?;
+                self.admits_tree(filter, router, key)
+                    .then(|| self.tree_row(router, key, install))
+            },
+        );
     }
 
     fn tree_row(&self, router: &Router, key: Key, install: &Install) -> TreeRow {

@@ -1,5 +1,7 @@
 use super::*;
+use crate::api::Page;
 use crate::api::Stage;
+use crate::api::fabric::BiftRow;
 
 const PLAIN: &str = r#"
     [router]
@@ -198,10 +200,12 @@ fn whatever_happens_to_links_ends_as_a_new_start_would() {
 #[test]
 fn a_reload_changes_only_the_difference_and_moves_no_counter() {
     let mut router = Router::running(TE);
-    let rows = |router: &Router| {
-        router
-            .fabric
-            .bift_rows(&Filter::default(), &router.forwarder)
+    let rows = |router: &Router| -> Vec<BiftRow> {
+        Page::collect(|page| {
+            router
+                .fabric
+                .list_bift(&Filter::default(), &router.forwarder, page)
+        })
     };
     let (before, changes) = (rows(&router), router.forwarder.changes);
     router.reload(TE);

@@ -5,6 +5,8 @@ mod lans;
 
 use super::*;
 use crate::api::Filter;
+use crate::api::membership::{GroupRow, InterfaceRow};
+use crate::api::{Page, Query, Table};
 use crate::bier::{Mac, Rd, prefix_text};
 use crate::membership::tests::{general_query, host, ip, secs};
 use crate::membership::{self, Message, Record, RecordKind, Sender, Version};
@@ -167,13 +169,11 @@ impl Rig {
 
     /// The first row of `show groups`: its version, last reporter and expiry.
     fn reported(&self) -> String {
-        let rows = self.receivers.group_rows(
-            self.now,
-            &Filter::default(),
-            &Default::default(),
-            |_| true,
-            |_| Default::default(),
-        );
+        let query = Query::new(Table::Groups, &Filter::default());
+        let rows: Vec<GroupRow> = Page::collect(|page| {
+            self.receivers
+                .list_groups(self.now, &query, |_| true, |_| Default::default(), page);
+        });
         let row = serde_json::to_value(&rows[0]).unwrap();
         let cells = ["version", "last-reporter", "expires"].map(|key| row[key].to_string());
         cells.join(" ").replace('"', "")
@@ -196,7 +196,8 @@ impl Rig {
     }
 
     fn ignored(&self) -> String {
-        let rows = self.receivers.interface_rows(&Filter::default());
+        let rows: Vec<InterfaceRow> =
+            Page::collect(|page| self.receivers.list_interfaces(&Filter::default(), page));
         format!("{:?}", rows[0].ignored)
     }
 }
