@@ -1,20 +1,20 @@
 //! The router's decisions.
 //!
 //! ```text
-//! links, routes ─► fabric ────► ports, BIFTs ─┐      adverts ─► speaker
-//! IGMP, MLD, MDB ─► receivers ─► deliveries ──┼─► forwarder
-//!           joins ─► pcc ─► ingress ─► flows ─┘
+//! links, routes ──► fabric ────► ports, BIFTs ─┐      adverts ─► speaker
+//! IGMP, MLD, MDB ─► receivers ─► deliveries ───┼─► dataplane ─► forwarder
+//!          joins ─► pcc ───────► flows ────────┘
 //! ```
 //!
-//! Each part takes events and only notes what they change. [`Agent::advance`] then passes the
-//! results along, once for each batch of events.
+//! [`Agent`] owns the parts, and none of them owns another: one that needs the dataplane borrows it
+//! for the call. Each part takes events and only notes what they change. [`Agent::advance`] then
+//! passes the results along, once for each batch of events. `northbound` reads them all.
 
 mod dataplane;
 mod fabric;
 mod northbound;
 mod pcc;
 mod receivers;
-
 #[cfg(test)]
 mod tests;
 
@@ -24,11 +24,12 @@ use std::time::Instant;
 
 use self::dataplane::Dataplane;
 use self::fabric::Fabric;
-
+use self::northbound::{DeferredQueries, RecentReadings};
 use self::pcc::Pcc;
 use self::receivers::Receivers;
-
-use crate::api::{self, Answer, Page, Query, Request, Sample, Service, Ticket};
+use crate::api::{
+    self, Answer, Clearable, Page, Query, Reply, Request, Sample, Service, Table, Ticket,
+};
 use crate::bgpls::Speaker;
 use crate::config::agent::AgentConfig;
 use crate::model::network::{Interest, MdbExpiries, NetworkEvent, Tap};
@@ -52,7 +53,7 @@ pub enum Output {
 
 pub struct Agent {
     config: Arc<AgentConfig>,
-    born: Instant,
+    started: Instant,
     fabric: Fabric,
     receivers: Receivers,
     dataplane: Dataplane,
@@ -68,8 +69,8 @@ pub struct Agent {
 
     /// Problems that only the daemon can see, by a name of its choosing.
     alarms: BTreeMap<&'static str, String>,
-    looks: northbound::why::Looks,
-    deferred: northbound::deferred::DeferredQueries,
+    readings: RecentReadings,
+    deferred: DeferredQueries,
 }
 
 impl Agent {
@@ -81,16 +82,16 @@ impl Agent {
         mut saved: Records,
         seed: u64,
     ) -> Self {
-        let mut dataplane = Dataplane::new(config.clone(), forwarder, &mut saved);
-        let members = saved
-            .extract_if(.., |key, _| key.starts_with("group/"))
-            .collect();
+        let fabric = Fabric::new(config.clone());
+        let own_bits = fabric.adjacencies().te_bits();
+        let mut dataplane = Dataplane::new(config.clone(), own_bits, forwarder, &mut saved);
+        let members = Records::from_iter(saved.extract_if(.., |key, _| receivers::is_record(key)));
         let mut pcc = Pcc::new(now, config.clone());
         let useless = pcc.restore(&mut dataplane, saved);
         pcc.configure(&mut dataplane, now, config.clone());
         Self {
-            born: now,
-            fabric: Fabric::new(now, config.clone()),
+            started: now,
+            fabric,
             receivers: Receivers::new(seed),
             dataplane,
             pcc,
@@ -102,20 +103,20 @@ impl Agent {
             saved_members: Some(members),
             pending: true,
             lans_stale: true,
-
             alarms: BTreeMap::new(),
-            looks: northbound::why::Looks::default(),
-            deferred: Default::default(),
+            readings: RecentReadings::default(),
+            deferred: DeferredQueries::default(),
             config,
         }
     }
 
     pub fn configure(&mut self, now: Instant, config: Arc<AgentConfig>) {
         self.config = config.clone();
-        self.fabric.configure(now, config.clone());
+        self.fabric.configure(config.clone());
         // A path may be for a BIFT that is new too.
         self.fabric.apply(now, self.dataplane.forwarder_mut());
-        self.dataplane.configure(config.clone());
+        let own_bits = self.fabric.adjacencies().te_bits();
+        self.dataplane.configure(config.clone(), own_bits);
         self.pcc.configure(&mut self.dataplane, now, config);
         (self.pending, self.lans_stale) = (true, true);
         self.advance(now);
@@ -127,17 +128,14 @@ impl Agent {
     fn configure_speaker(&mut self, now: Instant) {
         // Loading has refused code points that do not resolve.
         let points = CodePoints::resolve(&[&self.config.code_points], &[]).unwrap_or_default();
-        let settings = self
-            .config
-            .bgp
-            .as_ref()
-            .map(|bgp| api::bgp::settings(bgp, &points));
+        let bgp = self.config.bgp.as_ref();
+        let settings = bgp.map(|bgp| api::bgp::settings(bgp, &points));
         self.speaker.configure(now, settings);
     }
 
     pub fn handle_network(&mut self, now: Instant, event: NetworkEvent) {
         self.pending = true;
-        self.fabric.handle_network(now, &event);
+        self.fabric.handle_network(&event);
         match event {
             NetworkEvent::Link(_) | NetworkEvent::LinkGone(_) => self.lans_stale = true,
             NetworkEvent::Mdb(event) => {
@@ -150,7 +148,7 @@ impl Agent {
 
     pub fn handle_frame(&mut self, now: Instant, ifindex: u32, frame: &[u8]) {
         self.pending = true;
-        self.fabric.handle_frame(now, ifindex, frame);
+        self.fabric.handle_frame(ifindex, frame);
         self.configure_lans(now);
         self.receivers.handle_frame(now, ifindex, frame);
     }
@@ -158,13 +156,14 @@ impl Agent {
     /// Called until it returns `None`, after every batch of events.
     pub fn poll(&mut self, now: Instant) -> Option<Output> {
         self.advance(now);
-        let save = || {
-            self.dataplane
-                .poll_save()
-                .or_else(|| self.pcc.poll_save())
-                .map(|(key, value)| Output::Save(key, value))
-        };
-        self.outputs.pop_front().or_else(save)
+        if let Some(output) = self.outputs.pop_front() {
+            return Some(output);
+        }
+        let (key, value) = self
+            .dataplane
+            .poll_save()
+            .or_else(|| self.pcc.poll_save())?;
+        Some(Output::Save(key, value))
     }
 
     pub fn handle_bridge_timers(&mut self, timers: MdbExpiries) {
@@ -176,10 +175,6 @@ impl Agent {
             Some(problem) => self.alarms.insert(name, problem),
             None => self.alarms.remove(name),
         };
-    }
-
-    fn forwarder(&self) -> &dyn Forwarder {
-        self.dataplane.forwarder()
     }
 
     pub fn is_started(&self) -> bool {
@@ -200,12 +195,12 @@ impl Agent {
     }
 
     fn configure_lans(&mut self, now: Instant) {
-        if self.fabric.has_links() && std::mem::take(&mut self.lans_stale) {
+        if self.fabric.system().has_links() && std::mem::take(&mut self.lans_stale) {
             self.receivers
-                .configure(now, &self.config, self.fabric.links());
+                .configure(now, &self.config, self.fabric.system().links());
             self.recall_members(now);
             self.pcc
-                .configure_sources(&mut self.dataplane, now, self.fabric.links());
+                .configure_sources(&mut self.dataplane, now, self.fabric.system().links());
         }
     }
 
@@ -213,41 +208,12 @@ impl Agent {
         if !std::mem::take(&mut self.pending) {
             return;
         }
-        self.fabric.apply(now, self.dataplane.forwarder_mut());
-        while let Some(output) = self.fabric.poll() {
-            match output {
-                fabric::Output::Interest(interest) => {
-                    self.outputs.push_back(Output::Interest(interest))
-                }
-                fabric::Output::Tap(ifindex, tap) => {
-                    self.outputs.push_back(Output::Tap(ifindex, tap))
-                }
-                fabric::Output::Frame(ifindex, frame) => {
-                    self.outputs.push_back(Output::Frame(ifindex, frame))
-                }
-                fabric::Output::Advertise(advert) => self.speaker.advertise(advert),
-                fabric::Output::Withdraw(id) => self.speaker.withdraw(&id),
-            }
-        }
+        self.advance_fabric(now);
         self.configure_lans(now);
         self.pcc.take_forwarded(&mut self.dataplane, |flow, held| {
             self.receivers.set_upstream(now, flow, held)
         });
-        while let Some(output) = self.receivers.poll() {
-            match output {
-                receivers::Output::Frame(ifindex, frame) => {
-                    self.outputs.push_back(Output::Frame(ifindex, frame))
-                }
-                receivers::Output::Save(key, value) => {
-                    self.outputs.push_back(Output::Save(key, value))
-                }
-                receivers::Output::Delivery(key, ports) => self.dataplane.set_delivery(key, ports),
-                receivers::Output::Join(membership) => self.pcc.join(now, membership),
-                receivers::Output::Leave(membership) => {
-                    self.pcc.leave(&mut self.dataplane, now, membership)
-                }
-            }
-        }
+        self.advance_receivers(now);
         if !self.is_started() && self.fabric.is_programmed() {
             self.dataplane.start(now);
             self.pcc.start(&mut self.dataplane, now);
@@ -255,6 +221,61 @@ impl Agent {
         }
         self.dataplane
             .advance(now, |time| self.pcc.when_served_for(time));
+    }
+
+    fn advance_fabric(&mut self, now: Instant) {
+        use fabric::Output::*;
+
+        self.fabric.apply(now, self.dataplane.forwarder_mut());
+        while let Some(output) = self.fabric.poll() {
+            match output {
+                Interest(interest) => self.outputs.push_back(Output::Interest(interest)),
+                Tap(ifindex, tap) => self.outputs.push_back(Output::Tap(ifindex, tap)),
+                Frame(ifindex, frame) => self.outputs.push_back(Output::Frame(ifindex, frame)),
+                Advertise(advert) => self.speaker.advertise(advert),
+                Withdraw(id) => self.speaker.withdraw(&id),
+            }
+        }
+    }
+
+    fn advance_receivers(&mut self, now: Instant) {
+        use receivers::Output::*;
+
+        while let Some(output) = self.receivers.poll(now) {
+            match output {
+                Frame(ifindex, frame) => self.outputs.push_back(Output::Frame(ifindex, frame)),
+                Save(key, value) => self.outputs.push_back(Output::Save(key, value)),
+                Delivery(key, ports) => self.dataplane.set_delivery(key, ports),
+                Join(membership) => self.pcc.join(now, membership),
+                Leave(membership) => self.pcc.leave(&mut self.dataplane, now, membership),
+            }
+        }
+    }
+
+    fn clear(&mut self, now: Instant, what: &Clearable) {
+        match what {
+            Clearable::Pce => self.pcc.clear(now, "an operator cleared it"),
+            Clearable::Bgp => self.speaker.clear(now),
+            Clearable::Counters => {
+                self.dataplane.clear_counters();
+                self.receivers.clear_counters();
+                self.readings = RecentReadings::default();
+            }
+        }
+    }
+
+    fn state(&self, now: Instant) -> northbound::State<'_> {
+        northbound::State {
+            now,
+            started: self.started,
+            config: &self.config,
+            fabric: &self.fabric,
+            receivers: &self.receivers,
+            dataplane: &self.dataplane,
+            pcc: &self.pcc,
+            speaker: &self.speaker,
+            alarms: &self.alarms,
+        }
     }
 }
 
@@ -299,7 +320,31 @@ impl Service for Agent {
 
     fn answer(&mut self, now: Instant, request: &Request) -> Answer {
         self.advance(now);
-        self.inspect(now, request)
+        let reply = match request {
+            Request::Status => Reply::of(northbound::status(&self.state(now))),
+            Request::Show {
+                table: Table::Groups,
+                filter,
+            } if self.receivers.follows_a_bridge() => {
+                self.outputs.push_back(Output::ReadBridgeTimers);
+                return self.deferred.defer(Query::new(Table::Groups, filter));
+            }
+            Request::Show { table, filter } => {
+                return northbound::show(&self.state(now), *table, filter);
+            }
+            Request::Why { source, group, rd } => {
+                let mut readings = std::mem::take(&mut self.readings);
+                let steps = northbound::why(&self.state(now), &mut readings, *rd, *source, *group);
+                self.readings = readings;
+                Reply::of(steps)
+            }
+            Request::Clear { what } => {
+                self.clear(now, what);
+                Reply::of("cleared")
+            }
+            _ => Reply::Error(northbound::FOR_THE_PCE.into()),
+        };
+        Answer::Whole(reply)
     }
 
     fn poll_answer(&mut self) -> Option<(Ticket, Answer)> {
@@ -307,11 +352,11 @@ impl Service for Agent {
     }
 
     fn list(&self, now: Instant, query: &Query, page: &mut Page) {
-        self.list_rows(now, query, page);
+        northbound::list(&self.state(now), query, page);
     }
 
     fn samples(&self, now: Instant) -> Vec<Sample> {
-        self.metrics(now)
+        northbound::samples(&self.state(now))
     }
 
     fn shut_down(&mut self, now: Instant) {

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::hosts::Hosts;
 use super::querier::Timing;
-use super::{Record, RecordKind, Version, Want};
+use super::{Host, Record, RecordKind, Version, Want};
 
 #[derive(Debug)]
 struct Source {
@@ -15,16 +15,16 @@ struct Source {
     queries_left: u8,
 }
 
-/// What a row of the state tables says to query.
+/// The "Send Q(G)" and "Send Q(G,A)" of a row of the state tables.
 #[derive(Debug, Default, PartialEq)]
-pub struct Doubt {
+pub struct ToQuery {
     pub group: bool,
     pub sources: Vec<IpAddr>,
 }
 
 /// A specific query that is due; with no sources, for the whole group.
 #[derive(Debug, PartialEq)]
-pub struct Question {
+pub struct SpecificQuery {
     pub group: IpAddr,
     pub sources: Vec<IpAddr>,
     pub suppress: bool,
@@ -40,12 +40,10 @@ pub struct Group {
     next_query: Option<Instant>,
     v1_host: Option<Instant>,
     v2_host: Option<Instant>,
-    pub hosts: Hosts,
+    hosts: Hosts,
     /// Until then there may be members that `hosts` had no room for.
-    pub untracked: Option<Instant>,
-    pub last_reporter: Option<IpAddr>,
-    /// Its place in the table's queue of timers.
-    pub scheduled: Option<Instant>,
+    untracked: Option<Instant>,
+    last_reporter: Option<IpAddr>,
 }
 
 impl Group {
@@ -59,6 +57,38 @@ impl Group {
 
     pub fn source_count(&self) -> usize {
         self.sources.len()
+    }
+
+    /// How much of the router's pool it holds. That is no less than its [`Want`] has, and no timer
+    /// that runs out can make it more.
+    pub fn entries(&self) -> usize {
+        let only_claimed = self
+            .hosts
+            .named_sources()
+            .filter(|&source| !self.has_source(source));
+        usize::from(self.is_exclude()) + self.sources.len() + only_claimed.count()
+    }
+
+    pub fn hosts(&self) -> &Hosts {
+        &self.hosts
+    }
+
+    /// `None` while the group is only kept from before a restart.
+    pub fn last_reporter(&self) -> Option<IpAddr> {
+        self.last_reporter
+    }
+
+    pub fn note_reporter(&mut self, host: IpAddr) {
+        self.last_reporter = Some(host);
+    }
+
+    /// Adds at most `room` claims for the host, and says whether that was enough.
+    pub fn track(&mut self, host: Host, record: &Record, until: Instant, room: usize) -> bool {
+        let is_tracked = self.hosts.track(host, record, until, room);
+        if !is_tracked {
+            self.untracked = Some(until);
+        }
+        is_tracked
     }
 
     pub fn has_source(&self, address: IpAddr) -> bool {
@@ -130,7 +160,7 @@ impl Group {
     }
 
     /// The tables of RFC 3376 section 6.4. `fresh` is a Group Membership Interval from now.
-    pub fn apply(&mut self, record: &Record, fresh: Instant) -> Doubt {
+    pub fn apply(&mut self, record: &Record, fresh: Instant) -> ToQuery {
         use RecordKind::*;
         let listed = |address| record.sources.binary_search(&address).is_ok();
         let (kind, group_timer) = (record.kind, self.timer);
@@ -148,7 +178,7 @@ impl Group {
         }
         let running = self.sources.iter().filter(|source| source.timer.is_some());
         let running = running.map(|source| source.address);
-        Doubt {
+        ToQuery {
             group: kind == ToInclude && group_timer.is_some(),
             sources: match kind {
                 Block | ToExclude => running.filter(|&address| listed(address)).collect(),
@@ -174,37 +204,40 @@ impl Group {
         }
     }
 
-    /// Ends at once what is in doubt and that no host claims. Hosts before `V3` keep quiet when
+    /// Ends at once what is to be queried and that no host claims. Hosts before `V3` keep quiet when
     /// another has answered, so with them only a query can tell.
-    pub fn leave_fast(&mut self, doubt: &Doubt) {
+    pub fn leave_fast(&mut self, to_query: &ToQuery) {
         if self.untracked.is_some() || self.version() < Version::V3 {
             return;
         }
         if self.timer.is_none() {
             self.sources.retain(|source| {
-                doubt.sources.binary_search(&source.address).is_err()
+                to_query.sources.binary_search(&source.address).is_err()
                     || self.hosts.is_claimed(Some(source.address))
             });
-        } else if doubt.group && self.hosts.len() == 0 {
+        } else if to_query.group && self.hosts.len() == 0 {
             self.timer = None;
             self.sources.clear();
         }
     }
 
     /// RFC 3376 section 6.6.1; with `queries`, section 6.6.3. Says whether there is any to send.
-    pub fn lower(&mut self, doubt: &Doubt, to: Instant, queries: u8) -> bool {
+    pub fn lower(&mut self, to_query: &ToQuery, to: Instant, queries: u8) -> bool {
         let mut ask = false;
-        if let (true, Some(timer)) = (doubt.group, &mut self.timer) {
+        if to_query.group
+            && let Some(timer) = &mut self.timer
+        {
             *timer = to.min(*timer);
             self.queries_left = self.queries_left.max(queries);
             ask = true;
         }
-        for &address in &doubt.sources {
+        for &address in &to_query.sources {
             if let Ok(index) = self.find(address)
-                && self.sources[index].timer > Some(to)
+                && let Some(source) = self.sources.get_mut(index)
+                && source.timer > Some(to)
             {
-                self.sources[index].timer = Some(to);
-                self.sources[index].queries_left = queries;
+                source.timer = Some(to);
+                source.queries_left = queries;
                 ask = true;
             }
         }
@@ -216,10 +249,16 @@ impl Group {
     }
 
     /// One round of the pending queries (RFC 3376 section 6.6.3).
-    pub fn ask(&mut self, now: Instant, group: IpAddr, timing: &Timing, out: &mut Vec<Question>) {
+    pub fn ask(
+        &mut self,
+        now: Instant,
+        group: IpAddr,
+        timing: &Timing,
+        out: &mut Vec<SpecificQuery>,
+    ) {
         let answered = |timer| timer > Some(now + timing.last_member_time());
         let mut push = |sources, suppress| {
-            out.push(Question {
+            out.push(SpecificQuery {
                 group,
                 sources,
                 suppress,

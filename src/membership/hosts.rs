@@ -6,15 +6,7 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
-use super::{Record, RecordKind};
-use crate::bier::Mac;
-
-/// Hosts with no address yet share 0.0.0.0, and those behind a proxy share a MAC address.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Host {
-    pub address: IpAddr,
-    pub mac: Mac,
-}
+use super::{Host, Record, RecordKind};
 
 #[derive(Debug)]
 struct Claim {
@@ -112,8 +104,10 @@ impl Hosts {
         claims.filter(|claim| claim.host.is_some()).count()
     }
 
+    /// Each once, in order.
     pub fn named_sources(&self) -> impl Iterator<Item = IpAddr> {
-        self.0.iter().filter_map(|claim| claim.source)
+        let by_source = self.0.chunk_by(|a, b| a.source == b.source);
+        by_source.filter_map(|claims| claims.first()?.source)
     }
 
     /// Drops the claims that have run out, and those on what the group no longer has.

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use super::Host;
+use crate::bier::Mac;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Family {
@@ -68,6 +68,13 @@ impl Version {
     pub fn name(self, family: Family) -> String {
         format!("{}v{}", family.protocol(), self.number(family))
     }
+}
+
+/// Hosts with no address yet share 0.0.0.0, and those behind a proxy share a MAC address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Host {
+    pub address: IpAddr,
+    pub mac: Mac,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -161,11 +168,13 @@ pub enum Ignored {
     AnySourceInSsm,
     GroupLimit,
     SourceLimit,
+    /// The link has its [`Share`](super::Share) of the router's tables.
+    ShareLimit,
     HostLimit,
 }
 
 impl Ignored {
-    pub const ALL: [Ignored; 14] = [
+    pub const ALL: [Ignored; 15] = [
         Self::Malformed,
         Self::Checksum,
         Self::Ttl,
@@ -179,6 +188,7 @@ impl Ignored {
         Self::AnySourceInSsm,
         Self::GroupLimit,
         Self::SourceLimit,
+        Self::ShareLimit,
         Self::HostLimit,
     ];
 
@@ -197,6 +207,7 @@ impl Ignored {
             Self::AnySourceInSsm => "any-source-in-ssm",
             Self::GroupLimit => "group-limit",
             Self::SourceLimit => "source-limit",
+            Self::ShareLimit => "share-limit",
             Self::HostLimit => "host-limit",
         }
     }

@@ -13,19 +13,23 @@ mod frame;
 mod group;
 mod hosts;
 mod message;
+mod policy;
 mod querier;
 mod reporter;
 mod router;
+mod share;
 mod table;
 mod want;
 
 pub use frame::{Sender, decode};
-pub use hosts::Host;
-pub use message::{Family, Ignored, Message, Packet, Query, Record, RecordKind, Version};
+pub use group::Group;
+pub use message::{Family, Host, Ignored, Message, Packet, Query, Record, RecordKind, Version};
+pub use policy::Policy;
 pub use querier::{Querier, Role, Settings};
 pub use reporter::Reporter;
 pub use router::Router;
-pub use table::{Policy, limits};
+pub use share::Share;
+pub use table::limits;
 pub use want::Want;
 
 #[cfg(test)]

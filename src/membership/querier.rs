@@ -90,7 +90,7 @@ pub enum Role {
 }
 
 #[derive(Debug)]
-struct Other {
+struct OtherQuerier {
     address: IpAddr,
     until: Instant,
     timing: Timing,
@@ -99,7 +99,7 @@ struct Other {
 #[derive(Debug)]
 pub struct Querier {
     settings: Settings,
-    other: Option<Other>,
+    other: Option<OtherQuerier>,
     /// `Some` exactly while we query.
     next_query: Option<Instant>,
     last_query: Option<Instant>,
@@ -133,7 +133,7 @@ impl Querier {
             quiet_since: now,
             mismatch: None,
         };
-        querier.stand(now);
+        querier.start_querying(now);
         querier
     }
 
@@ -154,7 +154,7 @@ impl Querier {
         }
     }
 
-    fn stand(&mut self, now: Instant) {
+    fn start_querying(&mut self, now: Instant) {
         if self.settings.address.is_some() {
             self.next_query = Some(now);
             self.candidate_until = Some(now + self.timing().short_response());
@@ -221,7 +221,9 @@ impl Querier {
         };
         if wins {
             self.follow(now, from, query);
-        } else if let (Some(next), true) = (self.next_query, !from.is_unspecified()) {
+        } else if let Some(next) = self.next_query
+            && !from.is_unspecified()
+        {
             let pause = self.timing().short_response() / 4;
             let soonest = self.last_query.map_or(now, |last| now.max(last + pause));
             self.next_query = Some(next.min(soonest));
@@ -243,7 +245,7 @@ impl Querier {
             interval.unwrap_or(self.settings.interval),
         );
         timing.max_response = timing.max_response.max(query.max_response);
-        self.other = Some(Other {
+        self.other = Some(OtherQuerier {
             address,
             until: now + timing.other_querier_interval(),
             timing,
@@ -254,7 +256,7 @@ impl Querier {
     /// The general query that is due, and whether it is the last of the start-up queries.
     pub fn handle_timeout(&mut self, now: Instant) -> Option<(Query, bool)> {
         if self.other.take_if(|other| other.until <= now).is_some() {
-            self.stand(now);
+            self.start_querying(now);
         }
         self.candidate_until.take_if(|until| *until <= now);
         self.next_query.filter(|due| *due <= now)?;

@@ -11,6 +11,7 @@ use std::ops::Bound;
 use std::time::{Duration, Instant};
 
 use super::{Message, Query, Record, RecordKind, Version};
+use crate::model::Deadlines;
 
 const ROBUSTNESS: u8 = 2;
 const UNSOLICITED_INTERVAL: Duration = Duration::from_secs(1);
@@ -20,10 +21,10 @@ const BATCH_PAUSE: Duration = Duration::from_millis(5);
 const BATCH: usize = 128;
 
 /// A change that is still to be reported.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Change {
-    due: Instant,
     sends_left: u8,
+    /// The filter mode has changed, so the whole state is reported.
     mode: bool,
     sources: BTreeSet<IpAddr>,
 }
@@ -33,7 +34,8 @@ pub struct Reporter {
     /// How many times each is joined. A source of `None` means any.
     joins: BTreeMap<(IpAddr, Option<IpAddr>), u32>,
     changes: BTreeMap<IpAddr, Change>,
-    change_queue: BTreeSet<(Instant, IpAddr)>,
+    /// When each change is next sent.
+    change_timers: Deadlines<IpAddr>,
     /// Groups that a specific query has asked about.
     asked: BTreeSet<IpAddr>,
     /// When the answer to a general query goes on, and after which group.
@@ -54,7 +56,7 @@ impl Reporter {
         Self {
             joins: BTreeMap::new(),
             changes: BTreeMap::new(),
-            change_queue: BTreeSet::new(),
+            change_timers: Deadlines::default(),
             asked: BTreeSet::new(),
             sweep: None,
             sweep_again: false,
@@ -97,15 +99,9 @@ impl Reporter {
     }
 
     fn announce(&mut self, now: Instant, group: IpAddr, source: Option<IpAddr>) {
-        let change = self.changes.entry(group).or_insert(Change {
-            due: now,
-            sends_left: 0,
-            mode: false,
-            sources: BTreeSet::new(),
-        });
-        self.change_queue.remove(&(change.due, group));
-        self.change_queue.insert((now, group));
-        (change.due, change.sends_left) = (now, ROBUSTNESS);
+        self.change_timers.set(group, now);
+        let change = self.changes.entry(group).or_default();
+        change.sends_left = ROBUSTNESS;
         change.mode |= source.is_none();
         change.sources.extend(source);
     }
@@ -132,7 +128,10 @@ impl Reporter {
 
     fn random_delay(&mut self, longest: Duration) -> Duration {
         // Knuth's linear congruential generator; the high bits are the good ones.
-        self.random = (self.random.wrapping_mul(6_364_136_223_846_793_005)).wrapping_add(1);
+        self.random = self
+            .random
+            .wrapping_mul(6_364_136_223_846_793_005)
+            .wrapping_add(1);
         longest * ((self.random >> 54) as u32 + 1) / 1024
     }
 
@@ -163,9 +162,10 @@ impl Reporter {
 
     /// The group's whole state, as one of the two kinds.
     fn state(&self, group: IpAddr, include: RecordKind, exclude: RecordKind) -> Record {
-        let (kind, sources) = match self.takes_any(group) {
-            true => (exclude, Vec::new()),
-            false => (include, self.sources(group).flatten().collect()),
+        let (kind, sources) = if self.takes_any(group) {
+            (exclude, Vec::new())
+        } else {
+            (include, self.sources(group).flatten().collect())
         };
         Record {
             kind,
@@ -193,14 +193,12 @@ impl Reporter {
     }
 
     fn next_change(&mut self, now: Instant, retry: Instant) -> Option<Vec<Record>> {
-        self.change_queue.first().filter(|(due, _)| *due <= now)?;
-        let (_, group) = self.change_queue.pop_first()?;
+        let group = self.change_timers.pop_due(now)?;
         let mut change = self.changes.remove(&group)?;
         let records = self.change_records(group, &change);
         change.sends_left -= 1;
         if change.sends_left > 0 {
-            change.due = retry;
-            self.change_queue.insert((retry, group));
+            self.change_timers.set(group, retry);
             self.changes.insert(group, change);
         }
         Some(records)
@@ -234,9 +232,10 @@ impl Reporter {
             records.dedup_by_key(|record| record.group);
             records.retain_mut(|record| {
                 let joined = self.sources(record.group).next().is_some();
-                record.kind = match joined {
-                    true => RecordKind::IsExclude,
-                    false => RecordKind::ToInclude,
+                record.kind = if joined {
+                    RecordKind::IsExclude
+                } else {
+                    RecordKind::ToInclude
                 };
                 record.sources.clear();
                 joined || version == Version::V2
@@ -249,7 +248,7 @@ impl Reporter {
 
     pub fn deadline(&self) -> Option<Instant> {
         let due = [
-            self.change_queue.first().map(|&(due, _)| due),
+            self.change_timers.next(),
             self.sweep.map(|(due, _)| due),
             self.asked.first().map(|_| self.next_batch),
         ];

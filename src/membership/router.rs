@@ -1,19 +1,19 @@
 //! The router side of one link: a group table, and a querier for each family.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use super::querier::{Querier, Timing};
 use super::table::Table;
-use super::{Family, Host, Ignored, Policy, Query, Record, Settings, Version, Want};
+use super::{Family, Host, Ignored, Policy, Query, Record, Settings, Share, Version, Want};
 
 /// The least time between two walks of the table that other routers' queries can cause.
 const STRETCH_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub struct Router {
-    pub table: Table,
+    table: Table,
     queriers: [Querier; 2],
     /// Timers up to this were set before the start-up queries began. Once those have had their
     /// answers, any that is left belongs to a host that has gone.
@@ -34,6 +34,24 @@ impl Router {
             stretched: [None; 2],
             queries: VecDeque::new(),
         }
+    }
+
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    pub fn forget_members(&mut self) {
+        self.table.clear();
+    }
+
+    /// Limits what records may add from now on. It removes nobody.
+    pub fn set_share(&mut self, share: Share) {
+        self.table.set_share(share);
+    }
+
+    /// The groups whose [`Want`] has changed since the last call.
+    pub fn take_changed(&mut self) -> BTreeSet<IpAddr> {
+        self.table.take_changed()
     }
 
     pub fn querier(&self, family: Family) -> &Querier {
@@ -164,14 +182,14 @@ impl Router {
     }
 
     pub fn poll_query(&mut self) -> Option<(Family, Query)> {
-        for question in std::mem::take(&mut self.table.questions) {
-            let family = Family::of(question.group);
+        for specific in self.table.take_specific_queries() {
+            let family = Family::of(specific.group);
             let timing = self.timing(family);
             // Sent even if the election was lost meanwhile (RFC 2236 section 3).
             let query = Query {
-                sources: question.sources,
-                suppress: question.suppress,
-                ..timing.query(Some(question.group), timing.last_member_interval)
+                sources: specific.sources,
+                suppress: specific.suppress,
+                ..timing.query(Some(specific.group), timing.last_member_interval)
             };
             self.queries.push_back((family, query));
         }

@@ -5,16 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Instant;
 
-use ipnet::IpNet;
-
-use super::group::{Doubt, Group, Question};
+use super::group::{Group, SpecificQuery, ToQuery};
 use super::querier::Timing;
-use super::{Family, Host, Ignored, Query, Record, RecordKind, Version, Want};
-use crate::bier::is_ssm_group;
+use super::{Family, Host, Ignored, Policy, Query, Record, RecordKind, Share, Version, Want};
+use crate::model::Deadlines;
 
 /// For one link. A claim is one host's wish for one source, or for all.
 pub mod limits {
-    pub const SOURCES: usize = 131_072;
     pub const SOURCES_PER_GROUP: usize = 1024;
     pub const CLAIMS: usize = 262_144;
     pub const CLAIMS_PER_GROUP: usize = 4096;
@@ -23,92 +20,20 @@ pub mod limits {
 /// Groups served in one call, so that a mass expiry delays nothing else.
 const TIMEOUT_BATCH: usize = 256;
 
-/// What the operator lets hosts ask for.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Policy {
-    /// Every group when `None`.
-    pub allow: Option<Vec<IpNet>>,
-    /// Groups, and a source that any-source joins of them stand for.
-    pub ssm_map: Vec<(IpNet, IpAddr)>,
-    pub max_groups: usize,
-    pub fast_leave: bool,
-}
-
-impl Policy {
-    pub fn allows(&self, group: IpAddr) -> bool {
-        let covers = |prefixes: &Vec<IpNet>| prefixes.iter().any(|p| p.contains(&group));
-        self.allow.as_ref().is_none_or(covers)
-    }
-
-    /// The sources of every entry that covers the group, sorted.
-    pub fn mapped_sources(&self, group: IpAddr) -> Vec<IpAddr> {
-        let covering = self.ssm_map.iter().filter(|(p, _)| p.contains(&group));
-        Want::new(covering.map(|&(_, source)| source).collect(), None).named
-    }
-
-    /// Whether an any-source join of the group is refused or mapped.
-    pub fn is_source_specific(&self, group: IpAddr) -> bool {
-        is_ssm_group(group) || self.ssm_map.iter().any(|(p, _)| p.contains(&group))
-    }
-
-    /// What may be had of a want that did not come through [`Table::handle_record`], and why
-    /// that is less than all.
-    pub fn screen(&self, group: IpAddr, mut want: Want) -> (Want, Option<Ignored>) {
-        if !want.is_empty() && !self.allows(group) {
-            return (Want::default(), Some(Ignored::NotAllowed));
-        }
-        if want.all_but.is_none() || !self.is_source_specific(group) {
-            return (want, None);
-        }
-        let mut mapped = self.mapped_sources(group);
-        let refused = mapped.is_empty().then_some(Ignored::AnySourceInSsm);
-        mapped.retain(|&source| want.admits(source));
-        want.named.extend(mapped);
-        (Want::new(want.named, None), refused)
-    }
-
-    /// Applies `ssm-map` and RFC 4604 section 3. Says too whether the group is source-specific.
-    fn translate<'a>(
-        &self,
-        version: Version,
-        record: &'a Record,
-    ) -> Result<(Cow<'a, Record>, bool), Ignored> {
-        if !self.allows(record.group) {
-            return Err(Ignored::NotAllowed);
-        }
-        let specific = self.is_source_specific(record.group);
-        if !specific || version == Version::V3 && !record.kind.is_exclude() {
-            return Ok((Cow::Borrowed(record), specific));
-        }
-        let mut sources = self.mapped_sources(record.group);
-        if sources.is_empty() {
-            return Err(Ignored::AnySourceInSsm);
-        }
-        sources.retain(|source| record.sources.binary_search(source).is_err());
-        let kind = match record.kind.is_exclude() {
-            true => RecordKind::Allow,
-            false => RecordKind::Block,
-        };
-        let mapped = Record {
-            kind,
-            sources,
-            ..*record
-        };
-        Ok((Cow::Owned(mapped), true))
-    }
-}
-
 #[derive(Debug, Default)]
 pub struct Table {
     policy: Policy,
     groups: BTreeMap<IpAddr, Group>,
-    timers: BTreeSet<(Instant, IpAddr)>,
-    sources: usize,
+    /// Each group's earliest timer.
+    timers: Deadlines<IpAddr>,
+    share: Share,
+    /// The sums over all groups.
+    entries: usize,
     claims: usize,
     /// Groups whose [`Want`] has changed, for the owner to take.
-    pub changed: BTreeSet<IpAddr>,
+    changed: BTreeSet<IpAddr>,
     /// For the owner to send, if it is the querier.
-    pub(super) questions: Vec<Question>,
+    specific_queries: Vec<SpecificQuery>,
 }
 
 impl Table {
@@ -122,6 +47,29 @@ impl Table {
 
     pub fn want(&self, group: IpAddr) -> Want {
         self.groups.get(&group).map(Group::want).unwrap_or_default()
+    }
+
+    pub fn wants(&self) -> impl Iterator<Item = (IpAddr, Want)> {
+        self.groups
+            .iter()
+            .map(|(&address, group)| (address, group.want()))
+    }
+
+    /// How much of the router's pool the groups hold.
+    pub fn entries(&self) -> usize {
+        self.entries
+    }
+
+    pub(super) fn set_share(&mut self, share: Share) {
+        self.share = share;
+    }
+
+    pub(super) fn take_changed(&mut self) -> BTreeSet<IpAddr> {
+        std::mem::take(&mut self.changed)
+    }
+
+    pub(super) fn take_specific_queries(&mut self) -> Vec<SpecificQuery> {
+        std::mem::take(&mut self.specific_queries)
     }
 
     /// A lower `max_groups` removes nobody. `until` is how long newly mapped members last.
@@ -139,39 +87,36 @@ impl Table {
         }
     }
 
-    pub fn clear(&mut self) {
+    pub(super) fn clear(&mut self) {
         self.changed.extend(self.groups.keys());
         self.groups.clear();
-        self.timers.clear();
-        (self.sources, self.claims) = (0, 0);
+        self.timers = Deadlines::default();
+        (self.entries, self.claims) = (0, 0);
     }
 
     /// Changes one group, and keeps the totals, the timers and `changed` true.
     fn edit<T>(
         &mut self,
         address: IpAddr,
-        change: impl FnOnce(&mut Group, &mut Vec<Question>) -> T,
+        change: impl FnOnce(&mut Group, &mut Vec<SpecificQuery>) -> T,
     ) -> T {
         let group = self.groups.entry(address).or_default();
         let before = group.want();
-        self.sources -= group.source_count();
-        self.claims -= group.hosts.len();
-        if let Some(due) = group.scheduled {
-            self.timers.remove(&(due, address));
-        }
-        let result = change(group, &mut self.questions);
+        self.entries -= group.entries();
+        self.claims -= group.hosts().len();
+
+        let result = change(group, &mut self.specific_queries);
         if group.want() != before {
             self.changed.insert(address);
         }
         if group.is_empty() {
             self.groups.remove(&address);
+            self.timers.cancel(&address);
             return result;
         }
-        self.sources += group.source_count();
-        self.claims += group.hosts.len();
-        group.scheduled = group.deadline();
-        self.timers
-            .extend(group.scheduled.map(|due| (due, address)));
+        self.entries += group.entries();
+        self.claims += group.hosts().len();
+        self.timers.set(address, group.deadline());
         result
     }
 
@@ -195,25 +140,28 @@ impl Table {
                 return Err(Ignored::GroupLimit);
             }
         }
-        let source_room = limits::SOURCES.saturating_sub(self.sources);
+        let mut entry_room = self.share.room(self.entries);
+        if kind.is_exclude() && !self.groups.get(&address).is_some_and(Group::is_exclude) {
+            // The any-source join is an entry too, and the record means nothing without it.
+            entry_room = entry_room.checked_sub(1).ok_or(Ignored::ShareLimit)?;
+        }
         let claim_room = limits::CLAIMS.saturating_sub(self.claims);
         let fast_leave = self.policy.fast_leave;
         let fresh = now + timing.membership_interval();
 
-        self.edit(address, |group, questions| {
+        self.edit(address, |group, specific_queries| {
             if older_report {
                 group.note_host(version, fresh);
             }
             if joins {
-                group.last_reporter = Some(from.address);
+                group.note_reporter(from.address);
             }
             let mut outcome = Ok(());
             if kind != RecordKind::Block || group.is_exclude() {
-                outcome = fit_sources(group, &mut record, source_room);
+                outcome = fit_sources(group, &mut record, entry_room);
             }
-            let room = claim_room.min(limits::CLAIMS_PER_GROUP.saturating_sub(group.hosts.len()));
-            if !group.hosts.track(from, &record, fresh, room) {
-                group.untracked = Some(fresh);
+            let room = claim_room.min(limits::CLAIMS_PER_GROUP.saturating_sub(group.hosts().len()));
+            if !group.track(from, &record, fresh, room) {
                 outcome = outcome.and(Err(Ignored::HostLimit));
             }
 
@@ -232,13 +180,13 @@ impl Table {
                 }),
                 _ => record,
             };
-            let doubt = group.apply(&record, fresh);
+            let to_query = group.apply(&record, fresh);
             let to = now + timing.last_member_time();
-            if timing.querier && group.lower(&doubt, to, timing.robustness) {
-                group.ask(now, address, timing, questions);
+            if timing.querier && group.lower(&to_query, to, timing.robustness) {
+                group.ask(now, address, timing, specific_queries);
             }
             if fast_leave {
-                group.leave_fast(&doubt);
+                group.leave_fast(&to_query);
             }
             outcome
         })
@@ -247,19 +195,20 @@ impl Table {
     /// RFC 3376 section 6.6.1.
     pub(super) fn handle_query(&mut self, now: Instant, query: &Query, timing: &Timing) {
         let known = query.group.filter(|group| self.groups.contains_key(group));
-        let (Some(address), false) = (known, query.suppress) else {
+        let Some(address) = known.filter(|_| !query.suppress) else {
             return;
         };
-        let doubt = Doubt {
+        let to_query = ToQuery {
             group: query.sources.is_empty(),
-            sources: match query.sources.is_empty() {
-                true => self.policy.mapped_sources(address),
-                false => query.sources.clone(),
+            sources: if query.sources.is_empty() {
+                self.policy.mapped_sources(address)
+            } else {
+                query.sources.clone()
             },
         };
         let wait = query.max_response.max(timing.last_member_interval);
         let to = now + wait * timing.robustness.into();
-        self.edit(address, |group, _| group.lower(&doubt, to, 0));
+        self.edit(address, |group, _| group.lower(&to_query, to, 0));
     }
 
     /// Takes a member on trust. It was within the limits when it was learnt.
@@ -280,28 +229,32 @@ impl Table {
 
     pub(super) fn handle_timeout(&mut self, now: Instant, timings: &[Timing; 2]) {
         for _ in 0..TIMEOUT_BATCH {
-            let Some(&(_, address)) = self.timers.first().filter(|(due, _)| *due <= now) else {
+            let Some(address) = self.timers.pop_due(now) else {
                 return;
             };
-            self.edit(address, |group, questions| {
+            self.edit(address, |group, specific_queries| {
                 group.expire(now);
                 if group.query_is_due(now) {
                     let timing = &timings[Family::of(address) as usize];
-                    group.ask(now, address, timing, questions);
+                    group.ask(now, address, timing, specific_queries);
                 }
             });
         }
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.timers.first().map(|&(due, _)| due)
+        self.timers.next()
     }
 }
 
-/// Drops from the record the new sources that there is no room for.
-fn fit_sources(group: &Group, record: &mut Cow<Record>, room: usize) -> Result<(), Ignored> {
-    let mut room = room.min(limits::SOURCES_PER_GROUP.saturating_sub(group.source_count()));
-    if record.sources.len() <= room {
+/// Drops from the record the new sources that the group, or the link's share, has no room for.
+fn fit_sources(
+    group: &Group,
+    record: &mut Cow<Record>,
+    mut entry_room: usize,
+) -> Result<(), Ignored> {
+    let mut group_room = limits::SOURCES_PER_GROUP.saturating_sub(group.source_count());
+    if record.sources.len() <= group_room.min(entry_room) {
         return Ok(());
     }
     let mut outcome = Ok(());
@@ -309,11 +262,19 @@ fn fit_sources(group: &Group, record: &mut Cow<Record>, room: usize) -> Result<(
         if group.has_source(source) {
             return true;
         }
-        match room {
-            0 => outcome = Err(Ignored::SourceLimit),
-            _ => room -= 1,
+        // A source that a host still claims has its entry already.
+        let new_entries = usize::from(!group.hosts().is_claimed(Some(source)));
+        if group_room == 0 {
+            outcome = Err(Ignored::SourceLimit);
+            false
+        } else if entry_room < new_entries {
+            outcome = Err(Ignored::ShareLimit);
+            false
+        } else {
+            group_room -= 1;
+            entry_room -= new_entries;
+            true
         }
-        outcome.is_ok()
     });
     outcome
 }

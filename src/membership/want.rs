@@ -53,6 +53,28 @@ impl Want {
         any.into_iter().chain(self.named.iter().copied().map(Some))
     }
 
+    /// Every source that it names or excludes, and `None` if it takes any. Each needs a delivery.
+    pub fn entries(&self) -> impl Iterator<Item = Option<IpAddr>> {
+        self.joins()
+            .chain(self.excluded().iter().copied().map(Some))
+    }
+
+    pub fn has_entry(&self, source: Option<IpAddr>) -> bool {
+        let Some(source) = source else {
+            return self.all_but.is_some();
+        };
+        self.named.binary_search(&source).is_ok() || self.excluded().binary_search(&source).is_ok()
+    }
+
+    /// Keeps the entries that pass the test, which is made in the order of [`Self::entries`].
+    pub fn retain(&mut self, mut keeps: impl FnMut(Option<IpAddr>) -> bool) {
+        self.all_but.take_if(|_| !keeps(None));
+        self.named.retain(|&source| keeps(Some(source)));
+        if let Some(excluded) = &mut self.all_but {
+            excluded.retain(|&source| keeps(Some(source)));
+        }
+    }
+
     pub fn union(mut self, other: &Want) -> Self {
         let all_but = match self.all_but.take() {
             Some(mut excluded) => {

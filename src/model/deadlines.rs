@@ -40,6 +40,10 @@ impl<K: Ord + Clone> Deadlines<K> {
         self.by_key.get(key).copied()
     }
 
+    pub fn len(&self) -> usize {
+        self.by_key.len()
+    }
+
     /// The earliest deadline.
     pub fn next(&self) -> Option<Instant> {
         self.by_time.first().map(|(due, _)| *due)

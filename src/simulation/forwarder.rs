@@ -10,11 +10,24 @@ use crate::model::tables::*;
 
 #[derive(Default)]
 pub struct Tables {
+    pub settings: Option<Settings>,
+    pub ports: BTreeMap<u32, Port>,
     pub bifts: BTreeMap<u32, Bift>,
     pub flows: BTreeMap<FlowKey, Imposition>,
     pub deliveries: BTreeMap<DeliveryKey, Vec<u32>>,
+    /// How often a port or a BIFT has been set.
+    pub changes: usize,
+
+    /// No packet passes, so the counters read whatever a test has put here.
+    pub sent: BTreeMap<u16, Traffic>,
+    pub delivered: BTreeMap<DeliveryKey, FlowCounters>,
+    pub drops: BTreeMap<&'static str, u64>,
+
     /// It takes no new flow or delivery.
     pub is_full: bool,
+    pub refuses_bifts: bool,
+    /// It cannot start on this port.
+    pub refusing_port: Option<&'static str>,
 }
 
 pub struct Holder {
@@ -54,16 +67,24 @@ impl Forwarder for Holder {
         Backend::default()
     }
 
-    fn set_settings(&mut self, _: Settings) -> Result<(), ForwardError> {
+    fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError> {
+        self.tables.borrow_mut().settings = Some(settings);
         Ok(())
     }
 
-    fn set_port(&mut self, _: u32, _: Option<Port>) -> Result<(), ForwardError> {
-        Ok(())
+    fn set_port(&mut self, ifindex: u32, port: Option<Port>) -> Result<(), ForwardError> {
+        let mut tables = self.tables.borrow_mut();
+        tables.changes += 1;
+        set(&mut tables.ports, false, ifindex, port)
     }
 
     fn set_bift(&mut self, bift_id: u32, bift: Option<Bift>) -> Result<(), ForwardError> {
-        set(&mut self.tables.borrow_mut().bifts, false, bift_id, bift)
+        let mut tables = self.tables.borrow_mut();
+        if tables.refuses_bifts {
+            return Err(ForwardError("out of memory".into()));
+        }
+        tables.changes += 1;
+        set(&mut tables.bifts, false, bift_id, bift)
     }
 
     fn set_flow(&mut self, key: FlowKey, tree: Option<Imposition>) -> Result<(), ForwardError> {
@@ -83,7 +104,10 @@ impl Forwarder for Holder {
     }
 
     fn start(&mut self) -> Result<(), ForwardError> {
-        Ok(())
+        match self.tables.borrow().refusing_port {
+            Some(name) => Err(ForwardError(format!("cannot receive from {name}"))),
+            None => Ok(()),
+        }
     }
 
     fn has_inherited(&self) -> bool {
@@ -115,12 +139,13 @@ impl Forwarder for Holder {
         None
     }
 
-    fn delivery_counters(&self, _: &DeliveryKey) -> Option<FlowCounters> {
-        None
+    fn delivery_counters(&self, key: &DeliveryKey) -> Option<FlowCounters> {
+        self.tables.borrow().delivered.get(key).copied()
     }
 
-    fn adjacency_counters(&self, _: u16) -> Traffic {
-        Traffic::default()
+    fn adjacency_counters(&self, counter: u16) -> Traffic {
+        let tables = self.tables.borrow();
+        tables.sent.get(&counter).copied().unwrap_or_default()
     }
 
     fn totals(&self) -> BTreeMap<&'static str, u64> {
@@ -128,8 +153,13 @@ impl Forwarder for Holder {
     }
 
     fn drops(&self) -> BTreeMap<&'static str, u64> {
-        BTreeMap::new()
+        self.tables.borrow().drops.clone()
     }
 
-    fn clear_counters(&mut self) {}
+    fn clear_counters(&mut self) {
+        let mut tables = self.tables.borrow_mut();
+        tables.sent.clear();
+        tables.delivered.clear();
+        tables.drops.clear();
+    }
 }

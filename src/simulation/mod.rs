@@ -13,6 +13,8 @@ use std::time::Instant;
 use serde_json::Value;
 
 pub use self::domain::{Layout, Network, Node};
+#[cfg(test)]
+pub use self::forwarder::{Holder, Tables};
 pub use self::router::Router;
 pub use self::scripted::Scripted;
 use crate::api::{Answer, Filter, Listing, Query, Reply, Request, Service, Table};

@@ -42,6 +42,14 @@ struct Entry {
     installed: Option<u32>,
 }
 
+impl Entry {
+    fn has_fi(&self) -> bool {
+        self.claims
+            .iter()
+            .any(|claim| claim.by.origin == Origin::Fi)
+    }
+}
+
 /// A change that the rest of the agent must hear of.
 pub enum Change {
     /// The forwarder began or ceased to hold this flow.
@@ -68,17 +76,6 @@ fn key(flow: Flow, label: u32) -> FlowKey {
     }
 }
 
-fn own_bits(config: &AgentConfig) -> BTreeSet<(u8, u32)> {
-    let sub_domains = config.sub_domains.iter();
-    sub_domains
-        .flat_map(|sd| {
-            sd.adjacencies
-                .iter()
-                .filter_map(|adjacency| Some((sd.id, adjacency.bit?)))
-        })
-        .collect()
-}
-
 /// In BIER-TE each hop clears the bit that it was sent by (RFC 9262 section 4.4), so no copy goes
 /// more hops than its set has bits. How deep a plain BIER tree is, or how long a ring of DNC
 /// adjacencies, only the operator can say.
@@ -92,9 +89,9 @@ fn first_ttl(sub_domain: &SubDomain, tree: &Tree) -> u8 {
 }
 
 impl Flows {
-    pub fn new(config: Arc<AgentConfig>) -> Self {
+    pub fn new(config: Arc<AgentConfig>, own_bits: BTreeSet<(u8, u32)>) -> Self {
         Self {
-            own_bits: own_bits(&config),
+            own_bits,
             config,
             flows: BTreeMap::new(),
             failed: BTreeMap::new(),
@@ -102,26 +99,33 @@ impl Flows {
         }
     }
 
-    pub fn configure(&mut self, forwarder: &mut dyn Forwarder, config: Arc<AgentConfig>) {
+    pub fn configure(
+        &mut self,
+        forwarder: &mut dyn Forwarder,
+        config: Arc<AgentConfig>,
+        own_bits: BTreeSet<(u8, u32)>,
+    ) {
         let old = std::mem::replace(&mut self.config, config);
         let vpns = |config: &AgentConfig| -> Vec<_> {
             config.interfaces.iter().filter_map(|lan| lan.vpn).collect()
         };
-        if old.sub_domains == self.config.sub_domains && vpns(&old) == vpns(&self.config) {
+        let is_alike =
+            old.sub_domains == self.config.sub_domains && vpns(&old) == vpns(&self.config);
+        if is_alike && own_bits == self.own_bits {
             return;
         }
-        self.own_bits = own_bits(&self.config);
+        self.own_bits = own_bits;
         let flows: Vec<Flow> = self.flows.keys().copied().collect();
         // Two VPNs may have swapped labels, so all that move leave before any arrives.
         for &flow in &flows {
             if old.label(flow.rd) != self.config.label(flow.rd) {
                 let outcome = self.install(forwarder, flow, None);
-                self.note(flow, outcome);
+                self.note_outcome(flow, outcome);
             }
         }
-        flows
-            .into_iter()
-            .for_each(|flow| self.refresh(forwarder, flow));
+        for flow in flows {
+            self.refresh(forwarder, flow);
+        }
     }
 
     /// Whether this router can be the root of the tree, written with this BSL.
@@ -143,7 +147,7 @@ impl Flows {
             ));
         }
         for set in tree.bits_by_set(sub_domain.bsl) {
-            let si = sub_domain.bsl.locate(set[0]).0;
+            let si = set.first().map_or(0, |&bit| sub_domain.bsl.locate(bit).0);
             if si > sub_domain.max_si.into() {
                 return Err(format!("set {si} is past the max-si of sub-domain {id}"));
             }
@@ -229,10 +233,9 @@ impl Flows {
     }
 
     pub fn retry_failed(&mut self, forwarder: &mut dyn Forwarder) {
-        let failed: Vec<Flow> = self.failed.keys().copied().collect();
-        failed
-            .into_iter()
-            .for_each(|flow| self.refresh(forwarder, flow));
+        for flow in Vec::from_iter(self.failed.keys().copied()) {
+            self.refresh(forwarder, flow);
+        }
     }
 
     /// How many flows the forwarder has refused, and one of them.
@@ -285,17 +288,12 @@ impl Flows {
             let group = self.flows.range(flow..);
             let narrowed: Vec<Flow> = group
                 .take_while(|(other, _)| (other.rd, other.group) == (flow.rd, flow.group))
-                .filter(|(_, entry)| {
-                    entry
-                        .claims
-                        .iter()
-                        .any(|claim| claim.by.origin == Origin::Fi)
-                })
+                .filter(|(_, entry)| entry.has_fi())
                 .map(|(&other, _)| other)
                 .collect();
-            narrowed
-                .into_iter()
-                .for_each(|other| self.refresh(forwarder, other));
+            for other in narrowed {
+                self.refresh(forwarder, other);
+            }
         }
     }
 
@@ -304,7 +302,7 @@ impl Flows {
         let imposition = self.imposition(winners.iter().map(|(_, tree)| tree));
         let outcome = self.install(forwarder, flow, imposition);
         let installed = outcome.is_ok();
-        self.note(flow, outcome);
+        self.note_outcome(flow, outcome);
         let Some(entry) = self.flows.get_mut(&flow) else {
             return;
         };
@@ -319,7 +317,7 @@ impl Flows {
         }
     }
 
-    fn note(&mut self, flow: Flow, outcome: Result<(), ForwardError>) {
+    fn note_outcome(&mut self, flow: Flow, outcome: Result<(), ForwardError>) {
         match outcome {
             Ok(()) => self.failed.remove(&flow),
             Err(error) => self.failed.insert(flow, error),

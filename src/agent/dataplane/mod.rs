@@ -7,8 +7,11 @@
 mod deliveries;
 mod flows;
 mod takeover;
+#[cfg(test)]
+mod tests;
 mod ttl_alarm;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -44,14 +47,16 @@ pub struct Dataplane {
 }
 
 impl Dataplane {
-    /// Takes its own record out of `saved`.
+    /// `own_bits` are this router's BIER-TE bits, each with its sub-domain. It takes its own record
+    /// out of `saved`.
     pub fn new(
         config: Arc<AgentConfig>,
+        own_bits: BTreeSet<(u8, u32)>,
         forwarder: Box<dyn Forwarder>,
         saved: &mut Records,
     ) -> Self {
         Self {
-            flows: Flows::new(config.clone()),
+            flows: Flows::new(config.clone(), own_bits),
             deliveries: Deliveries::default(),
             takeover: Takeover::new(saved, forwarder.has_inherited()),
             ttl_alarm: TtlAlarm::new(&*forwarder),
@@ -61,9 +66,9 @@ impl Dataplane {
         }
     }
 
-    pub fn configure(&mut self, config: Arc<AgentConfig>) {
+    pub fn configure(&mut self, config: Arc<AgentConfig>, own_bits: BTreeSet<(u8, u32)>) {
         self.config = config.clone();
-        self.flows.configure(&mut *self.forwarder, config);
+        self.flows.configure(&mut *self.forwarder, config, own_bits);
     }
 
     pub fn forwarder(&self) -> &dyn Forwarder {

@@ -8,9 +8,8 @@ use std::time::{Duration, Instant};
 use tracing::warn;
 
 use crate::config::agent::AgentConfig;
-use crate::model::Event;
 use crate::model::tables::Forwarder;
-use crate::model::{Json, Records};
+use crate::model::{Event, Json, Records};
 
 /// The state file can lack the last changes before a kill. A PCE sends them again within this time.
 const CATCH_UP: Duration = Duration::from_secs(2);

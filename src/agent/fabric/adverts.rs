@@ -1,12 +1,10 @@
 //! What this router says of itself in BGP-LS: its node, and its half of each sound link.
-//!
-//! DNC and ECMP bits have no TLV, and neither has plain BIER, so they are left out.
 
 use std::collections::BTreeMap;
 
-use super::legs::{Leg, Reach};
-use super::plan::Course;
-use super::view::{View, address_towards};
+use super::adjacencies::Kind;
+use super::resolution::Resolution;
+use super::system::{System, address_towards};
 use crate::bgpls::advert::{
     Advert, AdvertId, BiftRange, DecapBit, LinkAttributes, LinkBit, LinkId, NodeAttributes, NodeId,
     RoutedBit,
@@ -14,11 +12,10 @@ use crate::bgpls::advert::{
 use crate::bier::Mode;
 use crate::config::agent::AgentConfig;
 
-pub fn of(
+pub fn build(
     config: &AgentConfig,
-    legs: &[Leg],
-    courses: &[Course],
-    view: &View,
+    resolution: &Resolution,
+    system: &System,
 ) -> BTreeMap<AdvertId, Advert> {
     let Some(asn) = config.bgp.as_ref().map(|bgp| bgp.asn) else {
         return BTreeMap::new();
@@ -32,24 +29,29 @@ pub fn of(
     };
     let mut links = BTreeMap::<LinkId, LinkAttributes>::new();
 
-    for (leg, course) in legs.iter().zip(courses) {
-        let sub_domain = leg.sub_domain;
-        let te = (config.sub_domain(Some(sub_domain))).is_some_and(|sub| sub.mode == Mode::Te);
-        let Some(bit) = leg.bit.and_then(|bit| u16::try_from(bit).ok()) else {
+    for via in resolution.adjacencies() {
+        let adjacency = &via.adjacency;
+        let sub_domain = adjacency.sub_domain;
+
+        let Some(bit) = adjacency.bit.and_then(|bit| u16::try_from(bit).ok()) else {
             continue;
         };
-        if !te || leg.dnc || leg.ecmp.is_some() || !course.state.is_sound() {
+        if !adjacency.is_advertisable() || !via.state.is_sound() {
             continue;
         }
-        match (&leg.reach, leg.remote_prefix, leg.remote_bfr_id) {
-            (Reach::Decap, ..) => node.decaps.push(DecapBit { sub_domain, bit }),
-            (Reach::Routed(_), _, Some(remote_bfr_id)) => node.routed.push(RoutedBit {
+        match (
+            &adjacency.kind,
+            adjacency.remote_prefix,
+            adjacency.remote_bfr_id,
+        ) {
+            (Kind::Decap, ..) => node.decaps.push(DecapBit { sub_domain, bit }),
+            (Kind::Routed(_), _, Some(remote_bfr_id)) => node.routed.push(RoutedBit {
                 sub_domain,
                 bit,
                 remote_bfr_id,
             }),
-            (Reach::Connected { interface, address }, Some(remote), _) => {
-                let link = view.link(interface);
+            (Kind::Connected { interface, address }, Some(remote), _) => {
+                let link = system.link(interface);
                 let id = LinkId {
                     local: local.clone(),
                     remote: router(remote),
@@ -57,7 +59,7 @@ pub fn of(
                     neighbor_address: Some(*address),
                 };
                 let attributes = links.entry(id).or_default();
-                attributes.metric = attributes.metric.or(leg.metric);
+                attributes.metric = attributes.metric.or(adjacency.metric);
                 attributes.bits.push(LinkBit {
                     sub_domain,
                     bit,
@@ -68,17 +70,17 @@ pub fn of(
         }
     }
 
-    (links.into_iter())
-        .map(|(id, link)| (AdvertId::Link(id.clone()), Advert::Link(id, link)))
-        .chain([(AdvertId::Node(local.clone()), Advert::Node(local, node))])
-        .collect()
+    let links = links.into_iter().map(|(id, link)| Advert::Link(id, link));
+    let adverts = links.chain([Advert::Node(local, node)]);
+    adverts.map(|advert| (advert.id(), advert)).collect()
 }
 
 fn ranges(config: &AgentConfig) -> Vec<BiftRange> {
     let mut ranges = Vec::<BiftRange>::new();
     for sub_domain in config.sub_domains.iter().filter(|sub| sub.mode == Mode::Te) {
         let (encapsulation, bsl) = (sub_domain.encapsulation, sub_domain.bsl);
-        if !(ranges.iter()).any(|range| (range.encapsulation, range.bsl) == (encapsulation, bsl)) {
+        let is_alike = |range: &BiftRange| (range.encapsulation, range.bsl) == (encapsulation, bsl);
+        if !ranges.iter().any(is_alike) {
             ranges.push(BiftRange {
                 encapsulation,
                 bsl,

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::view::address_facing;
+use super::system::address_facing;
 use crate::bier::Mac;
 use crate::model::network::Link;
 

@@ -45,7 +45,9 @@ pub fn difference<K: Ord + Clone, V: PartialEq + Clone>(
     old: &BTreeMap<K, V>,
     new: &BTreeMap<K, V>,
 ) -> Vec<(K, Option<V>)> {
-    let changed = (new.iter()).filter(|(key, value)| old.get(key) != Some(value));
+    let changed = new
+        .iter()
+        .filter(|(key, value)| old.get(key) != Some(value));
     let removed = old.keys().filter(|key| !new.contains_key(key));
     changed
         .map(|(key, value)| (key.clone(), Some(value.clone())))

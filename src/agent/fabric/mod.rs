@@ -1,47 +1,66 @@
 //! The router's place in the domain: its ports, adjacencies and BIFTs.
 //!
-//! All of it is a function of the config and of the kernel's links, neighbours and routes. After
-//! any change the function is worked out again, once per batch of events, and only the difference
-//! goes out. So whatever happens to an interface, the result is that of a new start. The cost
-//! depends on the number of adjacencies and BFERs, never on the number of flows.
+//! # What goes in
+//!
+//! [`Fabric`] keeps three kinds of state apart, and none of them is ever changed by another:
+//!
+//! - *Configured:* the config, and [`Adjacencies`], the one table of the ways out of this router.
+//!   Nothing else reads the config's adjacencies or neighbours, so whatever fills the table decides.
+//! - *System:* `System` has the links, neighbours and routes that the kernel has told us of.
+//! - *Learnt:* `Prober` knows which next hops still answer ARP or ND.
+//!
+//! # What comes out
+//!
+//! [`Resolution`] joins the three: for each adjacency its state and its Ethernet hops, and for each
+//! bit the adjacencies that it takes. The BIFTs, the BGP-LS adverts, the warnings about the set-up
+//! and all that `bierctl` shows are plain functions of it.
+//!
+//! An event only marks the resolution as stale. It is then made again from nothing, once for each
+//! batch of events, and only the difference goes out: to the forwarder through `Programmer`, and to
+//! the daemon and the BGP speaker as [`Output`]s. So whatever happens to an interface, the result is
+//! that of a new start. The cost depends on the number of adjacencies and BFERs, never on that of
+//! the flows.
+//!
+//! # Waiting for the kernel
+//!
+//! The kernel tells us only of the neighbours and routes in our [`Interest`], which is itself a
+//! result of resolving. So the first resolution after a start, or after a new next hop, is
+//! incomplete. A BIFT built from it would drop what the present one forwards, and `Programmer` holds
+//! it back until the answers have come, or for a short time at most.
 
+mod adjacencies;
 mod adverts;
 mod arp;
+mod bifts;
 mod installed;
-mod legs;
 mod ndp;
-mod plan;
 mod ports;
 mod probe;
-mod problems;
-mod report;
+mod programmer;
+mod resolution;
+mod setup;
+mod system;
 #[cfg(test)]
 mod tests;
-mod view;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use tracing::warn;
 
-use self::installed::{Installed, difference};
-use self::legs::{Leg, Reach};
-use self::plan::{Plan, Planner, State};
+pub use self::adjacencies::{Adjacencies, Adjacency, Kind};
+use self::installed::difference;
 use self::probe::Prober;
-use self::view::View;
+use self::programmer::{Programmer, Wanted};
+pub use self::resolution::{BitEntry, Resolution};
+pub use self::system::System;
 use crate::bgpls::advert::{Advert, AdvertId};
-use crate::bier::Bift;
 use crate::config::agent::{AgentConfig, Interface, ReceiverMode};
 use crate::model::Event;
-use crate::model::network::{Interest, Links, NetworkEvent, NextHop, Tap};
-use crate::model::tables::{Forwarder, Port};
-
-/// How long the BIFTs of an earlier agent stay while next hops are resolved.
-const PATIENCE_AT_START: Duration = Duration::from_secs(1);
-/// The same for our own BIFTs, when a reload or a route brings a new next hop.
-const PATIENCE: Duration = Duration::from_millis(100);
-const RETRY: Duration = Duration::from_secs(1);
+use crate::model::network::{AdjacencyState, Interest, Link, NetworkEvent, NextHop, Tap};
+use crate::model::tables::Forwarder;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Output {
@@ -53,273 +72,215 @@ pub enum Output {
 }
 
 pub struct Fabric {
-    now: Instant,
     config: Arc<AgentConfig>,
-    legs: Vec<Leg>,
-    view: View,
+    adjacencies: Adjacencies,
+    system: System,
     prober: Prober,
-    has_links: bool,
 
-    /// The inputs have changed since `plan` was made.
-    stale: bool,
-    plan: Plan,
-    ports: BTreeMap<u32, Port>,
+    /// One of the above has changed since `resolution` was made.
+    is_stale: bool,
+    resolution: Resolution,
     warnings: Vec<String>,
+    programmer: Programmer,
 
+    /// These three are the sum of the outputs so far.
     interest: Option<Interest>,
     taps: BTreeMap<u32, Tap>,
     adverts: BTreeMap<AdvertId, Advert>,
     outputs: VecDeque<Output>,
-
-    /// The forwarder may differ from the plan.
-    unapplied: bool,
-    programmed: bool,
-    installed_ports: Installed<Port>,
-    installed_bifts: Installed<Bift>,
-    /// Until then, a plan that awaits answers from the kernel replaces no BIFT.
-    patient_until: Option<Instant>,
-    failures: Vec<String>,
-    retry_at: Option<Instant>,
 }
 
 impl Fabric {
-    pub fn new(now: Instant, config: Arc<AgentConfig>) -> Self {
-        let mut fabric = Self {
-            now,
-            config: config.clone(),
-            legs: Vec::new(),
-            view: View::default(),
+    pub fn new(config: Arc<AgentConfig>) -> Self {
+        Self {
+            adjacencies: Adjacencies::from_config(&config),
+            config,
+            system: System::default(),
             prober: Prober::default(),
-            has_links: false,
-            stale: false,
-            plan: Plan::default(),
-            ports: BTreeMap::new(),
+            is_stale: true,
+            resolution: Resolution::default(),
             warnings: Vec::new(),
+            programmer: Programmer::default(),
             interest: None,
             taps: BTreeMap::new(),
             adverts: BTreeMap::new(),
             outputs: VecDeque::new(),
-            unapplied: false,
-            programmed: false,
-            installed_ports: Installed::default(),
-            installed_bifts: Installed::default(),
-            patient_until: None,
-            failures: Vec::new(),
-            retry_at: None,
-        };
-        fabric.configure(now, config);
-        fabric
-    }
-
-    pub fn configure(&mut self, now: Instant, config: Arc<AgentConfig>) {
-        self.now = now;
-        self.legs = legs::of(&config);
-        self.config = config;
-        // The old plan's indexes mean nothing among the new legs.
-        self.plan = Plan::default();
-        self.stale = true;
-        self.refresh();
-    }
-
-    pub fn handle_network(&mut self, now: Instant, event: &NetworkEvent) {
-        self.now = now;
-        self.stale |= self.view.update(event);
-        if *event == NetworkEvent::Settled && !self.has_links {
-            self.has_links = true;
-            self.patient_until = Some(now + PATIENCE_AT_START);
-            self.stale = true;
         }
     }
 
-    pub fn handle_frame(&mut self, now: Instant, ifindex: u32, frame: &[u8]) {
-        self.now = now;
-        self.stale |= self.prober.handle_frame(&self.view, ifindex, frame);
+    pub fn configure(&mut self, config: Arc<AgentConfig>) {
+        self.adjacencies = Adjacencies::from_config(&config);
+        self.config = config;
+        self.is_stale = true;
+    }
+
+    pub fn handle_network(&mut self, event: &NetworkEvent) {
+        self.is_stale |= self.system.update(event);
+    }
+
+    pub fn handle_frame(&mut self, ifindex: u32, frame: &[u8]) {
+        self.is_stale |= self.prober.handle_frame(&self.system, ifindex, frame);
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.now = now;
-        self.refresh();
-        for timer in [&mut self.patient_until, &mut self.retry_at] {
-            self.unapplied |= timer.take_if(|at| *at <= now).is_some();
-        }
+        self.refresh(now);
+        self.programmer.handle_timeout(now);
         let send = |ifindex, frame| self.outputs.push_back(Output::Frame(ifindex, frame));
-        self.stale |= self.prober.handle_timeout(now, &self.view, send);
+        self.is_stale |= self.prober.handle_timeout(now, &self.system, send);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let timers = [self.patient_until, self.retry_at, self.prober.deadline()];
-        timers.into_iter().flatten().min()
+        let deadlines = [self.programmer.deadline(), self.prober.deadline()];
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// Ends a batch of events: gives the forwarder what has changed, and queues the outputs.
+    pub fn apply(&mut self, now: Instant, forwarder: &mut dyn Forwarder) {
+        self.refresh(now);
+        self.programmer.apply(now, forwarder, &self.system);
     }
 
     pub fn poll(&mut self) -> Option<Output> {
-        self.refresh();
         self.outputs.pop_front()
-    }
-
-    pub fn links(&self) -> &Links {
-        &self.view.links
-    }
-
-    /// The kernel has listed its links.
-    pub fn has_links(&self) -> bool {
-        self.has_links
     }
 
     /// The forwarder has had its ports and its first BIFTs.
     pub fn is_programmed(&self) -> bool {
-        self.programmed
+        self.programmer.is_programmed()
     }
 
-    /// Gives the forwarder what has changed.
-    pub fn apply(&mut self, now: Instant, forwarder: &mut dyn Forwarder) {
-        self.now = now;
-        self.refresh();
-        if !std::mem::take(&mut self.unapplied) {
-            return;
-        }
-        let mut refused = Vec::new();
-        if let Err(error) = forwarder.set_settings(ports::settings(&self.config, &self.legs)) {
-            refused.push(("its settings".to_owned(), error));
-        }
-
-        let waiting = self.plan.incomplete && self.patient_until.is_some();
-        let may_change =
-            |bifts: &Installed<_>, id| !waiting || self.programmed && !bifts.contains(id);
-        let set = |id, bift| forwarder.set_bift(id, bift);
-        for (id, error) in (self.installed_bifts).update(&self.plan.bifts, may_change, set) {
-            refused.push((format!("BIFT {id}"), error));
-        }
-        if !waiting {
-            self.programmed = true;
-            self.patient_until = None;
-        }
-
-        let set = |index, port| forwarder.set_port(index, port);
-        for (index, error) in self.installed_ports.update(&self.ports, |_, _| true, set) {
-            refused.push((format!("interface {}", self.link_name(index)), error));
-        }
-
-        let failures: Vec<_> = (refused.iter())
-            .map(|(what, error)| {
-                format!("The forwarder refused {what}, which is tried again every second: {error}.")
-            })
-            .collect();
-        self.retry_at = (!failures.is_empty()).then(|| now + RETRY);
-        warn_of_new(&mut self.failures, failures);
+    pub fn config(&self) -> &AgentConfig {
+        &self.config
     }
 
-    fn link_name(&self, index: u32) -> String {
-        (self.view.links.get(&index)).map_or_else(|| format!("#{index}"), |link| link.name.clone())
+    pub fn adjacencies(&self) -> &Adjacencies {
+        &self.adjacencies
     }
 
-    fn refresh(&mut self) {
-        if !self.has_links || !std::mem::take(&mut self.stale) {
+    pub fn system(&self) -> &System {
+        &self.system
+    }
+
+    pub fn resolution(&self) -> &Resolution {
+        &self.resolution
+    }
+
+    /// Sentences on mistakes in how the router is set up.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    /// Sentences on what the forwarder has refused.
+    pub fn refusals(&self) -> &[String] {
+        self.programmer.refusals()
+    }
+
+    fn refresh(&mut self, now: Instant) {
+        if !self.system.has_links() || !std::mem::take(&mut self.is_stale) {
             return;
         }
         let timeout = self.config.router.neighbor_timeout.0;
-        self.prober.configure(self.now, timeout, self.probed_hops());
-        let planner = Planner {
-            config: &self.config,
-            legs: &self.legs,
-            view: &self.view,
-            prober: &self.prober,
-            plan: Plan::default(),
-        };
-        let plan = planner.run();
-        self.log_changes(&plan);
-        self.plan = plan;
-        self.ports = ports::ports(&self.config, &self.legs, &self.view.links);
-        self.unapplied = true;
+        self.prober.configure(now, timeout, self.probed_hops());
+        let resolution =
+            Resolution::new(&self.config, &self.adjacencies, &self.system, &self.prober);
+        log_changes(&self.resolution, &resolution);
+        self.resolution = resolution;
 
-        self.update_interest();
+        self.programmer.set_wanted(Wanted {
+            settings: ports::settings(&self.config, &self.adjacencies),
+            ports: ports::ports(&self.config, &self.adjacencies, self.system.links()),
+            bifts: bifts::build(&self.config, &self.resolution),
+            is_incomplete: self.resolution.is_incomplete(),
+        });
+        self.update_interest(now);
         self.update_taps();
         self.update_adverts();
-        let warnings = self.setup_problems();
-        warn_of_new(&mut self.warnings, warnings);
+        self.update_warnings();
     }
 
     fn probed_hops(&self) -> BTreeSet<NextHop> {
-        let hop = |leg: &Leg| match &leg.reach {
-            &Reach::Connected {
-                ref interface,
-                address,
-            } => {
-                let link = self.view.link(interface).filter(|link| link.mac.is_some());
-                link.map(|link| link.index)
-                    .map(|ifindex| NextHop { ifindex, address })
-            }
-            _ => None,
+        let next_hop = |adjacency: &Rc<Adjacency>| {
+            let Kind::Connected { interface, address } = &adjacency.kind else {
+                return None;
+            };
+            let link = self.system.ethernet_link(interface)?;
+            Some(NextHop {
+                ifindex: link.index,
+                address: *address,
+            })
         };
-        self.legs.iter().filter_map(hop).collect()
-    }
-
-    fn log_changes(&self, new: &Plan) {
-        let courses = self.plan.courses.iter().zip(&new.courses);
-        for (leg, (old, new)) in self.legs.iter().zip(courses) {
-            if old.state != new.state && new.state != State::Resolving {
-                Event::AdjacencyChanged {
-                    sub_domain: leg.sub_domain,
-                    bit: leg.bit,
-                    to: leg.destination().to_string(),
-                    state: new.state,
-                }
-                .emit();
-            }
-        }
+        self.adjacencies.iter().filter_map(next_hop).collect()
     }
 
     /// The Ethernet links whose `[[interface]]` passes the test.
-    fn links_where(&self, test: fn(&Interface) -> bool) -> impl Iterator<Item = u32> {
-        (self.config.interfaces.iter())
-            .filter(move |interface| test(interface))
-            .filter_map(|interface| self.view.link(&interface.name))
-            .filter_map(|link| link.mac.and(Some(link.index)))
+    fn links_where(&self, test: fn(&Interface) -> bool) -> impl Iterator<Item = &Link> {
+        let chosen = self.config.interfaces.iter().filter(move |lan| test(lan));
+        chosen.filter_map(|lan| self.system.ethernet_link(&lan.name))
     }
 
-    fn update_interest(&mut self) {
+    fn update_interest(&mut self, now: Instant) {
+        let followed = self.links_where(|lan| lan.receivers == Some(ReceiverMode::Bridge));
+        let bridges = followed.filter(|link| link.bridge.is_some());
+        let source_lans = self.links_where(|lan| !lan.sources.is_empty());
         let interest = Interest {
-            neighbors: self.plan.neighbors.clone(),
-            routes: self.plan.routes.clone(),
-            bridges: (self.links_where(|lan| lan.receivers == Some(ReceiverMode::Bridge)))
-                .filter(|index| self.view.links[index].bridge.is_some())
-                .collect(),
-            all_multicast: self.links_where(|lan| !lan.sources.is_empty()).collect(),
+            neighbors: self.resolution.neighbors().clone(),
+            routes: self.resolution.routes().clone(),
+            bridges: bridges.map(|link| link.index).collect(),
+            all_multicast: source_lans.map(|link| link.index).collect(),
         };
-        if self.interest.as_ref() == Some(&interest) {
-            return;
+        if self.interest.as_ref() != Some(&interest) {
+            self.programmer.await_answers(now);
+            self.system.retain(&interest);
+            self.interest = Some(interest.clone());
+            self.outputs.push_back(Output::Interest(interest));
         }
-        self.patient_until.get_or_insert(self.now + PATIENCE);
-        self.view.retain(&interest);
-        self.interest = Some(interest.clone());
-        self.outputs.push_back(Output::Interest(interest));
     }
 
     fn update_taps(&mut self) {
         let mut taps = BTreeMap::<u32, Tap>::new();
-        for index in self.links_where(|lan| lan.receivers.is_some() || lan.upstream_join) {
-            taps.entry(index).or_default().membership = true;
+        for link in self.links_where(|lan| lan.receivers.is_some() || lan.upstream_join) {
+            taps.entry(link.index).or_default().membership = true;
         }
-        for index in self.prober.interfaces() {
-            taps.entry(index).or_default().probes = true;
+        for ifindex in self.prober.interfaces() {
+            taps.entry(ifindex).or_default().probes = true;
         }
-        let changes = difference(&self.taps, &taps).into_iter();
-        (self.outputs).extend(changes.map(|(index, tap)| Output::Tap(index, tap)));
+        for (ifindex, tap) in difference(&self.taps, &taps) {
+            self.outputs.push_back(Output::Tap(ifindex, tap));
+        }
         self.taps = taps;
     }
 
     fn update_adverts(&mut self) {
-        let adverts = adverts::of(&self.config, &self.legs, &self.plan.courses, &self.view);
+        let adverts = adverts::build(&self.config, &self.resolution, &self.system);
         for (id, advert) in difference(&self.adverts, &adverts) {
             let output = advert.map_or(Output::Withdraw(id), Output::Advertise);
             self.outputs.push_back(output);
         }
         self.adverts = adverts;
     }
+
+    fn update_warnings(&mut self) {
+        let warnings = setup::warnings(&self.config, &self.resolution, &self.system);
+        for warning in warnings.iter().filter(|new| !self.warnings.contains(new)) {
+            warn!("{warning}");
+        }
+        self.warnings = warnings;
+    }
 }
 
-fn warn_of_new(known: &mut Vec<String>, present: Vec<String>) {
-    for problem in present.iter().filter(|problem| !known.contains(problem)) {
-        warn!("{problem}");
+/// The adjacencies of a table that has just been filled have no earlier state, and so no event.
+fn log_changes(old: &Resolution, new: &Resolution) {
+    for (old, new) in old.adjacencies().zip(new.adjacencies()) {
+        let adjacency = &new.adjacency;
+        let has_changed = Rc::ptr_eq(&old.adjacency, adjacency) && old.state != new.state;
+        if has_changed && new.state != AdjacencyState::Resolving {
+            Event::AdjacencyChanged {
+                sub_domain: adjacency.sub_domain,
+                bit: adjacency.bit,
+                to: adjacency.destination(),
+                state: new.state,
+            }
+            .emit();
+        }
     }
-    *known = present;
 }

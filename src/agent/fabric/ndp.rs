@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use etherparse::{Icmpv6Type, PacketBuilder};
 
-use super::view::address_towards;
+use super::system::address_towards;
 use crate::bier::Mac;
 use crate::model::network::Link;
 

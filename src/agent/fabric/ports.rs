@@ -2,14 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::legs::{Leg, Reach};
+use super::adjacencies::{Adjacencies, Kind};
 use crate::config::agent::{AgentConfig, Interface};
 use crate::model::network::Links;
 use crate::model::tables::{Port, Settings};
 
-pub fn settings(config: &AgentConfig, legs: &[Leg]) -> Settings {
+pub fn settings(config: &AgentConfig, adjacencies: &Adjacencies) -> Settings {
     let listed = config.sub_domains.iter().flat_map(|sub| &sub.routed_from);
-    let remotes = legs.iter().filter_map(|leg| leg.remote_prefix);
+    let remotes = adjacencies
+        .iter()
+        .filter_map(|adjacency| adjacency.remote_prefix);
     let admitted: BTreeSet<_> = listed.copied().chain(remotes).collect();
     Settings {
         bfr_prefix: config.router.bfr_prefix,
@@ -18,14 +20,29 @@ pub fn settings(config: &AgentConfig, legs: &[Leg]) -> Settings {
     }
 }
 
-pub fn ports(config: &AgentConfig, legs: &[Leg], links: &Links) -> BTreeMap<u32, Port> {
-    let adjacent: BTreeSet<_> = legs.iter().filter_map(Leg::interface).collect();
-    let interfaces: BTreeMap<_, _> = (config.interfaces.iter())
+pub fn ports(
+    config: &AgentConfig,
+    adjacencies: &Adjacencies,
+    links: &Links,
+) -> BTreeMap<u32, Port> {
+    let adjacent: BTreeSet<_> = adjacencies
+        .iter()
+        .filter_map(|adjacency| adjacency.interface())
+        .collect();
+    let interfaces: BTreeMap<_, _> = config
+        .interfaces
+        .iter()
         .map(|interface| (interface.name.as_str(), interface))
         .collect();
+    let sends_routed = adjacencies
+        .iter()
+        .any(|adjacency| matches!(adjacency.kind, Kind::Routed(_)));
+    let admits_routed = config
+        .sub_domains
+        .iter()
+        .any(|sub| !sub.routed_from.is_empty());
     // Routed copies follow unicast routes, so they may come in on any link that leads to routers.
-    let expects_routed = legs.iter().any(|leg| matches!(leg.reach, Reach::Routed(_)))
-        || (config.sub_domains.iter()).any(|sub_domain| !sub_domain.routed_from.is_empty());
+    let expects_routed = sends_routed || admits_routed;
 
     let mut ports = BTreeMap::new();
     for link in links.values() {

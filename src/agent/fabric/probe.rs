@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use super::view::View;
+use super::system::System;
 use super::{arp, ndp};
 use crate::model::network::NextHop;
 
@@ -39,7 +39,9 @@ impl Prober {
         for hop in hops {
             self.hops.entry(hop).or_default();
         }
-        let next = (self.next_round).map_or(now, |next| next.min(now + self.interval));
+        let next = self
+            .next_round
+            .map_or(now, |next| next.min(now + self.interval));
         self.next_round = (!self.hops.is_empty()).then_some(next);
     }
 
@@ -60,7 +62,7 @@ impl Prober {
     pub fn handle_timeout(
         &mut self,
         now: Instant,
-        view: &View,
+        system: &System,
         mut send: impl FnMut(u32, Vec<u8>),
     ) -> bool {
         if self.next_round.is_none_or(|next| now < next) {
@@ -70,8 +72,11 @@ impl Prober {
         let mut changed = false;
         for (hop, liveness) in &mut self.hops {
             // Once a probe is lost everyone is asked, in case the neighbour has a new MAC address.
-            let to = (view.neighbor(*hop).mac).filter(|_| liveness.unanswered == 0);
-            let link = view.links.get(&hop.ifindex).filter(|link| link.up);
+            let to = system
+                .neighbor(*hop)
+                .mac
+                .filter(|_| liveness.unanswered == 0);
+            let link = system.links().get(&hop.ifindex).filter(|link| link.up);
             let probe = link.and_then(|link| match hop.address {
                 IpAddr::V4(target) => arp::request(link, to, target),
                 IpAddr::V6(target) => ndp::solicitation(link, to, target),
@@ -92,13 +97,13 @@ impl Prober {
     }
 
     /// Says whether the frame ends a silence.
-    pub fn handle_frame(&mut self, view: &View, ifindex: u32, frame: &[u8]) -> bool {
+    pub fn handle_frame(&mut self, system: &System, ifindex: u32, frame: &[u8]) -> bool {
         let Some((address, mac)) = arp::reply(frame).or_else(|| ndp::advertisement(frame)) else {
             return false;
         };
         let hop = NextHop { ifindex, address };
         // An answer from another MAC address than the one we forward to proves nothing.
-        let expected = view.neighbor(hop).mac.is_none_or(|known| known == mac);
+        let expected = system.neighbor(hop).mac.is_none_or(|known| known == mac);
         let liveness = self.hops.get_mut(&hop).filter(|_| expected);
         liveness.is_some_and(|liveness| std::mem::take(liveness).silent)
     }

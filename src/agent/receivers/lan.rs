@@ -1,277 +1,162 @@
-//! One configured interface, and the members on it.
+//! The members on one interface.
+//!
+//! They come from hosts' reports (`router`), from a bridge's table (`snooped`) and from the config
+//! (`statics`). In `bridge` mode the first stands in for the second while the table is not to be had.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Instant;
 
-use ipnet::IpNet;
-
-use super::refusals::{Refusals, WARNING_PAUSE};
-use super::saved::{Election, Key};
+use super::election::{Election, ElectionWatch};
+use super::interface::LanInterface;
+use super::output::{Membership, Output, Pending};
+use super::refusals::Refusals;
+use super::saved::Key;
 use super::snooped::Snooped;
 use super::upstream::Upstream;
-use super::{Membership, Output, Pending};
 use crate::bier::{Flow, is_link_local_group};
-use crate::config::agent::{ForwardWhen, Interface, ReceiverMode};
+use crate::config::agent::{Interface, ReceiverMode};
 use crate::membership::{
-    self, Family, Host, Ignored, Message, Packet, Policy, Role, Router, Sender, Settings, Version,
-    Want,
+    self, Family, Group, Host, Ignored, Message, Record, Router, Share, Version, Want,
 };
-use crate::model::Event;
-use crate::model::network::{Bridge, Link, MdbEvent};
-use crate::model::tables::MAX_ENTRIES;
-
-/// What is known of one family on the link.
-#[derive(Debug, Default)]
-pub struct FamilyState {
-    /// Hosts have reported groups of this family, so it needs a querier.
-    pub in_use: bool,
-    /// No query has been heard for too long.
-    pub silent: bool,
-    /// As last published.
-    pub election: Election,
-    querier: Option<IpAddr>,
-    delivers: bool,
-    /// The querier of another version that was last logged, while it is present.
-    mismatch: Option<(IpAddr, Version)>,
-    mismatch_logged_at: Option<Instant>,
-}
+use crate::model::network::MdbEvent;
+use crate::model::{Event, Json};
 
 #[derive(Debug)]
 pub struct Lan {
-    pub name: Arc<str>,
-    pub config: Interface,
-    pub sub_domain: u8,
-    pub link: Option<Link>,
-    pub router: Router,
-    pub snooped: Snooped,
-    pub statics: BTreeMap<IpAddr, Want>,
-    pub upstream: Upstream,
-    pub refusals: Refusals,
-    pub families: [FamilyState; 2],
+    interface: LanInterface,
+    statics: BTreeMap<IpAddr, Want>,
+
+    router: Router,
+    snooped: Snooped,
+    elections: [ElectionWatch; 2],
+    refusals: Refusals,
     /// While a bridge has stopped snooping: when to see again that its members do not age out.
     next_hold: Option<Instant>,
-    configured: bool,
-}
 
-/// The addresses in a prefix, in order.
-pub fn addresses(prefix: IpNet) -> impl Iterator<Item = IpAddr> {
-    match prefix {
-        IpNet::V4(net) => {
-            ipnet::IpAddrRange::from(ipnet::Ipv4AddrRange::new(net.network(), net.broadcast()))
-        }
-        IpNet::V6(net) => net.hosts().into(),
-    }
-}
-
-pub fn version(config: &Interface, family: Family) -> Version {
-    let numbers = [config.igmp_version, config.mld_version];
-    Version::numbered(family, numbers[family as usize])
-}
-
-fn policy(config: &Interface) -> Policy {
-    let allow = config.allow_groups.as_ref();
-    Policy {
-        allow: allow.map(|prefixes| prefixes.iter().map(|prefix| prefix.0).collect()),
-        ssm_map: Vec::from_iter(config.ssm_map.iter().map(|map| (map.group.0, map.source))),
-        max_groups: config.max_groups,
-        fast_leave: config.fast_leave,
-    }
-}
-
-fn static_wants(config: &Interface) -> BTreeMap<IpAddr, Want> {
-    let policy = Policy {
-        allow: None,
-        ..policy(config)
-    };
-    let joins = config.static_joins.iter();
-    let joins = joins.flat_map(|join| addresses(join.group.0).map(|group| (group, join.source)));
-    let mut wants = BTreeMap::new();
-    for (group, source) in joins.take(MAX_ENTRIES) {
-        let (want, _) = policy.screen(group, Want::of(source));
-        if !want.is_empty() && !is_link_local_group(group) {
-            let others = wants.remove(&group).unwrap_or_default();
-            wants.insert(group, want.union(&others));
-        }
-    }
-    wants
+    upstream: Upstream,
 }
 
 impl Lan {
-    /// Does nothing until it is configured.
+    /// It has no link, and does nothing, until it is configured.
     pub fn new(now: Instant, seed: u64, config: &Interface) -> Self {
-        let settings = Family::BOTH.map(|family| Settings {
-            address: None,
-            version: version(config, family),
-            interval: config.query_interval.0,
-        });
+        let interface = LanInterface::new(config, 0, None);
         Self {
-            name: config.name.as_str().into(),
-            config: config.clone(),
-            sub_domain: 0,
-            link: None,
-            router: Router::new(now, settings),
+            statics: interface.static_wants(),
+            router: Router::new(now, interface.querier_settings()),
             snooped: Snooped::default(),
-            statics: BTreeMap::new(),
-            upstream: Upstream::new(now, seed),
+            elections: Family::BOTH.map(ElectionWatch::new),
             refusals: Refusals::default(),
-            families: Default::default(),
             next_hold: None,
-            configured: false,
+            upstream: Upstream::new(now, seed),
+            interface,
         }
     }
 
-    pub fn is_new(&self) -> bool {
-        !self.configured
-    }
-
-    /// The ifindex, while frames can pass.
-    pub fn ifindex(&self) -> Option<u32> {
-        let link = self.link.as_ref();
-        let usable = link.filter(|link| link.up && link.mac.is_some());
-        usable.map(|link| link.index)
-    }
-
-    pub fn bridge(&self) -> Option<&Bridge> {
-        self.link.as_ref()?.bridge.as_ref()
-    }
-
-    /// Whether members come from the bridge's table, rather than from reports on the wire.
-    pub fn follows_bridge(&self) -> bool {
-        self.config.receivers == Some(ReceiverMode::Bridge)
-            && self.bridge().is_some_and(|bridge| bridge.snooping)
-    }
-
-    /// IGMP can do with 0.0.0.0, and an MLD report with `::`; an MLD query cannot.
-    pub fn sender(&self, family: Family) -> Option<Sender> {
-        let link = self.link.as_ref().filter(|link| link.up)?;
-        let mut addresses = link.addresses.iter().map(IpNet::addr);
-        let address = addresses.find(|address| match address {
-            IpAddr::V4(_) => family == Family::V4,
-            IpAddr::V6(address) => family == Family::V6 && address.is_unicast_link_local(),
-        });
-        let host = Host {
-            address: address.unwrap_or(family.unspecified()),
-            mac: link.mac?,
-        };
-        Some(Sender {
-            host,
-            mtu: link.mtu,
-            local_only: self.config.upstream_join && self.sources_are_on_link(family),
-        })
-    }
-
-    fn sources_are_on_link(&self, family: Family) -> bool {
-        let subnets = || self.link.iter().flat_map(|link| &link.addresses);
-        (self.config.sources.iter())
-            .filter(|prefix| Family::of(prefix.0.addr()) == family)
-            .all(|prefix| subnets().any(|subnet| subnet.contains(&prefix.0)))
-    }
-
-    /// Members outlast a loss of carrier, which hosts behind a switch do not notice.
-    pub fn configure(
-        &mut self,
-        now: Instant,
-        config: &Interface,
-        sub_domain: u8,
-        link: Option<&Link>,
-    ) {
-        let (followed, senders) = (self.follows_bridge(), self.senders());
-        let was_up = self.ifindex().is_some();
-        let index = link.map(|link| link.index);
-        let replaced = self
-            .link
-            .as_ref()
-            .is_some_and(|old| Some(old.index) != index);
-        if self.is_new() || self.config != *config {
-            self.statics = static_wants(config);
+    /// Members outlast a loss of carrier, which hosts behind a switch do not notice. `flows` are
+    /// those that enter the domain at this router.
+    pub fn configure(&mut self, now: Instant, interface: LanInterface, flows: &BTreeSet<Flow>) {
+        let old = std::mem::replace(&mut self.interface, interface);
+        let new = &self.interface;
+        let index = |interface: &LanInterface| interface.link().map(|link| link.index);
+        let is_replaced = index(&old).is_some() && index(&old) != index(new);
+        if old.config() != new.config() {
+            self.statics = new.static_wants();
         }
-        (self.config, self.sub_domain) = (config.clone(), sub_domain);
-        (self.link, self.configured) = (link.cloned(), true);
 
-        if replaced || config.receivers.is_none() {
-            self.router.table.clear();
-        } else if followed && !self.follows_bridge() {
+        if is_replaced || new.config().receivers.is_none() {
+            self.router.forget_members();
+        } else if old.follows_bridge() && !new.follows_bridge() {
             for (&group, want) in self.snooped.wants() {
                 self.router.presume(now, group, want.clone());
             }
         }
-        if replaced || config.receivers != Some(ReceiverMode::Bridge) {
-            self.snooped.forget();
+        if is_replaced || old.ifindex().is_some() != new.ifindex().is_some() {
+            self.router.restart(now, new.querier_settings());
         }
-        let settings = Family::BOTH.map(|family| Settings {
-            address: (self.sender(family).map(|sender| sender.host.address))
-                .filter(|address| address.is_ipv4() || !address.is_unspecified())
-                .filter(|_| config.receivers == Some(ReceiverMode::Querier)),
-            version: version(config, family),
-            interval: config.query_interval.0,
-        });
-        if replaced || was_up != self.ifindex().is_some() {
-            self.router.restart(now, settings);
-        }
-        self.router.configure(now, settings, policy(config));
+        self.router
+            .configure(now, new.querier_settings(), new.policy());
 
-        let vlan = self.bridge().and_then(|bridge| bridge.vlan).unwrap_or(0);
-        let vlan = self.follows_bridge().then_some(vlan);
-        self.snooped.configure(vlan, policy(config));
-        let stopped = config.receivers == Some(ReceiverMode::Bridge)
-            && self.bridge().is_some_and(|bridge| !bridge.snooping);
-        if stopped && self.next_hold.is_none() {
-            Event::SnoopingStopped {
-                interface: self.name.to_string(),
-            }
-            .emit();
+        if is_replaced || !new.has_mode(ReceiverMode::Bridge) {
+            self.snooped.forget();
+        } else if !old.follows_bridge() && new.follows_bridge() && self.snooped.is_known() {
+            self.snooped.inherit(self.router.table().wants());
         }
-        self.next_hold = stopped.then_some(now);
-        if replaced || senders != self.senders() {
+        self.snooped.configure(new.followed_vlan(), new.policy());
+        if new.has_stopped_snooping() && self.next_hold.is_none() {
+            let interface = new.name().to_string();
+            Event::SnoopingStopped { interface }.emit();
+        }
+        self.next_hold = new.has_stopped_snooping().then_some(now);
+
+        self.upstream.configure(now, new, flows);
+        let has_new_sender = Family::BOTH
+            .into_iter()
+            .any(|family| old.sender(family) != new.sender(family));
+        if is_replaced || has_new_sender {
             self.upstream.announce_all(now);
         }
     }
 
-    fn senders(&self) -> [Option<Sender>; 2] {
-        Family::BOTH.map(|family| self.sender(family))
-    }
-
     pub fn remove(mut self, pending: &mut Pending) {
         self.touch_all(pending);
-        self.router.table.clear();
+        self.router.forget_members();
         self.snooped.forget();
         self.flush_groups(pending);
-        let keys = Family::BOTH.map(|family| Key::Election(self.name.clone(), family));
+        let keys = Family::BOTH.map(|family| Key::Election(self.interface.name().clone(), family));
         pending.records.extend(keys);
     }
 
+    /// Limits what hosts and the bridge's table may add from now on.
+    pub fn set_share(&mut self, share: Share) {
+        self.router.set_share(share);
+        self.snooped.set_share(share);
+    }
+
+    /// How much of the router's pool it holds. Static joins are the operator's, and take none.
+    pub fn entries(&self) -> usize {
+        // Both have members only while one is taking over from the other, and then the same ones.
+        self.router.table().entries().max(self.snooped.entries())
+    }
+
+    pub fn admit_waiting(&mut self) {
+        self.snooped.admit_waiting();
+    }
+
+    pub fn set_upstream(&mut self, now: Instant, flow: Flow, wanted: bool) {
+        self.upstream.set(now, flow, wanted);
+    }
+
     pub fn handle_frame(&mut self, now: Instant, frame: &[u8]) {
-        let Packet {
-            from,
-            message,
-            local_only,
-        } = match membership::decode(frame) {
+        let packet = match membership::decode(frame) {
             Ok(Some(packet)) => packet,
             Ok(None) => return,
             Err(cause) => return self.refusals.count(cause),
         };
-        let hears = self.config.receivers.is_some();
-        let (version, mut records) = match message {
+        let from = packet.from;
+        let has_receivers = self.interface.config().receivers.is_some();
+        let is_own = self.interface.link().and_then(|link| link.mac) == Some(from.mac);
+        match packet.message {
             Message::Query(query) => {
-                if hears {
+                if has_receivers {
                     self.router.handle_query(now, from.address, &query);
                 }
-                return self
-                    .upstream
+                self.upstream
                     .handle_query(now, Family::of(from.address), &query);
             }
-            Message::Report(version, records) => (version, records),
-        };
-        let own = self.link.as_ref().and_then(|link| link.mac) == Some(from.mac);
-        records.retain(|record| !is_link_local_group(record.group));
-        // Such a join needs nothing of us. Taken for a host's, it would hold the flow that holds it.
-        records.retain(|record| !(local_only && record.kind.is_exclude()));
-        if !hears || own {
-            return;
+            Message::Report(version, mut records) if has_receivers && !is_own => {
+                records.retain(|record| !is_link_local_group(record.group));
+                // Another ingress's any-source join needs nothing of us. Taken for a host's, it
+                // would hold the flow that holds it.
+                records.retain(|record| !(packet.local_only && record.kind.is_exclude()));
+                self.handle_report(now, from, version, &records);
+            }
+            Message::Report(..) => {}
         }
-        if self.follows_bridge() {
+    }
+
+    fn handle_report(&mut self, now: Instant, from: Host, version: Version, records: &[Record]) {
+        if self.interface.follows_bridge() {
             let timing = self.router.querier(Family::of(from.address)).timing();
             let until = now + timing.membership_interval();
             for record in records.iter().filter(|record| record.joins()) {
@@ -280,78 +165,71 @@ impl Lan {
             }
             return;
         }
-        let on_link = self.is_on_link(from.address);
-        for record in &records {
-            let outcome = match on_link {
-                true => self.router.handle_record(now, from, version, record),
-                false => Err(Ignored::OffLink),
+        let is_on_link = self.interface.is_on_link(from.address);
+        for record in records {
+            let outcome = if is_on_link {
+                self.router.handle_record(now, from, version, record)
+            } else {
+                Err(Ignored::OffLink)
             };
             if let Err(cause) = outcome {
-                self.refusals
-                    .note(now, &self.name, cause, record.group, Some(from.address));
+                self.refusals.note(
+                    now,
+                    self.interface.name(),
+                    cause,
+                    record.group,
+                    Some(from.address),
+                );
             }
         }
     }
 
-    /// RFC 3376 section 9.2. A link with no IPv4 address gives nothing to judge by.
-    pub fn is_on_link(&self, host: IpAddr) -> bool {
-        let subnets = self.link.iter().flat_map(|link| &link.addresses);
-        let mut subnets = subnets
-            .filter(|subnet| subnet.addr().is_ipv4() && subnet.prefix_len() < 32)
-            .peekable();
-        host.is_ipv6()
-            || host.is_unspecified()
-            || subnets.peek().is_none()
-            || subnets.any(|subnet| subnet.contains(&host))
-    }
-
     pub fn handle_mdb(&mut self, event: MdbEvent) {
-        if self.config.receivers != Some(ReceiverMode::Bridge) {
+        if !self.interface.has_mode(ReceiverMode::Bridge) {
             return;
         }
-        let first = !self.snooped.is_known();
-        self.snooped.handle(event);
+        let is_first_table = matches!(event, MdbEvent::Table { .. }) && !self.snooped.is_known();
         // The bridge went on snooping while we were away, so it knows better than our records.
-        if first && self.snooped.is_known() && self.follows_bridge() {
-            self.router.table.clear();
+        if is_first_table && self.interface.follows_bridge() {
+            self.snooped.inherit(self.router.table().wants());
+            self.router.forget_members();
         }
+        self.snooped.handle(event);
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
         if self.next_hold.is_some_and(|due| due <= now) {
-            let mut pause = self.config.query_interval.0;
-            for family in Family::BOTH {
-                let querier = self.router.querier(family);
-                pause = pause.min(querier.timing().interval);
-                if querier.address().is_none() || querier.overdue_at() <= Some(now) {
-                    self.router.prolong(now, family);
-                }
-            }
-            self.next_hold = Some(now + pause / 4);
+            self.hold_members(now);
         }
         self.router.handle_timeout(now);
         self.upstream.handle_timeout(now);
     }
 
-    /// When a query will be overdue, if someone else has to send it.
-    fn overdue_at(&self, family: Family) -> Option<Instant> {
-        let bridge_queries = self.bridge().is_some_and(|b| b.snooping && b.querier);
-        let mode = self.config.receivers?;
-        let waits = mode != ReceiverMode::Querier && !bridge_queries && self.ifindex().is_some();
-        self.router.querier(family).overdue_at().filter(|_| waits)
+    /// A bridge that has stopped snooping has stopped querying too, so its members have no cause to
+    /// report. They are kept for as long as nobody else queries.
+    fn hold_members(&mut self, now: Instant) {
+        let mut shortest_interval = self.interface.config().query_interval.0;
+        for family in Family::BOTH {
+            let querier = self.router.querier(family);
+            shortest_interval = shortest_interval.min(querier.timing().interval);
+            if querier.address().is_none() || querier.overdue_at() <= Some(now) {
+                self.router.prolong(now, family);
+            }
+        }
+        self.next_hold = Some(now + shortest_interval / 4);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let heard = Family::BOTH.into_iter();
-        let heard = heard.filter(|&family| !self.families[family as usize].silent);
-        let timers = [
+        let silences = Family::BOTH.map(|family| {
+            self.election(family)
+                .deadline(&self.interface, self.router.querier(family))
+        });
+        let others = [
             self.router.deadline(),
             self.upstream.deadline(),
             self.next_hold,
         ];
-        (timers.into_iter().flatten())
-            .chain(heard.filter_map(|family| self.overdue_at(family)))
-            .min()
+        silences.into_iter().chain(others).flatten().min()
     }
 
     /// Hands over all that the last event brought about.
@@ -363,120 +241,157 @@ impl Lan {
         while let Some((family, report)) = self.upstream.poll_report() {
             self.send(family, report, pending);
         }
-        for (group, cause) in self.snooped.refused.drain(..) {
-            self.refusals.note(now, &self.name, cause, group, None);
+        for (group, cause) in self.snooped.take_refused() {
+            self.refusals
+                .note(now, self.interface.name(), cause, group, None);
         }
         self.flush_groups(pending);
         for family in Family::BOTH {
             self.flush_election(now, family, pending);
-            self.log_mismatch(now, family);
         }
     }
 
     fn send(&self, family: Family, message: Message, pending: &mut Pending) {
-        if let (Some(ifindex), Some(sender)) = (self.ifindex(), self.sender(family)) {
-            let frames = sender.frames(message).into_iter();
-            pending
-                .outputs
-                .extend(frames.map(|frame| Output::Frame(ifindex, frame)));
+        if let Some((ifindex, sender)) = self.interface.ifindex().zip(self.interface.sender(family))
+        {
+            for frame in sender.frames(message) {
+                pending.outputs.push_back(Output::Frame(ifindex, frame));
+            }
         }
     }
 
     fn flush_groups(&mut self, pending: &mut Pending) {
-        let heard = std::mem::take(&mut self.router.table.changed);
-        let snooped = std::mem::take(&mut self.snooped.changed);
+        let (name, label) = (self.interface.name(), self.interface.config().label());
+        let (heard, snooped) = (self.router.take_changed(), self.snooped.take_changed());
         for group in heard.into_iter().chain(snooped) {
-            self.families[Family::of(group) as usize].in_use = true;
-            pending.groups.insert((self.config.label(), group));
-            pending.records.insert(Key::Group(self.name.clone(), group));
+            self.elections[Family::of(group) as usize].note_use();
+            pending.groups.insert((label, group));
+            pending.records.insert(Key::Group(name.clone(), group));
         }
     }
 
     fn flush_election(&mut self, now: Instant, family: Family, pending: &mut Pending) {
-        let (interface, protocol) = (&*self.name, family.protocol());
-        let querier = self.router.querier(family);
-        let (election, address) = (Election::of(querier), querier.address());
-        let silent = self.overdue_at(family).is_some_and(|due| due <= now);
-        let delivers = self.delivers(family);
-        let state = &mut self.families[family as usize];
-        if std::mem::replace(&mut state.querier, address) != address
-            && let Some(querier) = address
-        {
-            Event::NewQuerier {
-                interface: interface.into(),
-                protocol: protocol.into(),
-                querier,
-            }
-            .emit();
+        let (name, querier) = (self.interface.name(), self.router.querier(family));
+        let changes = self.elections[family as usize].update(now, &self.interface, querier);
+        if changes.record {
+            pending.records.insert(Key::Election(name.clone(), family));
         }
-        if std::mem::replace(&mut state.election, election) != election {
-            pending
-                .records
-                .insert(Key::Election(self.name.clone(), family));
-        }
-        let fell_silent = !std::mem::replace(&mut state.silent, silent) && silent;
-        if std::mem::replace(&mut state.delivers, delivers) != delivers {
+        if changes.delivery {
             self.touch_all(pending);
         }
-        if fell_silent && self.lacks_querier(family) {
+        if changes.fell_silent && self.lacks_querier(family) {
             Event::NoQuerier {
-                interface: interface.into(),
-                protocol: protocol.into(),
+                interface: name.to_string(),
+                protocol: family.protocol().into(),
             }
             .emit();
         }
     }
 
-    /// RFC 3376 section 7.3.1, RFC 4604 section 3.6. A newer querier matters only if we query too.
-    fn log_mismatch(&mut self, now: Instant, family: Family) {
-        let ours = version(&self.config, family);
-        let queries = self.config.receivers == Some(ReceiverMode::Querier);
-        let mismatch = self.router.querier(family).mismatch(now);
-        let state = &mut self.families[family as usize];
-        let Some((querier, heard)) = mismatch.filter(|&(_, heard)| queries || heard < ours) else {
-            state.mismatch = None;
-            return;
-        };
-        let rested = (state.mismatch_logged_at).is_none_or(|at| at + WARNING_PAUSE <= now);
-        if state.mismatch != mismatch && rested {
-            (state.mismatch, state.mismatch_logged_at) = (mismatch, Some(now));
-            let (heard, ours) = (heard.name(family), ours.name(family));
-            Event::QuerierVersionMismatch {
-                interface: self.name.to_string(),
-                querier,
-                heard,
-                ours,
-            }
-            .emit();
-        }
-    }
-
-    /// A family that no host uses needs no querier, unless the other has none either.
-    pub fn lacks_querier(&self, family: Family) -> bool {
-        let state = &self.families[family as usize];
-        state.silent && (state.in_use || self.families.iter().all(|state| state.silent))
-    }
-
+    /// Marks every group as changed.
     pub fn touch_all(&self, pending: &mut Pending) {
-        let label = self.config.label();
+        let label = self.interface.config().label();
         pending
             .groups
             .extend(self.groups().map(|group| (label, group)));
     }
 
+    /// What the state file should have under the key.
+    pub fn record(&self, key: &Key) -> Option<Json> {
+        match *key {
+            Key::Election(_, family) => Json::of(&self.election(family).record()?),
+            Key::Group(_, group) => {
+                let want = self.learnt(group);
+                Json::of(&want).filter(|_| !want.is_empty())
+            }
+        }
+    }
+
+    pub fn restore(&mut self, now: Instant, key: &Key, value: &Json) -> serde_json::Result<()> {
+        match *key {
+            Key::Election(_, family) => {
+                let election: Election = value.parse()?;
+                self.router
+                    .resume(now, family, election.was_won(), election.member_lifetime());
+            }
+            Key::Group(_, group) => {
+                let Want { named, all_but } = value.parse()?;
+                self.presume(now, group, Want::new(named, all_but));
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes a member of an earlier run on trust, unless the bridge's table has already been read.
+    pub fn presume(&mut self, now: Instant, group: IpAddr, want: Want) {
+        let bridge_knows = self.interface.follows_bridge() && self.snooped.is_known();
+        if self.interface.config().receivers.is_some() && !bridge_knows {
+            self.router.presume(now, group, want);
+        }
+    }
+
+    pub fn clear_counters(&mut self) {
+        self.refusals.clear_counts();
+    }
+
+    pub fn interface(&self) -> &LanInterface {
+        &self.interface
+    }
+
+    pub fn statics(&self) -> &BTreeMap<IpAddr, Want> {
+        &self.statics
+    }
+
+    pub fn router(&self) -> &Router {
+        &self.router
+    }
+
+    pub fn snooped(&self) -> &Snooped {
+        &self.snooped
+    }
+
+    pub fn election(&self, family: Family) -> &ElectionWatch {
+        &self.elections[family as usize]
+    }
+
+    pub fn refusals(&self) -> &Refusals {
+        &self.refusals
+    }
+
+    pub fn upstream(&self) -> &Upstream {
+        &self.upstream
+    }
+
+    /// Whether it is meant to have members at all.
+    pub fn takes_members(&self) -> bool {
+        self.interface.config().receivers.is_some() || !self.statics.is_empty()
+    }
+
+    /// A family that no host uses needs no querier, unless the other has none either.
+    pub fn lacks_querier(&self, family: Family) -> bool {
+        let election = self.election(family);
+        election.is_silent()
+            && (election.is_in_use() || self.elections.iter().all(ElectionWatch::is_silent))
+    }
+
     /// Some come twice.
     pub fn groups(&self) -> impl Iterator<Item = IpAddr> {
-        let heard = self.router.table.groups().keys();
-        let all = heard.chain(self.snooped.wants().keys());
-        all.chain(self.statics.keys()).copied()
+        let heard = self.router.table().groups().keys();
+        let learnt = heard.chain(self.snooped.wants().keys());
+        learnt.chain(self.statics.keys()).copied()
     }
 
-    pub fn learnt(&self, group: IpAddr) -> Want {
+    /// The state that hosts' reports have made for the group.
+    pub fn heard(&self, group: IpAddr) -> Option<&Group> {
+        self.router.table().groups().get(&group)
+    }
+
+    fn learnt(&self, group: IpAddr) -> Want {
         let snooped = self.snooped.wants().get(&group).into_iter();
-        snooped.fold(self.router.table.want(group), Want::union)
+        snooped.fold(self.router.table().want(group), Want::union)
     }
 
-    /// Whether or not it can be had.
+    /// What the members want, whether or not it can be had.
     pub fn asked(&self, group: IpAddr) -> Want {
         let statics = self.statics.get(&group).into_iter();
         statics.fold(self.learnt(group), Want::union)
@@ -484,42 +399,25 @@ impl Lan {
 
     /// What to report and deliver.
     pub fn want(&self, group: IpAddr) -> Want {
-        let mut want = self
-            .ifindex()
-            .map(|_| self.asked(group))
-            .unwrap_or_default();
-        want.named.retain(|&source| !self.is_local(source));
+        if self.interface.ifindex().is_none() {
+            return Want::default();
+        }
+        let mut want = self.asked(group);
+        want.named
+            .retain(|&source| !self.interface.is_local(source));
         want
     }
 
-    /// Such a source reaches the link's hosts by itself, and to deliver it there would loop.
-    pub fn is_local(&self, source: IpAddr) -> bool {
-        let subnets = self.link.iter().flat_map(|link| &link.addresses);
-        let sources = self.config.sources.iter().map(|prefix| &prefix.0);
-        subnets.chain(sources).any(|net| net.contains(&source))
-    }
-
-    pub fn delivers(&self, family: Family) -> bool {
-        self.config.forward == ForwardWhen::Always
-            || self.router.querier(family).role() == Role::Elected
-    }
-
-    pub fn membership(&self, group: IpAddr, source: Option<IpAddr>) -> Membership {
-        Membership {
-            sub_domain: self.sub_domain,
-            flow: Flow::new(self.config.rd(), source.map(IpNet::from), group.into()),
-        }
-    }
-
+    /// Hosts or bridge ports where they are known, and at least one if the LAN has this join.
     pub fn members(&self, membership: &Membership) -> usize {
         let (group, source) = (membership.flow.group.addr(), membership.source());
-        if self.membership(group, source) != *membership
-            || !self.want(group).joins().any(|joined| joined == source)
-        {
+        let is_ours = self.interface.membership(group, source) == *membership;
+        if !is_ours || !self.want(group).joins().any(|joined| joined == source) {
             return 0;
         }
-        let heard = self.router.table.groups().get(&group);
-        let hosts = heard.map_or(0, |state| state.hosts.count(source));
+        let hosts = self
+            .heard(group)
+            .map_or(0, |state| state.hosts().count(source));
         hosts.max(self.snooped.ports(group, source)).max(1)
     }
 }

@@ -5,8 +5,9 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use super::lan::Lan;
-use super::{Membership, Output};
+use super::output::{Membership, Output};
 use crate::membership::{Family, Want};
+use crate::model::Deadlines;
 use crate::model::Event;
 use crate::model::tables::DeliveryKey;
 
@@ -22,32 +23,21 @@ struct Published {
 }
 
 #[derive(Debug, Default)]
-struct Joined {
-    /// More than one only while a VPN changes its label.
-    holders: u8,
-    leave_at: Option<Instant>,
-}
-
-#[derive(Debug, Default)]
 pub struct Merge {
     published: HashMap<(u32, IpAddr), Published>,
-    joined: HashMap<Membership, Joined>,
-    leaving: BTreeSet<(Instant, Membership)>,
+    /// The joins that the PCEs have, with how many groups in `published` hold each. That is more than
+    /// one only while a VPN changes its label, and none during a `leave-delay`.
+    joined: HashMap<Membership, u8>,
+    leaving: Deadlines<Membership>,
 }
 
 fn get<'a, K: Ord, V>(sorted: &'a [(K, V)], key: &K) -> Option<&'a V> {
     let index = sorted.binary_search_by(|(other, _)| other.cmp(key)).ok()?;
-    Some(&sorted[index].1)
+    sorted.get(index).map(|(_, value)| value)
 }
 
 fn deliveries(wants: &[(u32, Want)]) -> Vec<(Option<IpAddr>, Vec<u32>)> {
-    let mut keys = BTreeSet::new();
-    for (_, want) in wants {
-        keys.extend(
-            want.joins()
-                .chain(want.excluded().iter().copied().map(Some)),
-        );
-    }
+    let keys = BTreeSet::from_iter(wants.iter().flat_map(|(_, want)| want.entries()));
     let ports = |source: Option<IpAddr>| {
         let takers = wants.iter().filter(|(_, want)| match source {
             Some(source) => want.admits(source),
@@ -69,13 +59,15 @@ impl Merge {
     ) {
         let (mut joins, mut wants) = (BTreeMap::new(), Vec::new());
         for lan in lans {
-            let want = lan.want(group);
+            let (interface, want) = (lan.interface(), lan.want(group));
             for source in want.joins() {
-                let delay = joins.entry(lan.membership(group, source)).or_default();
-                *delay = lan.config.leave_delay.0.max(*delay);
+                let delay = joins
+                    .entry(interface.membership(group, source))
+                    .or_default();
+                *delay = interface.config().leave_delay.0.max(*delay);
             }
-            if !want.is_empty() && lan.delivers(Family::of(group)) {
-                wants.extend(lan.ifindex().map(|ifindex| (ifindex, want)));
+            if !want.is_empty() && lan.election(Family::of(group)).delivers() {
+                wants.extend(interface.ifindex().map(|ifindex| (ifindex, want)));
             }
         }
         let old = self.published.remove(&(label, group)).unwrap_or_default();
@@ -117,35 +109,36 @@ impl Merge {
     }
 
     fn hold(&mut self, membership: Membership, out: &mut VecDeque<Output>) {
-        let joined = self.joined.entry(membership).or_insert_with(|| {
+        let holders = self.joined.entry(membership).or_insert_with(|| {
             Event::Joined {
                 flow: membership.flow,
             }
             .emit();
             out.push_back(Output::Join(membership));
-            Joined::default()
+            0
         });
-        joined.holders += 1;
-        if let Some(due) = joined.leave_at.take() {
-            self.leaving.remove(&(due, membership));
-        }
+        *holders += 1;
+        self.leaving.cancel(&membership);
     }
 
     fn release(&mut self, membership: Membership, due: Instant) {
-        if let Some(joined) = self.joined.get_mut(&membership) {
-            joined.holders -= 1;
-            if joined.holders == 0 {
-                joined.leave_at = Some(due);
-                self.leaving.insert((due, membership));
+        if let Some(holders) = self.joined.get_mut(&membership) {
+            *holders -= 1;
+            if *holders == 0 {
+                self.leaving.set(membership, due);
             }
         }
     }
 
-    pub fn poll_leave(&mut self, now: Instant) -> Option<Membership> {
-        if self.deadline()? > now && self.leaving.len() <= MAX_LINGERING {
-            return None;
-        }
-        let (_, membership) = self.leaving.pop_first()?;
+    /// A join that lingers still has a tree, so no more linger than the LANs' pool has `free`.
+    pub fn poll_leave(&mut self, now: Instant, free: usize) -> Option<Membership> {
+        let are_too_many = self.leaving.len() > MAX_LINGERING.min(free);
+        let horizon = if are_too_many {
+            self.leaving.next()?
+        } else {
+            now
+        };
+        let membership = self.leaving.pop_due(horizon)?;
         self.joined.remove(&membership);
         Event::Left {
             flow: membership.flow,
@@ -155,7 +148,7 @@ impl Merge {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.leaving.first().map(|&(due, _)| due)
+        self.leaving.next()
     }
 
     pub fn is_joined(&self, membership: &Membership) -> bool {

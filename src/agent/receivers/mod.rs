@@ -1,76 +1,52 @@
 //! Who wants what, on every interface: the joins to report and the deliveries to make.
 //!
 //! Each [`Lan`] knows its own members, from hosts' reports, a bridge's table or static joins.
+//! `Merge` turns what all of them want of a group into deliveries, and into the joins that they share.
 //! An event only marks groups as changed. What follows from them is worked out in [`Receivers::poll`],
 //! so a join that is undone within one batch of events is never seen outside.
 
-mod explain;
+mod election;
+mod interface;
 mod lan;
 mod merge;
+mod output;
 mod overheard;
-mod problems;
 mod refusals;
 mod saved;
-mod show;
 mod snooped;
 #[cfg(test)]
 mod tests;
 mod upstream;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
-use std::net::IpAddr;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Instant;
 
-use self::lan::Lan;
+use tracing::warn;
+
+pub use self::interface::LanInterface;
+pub use self::lan::Lan;
 use self::merge::Merge;
+use self::output::Pending;
+pub use self::output::{Membership, Output};
+pub use self::refusals::describe_refusal;
 use self::saved::Key;
+pub use self::saved::is_record;
+pub use self::upstream::WIDEST_PREFIX_BITS;
 use crate::bier::Flow;
 use crate::config::agent::AgentConfig;
+use crate::membership::{Ignored, Share};
 use crate::model::Json;
 use crate::model::network::{Links, MdbEvent};
 use crate::model::tables::DeliveryKey;
 
-/// One report to the PCE, which all interfaces share.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Membership {
-    pub sub_domain: u8,
-    pub flow: Flow,
-}
-
-impl Membership {
-    fn source(&self) -> Option<IpAddr> {
-        (!self.flow.is_any_source()).then(|| self.flow.source.addr())
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Output {
-    /// A whole Ethernet frame for this ifindex.
-    Frame(u32, Vec<u8>),
-    Delivery(DeliveryKey, Option<Vec<u32>>),
-    Join(Membership),
-    Leave(Membership),
-    /// A record for the state file; `None` deletes it.
-    Save(String, Option<Json>),
-}
-
-/// What the interfaces leave for `poll` to do.
-#[derive(Debug, Default)]
-struct Pending {
-    outputs: VecDeque<Output>,
-    /// By VPN label.
-    groups: BTreeSet<(u32, IpAddr)>,
-    records: BTreeSet<Key>,
-}
-
 #[derive(Debug)]
 pub struct Receivers {
     seed: u64,
-    /// The time of the latest event.
-    now: Option<Instant>,
     lans: BTreeMap<Arc<str>, Lan>,
     names: HashMap<u32, Arc<str>>,
+    /// How much of [`Share::POOL`] the LANs hold together.
+    entries: usize,
     /// The flows that this router forwards as an ingress.
     upstream: BTreeSet<Flow>,
     merge: Merge,
@@ -81,53 +57,95 @@ impl Receivers {
     pub fn new(seed: u64) -> Self {
         Self {
             seed,
-            now: None,
             lans: BTreeMap::new(),
             names: HashMap::new(),
+            entries: 0,
             upstream: BTreeSet::new(),
             merge: Merge::default(),
             pending: Pending::default(),
         }
     }
 
+    pub fn lans(&self) -> &BTreeMap<Arc<str>, Lan> {
+        &self.lans
+    }
+
     /// For the start, a reload, and any change of a link. The first queries follow from
     /// `handle_timeout`, so that `restore` can come before them.
-    pub fn configure(&mut self, now: Instant, config: &Arc<AgentConfig>, links: &Links) {
-        self.now = Some(now);
+    pub fn configure(&mut self, now: Instant, config: &AgentConfig, links: &Links) {
         let links: HashMap<_, _> = links.values().map(|link| (&*link.name, link)).collect();
         let mut old = std::mem::take(&mut self.lans);
         self.names.clear();
-        for interface in &config.interfaces {
-            let link = links.get(&*interface.name).copied();
-            let sub_domain = config.sub_domain(interface.sub_domain).map_or(0, |s| s.id);
-            let mut lan = old.remove(&*interface.name).unwrap_or_else(|| {
+        for configured in &config.interfaces {
+            let link = links.get(&*configured.name).copied();
+            let sub_domain = config
+                .sub_domain(configured.sub_domain)
+                .map_or(0, |sub| sub.id);
+            let name = Arc::<str>::from(&*configured.name);
+            let known = old.remove(&name);
+            let is_current = known
+                .as_ref()
+                .is_some_and(|lan| lan.interface().is(configured, sub_domain, link));
+            let mut lan = known.unwrap_or_else(|| {
                 self.seed = self.seed.wrapping_add(1);
-                Lan::new(now, self.seed, interface)
+                Lan::new(now, self.seed, configured)
             });
-            if (&lan.config, lan.sub_domain, lan.link.as_ref()) != (interface, sub_domain, link)
-                || lan.is_new()
-            {
-                lan.upstream.configure(now, interface, &self.upstream);
+            if !is_current {
+                let interface = LanInterface::new(configured, sub_domain, link);
                 lan.touch_all(&mut self.pending);
-                lan.configure(now, interface, sub_domain, link);
+                edit(&mut lan, now, &mut self.entries, &mut self.pending, |lan| {
+                    lan.configure(now, interface, &self.upstream)
+                });
                 lan.touch_all(&mut self.pending);
-                lan.flush(now, &mut self.pending);
             }
             self.names
-                .extend(link.map(|link| (link.index, lan.name.clone())));
-            self.lans.insert(lan.name.clone(), lan);
+                .extend(link.map(|link| (link.index, name.clone())));
+            self.lans.insert(name, lan);
         }
         for lan in old.into_values() {
+            self.entries -= lan.entries();
             lan.remove(&mut self.pending);
+        }
+        self.admit_waiting(now);
+    }
+
+    /// Takes back one record of an earlier run, after the first `configure`.
+    pub fn restore(&mut self, now: Instant, text: &str, value: Json) {
+        let Some(key) = Key::parse(text) else {
+            return self
+                .pending
+                .outputs
+                .push_back(Output::Save(text.into(), None));
+        };
+        let mut record = None;
+        if let Some(lan) = self.lans.get_mut(key.interface()) {
+            edit(lan, now, &mut self.entries, &mut self.pending, |lan| {
+                if let Err(error) = lan.restore(now, &key, &value) {
+                    warn!(record = text, %error, "dropping a saved record that cannot be read");
+                }
+            });
+            record = lan.record(&key);
+        }
+        if record == Some(value) {
+            self.pending.records.remove(&key);
+        } else {
+            self.pending.records.insert(key);
         }
     }
 
-    fn on_link(&mut self, now: Instant, ifindex: u32, handle: impl FnOnce(&mut Lan)) {
-        self.now = Some(now);
-        let name = self.names.get(&ifindex);
-        if let Some(lan) = name.and_then(|name| self.lans.get_mut(name)) {
-            handle(lan);
-            lan.flush(now, &mut self.pending);
+    /// Takes what a forwarder still delivers for the membership of an earlier run.
+    pub fn presume_from(&mut self, now: Instant, mut deliveries: Vec<(DeliveryKey, Vec<u32>)>) {
+        deliveries.sort_unstable();
+        for lan in self.lans.values_mut() {
+            let Some(ifindex) = lan.interface().ifindex() else {
+                continue;
+            };
+            let label = lan.interface().config().label();
+            edit(lan, now, &mut self.entries, &mut self.pending, |lan| {
+                for (group, want) in saved::wants_behind(&deliveries, label, ifindex) {
+                    lan.presume(now, group, want);
+                }
+            });
         }
     }
 
@@ -143,26 +161,56 @@ impl Receivers {
         self.on_link(now, bridge, |lan| lan.handle_mdb(event));
     }
 
+    fn on_link(&mut self, now: Instant, ifindex: u32, handle: impl FnOnce(&mut Lan)) {
+        let (name, before) = (self.names.get(&ifindex), self.entries);
+        if let Some(lan) = name.and_then(|name| self.lans.get_mut(name)) {
+            edit(lan, now, &mut self.entries, &mut self.pending, handle);
+        }
+        if self.entries < before {
+            self.admit_waiting(now);
+        }
+    }
+
+    /// A host repeats a report that was refused, but a bridge tells of an entry only once.
+    fn admit_waiting(&mut self, now: Instant) {
+        for lan in self.lans.values_mut() {
+            if lan.snooped().is_limited_by(Ignored::ShareLimit) {
+                edit(
+                    lan,
+                    now,
+                    &mut self.entries,
+                    &mut self.pending,
+                    Lan::admit_waiting,
+                );
+            }
+        }
+    }
+
     /// Says whether this router forwards a flow as its ingress.
     pub fn set_upstream(&mut self, now: Instant, flow: Flow, wanted: bool) {
-        let changed = match wanted {
-            true => self.upstream.insert(flow),
-            false => self.upstream.remove(&flow),
+        let has_changed = if wanted {
+            self.upstream.insert(flow)
+        } else {
+            self.upstream.remove(&flow)
         };
-        if changed {
+        if has_changed {
             for lan in self.lans.values_mut() {
-                lan.upstream.set(now, flow, wanted);
+                lan.set_upstream(now, flow, wanted);
             }
         }
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.now = Some(now);
+        let before = self.entries;
         for lan in self.lans.values_mut() {
             if lan.deadline().is_some_and(|due| due <= now) {
-                lan.handle_timeout(now);
-                lan.flush(now, &mut self.pending);
+                edit(lan, now, &mut self.entries, &mut self.pending, |lan| {
+                    lan.handle_timeout(now)
+                });
             }
+        }
+        if self.entries < before {
+            self.admit_waiting(now);
         }
     }
 
@@ -172,25 +220,59 @@ impl Receivers {
     }
 
     /// Called until it returns `None`, after every batch of events. Joins come before leaves.
-    pub fn poll(&mut self) -> Option<Output> {
-        let now = self.now?;
+    pub fn poll(&mut self, now: Instant) -> Option<Output> {
         while self.pending.outputs.is_empty()
             && let Some((label, group)) = self.pending.groups.pop_first()
         {
-            let lans = self.lans.values().filter(|lan| lan.config.label() == label);
+            let in_vpn = |lan: &&Lan| lan.interface().config().label() == label;
+            let lans = self.lans.values().filter(in_vpn);
             self.merge
                 .update(now, label, group, lans, &mut self.pending.outputs);
         }
-        (self.pending.outputs.pop_front())
-            .or_else(|| self.merge.poll_leave(now).map(Output::Leave))
+        let free = Share::POOL.saturating_sub(self.entries);
+        let output = self.pending.outputs.pop_front();
+        output
+            .or_else(|| self.merge.poll_leave(now, free).map(Output::Leave))
             .or_else(|| self.poll_save())
+    }
+
+    fn poll_save(&mut self) -> Option<Output> {
+        let key = self.pending.records.pop_first()?;
+        let lan = self.lans.get(key.interface());
+        let record = lan.and_then(|lan| lan.record(&key));
+        Some(Output::Save(key.to_string(), record))
     }
 
     /// Member hosts where they are known, and at least one for each member interface. A join that
     /// only `leave-delay` keeps has one, for none would mean a leave.
     pub fn members(&self, membership: &Membership) -> u32 {
-        let lans = self.lans.values();
-        let members: usize = lans.map(|lan| lan.members(membership)).sum();
+        let members: usize = self.lans.values().map(|lan| lan.members(membership)).sum();
         (members as u32).max(self.merge.is_joined(membership).into())
     }
+
+    pub fn follows_a_bridge(&self) -> bool {
+        self.lans
+            .values()
+            .any(|lan| lan.interface().follows_bridge())
+    }
+
+    pub fn clear_counters(&mut self) {
+        self.lans.values_mut().for_each(Lan::clear_counters);
+    }
+}
+
+/// Every change to a LAN's members goes through here, so that the LAN knows its share beforehand,
+/// and `entries`, the sum over all LANs, is true afterwards.
+fn edit(
+    lan: &mut Lan,
+    now: Instant,
+    entries: &mut usize,
+    pending: &mut Pending,
+    change: impl FnOnce(&mut Lan),
+) {
+    let held_by_others = *entries - lan.entries();
+    lan.set_share(Share { held_by_others });
+    change(lan);
+    lan.flush(now, pending);
+    *entries = held_by_others + lan.entries();
 }

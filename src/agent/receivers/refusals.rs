@@ -4,10 +4,11 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use crate::membership::{Ignored, limits};
+use crate::membership::{Ignored, Share, limits};
 use crate::model::Event;
 
 const REMEMBERED: usize = 256;
+const FIND_THE_HOST: &str = "look for the host in `bierctl show groups`";
 pub const WARNING_PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug)]
@@ -20,7 +21,7 @@ pub struct Refusal {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Cause {
+struct Tally {
     count: u64,
     latest: Option<Instant>,
     warned: Option<Instant>,
@@ -28,12 +29,12 @@ struct Cause {
 
 #[derive(Debug, Default)]
 pub struct Refusals {
-    causes: [Cause; Ignored::ALL.len()],
+    causes: [Tally; Ignored::ALL.len()],
     recent: VecDeque<Refusal>,
 }
 
 /// Why a well-formed join was refused, and what to do about it.
-pub fn describe(cause: Ignored) -> (String, &'static str) {
+pub fn describe_refusal(cause: Ignored) -> (String, &'static str) {
     let (why, advice) = match cause {
         Ignored::NotAllowed => ("the group is not in allow-groups", "add it to allow-groups"),
         Ignored::AnySourceInSsm => (
@@ -47,9 +48,19 @@ pub fn describe(cause: Ignored) -> (String, &'static str) {
         ),
         Ignored::GroupLimit => ("max-groups is reached", "raise max-groups"),
         Ignored::SourceLimit => {
-            let (group, all) = (limits::SOURCES_PER_GROUP, limits::SOURCES);
-            let why = format!("a limit on sources is reached ({group} a group, {all} in all)");
-            return (why, "look for the host in `bierctl show groups`");
+            let why = format!(
+                "a limit on sources is reached ({} a group)",
+                limits::SOURCES_PER_GROUP
+            );
+            return (why, FIND_THE_HOST);
+        }
+        Ignored::ShareLimit => {
+            let why = format!(
+                "the interface has its share of the {} (source, group) pairs that all interfaces \
+                 may hold together",
+                Share::POOL
+            );
+            return (why, FIND_THE_HOST);
         }
         Ignored::HostLimit => (
             "there are too many hosts to track",
@@ -85,7 +96,7 @@ impl Refusals {
         state.latest = Some(now);
         if state.warned.is_none_or(|at| at + WARNING_PAUSE <= now) {
             state.warned = Some(now);
-            let (why, advice) = describe(cause);
+            let (why, advice) = describe_refusal(cause);
             Event::JoinIgnored {
                 interface: interface.into(),
                 group,

@@ -13,7 +13,7 @@ use std::time::Instant;
 
 use super::overheard::Overheard;
 use crate::bier::is_link_local_group;
-use crate::membership::{Ignored, Policy, Version, Want};
+use crate::membership::{Ignored, Policy, Share, Version, Want};
 use crate::model::network::{MdbEntry, MdbEvent};
 
 #[derive(Debug, Default)]
@@ -21,16 +21,20 @@ pub struct Snooped {
     /// The VLAN that is followed, 0 without VLAN filtering; `None` while nothing is.
     vlan: Option<u16>,
     policy: Policy,
+    share: Share,
     known: bool,
     /// Bounded by the bridge's `mcast_hash_max`. Each group's are sorted by port.
-    entries: BTreeMap<IpAddr, Vec<MdbEntry>>,
+    mdb: BTreeMap<IpAddr, Vec<MdbEntry>>,
+    /// What has been admitted, and how much of the router's pool that holds.
     wants: BTreeMap<IpAddr, Want>,
+    entries: usize,
     /// Groups beyond `max-groups`. The bridge will not tell of them again.
-    waiting: BTreeSet<IpAddr>,
+    over_max_groups: BTreeSet<IpAddr>,
+    /// The same for groups that the share has room for only in part, or not at all.
+    over_share: BTreeSet<IpAddr>,
     overheard: Overheard,
-    /// For the owner to take.
-    pub changed: BTreeSet<IpAddr>,
-    pub refused: Vec<(IpAddr, Ignored)>,
+    changed: BTreeSet<IpAddr>,
+    refused: Vec<(IpAddr, Ignored)>,
 }
 
 impl Snooped {
@@ -50,9 +54,34 @@ impl Snooped {
         }
     }
 
+    pub fn set_share(&mut self, share: Share) {
+        self.share = share;
+    }
+
+    pub fn entries(&self) -> usize {
+        self.entries
+    }
+
+    /// Members that were learnt in another way keep their places, whatever the limits, if the next
+    /// table or change of VLAN has them too.
+    pub fn inherit(&mut self, members: impl Iterator<Item = (IpAddr, Want)>) {
+        for (group, want) in members {
+            self.set_want(group, want);
+        }
+    }
+
+    /// The groups whose [`Want`] has changed since the last call.
+    pub fn take_changed(&mut self) -> BTreeSet<IpAddr> {
+        std::mem::take(&mut self.changed)
+    }
+
+    pub fn take_refused(&mut self) -> Vec<(IpAddr, Ignored)> {
+        std::mem::take(&mut self.refused)
+    }
+
     pub fn forget(&mut self) {
         self.known = false;
-        self.entries.clear();
+        self.mdb.clear();
         self.review_all();
     }
 
@@ -62,7 +91,7 @@ impl Snooped {
             MdbEvent::Deleted(entry) => (entry, false),
             MdbEvent::Table { entries, .. } => {
                 self.known = true;
-                self.entries.clear();
+                self.mdb.clear();
                 for entry in entries {
                     self.store(entry, true);
                 }
@@ -100,7 +129,7 @@ impl Snooped {
             return;
         }
         let group = entry.group;
-        let entries = self.entries.entry(group).or_default();
+        let entries = self.mdb.entry(group).or_default();
         let key = |entry: &MdbEntry| (entry.port, entry.vlan, entry.source);
         let index = entries
             .binary_search_by_key(&key(&entry), key)
@@ -109,26 +138,29 @@ impl Snooped {
         if present {
             entries.insert(index, entry);
         } else if entries.is_empty() {
-            self.entries.remove(&group);
+            self.mdb.remove(&group);
         }
     }
 
     fn port_wants(&self, group: IpAddr) -> impl Iterator<Item = Want> {
-        let entries = self.entries.get(&group).map_or(&[][..], Vec::as_slice);
+        let entries = self.mdb.get(&group).map_or(&[][..], Vec::as_slice);
         let ports = entries.chunk_by(|a, b| (a.port, a.vlan) == (b.port, b.vlan));
-        let ports = ports.filter(|port| Some(port[0].vlan) == self.vlan);
-        let specific = self.policy.is_source_specific(group);
-        ports.map(move |port| {
+        let is_specific = self.policy.is_source_specific(group);
+        ports.filter_map(move |port| {
+            // The (*,G) entry sorts first.
+            let first = port.first().filter(|first| Some(first.vlan) == self.vlan)?;
             let sources = |blocked| {
                 let entries = port.iter().filter(move |entry| entry.blocked == blocked);
                 entries.filter_map(|entry| entry.source).collect()
             };
-            match port[0].source.is_none() && !port[0].include {
-                // Policy will take "any" away, but not from those who named their sources.
-                true if specific => Want::new(sources(false), Some(sources(true))),
-                true => Want::new(Vec::new(), Some(sources(true))),
-                false => Want::new(sources(false), None),
-            }
+            let takes_any = first.source.is_none() && !first.include;
+            // Policy will take "any" from a source-specific group, but not the sources that are named.
+            let named = if takes_any && !is_specific {
+                Vec::new()
+            } else {
+                sources(false)
+            };
+            Some(Want::new(named, takes_any.then(|| sources(true))))
         })
     }
 
@@ -138,12 +170,24 @@ impl Snooped {
             .fold(Want::default(), |all, port| all.union(&port))
     }
 
-    pub fn is_waiting(&self, group: IpAddr) -> bool {
-        self.waiting.contains(&group)
+    /// The limit that keeps out some of what the table has for the group.
+    pub fn limit_on(&self, group: IpAddr) -> Option<Ignored> {
+        if self.over_max_groups.contains(&group) {
+            Some(Ignored::GroupLimit)
+        } else {
+            self.over_share
+                .contains(&group)
+                .then_some(Ignored::ShareLimit)
+        }
     }
 
-    pub fn waiting(&self) -> usize {
-        self.waiting.len()
+    /// Whether the limit keeps out anything that the table has.
+    pub fn is_limited_by(&self, limit: Ignored) -> bool {
+        match limit {
+            Ignored::GroupLimit => !self.over_max_groups.is_empty(),
+            Ignored::ShareLimit => !self.over_share.is_empty(),
+            _ => false,
+        }
     }
 
     /// How many ports have this join.
@@ -156,38 +200,82 @@ impl Snooped {
     }
 
     fn review(&mut self, group: IpAddr) {
-        let (want, refused) = self.policy.screen(group, self.asked(group));
+        let (mut want, refused) = self.policy.screen(group, self.asked(group));
         self.refused.extend(refused.map(|cause| (group, cause)));
-        let old = self.wants.get(&group);
-        if want.is_empty() {
-            self.waiting.remove(&group);
-            if self.wants.remove(&group).is_some() {
-                self.overheard.forget(group);
-                self.changed.insert(group);
-            }
-        } else if old.is_none() && self.wants.len() >= self.policy.max_groups {
-            if self.waiting.insert(group) {
+        let is_new = !want.is_empty() && !self.wants.contains_key(&group);
+        if is_new && self.wants.len() >= self.policy.max_groups {
+            self.over_share.remove(&group);
+            if self.over_max_groups.insert(group) {
                 self.refused.push((group, Ignored::GroupLimit));
             }
-        } else if old != Some(&want) {
-            self.waiting.remove(&group);
-            self.wants.insert(group, want);
+            return;
+        }
+        self.over_max_groups.remove(&group);
+        if self.fit_share(group, &mut want) {
+            self.over_share.remove(&group);
+        } else if self.over_share.insert(group) {
+            self.refused.push((group, Ignored::ShareLimit));
+        }
+        self.set_want(group, want);
+    }
+
+    /// Drops the new entries that the share has no room for, and says whether all fitted.
+    fn fit_share(&self, group: IpAddr, want: &mut Want) -> bool {
+        let nothing = Want::default();
+        let old = self.wants.get(&group).unwrap_or(&nothing);
+        let freed = old
+            .entries()
+            .filter(|&entry| !want.has_entry(entry))
+            .count();
+        let (mut room, mut all_fit) = (self.share.room(self.entries - freed), true);
+        want.retain(|entry| {
+            if old.has_entry(entry) {
+                return true;
+            }
+            all_fit &= room > 0;
+            room = room.saturating_sub(1);
+            all_fit
+        });
+        all_fit
+    }
+
+    fn set_want(&mut self, group: IpAddr, want: Want) {
+        let old = self.wants.remove(&group).unwrap_or_default();
+        if old != want {
+            self.entries = self.entries - old.entries().count() + want.entries().count();
             self.changed.insert(group);
+        }
+        if !want.is_empty() {
+            self.wants.insert(group, want);
+        } else if !old.is_empty() {
+            self.overheard.forget(group);
         }
     }
 
+    /// Those that were admitted come first, so that they keep their places.
     fn review_all(&mut self) {
-        self.waiting.clear();
+        self.over_max_groups.clear();
+        self.over_share.clear();
         let admitted = self.wants.keys();
-        let others = self.entries.keys().filter(|g| !self.wants.contains_key(g));
+        let others = self
+            .mdb
+            .keys()
+            .filter(|group| !self.wants.contains_key(group));
         for group in Vec::from_iter(admitted.chain(others).copied()) {
             self.review(group);
         }
+        self.admit_waiting();
     }
 
-    fn admit_waiting(&mut self) {
+    /// A review takes a group off the list that it is on, or else uses up the room that there is.
+    pub fn admit_waiting(&mut self) {
         while self.wants.len() < self.policy.max_groups
-            && let Some(group) = self.waiting.pop_first()
+            && let Some(&group) = self.over_max_groups.first()
+        {
+            self.review(group);
+        }
+        while self.share.room(self.entries) > 0
+            && let Some(&group) = self.over_share.first()
         {
             self.review(group);
         }

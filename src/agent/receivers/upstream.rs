@@ -6,9 +6,8 @@ use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 
-use super::lan::{addresses, version};
+use super::interface::{LanInterface, addresses};
 use crate::bier::{Flow, Rd, is_link_local_group};
-use crate::config::agent::Interface;
 use crate::membership::{Family, Message, Query, Reporter, Version};
 use crate::model::tables::MAX_ENTRIES;
 
@@ -33,8 +32,7 @@ impl Scope {
 pub struct Upstream {
     scope: Scope,
     reporters: [Reporter; 2],
-    /// Flows with too many groups.
-    pub unjoined: BTreeSet<Flow>,
+    unjoined: BTreeSet<Flow>,
 }
 
 impl Upstream {
@@ -46,9 +44,10 @@ impl Upstream {
         }
     }
 
-    pub fn configure(&mut self, now: Instant, config: &Interface, flows: &BTreeSet<Flow>) {
+    pub fn configure(&mut self, now: Instant, interface: &LanInterface, flows: &BTreeSet<Flow>) {
+        let config = interface.config();
         for (family, reporter) in Family::BOTH.into_iter().zip(&mut self.reporters) {
-            reporter.configure(version(config, family), config.query_interval.0);
+            reporter.configure(interface.version(family), config.query_interval.0);
         }
         let sources = config.sources.iter().filter(|_| config.upstream_join);
         let scope = Scope {
@@ -81,6 +80,11 @@ impl Upstream {
                 self.reporters[Family::of(group) as usize].set(now, group, source, wanted);
             }
         }
+    }
+
+    /// The flows that have too many groups to be joined.
+    pub fn unjoined(&self) -> &BTreeSet<Flow> {
+        &self.unjoined
     }
 
     pub fn joins(&self) -> usize {

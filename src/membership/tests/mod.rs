@@ -152,7 +152,7 @@ impl Bench {
 
     /// Such as "1 2", "* -3", or "" for nothing.
     fn want(&self) -> String {
-        let want = self.router.table.want(self.group);
+        let want = self.router.table().want(self.group);
         let named = want.named.iter().map(|&s| number(s).to_string());
         let any = want.all_but.iter().map(|_| "*".to_string());
         let excluded = want.excluded().iter().map(|&s| format!("-{}", number(s)));

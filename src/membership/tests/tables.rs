@@ -6,7 +6,7 @@ use super::*;
 /// Such as "EXCLUDE 270: 1=260 3=0", with timers as the times at which they run out.
 fn state(bench: &Bench) -> String {
     let time = |timer: Option<Instant>| timer.map_or(0, |at| (at - bench.start).as_secs());
-    let (timer, sources) = bench.router.table.groups()[&bench.group].state();
+    let (timer, sources) = bench.router.table().groups()[&bench.group].state();
     let mode = timer.map_or("INCLUDE".into(), |_| format!("EXCLUDE {}", time(timer)));
     let sources = sources.iter();
     sources.fold(mode + ":", |text, &(source, timer)| {
@@ -86,7 +86,7 @@ fn timers_end_sources_and_modes() {
             bench.run_to(time);
             assert_eq!(bench.want(), want, "at {time}");
         }
-        assert!(bench.router.table.groups().is_empty());
+        assert!(bench.router.table().groups().is_empty());
     }
 }
 
@@ -318,17 +318,38 @@ fn filled(groups: usize, hosts: usize) -> Bench {
 
 #[test]
 fn the_sources_of_all_groups_have_a_limit_and_expiry_makes_room() {
-    let mut bench = filled(limits::SOURCES / limits::SOURCES_PER_GROUP, 1);
+    let mut bench = filled(86_016 / limits::SOURCES_PER_GROUP, 1);
     bench.run_to(100.0);
     bench.report(1, IsInclude, &[5]);
     let renewed = std::mem::replace(&mut bench.group, ip("239.9.9.9"));
     let outcome = bench.report_as((7, Version::V3), Allow, &[1]);
-    assert_eq!((outcome, &*bench.want()), (Err(Ignored::SourceLimit), ""));
+    assert_eq!((outcome, &*bench.want()), (Err(Ignored::ShareLimit), ""));
     bench.run_to(260.0);
     bench.report(7, Allow, &[1]);
     assert_eq!(bench.want(), "1");
     bench.group = renewed;
     assert_eq!(bench.want(), "5");
+}
+
+#[test]
+fn sources_that_only_a_host_still_claims_count_against_the_share() {
+    let mut bench = Bench::new(Family::V4);
+    // Four are free, so the link may hold three.
+    bench.router.set_share(Share {
+        held_by_others: Share::POOL - 4,
+    });
+    bench.report(1, Allow, &[1, 2]);
+    // This empties the group's source list, while host 1 goes on wanting its sources by name.
+    bench.report(2, IsExclude, &[]);
+    let outcome = bench.report_as((1, Version::V3), IsInclude, &[1, 2, 3]);
+    assert_eq!(
+        (outcome, &*bench.want()),
+        (Err(Ignored::ShareLimit), "1 2 *")
+    );
+    bench.report(2, IsExclude, &[]);
+    bench.group = ip("239.9.9.9");
+    let outcome = bench.report_as((2, Version::V3), ToExclude, &[]);
+    assert_eq!((outcome, &*bench.want()), (Err(Ignored::ShareLimit), ""));
 }
 
 #[test]
@@ -382,7 +403,7 @@ proptest::proptest! {
                 time += 0.5;
                 bench.run_to(time);
             }
-            let want = bench.router.table.want(bench.group);
+            let want = bench.router.table().want(bench.group);
             for source in 0..4 {
                 let wanted = filters.iter().any(|&filter| admits(filter, source));
                 let admitted = want.admits(bench.sources(&[source])[0]);

@@ -1,13 +1,14 @@
+use std::cell::RefCell;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use super::*;
+use crate::agent::northbound::fabric::{explain_tree, list_bift, problems};
 use crate::api::Filter;
 use crate::bgpls::advert::{DecapBit, LinkBit, NodeId, RoutedBit};
 use crate::bier::{Action, BitString, Bsl, Mac, Tree, Tunnel, Unusable};
-use crate::model::network::{Bridge, Link, Neighbor};
-use crate::model::tables::{
-    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Imposition, Settings, Traffic,
-};
+use crate::model::network::{Bridge, Neighbor};
+use crate::simulation::{Holder, Tables};
 
 mod probes;
 mod tables;
@@ -44,81 +45,17 @@ const LAN: u32 = 4;
 const B: Mac = Mac([2, 0, 0, 0, 0, 0xb]);
 const C: Mac = Mac([2, 0, 0, 0, 0, 0xc]);
 
-/// Keeps what a fabric sets.
-#[derive(Default)]
-struct Recorder {
-    ports: BTreeMap<u32, Port>,
-    bifts: BTreeMap<u32, Bift>,
-    routed_from: Vec<IpAddr>,
-    changes: usize,
-    refusing: bool,
-}
-
 fn record<T>(table: &mut BTreeMap<u32, T>, key: u32, value: Option<T>) {
     table.remove(&key);
     table.extend(value.map(|value| (key, value)));
-}
-
-impl Forwarder for Recorder {
-    fn backend(&self) -> Backend {
-        Backend::default()
-    }
-    fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError> {
-        self.routed_from = settings.routed_from;
-        Ok(())
-    }
-    fn set_port(&mut self, ifindex: u32, port: Option<Port>) -> Result<(), ForwardError> {
-        self.changes += 1;
-        record(&mut self.ports, ifindex, port);
-        Ok(())
-    }
-    fn set_bift(&mut self, bift_id: u32, bift: Option<Bift>) -> Result<(), ForwardError> {
-        if self.refusing {
-            return Err(ForwardError("out of memory".into()));
-        }
-        self.changes += 1;
-        record(&mut self.bifts, bift_id, bift);
-        Ok(())
-    }
-    fn set_flow(&mut self, _: FlowKey, _: Option<Imposition>) -> Result<(), ForwardError> {
-        unreachable!()
-    }
-    fn set_delivery(&mut self, _: DeliveryKey, _: Option<Vec<u32>>) -> Result<(), ForwardError> {
-        unreachable!()
-    }
-    fn start(&mut self) -> Result<(), ForwardError> {
-        unreachable!()
-    }
-    fn sweep(&mut self) -> Result<(), ForwardError> {
-        unreachable!()
-    }
-    fn collect_garbage(&mut self, _: Instant) -> Option<Instant> {
-        None
-    }
-    fn flow_counters(&self, _: &FlowKey) -> Option<FlowCounters> {
-        None
-    }
-    fn delivery_counters(&self, _: &DeliveryKey) -> Option<FlowCounters> {
-        None
-    }
-    fn adjacency_counters(&self, counter: u16) -> Traffic {
-        let packets = counter.into();
-        Traffic { packets, bytes: 0 }
-    }
-    fn totals(&self) -> BTreeMap<&'static str, u64> {
-        BTreeMap::new()
-    }
-    fn drops(&self) -> BTreeMap<&'static str, u64> {
-        BTreeMap::new()
-    }
-    fn clear_counters(&mut self) {}
 }
 
 /// A fabric, and the sum of its outputs.
 struct Router {
     now: Instant,
     fabric: Fabric,
-    forwarder: Recorder,
+    forwarder: Holder,
+    tables: Rc<RefCell<Tables>>,
     interest: Interest,
     taps: BTreeMap<u32, Tap>,
     frames: Vec<(u32, Vec<u8>)>,
@@ -160,11 +97,12 @@ fn parse(config: &str) -> Arc<AgentConfig> {
 impl Router {
     /// It has heard of its links, and of nothing else.
     fn starting(config: &str) -> Self {
-        let now = Instant::now();
+        let (now, tables) = (Instant::now(), Rc::default());
         let mut router = Self {
             now,
-            fabric: Fabric::new(now, parse(config)),
-            forwarder: Recorder::default(),
+            fabric: Fabric::new(parse(config)),
+            forwarder: Holder::adopt(&tables),
+            tables,
             interest: Interest::default(),
             taps: BTreeMap::new(),
             frames: Vec::new(),
@@ -199,12 +137,12 @@ impl Router {
     }
 
     fn hear(&mut self, event: NetworkEvent) {
-        self.fabric.handle_network(self.now, &event);
+        self.fabric.handle_network(&event);
         self.drain();
     }
 
     fn reload(&mut self, config: &str) {
-        self.fabric.configure(self.now, parse(config));
+        self.fabric.configure(parse(config));
         self.drain();
     }
 
@@ -237,7 +175,9 @@ impl Router {
     /// What may become of a packet that has only this bit.
     fn actions(&self, bit: u32) -> BTreeSet<Action> {
         let (si, position) = Bsl::from_code(1).unwrap().locate(bit);
-        (self.forwarder.bifts[&(1000 + si)].branches.iter())
+        self.tables.borrow().bifts[&(1000 + si)]
+            .branches
+            .iter()
             .filter(|branch| branch.trigger.positions().any(|ours| ours == position))
             .map(|branch| branch.target.action)
             .collect()
@@ -262,7 +202,7 @@ impl Router {
 
     #[track_caller]
     fn assert_problem(&self, text: &str) {
-        let problems = self.fabric.problems();
+        let problems = problems(&self.fabric);
         assert!(
             problems.iter().any(|problem| problem.contains(text)),
             "{problems:#?}"

@@ -17,7 +17,7 @@ fn bytes(text: &str) -> Vec<u8> {
 
 impl Router {
     fn receive(&mut self, ifindex: u32, frame: &[u8]) {
-        self.fabric.handle_frame(self.now, ifindex, frame);
+        self.fabric.handle_frame(ifindex, frame);
         self.drain();
     }
 

@@ -2,6 +2,8 @@ use super::*;
 use crate::api::Page;
 use crate::api::Stage;
 use crate::api::fabric::BiftRow;
+use crate::bier::Bift;
+use crate::model::tables::Traffic;
 
 const PLAIN: &str = r#"
     [router]
@@ -19,7 +21,7 @@ const PLAIN: &str = r#"
 #[test]
 fn adjacencies_become_branches_ports_and_taps() {
     let router = Router::running(TE);
-    assert_eq!(router.fabric.problems(), [""; 0]);
+    assert_eq!(problems(&router.fabric), [""; 0]);
     assert_eq!(router.actions(1), [Action::Decap].into());
     assert_eq!(router.destinations(10), [Ok(B)]);
     assert_eq!(router.destinations(12), [Ok(B), Ok(C)]);
@@ -29,10 +31,11 @@ fn adjacencies_become_branches_ports_and_taps() {
     let (local, remote) = (ip("192.0.2.1"), ip("192.0.2.9"));
     assert_eq!(routed.tunnel, Some(Tunnel { local, remote }));
     assert_eq!((routed.bift_id, routed.hop.destination), (5001, B));
-    assert!(router.forwarder.routed_from.contains(&remote));
+    let settings = router.tables.borrow().settings.clone().unwrap();
+    assert!(settings.routed_from.contains(&remote));
 
-    let roles = router
-        .forwarder
+    let tables = router.tables.borrow();
+    let roles = tables
         .ports
         .values()
         .map(|port| (port.name.as_str(), port.core, port.routed));
@@ -109,7 +112,7 @@ fn an_earlier_agents_bifts_stay_until_neighbors_resolve_or_a_second_passes() {
     router.hear(NetworkEvent::Route(ip("192.0.2.9"), vec![]));
     router.resolve(hop(TO_B, "10.0.1.2"), B);
     router.wait(990);
-    assert!(!router.fabric.is_programmed() && router.forwarder.bifts.is_empty());
+    assert!(!router.fabric.is_programmed() && router.tables.borrow().bifts.is_empty());
     router.wait(10);
     assert!(router.fabric.is_programmed());
     assert_eq!(router.destinations(11), [Err(Unusable::Unresolved)]);
@@ -128,9 +131,7 @@ fn a_link_that_goes_down_costs_only_its_own_branch() {
     router.assert_problem("The link to-c is down");
 
     let verdict = |bits: &[u32]| {
-        router
-            .fabric
-            .explain(&Tree::new(0, bits.to_vec()))
+        explain_tree(&router.fabric, &Tree::new(0, bits.to_vec()))
             .pop()
             .unwrap()
     };
@@ -145,7 +146,7 @@ fn a_link_that_goes_down_costs_only_its_own_branch() {
 #[test]
 fn a_flushed_neighbor_keeps_its_mac_until_it_has_another() {
     let mut router = Router::running(TE);
-    let changes = router.forwarder.changes;
+    let changes = router.tables.borrow().changes;
     router.hear(NetworkEvent::Neighbor(
         hop(TO_B, "10.0.1.2"),
         Neighbor::Pending,
@@ -154,7 +155,10 @@ fn a_flushed_neighbor_keeps_its_mac_until_it_has_another() {
         hop(TO_B, "10.0.1.2"),
         Neighbor::Failed,
     ));
-    assert_eq!((router.forwarder.changes, router.withdrawals), (changes, 0));
+    assert_eq!(
+        (router.tables.borrow().changes, router.withdrawals),
+        (changes, 0)
+    );
     router.resolve(hop(TO_B, "10.0.1.2"), C);
     assert_eq!(router.destinations(10), [Ok(C)]);
 }
@@ -177,7 +181,7 @@ fn whatever_happens_to_links_ends_as_a_new_start_would() {
     router.change_link(TO_C, |link| link.name = "to-b".into());
     router.hear(NetworkEvent::LinkGone(LAN));
     router.assert_problem("lan0 does not exist");
-    assert!(!router.forwarder.ports.contains_key(&LAN) && !router.taps.contains_key(&LAN));
+    assert!(!router.tables.borrow().ports.contains_key(&LAN) && !router.taps.contains_key(&LAN));
     router.change_link(9, |link| link.name = "lan0".into());
     assert_eq!(router.interest.all_multicast, [9].into());
     router.hear(NetworkEvent::LinkGone(9));
@@ -189,8 +193,8 @@ fn whatever_happens_to_links_ends_as_a_new_start_would() {
     router.resolve(hop(TO_C, "fe80::2"), C);
 
     let fresh = Router::running(TE);
-    assert_eq!(router.forwarder.bifts, fresh.forwarder.bifts);
-    assert_eq!(router.forwarder.ports, fresh.forwarder.ports);
+    assert_eq!(router.tables.borrow().bifts, fresh.tables.borrow().bifts);
+    assert_eq!(router.tables.borrow().ports, fresh.tables.borrow().ports);
     assert_eq!(
         (router.interest, router.taps, router.adverts),
         (fresh.interest, fresh.taps, fresh.adverts)
@@ -200,19 +204,22 @@ fn whatever_happens_to_links_ends_as_a_new_start_would() {
 #[test]
 fn a_reload_changes_only_the_difference_and_moves_no_counter() {
     let mut router = Router::running(TE);
+    for counter in 0..Bift::COUNTERS as u16 {
+        let traffic = Traffic {
+            packets: counter.into(),
+            bytes: 0,
+        };
+        router.tables.borrow_mut().sent.insert(counter, traffic);
+    }
     let rows = |router: &Router| -> Vec<BiftRow> {
-        Page::collect(|page| {
-            router
-                .fabric
-                .list_bift(&Filter::default(), &router.forwarder, page)
-        })
+        Page::collect(|page| list_bift(&router.fabric, &Filter::default(), &router.forwarder, page))
     };
-    let (before, changes) = (rows(&router), router.forwarder.changes);
+    let (before, changes) = (rows(&router), router.tables.borrow().changes);
     router.reload(TE);
-    assert_eq!(router.forwarder.changes, changes);
+    assert_eq!(router.tables.borrow().changes, changes);
     router.reload(&TE.replace(r#"{ bit = 1, type = "decap" },"#, ""));
     assert_eq!(
-        (router.forwarder.changes, router.withdrawals),
+        (router.tables.borrow().changes, router.withdrawals),
         (changes + 1, 0)
     );
     assert_eq!(rows(&router), before[1..]);
@@ -225,13 +232,13 @@ fn a_reload_changes_only_the_difference_and_moves_no_counter() {
 #[test]
 fn what_the_forwarder_refuses_is_a_problem_until_a_retry_works() {
     let mut router = Router::running(TE);
-    router.forwarder.refusing = true;
+    router.tables.borrow_mut().refuses_bifts = true;
     router.resolve(hop(TO_C, "fe80::2"), B);
     router.assert_problem("refused BIFT 1000");
-    router.forwarder.refusing = false;
+    router.tables.borrow_mut().refuses_bifts = false;
     router.wait(1000);
     assert_eq!(router.destinations(11), [Ok(B)]);
-    assert!(!router.fabric.problems().concat().contains("refused"));
+    assert!(!problems(&router.fabric).concat().contains("refused"));
 }
 
 #[test]
@@ -239,7 +246,7 @@ fn plain_bier_follows_the_routes() {
     let mut router = Router::running(PLAIN);
     let both = BitString::new(Bsl::from_code(1).unwrap(), [2, 3]);
     assert!(
-        router.forwarder.bifts[&1000]
+        router.tables.borrow().bifts[&1000]
             .branches
             .iter()
             .any(|branch| branch.keep == both)
@@ -269,7 +276,7 @@ fn mistakes_in_the_setup_are_named() {
     // 1500 + 12 + 8, and for the routed adjacency 28 more.
     router.change_link(TO_C, |link| link.mtu = 1520);
     router.change_link(TO_B, |link| link.mtu = 1548);
-    assert_eq!(router.fabric.problems(), [""; 0]);
+    assert_eq!(problems(&router.fabric), [""; 0]);
     router.change_link(TO_B, |link| link.mtu = 1547);
     router.assert_problem("The MTU of to-b is too small for 1500-byte packets from lan0");
     router.assert_problem("to 1548");

@@ -278,7 +278,7 @@ fn an_ingresss_any_source_join_is_a_member_only_if_its_sources_are_beyond_the_li
         let flow = Flow::new(Rd::GLOBAL, sources.parse().ok(), group.parse().unwrap());
         ingress.receivers.set_upstream(ingress.now, flow, true);
         ingress.receivers.handle_timeout(ingress.now);
-        let Some(Output::Frame(1, report)) = ingress.receivers.poll() else {
+        let Some(Output::Frame(1, report)) = ingress.receivers.poll(ingress.now) else {
             panic!("no report");
         };
         egress.receivers.handle_frame(egress.now, 1, &report);

@@ -2,8 +2,10 @@
 
 mod bridge;
 mod lans;
+mod share;
 
 use super::*;
+use crate::agent::northbound::receivers::{explain, list_groups, list_interfaces, problems};
 use crate::api::Filter;
 use crate::api::membership::{GroupRow, InterfaceRow};
 use crate::api::{Page, Query, Table};
@@ -88,7 +90,7 @@ impl Rig {
     }
 
     fn drain(&mut self) {
-        while let Some(output) = self.receivers.poll() {
+        while let Some(output) = self.receivers.poll(self.now) {
             match output.clone() {
                 Output::Frame(index, frame) => {
                     let packet = membership::decode(&frame).unwrap().unwrap();
@@ -157,13 +159,11 @@ impl Rig {
     }
 
     fn problems(&self) -> String {
-        self.receivers.problems(self.now).join("\n")
+        problems(&self.receivers, self.now).join("\n")
     }
 
     fn why(&self, source: &str, group: &str) -> String {
-        let steps = self
-            .receivers
-            .explain(self.now, Rd::GLOBAL, ip(source), ip(group));
+        let steps = explain(&self.receivers, self.now, Rd::GLOBAL, ip(source), ip(group));
         format!("{} {}", steps[0].ok, steps[0].finding)
     }
 
@@ -171,8 +171,14 @@ impl Rig {
     fn reported(&self) -> String {
         let query = Query::new(Table::Groups, &Filter::default());
         let rows: Vec<GroupRow> = Page::collect(|page| {
-            self.receivers
-                .list_groups(self.now, &query, |_| true, |_| Default::default(), page);
+            list_groups(
+                &self.receivers,
+                self.now,
+                &query,
+                |_| true,
+                |_| Default::default(),
+                page,
+            );
         });
         let row = serde_json::to_value(&rows[0]).unwrap();
         let cells = ["version", "last-reporter", "expires"].map(|key| row[key].to_string());
@@ -197,7 +203,7 @@ impl Rig {
 
     fn ignored(&self) -> String {
         let rows: Vec<InterfaceRow> =
-            Page::collect(|page| self.receivers.list_interfaces(&Filter::default(), page));
+            Page::collect(|page| list_interfaces(&self.receivers, &Filter::default(), page));
         format!("{:?}", rows[0].ignored)
     }
 }

@@ -7,22 +7,24 @@ use crate::bier::Mac;
 use crate::model::network::{Interest, Link, Links, Neighbor, NetworkEvent, NextHop};
 
 #[derive(Default)]
-pub struct View {
-    pub links: Links,
+pub struct System {
+    /// The kernel has listed its links once.
+    has_links: bool,
+    links: Links,
     by_name: HashMap<String, u32>,
-    neighbors: BTreeMap<NextHop, Resolution>,
+    neighbors: BTreeMap<NextHop, NeighborEntry>,
     routes: BTreeMap<IpAddr, Vec<NextHop>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Resolution {
+pub struct NeighborEntry {
     /// The last that was known. A flush of the kernel's table must not interrupt traffic.
     pub mac: Option<Mac>,
     /// The kernel has given up, and has had no answer since.
     pub failed: bool,
 }
 
-impl View {
+impl System {
     /// Whether the event changed anything.
     pub fn update(&mut self, event: &NetworkEvent) -> bool {
         match event {
@@ -50,7 +52,8 @@ impl View {
             NetworkEvent::Route(address, hops) => {
                 self.routes.insert(*address, hops.clone()).as_ref() != Some(hops)
             }
-            NetworkEvent::Mdb(_) | NetworkEvent::Settled => false,
+            NetworkEvent::Settled => !std::mem::replace(&mut self.has_links, true),
+            NetworkEvent::Mdb(_) => false,
         }
     }
 
@@ -65,15 +68,35 @@ impl View {
 
     /// Forgets what is no longer watched, and would therefore go stale.
     pub fn retain(&mut self, interest: &Interest) {
-        (self.neighbors).retain(|hop, _| interest.neighbors.contains(hop));
-        (self.routes).retain(|address, _| interest.routes.contains(address));
+        self.neighbors
+            .retain(|hop, _| interest.neighbors.contains(hop));
+        self.routes
+            .retain(|address, _| interest.routes.contains(address));
+    }
+
+    pub fn has_links(&self) -> bool {
+        self.has_links
+    }
+
+    pub fn links(&self) -> &Links {
+        &self.links
+    }
+
+    /// A link that has gone is named by its number.
+    pub fn link_name(&self, ifindex: u32) -> String {
+        let link = self.links.get(&ifindex);
+        link.map_or_else(|| format!("#{ifindex}"), |link| link.name.clone())
+    }
+
+    pub fn ethernet_link(&self, name: &str) -> Option<&Link> {
+        self.link(name).filter(|link| link.mac.is_some())
     }
 
     pub fn link(&self, name: &str) -> Option<&Link> {
         self.links.get(self.by_name.get(name)?)
     }
 
-    pub fn neighbor(&self, hop: NextHop) -> Resolution {
+    pub fn neighbor(&self, hop: NextHop) -> NeighborEntry {
         self.neighbors.get(&hop).copied().unwrap_or_default()
     }
 

@@ -1,0 +1,125 @@
+//! Writes the settings, BIFTs and ports to the forwarder, at the right time and until it takes them.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use tracing::warn;
+
+use super::installed::Installed;
+use super::system::System;
+use crate::bier::Bift;
+use crate::model::Deadlines;
+use crate::model::tables::{ForwardError, Forwarder, Port, Settings};
+
+/// How long the BIFTs of an earlier agent stay while next hops are resolved.
+const HOLD_AT_START: Duration = Duration::from_secs(1);
+/// The same for our own BIFTs, when a reload or a route brings a new next hop.
+const HOLD: Duration = Duration::from_millis(100);
+const RETRY: Duration = Duration::from_secs(1);
+
+/// What the forwarder should hold.
+pub struct Wanted {
+    pub settings: Settings,
+    pub ports: BTreeMap<u32, Port>,
+    pub bifts: BTreeMap<u32, Bift>,
+    /// The BIFTs drop some copies only because the kernel has yet to answer.
+    pub is_incomplete: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    /// While it runs, an incomplete BIFT replaces no other.
+    Hold,
+    /// The next attempt at what the forwarder has refused.
+    Retry,
+}
+
+#[derive(Default)]
+pub struct Programmer {
+    wanted: Option<Wanted>,
+    /// The forwarder may differ from `wanted`, and it is time to see to that.
+    is_due: bool,
+    is_programmed: bool,
+    ports: Installed<Port>,
+    bifts: Installed<Bift>,
+    timers: Deadlines<Timer>,
+    refusals: Vec<String>,
+}
+
+impl Programmer {
+    pub fn set_wanted(&mut self, wanted: Wanted) {
+        self.wanted = Some(wanted);
+        self.is_due = true;
+    }
+
+    /// The kernel has been asked something new. A hold that is running is not made longer.
+    pub fn await_answers(&mut self, now: Instant) {
+        if self.timers.get(&Timer::Hold).is_none() {
+            let hold = if self.is_programmed {
+                HOLD
+            } else {
+                HOLD_AT_START
+            };
+            self.timers.set(Timer::Hold, now + hold);
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        while self.timers.pop_due(now).is_some() {
+            self.is_due = true;
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.timers.next()
+    }
+
+    pub fn is_programmed(&self) -> bool {
+        self.is_programmed
+    }
+
+    pub fn refusals(&self) -> &[String] {
+        &self.refusals
+    }
+
+    pub fn apply(&mut self, now: Instant, forwarder: &mut dyn Forwarder, system: &System) {
+        let is_due = std::mem::take(&mut self.is_due);
+        let Some(wanted) = self.wanted.as_ref().filter(|_| is_due) else {
+            return;
+        };
+        let mut refusals = Vec::new();
+        if let Err(error) = forwarder.set_settings(wanted.settings.clone()) {
+            refusals.push(describe("its settings", &error));
+        }
+
+        // During a hold a BIFT that is new may still be set, once it is sure to be no earlier agent's.
+        let is_held = wanted.is_incomplete && self.timers.get(&Timer::Hold).is_some();
+        let may_change =
+            |bifts: &Installed<_>, id| !is_held || self.is_programmed && !bifts.contains(id);
+        let set_bift = |id, bift| forwarder.set_bift(id, bift);
+        for (id, error) in self.bifts.update(&wanted.bifts, may_change, set_bift) {
+            refusals.push(describe(&format!("BIFT {id}"), &error));
+        }
+        if !is_held {
+            self.is_programmed = true;
+            self.timers.cancel(&Timer::Hold);
+        }
+
+        let set_port = |ifindex, port| forwarder.set_port(ifindex, port);
+        for (ifindex, error) in self.ports.update(&wanted.ports, |_, _| true, set_port) {
+            let interface = format!("interface {}", system.link_name(ifindex));
+            refusals.push(describe(&interface, &error));
+        }
+
+        for refusal in refusals.iter().filter(|new| !self.refusals.contains(new)) {
+            warn!("{refusal}");
+        }
+        self.timers
+            .set(Timer::Retry, (!refusals.is_empty()).then(|| now + RETRY));
+        self.refusals = refusals;
+    }
+}
+
+fn describe(what: &str, error: &ForwardError) -> String {
+    format!("The forwarder refused {what}, which is tried again every second: {error}.")
+}

@@ -1,0 +1,9 @@
+//! What is shown of the adjacencies and the BIFTs.
+
+mod problems;
+mod show;
+mod why;
+
+pub use self::problems::problems;
+pub use self::show::{list_bift, samples};
+pub use self::why::{explain_all, explain_arrival, explain_tree};

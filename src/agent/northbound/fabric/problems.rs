@@ -1,0 +1,100 @@
+//! What is wrong with interfaces and adjacencies, and what to do about it.
+
+use std::collections::BTreeSet;
+
+use crate::agent::fabric::{BitEntry, Fabric, System};
+use crate::model::network::AdjacencyState as State;
+
+/// `status` must fit a screen. `show bift` has the rest.
+const MOST_FAULTS: usize = 8;
+
+/// Why an entry carries no traffic.
+pub struct Fault {
+    pub finding: String,
+    pub advice: String,
+}
+
+pub fn problems(fabric: &Fabric) -> Vec<String> {
+    let (mut seen, mut faults) = (BTreeSet::new(), Vec::new());
+    for entry in fabric.resolution().entries() {
+        if !entry.via.state.is_sound()
+            && let Some(Fault { finding, advice }) = fault(fabric.system(), entry)
+        {
+            // Many bits may take one adjacency.
+            let sentence = format!("{finding}. {advice}");
+            if seen.insert(sentence.clone()) {
+                faults.push(sentence);
+            }
+        }
+    }
+    if faults.len() > MOST_FAULTS {
+        let more = faults.split_off(MOST_FAULTS).len();
+        faults.push(format!(
+            "{more} more adjacencies are broken: see `bierctl show bift`."
+        ));
+    }
+    [fabric.refusals(), &faults, fabric.warnings()].concat()
+}
+
+pub fn fault(system: &System, entry: &BitEntry) -> Option<Fault> {
+    let (link, neighbor) = match entry.via.next_hop {
+        Some(hop) => (system.link_name(hop.ifindex), hop.address.to_string()),
+        None => (
+            entry.adjacency().interface().unwrap_or_default().into(),
+            String::new(),
+        ),
+    };
+    let check_neighbor = || {
+        format!(
+            "Check the link, the next hop in the config, and that the neighbour has that address \
+             (`ip neigh show dev {link}`)."
+        )
+    };
+    let (finding, advice) = match entry.via.state {
+        State::Up => return None,
+        State::NoRoute => return route_fault(system, entry),
+        State::Silent => (
+            format!(
+                "The neighbour {neighbor} on {link} is silent: it has stopped answering probes"
+            ),
+            check_neighbor(),
+        ),
+        State::Resolving | State::Unresolved => (
+            format!(
+                "The neighbour {neighbor} on {link} is unresolved: its MAC address is not known"
+            ),
+            check_neighbor(),
+        ),
+        State::LinkDown => (
+            format!("The link {link} is down"),
+            format!("Check its cable and its far end, or run `ip link set {link} up`."),
+        ),
+        State::NotEthernet => (
+            format!("The way to {neighbor} is {link}, which is not an Ethernet link"),
+            "BIER leaves only by Ethernet links; use or route by another.".into(),
+        ),
+        State::NoInterface => (
+            format!("The interface {link} does not exist"),
+            "Create it, or correct its name in the config.".into(),
+        ),
+    };
+    Some(Fault { finding, advice })
+}
+
+fn route_fault(system: &System, entry: &BitEntry) -> Option<Fault> {
+    let remote = entry.bfer.or(entry.adjacency().remote_prefix)?;
+    let Some(hop) = system.route(remote).and_then(|hops| hops.first()) else {
+        return Some(Fault {
+            finding: format!("There is no route to {remote}"),
+            advice: format!("Check the IGP or the static routes (`ip route get {remote}`)."),
+        });
+    };
+    let (address, link) = (hop.address, system.link_name(hop.ifindex));
+    let sub_domain = entry.adjacency().sub_domain;
+    Some(Fault {
+        finding: format!(
+            "The route to {remote} leads to {address} on {link}, which is not a BIER neighbour"
+        ),
+        advice: format!("Add it to `neighbors` in sub-domain {sub_domain}."),
+    })
+}

@@ -1,0 +1,9 @@
+//! What is shown of the LANs and their members.
+
+mod problems;
+mod show;
+mod why;
+
+pub use self::problems::problems;
+pub use self::show::{list_groups, list_interfaces, samples};
+pub use self::why::explain;

@@ -1,0 +1,24 @@
+//! All that the agent can be asked about.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use crate::agent::dataplane::Dataplane;
+use crate::agent::fabric::Fabric;
+use crate::agent::pcc::Pcc;
+use crate::agent::receivers::Receivers;
+use crate::bgpls::Speaker;
+use crate::config::agent::AgentConfig;
+
+pub struct State<'a> {
+    pub now: Instant,
+    pub started: Instant,
+    pub config: &'a AgentConfig,
+    pub fabric: &'a Fabric,
+    pub receivers: &'a Receivers,
+    pub dataplane: &'a Dataplane,
+    pub pcc: &'a Pcc,
+    pub speaker: &'a Speaker,
+    /// Problems that only the daemon can see.
+    pub alarms: &'a BTreeMap<&'static str, String>,
+}
