@@ -63,7 +63,7 @@ fn a_join_that_no_pce_knows_of_is_a_fault_even_while_its_packets_arrive() {
     assert!(bench.problems().contains("198.51.100.1"));
 
     bench.open(1, ONLY_LI);
-    assert_eq!((why(&mut bench), &*bench.problems()), (TOLD.into(), ""));
+    assert_eq!((why(&mut bench), &*bench.problems()), (TOLD.into(), "[]"));
 
     bench.hang_up(1);
     assert_eq!(why(&mut bench), NOT_TOLD);
