@@ -30,7 +30,6 @@ impl Listener {
     }
 
     /// The same for a router that need not be ours.
-    #[allow(dead_code, reason = "for the benchmarks")]
     pub fn accept_any(&self, capabilities: &str) -> Peer {
         Peer::greet(self.next_stream(), capabilities).0
     }
@@ -50,6 +49,12 @@ impl Peer {
             from.enter(|| TcpStream::connect(PCE_ADDRESS)).unwrap(),
             capabilities,
         )
+    }
+
+    /// The same for a PCE whose Open need not be this build's.
+    pub fn connect_any(from: &Node, capabilities: &str) -> Self {
+        let stream = from.enter(|| TcpStream::connect(PCE_ADDRESS)).unwrap();
+        Self::greet(stream, capabilities).0
     }
 
     #[track_caller]
