@@ -64,7 +64,7 @@ pub enum Verb {
         #[arg(long, default_value = "ready")]
         until: Condition,
         /// Fail after this long
-        #[arg(long, default_value = "60", value_parser = seconds, value_name = "SECONDS")]
+        #[arg(long, default_value = "60", value_name = "SECONDS")]
         timeout: Seconds,
     },
     /// Restart the PCEP or BGP sessions, or zero the counters
@@ -149,11 +149,6 @@ pub struct NewPath {
     /// The VPN's route distinguisher
     #[arg(long)]
     pub rd: Option<Rd>,
-}
-
-pub fn seconds(text: &str) -> Result<Seconds, String> {
-    let number: f64 = text.parse().map_err(|_| "give a number of seconds")?;
-    number.try_into()
 }
 
 fn prefix(text: &str) -> Result<Prefix, String> {

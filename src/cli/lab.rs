@@ -12,11 +12,11 @@ use serde_json::{Value, json};
 
 use super::client::{Client, Condition};
 use super::{Output, render, traffic};
-use crate::config::domain::Domain;
+use crate::config::load_domain;
 use crate::lab::{Lab, Node};
 
 /// How long the daemons may take to come up.
-const PATIENCE: Duration = Duration::from_secs(90);
+const START_TIMEOUT: Duration = Duration::from_secs(90);
 
 #[derive(Args)]
 pub struct Arguments {
@@ -92,16 +92,11 @@ pub fn run(Arguments { dir, verb }: Arguments, output: Output) -> Result<()> {
             let row = |lab: Lab| json!({ "lab": lab.name, "nodes": lab.nodes().len(), "directory": lab.directory.to_string_lossy() });
             output.print(&Lab::all(&dir).into_iter().map(row).collect(), render::any)
         }
-        Verb::Exec {
-            lab,
-            node,
-            mut command,
-        } => {
-            if command.is_empty() {
-                command.push(std::env::var_os("SHELL").unwrap_or("sh".into()));
-            }
+        Verb::Exec { lab, node, command } => {
+            let shell = std::env::var_os("SHELL").unwrap_or("sh".into());
             let node = Lab::open(&dir, &lab)?.node(&node)?;
-            let error = node.command(&command[0])?.args(&command[1..]).exec();
+            let (program, arguments) = command.split_first().unwrap_or((&shell, &[]));
+            let error = node.command(program)?.args(arguments).exec();
             Err(error).context("cannot run `ip`; install iproute2")
         }
         Verb::Stop { lab, node, kill } => {
@@ -121,7 +116,7 @@ pub fn run(Arguments { dir, verb }: Arguments, output: Output) -> Result<()> {
 }
 
 fn up(root: &Path, file: &Path, name: Option<String>, until: Option<Condition>) -> Result<Lab> {
-    let domain = Domain::load(file)?;
+    let domain = load_domain(file)?;
     let name = name.unwrap_or_else(|| {
         file.file_stem()
             .unwrap_or_default()
@@ -130,12 +125,13 @@ fn up(root: &Path, file: &Path, name: Option<String>, until: Option<Condition>) 
     });
     let lab = Lab::create(root, &name, &domain)?;
     let stopped = &domain.lab.stopped;
-    let until = until.unwrap_or(
-        match domain.pces.iter().any(|pce| stopped.contains(&pce.name)) {
-            true => Condition::Running,
-            false => Condition::Ready,
-        },
-    );
+    // A router is not ready until it has a PCE.
+    let is_pce_stopped = domain.pces.iter().any(|pce| stopped.contains(&pce.name));
+    let until = until.unwrap_or(if is_pce_stopped {
+        Condition::Running
+    } else {
+        Condition::Ready
+    });
     let mut daemons = lab.nodes();
     daemons.retain(|node| node.program().is_some() && !stopped.contains(&node.name));
     // With the PCEs listening first, no router has to back off and try again.
@@ -154,7 +150,7 @@ fn start(nodes: &[Node], until: Condition) -> Result<()> {
 }
 
 fn await_all(nodes: &[Node], until: Condition) -> Result<()> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + START_TIMEOUT;
     for node in nodes {
         let alive = || {
             ensure!(node.pid().is_some(), "it exited");
@@ -164,7 +160,7 @@ fn await_all(nodes: &[Node], until: Condition) -> Result<()> {
             anyhow::bail!(
                 "the daemon in {} did not come up: {cause:#}\n{}",
                 node.name,
-                node.last_words()
+                node.log_tail()
             );
         }
     }

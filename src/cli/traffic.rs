@@ -10,7 +10,6 @@ use nix::sys::signal::Signal;
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use serde_json::json;
 
-use super::arguments::seconds;
 use super::{Output, render};
 use crate::config::Seconds;
 use crate::lab::traffic::{self, NUMBER, PORT, Tally};
@@ -81,7 +80,7 @@ pub struct Receive {
     #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
     /// Leave the group and end after this long, or on Ctrl-C
-    #[arg(long, default_value = "10", value_parser = seconds, value_name = "SECONDS")]
+    #[arg(long, default_value = "10", value_name = "SECONDS")]
     duration: Seconds,
 }
 

@@ -185,6 +185,13 @@ pub struct SubDomain {
     pub neighbors: Vec<BierNeighbor>,
 }
 
+impl SubDomain {
+    /// Every adjacency, with the members of an ECMP one in its place.
+    pub fn flat_adjacencies(&self) -> impl Iterator<Item = &Adjacency> {
+        self.adjacencies.iter().flat_map(Adjacency::members_or_self)
+    }
+}
+
 /// Loading checks that the keys which its type needs are there, and no others.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -207,7 +214,7 @@ pub struct Adjacency {
 
 impl Adjacency {
     /// The members of an ECMP adjacency; otherwise this one alone.
-    pub fn legs(&self) -> &[Adjacency] {
+    pub fn members_or_self(&self) -> &[Adjacency] {
         match self.kind {
             AdjacencyKind::Ecmp => &self.members,
             _ => std::slice::from_ref(self),

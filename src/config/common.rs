@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::model::Secret;
 use crate::model::stream::TlsIdentity;
@@ -31,12 +32,21 @@ impl TryFrom<f64> for Seconds {
     type Error = String;
 
     fn try_from(seconds: f64) -> Result<Self, String> {
-        match (0.0..=Self::LONGEST).contains(&seconds) {
-            true => Ok(Self(Duration::from_secs_f64(seconds))),
-            false => Err(format!(
+        if !(0.0..=Self::LONGEST).contains(&seconds) {
+            return Err(format!(
                 "{seconds} is not a time: give seconds, from 0 to a year"
-            )),
+            ));
         }
+        Ok(Self(Duration::from_secs_f64(seconds)))
+    }
+}
+
+impl FromStr for Seconds {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number: f64 = text.parse().map_err(|_| "give a number of seconds")?;
+        number.try_into()
     }
 }
 
@@ -72,9 +82,16 @@ impl TryFrom<String> for Prefix {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct KeyFile {
+    #[serde(deserialize_with = "file_name")]
     pub path: PathBuf,
     #[serde(skip)]
     pub content: Secret,
+}
+
+/// Serde's own error would quote the value, which may be the key itself.
+fn file_name<'de, D: Deserializer<'de>>(value: D) -> Result<PathBuf, D::Error> {
+    PathBuf::deserialize(value)
+        .map_err(|_| de::Error::custom("expected the name of a file, in quotes"))
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

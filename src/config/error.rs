@@ -3,7 +3,9 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use toml::de::DeValue;
+use serde_path_to_error::Segment;
+use serde_value::{DeserializerError, Unexpected};
+use toml::de::{DeTable, DeValue};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ConfigError {
@@ -31,6 +33,7 @@ pub(super) struct Fault {
     /// Innermost first, for each caller adds its own.
     steps: Vec<Step>,
     cause: String,
+    cause_names_key: bool,
 }
 
 #[derive(Debug)]
@@ -44,6 +47,7 @@ impl Fault {
         Self {
             steps: Vec::new(),
             cause: cause.into(),
+            cause_names_key: false,
         }
     }
 
@@ -61,6 +65,69 @@ impl Fault {
     }
 }
 
+impl From<serde_path_to_error::Error<DeserializerError>> for Fault {
+    fn from(error: serde_path_to_error::Error<DeserializerError>) -> Self {
+        let steps = error.path().iter().rev().filter_map(|step| match step {
+            Segment::Map { key } => Some(Step::Key(key.clone())),
+            Segment::Seq { index } => Some(Step::Index(*index)),
+            Segment::Enum { .. } | Segment::Unknown => None,
+        });
+        Self {
+            steps: steps.collect(),
+            cause: describe(error.inner()),
+            cause_names_key: matches!(error.inner(), DeserializerError::UnknownField(..)),
+        }
+    }
+}
+
+/// Serde speaks of Rust's types; people write keys, numbers and lists.
+fn describe(error: &DeserializerError) -> String {
+    match error {
+        DeserializerError::UnknownField(key, known) => unknown("key", key, known),
+        DeserializerError::UnknownVariant(value, known) => unknown("value", value, known),
+        DeserializerError::MissingField(key) => format!("missing key `{key}`"),
+        DeserializerError::InvalidLength(length, _) => format!("a list of {length} is too short"),
+        DeserializerError::InvalidType(found, expected)
+        | DeserializerError::InvalidValue(found, expected) => {
+            let found = match found {
+                Unexpected::Map => "a table".into(),
+                Unexpected::Seq => "a list".into(),
+                scalar => scalar.to_unexpected().to_string(),
+            };
+            format!("found {found}, expected {}", in_toml_terms(expected))
+        }
+        other => in_toml_terms(&other.to_string()).into(),
+    }
+}
+
+/// For what serde and `std::net` say that they expect. Our own types speak for themselves.
+fn in_toml_terms(expected: &str) -> &str {
+    match expected {
+        "u8" => "a whole number from 0 to 255",
+        "u16" => "a whole number from 0 to 65535",
+        "u32" => "a whole number below 2^32",
+        "u64" | "usize" => "a whole number",
+        "f64" => "a number of seconds",
+        "a sequence" => "a list: [a, b], or [[name]] for tables",
+        "string or map" => "a word in quotes",
+        "invalid IP address syntax" => "expected one IP address, with no length",
+        "invalid socket address syntax" => {
+            "expected an address and a port, such as 192.0.2.1:4189 or [2001:db8::1]:4189"
+        }
+        _ if expected.starts_with("struct ") => "a table, with one pair of brackets",
+        _ => expected,
+    }
+}
+
+fn unknown(noun: &str, word: &str, known: &[&str]) -> String {
+    let hint = suggestion(word, known.iter().copied());
+    if hint.is_empty() {
+        format!("unknown {noun} `{word}`; expected {}", known.join(", "))
+    } else {
+        format!("unknown {noun} `{word}`{hint}")
+    }
+}
+
 /// A file's text, in which faults are located.
 pub(super) struct Document<'a> {
     pub file: &'a Path,
@@ -70,8 +137,7 @@ pub(super) struct Document<'a> {
 impl Document<'_> {
     /// A key that was left out is blamed on the table that should have had it.
     pub fn locate(&self, fault: Fault) -> ConfigError {
-        let root =
-            toml::de::DeTable::parse(self.text).map(|root| DeValue::Table(root.into_inner()));
+        let root = DeTable::parse(self.text).map(|root| DeValue::Table(root.into_inner()));
         let mut value = root.as_ref().ok();
         let mut offset = 0;
         let mut keys = Vec::new();
@@ -86,44 +152,29 @@ impl Document<'_> {
             offset = inner.map_or(offset, |inner| inner.span().start);
             value = inner.map(toml::Spanned::get_ref);
         }
-        self.error(offset, &keys, &fault.cause)
+        if keys.is_empty() || fault.cause_names_key {
+            return self.error(offset, fault.cause);
+        }
+        self.error(offset, format!("{}: {}", keys.join("."), fault.cause))
     }
 
-    pub fn explain(&self, error: &toml::de::Error) -> ConfigError {
+    pub fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
         let offset = error.span().map_or(0, |span| span.start);
-        let mut keys = Vec::new();
-        let Ok(root) = toml::de::DeTable::parse(self.text) else {
-            let column = self.text.bytes().take(offset).rev();
-            let column = column.take_while(|&byte| byte != b'\n').count() + 1;
-            let line = (self.text.get((offset + 1).saturating_sub(column)..)).unwrap_or_default();
-            let cause = pasting_fault(line.lines().next().unwrap_or_default(), column);
-            let cause = cause.as_deref().unwrap_or(error.message());
-            let cause = format!("not TOML at column {column}: {cause}");
-            return self.error(offset, &[], &cause);
-        };
-        let root = DeValue::Table(root.into_inner());
-        if let Some(span) = error.span() {
-            keys_to(&root, &span, &mut keys);
-        }
-        // Serde would quote the value, which may be the key itself.
-        let names_key = keys
-            .last()
-            .is_some_and(|key| *key == "key" || key.ends_with("key-file"));
-        if names_key && error.message().starts_with("invalid type") {
-            return self.error(offset, &keys, "expected the name of a file, in quotes");
-        }
-        self.error(offset, &keys, &reword(error.message()))
+        let before = self.text.bytes().take(offset).rev();
+        let column = before.take_while(|&byte| byte != b'\n').count() + 1;
+        let from_line_start = self.text.get((offset + 1).saturating_sub(column)..);
+        let line = from_line_start.and_then(|rest| rest.lines().next());
+        let pasted = pasting_fault(line.unwrap_or_default(), column);
+        let cause = pasted.as_deref().unwrap_or(error.message());
+        self.error(offset, format!("not TOML at column {column}: {cause}"))
     }
 
-    fn error(&self, offset: usize, keys: &[&str], cause: &str) -> ConfigError {
+    fn error(&self, offset: usize, cause: String) -> ConfigError {
         let before = self.text.bytes().take(offset);
         ConfigError {
             file: self.file.into(),
             line: Some(before.filter(|&byte| byte == b'\n').count() + 1),
-            cause: match keys {
-                [] => cause.into(),
-                keys => format!("{}: {cause}", keys.join(".")),
-            },
+            cause,
         }
     }
 }
@@ -148,78 +199,6 @@ fn pasting_fault(line: &str, column: usize) -> Option<String> {
             u32::from(found)
         ))
     })
-}
-
-/// Finds the value with this span, and leaves the keys that lead to it in `keys`.
-fn keys_to<'a>(
-    value: &'a DeValue<'_>,
-    span: &std::ops::Range<usize>,
-    keys: &mut Vec<&'a str>,
-) -> bool {
-    let holds = |inner: &'a toml::Spanned<DeValue<'_>>, keys: &mut Vec<&'a str>| {
-        keys_to(inner.get_ref(), span, keys) || inner.span() == *span
-    };
-    match value {
-        DeValue::Array(items) => items.iter().any(|item| holds(item, keys)),
-        DeValue::Table(table) => table.iter().any(|(key, inner)| {
-            keys.push(key.get_ref());
-            let found = holds(inner, keys);
-            if !found {
-                keys.pop();
-            }
-            found
-        }),
-        _ => false,
-    }
-}
-
-/// Serde speaks of Rust's types; people write keys, numbers and lists.
-fn reword(message: &str) -> String {
-    let mut quoted = message.split('`').skip(1).step_by(2);
-    for (start, noun) in [("unknown field", "key"), ("unknown variant", "value")] {
-        if message.starts_with(start) {
-            let word = quoted.next().unwrap_or_default();
-            let known: Vec<&str> = quoted.collect();
-            return match suggestion(word, known.iter().copied()) {
-                hint if hint.is_empty() => {
-                    format!("unknown {noun} `{word}`; expected {}", known.join(", "))
-                }
-                hint => format!("unknown {noun} `{word}`{hint}"),
-            };
-        }
-    }
-    if let Some((found, _)) = message.split_once("expected struct") {
-        return reword(&format!(
-            "{found}expected a table, with one pair of brackets"
-        ));
-    }
-    const WORDS: &[(&str, &str)] = &[
-        ("missing field", "missing key"),
-        ("invalid type: map", "found a table"),
-        ("invalid type: sequence", "found a list"),
-        ("invalid type:", "found"),
-        ("invalid value:", "found"),
-        ("a sequence", "a list: [a, b], or [[name]] for tables"),
-        ("expected u8", "expected a whole number from 0 to 255"),
-        ("expected u16", "expected a whole number from 0 to 65535"),
-        ("expected u32", "expected a whole number below 2^32"),
-        ("expected u64", "expected a whole number"),
-        ("expected usize", "expected a whole number"),
-        ("expected f64", "expected a number of seconds"),
-        (
-            "invalid socket address syntax",
-            "expected an address and a port, such as 192.0.2.1:4189 or [2001:db8::1]:4189",
-        ),
-        (
-            "invalid IP address syntax",
-            "expected one IP address, with no length",
-        ),
-    ];
-    WORDS
-        .iter()
-        .fold(message.into(), |text: String, (serde, ours)| {
-            text.replace(serde, ours)
-        })
 }
 
 /// "; did you mean `x`?" for the known word that is closest, or nothing when none is close.

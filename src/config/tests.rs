@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use super::agent::AgentConfig;
 use super::domain::Domain;
 use super::pce::PceConfig;
+use super::{load_agent, state_and_pin_dirs};
 
 const AGENT: &str = r#"[router]
 bfr-prefix = "192.0.2.1"
@@ -98,6 +99,8 @@ fn a_slip_of_the_hand_is_located_and_explained() {
         bift-id = 1000 => # => 7: sub-domain: missing key `bift-id`
         id = 0 => id = 300 => 8: sub-domain.id: found integer `300`, expected a whole number from 0 to 255
         id = 0 => id = "0" => 8: sub-domain.id: found string "0", expected a whole number
+        "querier" => true => 19: interface.receivers: found boolean `true`, expected a word in quotes
+        [[pce]] => [[pce]]|tls = "on" => 5: pce.tls: found string "on", expected a table
         [[pce]] => [pce] => 4: pce: found a table, expected a list
         [router] => [[router]] => 1: router: found a table
         "192.0.2.1" => "192.0.2.1/32" => 2: router.bfr-prefix: expected one IP address, with no length
@@ -169,6 +172,7 @@ fn a_topology_that_makes_no_sense_is_refused() {
         "beta"] => "alpha"] => 11: link.ends: a link joins two different routers
         192.0.2.2 => 192.0.2.1 => 8: router.bfr-prefix: 192.0.2.1 is listed twice
         "beta" => "beta"|bfr-id = 1 => 8: router.bfr-id: 1 is listed twice
+        [[10, 9]] => [[10]] => 12: link.bits: a list of 1 is too short
         [[10, 9]] => [[10, 300]] => 12: link.bits: 300 is past 256
         $ => [[lan]]|name = "lan0"|routers = ["beta"]|hosts = ["alpha"] => 16: lan.hosts: another node is named `alpha`
     "#;
@@ -207,7 +211,7 @@ fn a_file_from_windows_loads_with_its_keys() {
     fs::write(&file, format!("\u{feff}{text}").replace('\n', "\r\n")).unwrap();
     for saved in ["s3 cret", "s3 cret\n", "\u{feff}s3 cret\r\n"] {
         fs::write(directory.path().join("md5.key"), saved).unwrap();
-        let pce = &AgentConfig::load(&file).unwrap().pces[0];
+        let pce = &load_agent(&file).unwrap().pces[0];
         assert_eq!(
             pce.address,
             IpAddr::from([0x2001, 0xdb8, 0, 0, 0, 0, 0, 0xab])
@@ -219,7 +223,7 @@ fn a_file_from_windows_loads_with_its_keys() {
     }
     for (saved, cause) in [("\n".into(), "is empty"), ("k".repeat(81), "over 80 bytes")] {
         fs::write(directory.path().join("md5.key"), saved).unwrap();
-        let error = AgentConfig::load(&file).unwrap_err();
+        let error = load_agent(&file).unwrap_err();
         assert!(
             error.line == Some(6) && error.cause.contains(cause),
             "{error}"
@@ -236,7 +240,7 @@ fn a_file_in_another_encoding_is_named_as_such() {
         .collect();
     for (bytes, line) in [(&wide[..], 1), (b"[router]\nname = 'Z\xfcrich'", 2)] {
         fs::write(&file, bytes).unwrap();
-        let error = AgentConfig::load(file.path()).unwrap_err();
+        let error = load_agent(file.path()).unwrap_err();
         assert!(
             error.line == Some(line) && error.cause.ends_with("as UTF-8"),
             "{error}"
@@ -266,7 +270,7 @@ fn a_file_that_does_not_load_still_says_what_to_flush() {
     let file = directory.path().join("bierd.toml");
     let dirs = |text: &[u8]| {
         fs::write(&file, text).unwrap();
-        AgentConfig::state_and_pin_dirs(&file).ok()
+        state_and_pin_dirs(&file).ok()
     };
     let pins = "/sys/fs/bpf/bierd";
     for fault in [&b"rooter = 1"[..], b"[broken", b"# Z\xfcrich", b"# pin-dir"] {
@@ -275,6 +279,8 @@ fn a_file_that_does_not_load_still_says_what_to_flush() {
         assert_eq!(dirs(&text), Some(wanted));
     }
     assert_eq!(dirs(b""), Some(("/var/lib/bierd".into(), pins.into())));
+    let inline = b"router = { pin-dir = '/a#b', bfr-prefix = 1 }\r\n";
+    assert_eq!(dirs(inline), Some(("/var/lib/bierd".into(), "/a#b".into())));
     for unclear in [
         "state_dir = '/a'",
         "pin-dir = 1",

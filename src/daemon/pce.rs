@@ -28,7 +28,7 @@ pub fn main() -> ExitCode {
 }
 
 fn load(file: &Path) -> anyhow::Result<(Arc<PceConfig>, Domain)> {
-    let (config, domain) = PceConfig::load(file)?;
+    let (config, domain) = crate::config::load_pce(file)?;
     if let Some(tls) = &config.pce.tls {
         pceps::check(&tls.identity()).with_context(|| format!("{}: pce.tls", file.display()))?;
     }

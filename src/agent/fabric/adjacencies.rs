@@ -126,7 +126,7 @@ impl Adjacency {
 fn te_adjacencies(sub_domain: &SubDomain) -> Vec<Adjacency> {
     let mut adjacencies = Vec::new();
     for (number, whole) in sub_domain.adjacencies.iter().enumerate() {
-        for member in whole.legs() {
+        for member in whole.members_or_self() {
             let (Some(bit), Some(kind)) = (whole.bit, kind_of(member)) else {
                 continue;
             };

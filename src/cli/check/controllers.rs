@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use super::{File, Files, Findings, Router, written};
+use super::files::{File, Files, Router};
+use super::findings::{Findings, written};
 use crate::bier::Mode;
-use crate::config::agent::{AdjacencyKind, Pce};
+use crate::config::agent::{Adjacency, AdjacencyKind, Pce};
 use crate::config::domain::{self, Domain};
 use crate::config::pce::PceConfig;
 use crate::pcep::CodePoints;
@@ -13,50 +14,41 @@ use crate::pcep::CodePoints;
 pub fn check(files: &Files, findings: &mut Findings) {
     for controller in &files.controllers {
         sources(files, controller, findings);
+        let listen = &controller.config.pce.listen;
         for router in &files.routers {
-            let listens = |pce: &&Pce| {
-                controller
-                    .config
-                    .pce
-                    .listen
-                    .contains(&SocketAddr::new(pce.address, pce.port))
-            };
-            for pce in router.config.pces.iter().filter(listens) {
-                session(router, pce, controller, findings);
+            for pce in &router.config.pces {
+                if listen.contains(&SocketAddr::new(pce.address, pce.port)) {
+                    session(router, pce, controller, findings);
+                }
             }
         }
     }
-    for (index, topology) in files.topologies.iter().enumerate() {
-        // Several PCEs may read one file.
-        if files.topologies[..index]
-            .iter()
-            .any(|earlier| earlier.config == topology.config)
-        {
+    // Several PCEs may read one file.
+    let mut checked = Vec::new();
+    for topology in &files.topologies {
+        if checked.contains(&&topology.config) {
             continue;
         }
-        let mut owners = BTreeMap::new();
+        checked.push(&topology.config);
+        shared_bits(topology, findings);
         for listed in &topology.config.routers {
-            for (bit, _) in bits(&topology.config, listed) {
-                if let Some(other) = owners
-                    .insert(bit, &listed.name)
-                    .filter(|other| **other != listed.name)
-                {
-                    let shared = topology
-                        .config
-                        .links
-                        .iter()
-                        .any(|link| link.bits.contains(&[bit, bit]));
-                    findings.add(
-                        !shared,
-                        format!(
-                            "{topology}: routers {other} and {} both use bit {bit}",
-                            listed.name
-                        ),
-                    );
-                }
-            }
             if let Some(router) = files.router(listed.bfr_prefix) {
                 description(topology, listed, router, findings);
+            }
+        }
+    }
+}
+
+fn shared_bits(topology: &File<Domain>, findings: &mut Findings) {
+    let domain = &topology.config;
+    let mut owners = BTreeMap::new();
+    for router in &domain.routers {
+        let name = &router.name;
+        for (bit, _) in bits(domain, router) {
+            if let Some(other) = owners.insert(bit, name).filter(|other| *other != name) {
+                let is_one_link = domain.links.iter().any(|it| it.bits.contains(&[bit, bit]));
+                let clash = format!("{topology}: routers {other} and {name} both use bit {bit}");
+                findings.add(!is_one_link, clash);
             }
         }
     }
@@ -65,11 +57,7 @@ pub fn check(files: &Files, findings: &mut Findings) {
 fn sources(files: &Files, controller: &File<PceConfig>, findings: &mut Findings) {
     for source in &controller.config.sources {
         let prefix = source.prefix.0;
-        for router in source
-            .ingress
-            .iter()
-            .filter_map(|&ingress| files.router(ingress))
-        {
+        for router in source.ingress.iter().filter_map(|&it| files.router(it)) {
             let interfaces = router
                 .config
                 .interfaces
@@ -167,25 +155,20 @@ fn description(
                 ));
             }
         }
-        for (bit, far) in bits(domain, listed)
-            .into_iter()
-            .filter(|_| entry.mode == Mode::Te)
-        {
-            let prefix = domain
-                .routers
-                .iter()
-                .find(|other| Some(&other.name) == far)
-                .map(|far| far.bfr_prefix);
-            let adjacencies = own
-                .adjacencies
-                .iter()
-                .filter(|adjacency| adjacency.bit == Some(bit));
-            let agrees = adjacencies
-                .flat_map(|adjacency| adjacency.legs())
-                .any(|leg| {
-                    (leg.kind == AdjacencyKind::Decap) == far.is_none()
-                        && leg.remote_prefix.or(prefix) == prefix
-                });
+        if entry.mode != Mode::Te {
+            continue;
+        }
+        for (bit, far) in bits(domain, listed) {
+            let far_router = domain.routers.iter().find(|it| Some(&it.name) == far);
+            let prefix = far_router.map(|far| far.bfr_prefix);
+            let is_as_described = |adjacency: &Adjacency| {
+                (adjacency.kind == AdjacencyKind::Decap) == far.is_none()
+                    && adjacency.remote_prefix.or(prefix) == prefix
+            };
+            let with_bit = own.adjacencies.iter().filter(|it| it.bit == Some(bit));
+            let agrees = with_bit
+                .flat_map(Adjacency::members_or_self)
+                .any(is_as_described);
             if !agrees {
                 let action = far.map_or("delivers".into(), |far| format!("forwards to {far}"));
                 findings.error(format!("{topology} says that {} {action} on bit {bit}, but {router} has no such adjacency in sub-domain {id}", listed.name));

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Files, Findings, Router, pairs, written};
+use super::files::{Files, Router};
+use super::findings::{Findings, written};
 use crate::bier::Mode;
 use crate::config::agent::{Adjacency, AdjacencyKind, SubDomain};
 
@@ -17,13 +18,15 @@ pub fn check(files: &Files, findings: &mut Findings) {
         .routers
         .iter()
         .flat_map(|router| &router.config.sub_domains);
-    for id in sub_domains
-        .map(|sub_domain| sub_domain.id)
-        .collect::<BTreeSet<_>>()
-    {
+    let ids: BTreeSet<u8> = sub_domains.map(|sub_domain| sub_domain.id).collect();
+    for id in ids {
         let members: Vec<_> = files.members(id).collect();
         agreement(id, &members, findings);
-        let owners = bits(id, &members, findings);
+        let owners = owners_of_bits(&members);
+        shared_bits(id, &owners, findings);
+        for &(router, sub_domain) in &members {
+            decap(router, sub_domain, findings);
+        }
         for &(router, sub_domain) in &members {
             static_paths(router, sub_domain, &owners, findings);
         }
@@ -69,20 +72,21 @@ fn agreement(id: u8, members: &[(&Router, &SubDomain)], findings: &mut Findings)
         ("max-si", false, |entry| written(entry.max_si)),
     ];
     for (key, is_error, setting) in settings {
-        let mut camps: BTreeMap<String, Vec<&Router>> = BTreeMap::new();
+        let mut by_value: BTreeMap<String, Vec<&Router>> = BTreeMap::new();
         for (router, entry) in members {
-            camps.entry(setting(entry)).or_default().push(router);
+            by_value.entry(setting(entry)).or_default().push(router);
         }
-        let Some((usual, most)) = camps.iter().max_by_key(|(_, routers)| routers.len()) else {
+        let commonest = by_value.iter().max_by_key(|(_, routers)| routers.len());
+        let Some((usual, [example, ..])) = commonest.map(|(value, routers)| (value, &routers[..]))
+        else {
             continue;
         };
-        for (value, routers) in camps.iter().filter(|(value, _)| *value != usual) {
+        for (value, routers) in by_value.iter().filter(|(value, _)| *value != usual) {
             for router in routers {
                 findings.add(
                     is_error,
                     format!(
-                        "{router} has {key} = {value} in sub-domain {id}, but {} has {usual}",
-                        most[0]
+                        "{router} has {key} = {value} in sub-domain {id}, but {example} has {usual}"
                     ),
                 );
             }
@@ -92,59 +96,57 @@ fn agreement(id: u8, members: &[(&Router, &SubDomain)], findings: &mut Findings)
 
 type Owners<'a> = BTreeMap<u32, Vec<(&'a Router, &'a Adjacency)>>;
 
-fn bits<'a>(
-    id: u8,
-    members: &[(&'a Router, &'a SubDomain)],
-    findings: &mut Findings,
-) -> Owners<'a> {
+fn owners_of_bits<'a>(members: &[(&'a Router, &'a SubDomain)]) -> Owners<'a> {
     let mut owners = Owners::new();
     for &(router, sub_domain) in members {
         for adjacency in &sub_domain.adjacencies {
-            owners
-                .entry(adjacency.bit.unwrap_or_default())
-                .or_default()
-                .push((router, adjacency));
+            let bit = adjacency.bit.unwrap_or_default();
+            owners.entry(bit).or_default().push((router, adjacency));
         }
     }
-    for (bit, owners) in &owners {
-        // Comparing each with the next is enough to name them all.
-        for ((a, ours), (b, theirs)) in owners.iter().zip(&owners[1..]) {
-            let leads_to = |adjacency: &Adjacency, router: &Router| {
-                adjacency
-                    .legs()
-                    .iter()
-                    .any(|leg| leg.remote_prefix == Some(router.prefix()))
-            };
-            let clash = format!("{a} and {b} both use bit {bit} in sub-domain {id}");
-            if std::ptr::eq(*a, *b) {
+    owners
+}
+
+fn shared_bits(id: u8, owners: &Owners, findings: &mut Findings) {
+    let leads_to = |adjacency: &Adjacency, router: &Router| {
+        let mut members = adjacency.members_or_self().iter();
+        members.any(|member| member.remote_prefix == Some(router.prefix()))
+    };
+    for (bit, owners) in owners {
+        // Comparing each owner with the next is enough to name them all.
+        for &[(a, ours), (b, theirs)] in owners.array_windows() {
+            // The routers of a ring share its bit (RFC 9262 section 5.1.6).
+            let is_ring = ours.dnc || theirs.dnc;
+            if std::ptr::eq(a, b) || is_ring {
                 continue;
-            } else if ours.dnc || theirs.dnc {
-                // A ring shares its bit (RFC 9262 section 5.1.6).
-            } else if leads_to(ours, b) && leads_to(theirs, a) {
+            }
+            let clash = format!("{a} and {b} both use bit {bit} in sub-domain {id}");
+            if leads_to(ours, b) && leads_to(theirs, a) {
                 findings.warn(format!("{clash}, for the two directions of one link"));
             } else {
                 findings.error(format!("{clash}; give each adjacency its own"));
             }
         }
     }
-    for (router, sub_domain) in members.iter().filter(|(_, entry)| entry.mode == Mode::Te) {
-        let delivers = sub_domain
-            .adjacencies
-            .iter()
-            .any(|adjacency| adjacency.kind == AdjacencyKind::Decap);
-        let config = &router.config;
-        let receiving = config.interfaces.iter().find(|interface| {
-            let receives = interface.receivers.is_some() || !interface.static_joins.is_empty();
-            receives && interface.sub_domain.is_none_or(|own| own == id)
-        });
-        if let Some(interface) = receiving.filter(|_| !delivers) {
-            findings.error(format!(
-                "{router} has receivers on {}, but no decap adjacency in sub-domain {id}",
-                interface.name
-            ));
-        }
+}
+
+/// In BIER-TE, a router with receivers needs a bit that delivers to them.
+fn decap(router: &Router, sub_domain: &SubDomain, findings: &mut Findings) {
+    let mut adjacencies = sub_domain.adjacencies.iter();
+    if sub_domain.mode != Mode::Te || adjacencies.any(|it| it.kind == AdjacencyKind::Decap) {
+        return;
     }
-    owners
+    let id = sub_domain.id;
+    let receiving = router.config.interfaces.iter().find(|interface| {
+        let receives = interface.receivers.is_some() || !interface.static_joins.is_empty();
+        receives && interface.sub_domain.is_none_or(|own| own == id)
+    });
+    if let Some(interface) = receiving {
+        findings.error(format!(
+            "{router} has receivers on {}, but no decap adjacency in sub-domain {id}",
+            interface.name
+        ));
+    }
 }
 
 fn static_paths(router: &Router, sub_domain: &SubDomain, owners: &Owners, findings: &mut Findings) {
@@ -164,4 +166,15 @@ fn static_paths(router: &Router, sub_domain: &SubDomain, owners: &Owners, findin
             ));
         }
     }
+}
+
+/// Each pair once.
+fn pairs<T>(items: &[T]) -> impl Iterator<Item = (&T, &T)> {
+    let later = move |(index, first)| {
+        items
+            .iter()
+            .skip(index + 1)
+            .map(move |second| (first, second))
+    };
+    items.iter().enumerate().flat_map(later)
 }

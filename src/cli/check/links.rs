@@ -1,6 +1,7 @@
 //! Whether each router's neighbours would accept what it sends them.
 
-use super::{Files, Findings, Router, written};
+use super::files::{Files, Router};
+use super::findings::{Findings, written};
 use crate::bier::Mode;
 use crate::config::agent::{Adjacency, AdjacencyKind, SubDomain};
 
@@ -9,18 +10,15 @@ pub fn check(files: &Files, findings: &mut Findings) {
         for sub_domain in &router.config.sub_domains {
             for adjacency in &sub_domain.adjacencies {
                 let bit = adjacency.bit.unwrap_or_default();
-                for leg in adjacency
-                    .legs()
-                    .iter()
-                    .filter(|leg| leg.kind != AdjacencyKind::Decap)
-                {
-                    Leg {
+                let members = adjacency.members_or_self().iter();
+                for adjacency in members.filter(|it| it.kind != AdjacencyKind::Decap) {
+                    let link = OutgoingLink {
                         router,
                         sub_domain,
                         bit,
-                        leg,
-                    }
-                    .check(files, findings);
+                        adjacency,
+                    };
+                    link.check(files, findings);
                 }
             }
             if sub_domain.mode == Mode::Bier {
@@ -30,28 +28,24 @@ pub fn check(files: &Files, findings: &mut Findings) {
     }
 }
 
-/// One way out of a router.
-struct Leg<'a> {
+/// A connected or routed adjacency, which may be a member of an ECMP one.
+struct OutgoingLink<'a> {
     router: &'a Router,
     sub_domain: &'a SubDomain,
     bit: u32,
-    leg: &'a Adjacency,
+    adjacency: &'a Adjacency,
 }
 
-fn legs(sub_domain: &SubDomain) -> impl Iterator<Item = &Adjacency> {
-    sub_domain.adjacencies.iter().flat_map(Adjacency::legs)
-}
-
-impl Leg<'_> {
+impl OutgoingLink<'_> {
     fn check(&self, files: &Files, findings: &mut Findings) {
         let Self {
             router,
             sub_domain: ours,
             bit,
-            leg,
+            adjacency,
         } = *self;
         let from = format!("{router}: bit {bit}");
-        let Some(prefix) = leg.remote_prefix else {
+        let Some(prefix) = adjacency.remote_prefix else {
             return findings.warn(format!(
                 "{from} has no remote-prefix, so its far end was not checked"
             ));
@@ -66,7 +60,7 @@ impl Leg<'_> {
         let Some(theirs) = far.sub_domain(ours.id) else {
             return refuse(format!("has no sub-domain {}", ours.id));
         };
-        let sent = leg.bift_id.unwrap_or(ours.bift_id);
+        let sent = adjacency.bift_id.unwrap_or(ours.bift_id);
         if sent != theirs.bift_id {
             refuse(format!(
                 "has bift-id {} and would not accept the {sent} that is sent",
@@ -80,13 +74,16 @@ impl Leg<'_> {
                 theirs.max_si
             ));
         }
-        if let Some(id) = leg.remote_bfr_id.filter(|&id| Some(id) != theirs.bfr_id) {
+        if let Some(id) = adjacency
+            .remote_bfr_id
+            .filter(|&id| Some(id) != theirs.bfr_id)
+        {
             refuse(format!(
                 "has bfr-id {}, not the remote-bfr-id {id}",
                 written(theirs.bfr_id)
             ));
         }
-        match leg.kind {
+        match adjacency.kind {
             AdjacencyKind::Routed if !self.is_admitted(far) => refuse(format!(
                 "would not accept routed copies from {}; add that to its routed-from",
                 router.prefix()
@@ -108,30 +105,34 @@ impl Leg<'_> {
         let prefix = self.router.prefix();
         far.config.sub_domains.iter().any(|theirs| {
             theirs.routed_from.contains(&prefix)
-                || legs(theirs).any(|leg| leg.remote_prefix == Some(prefix))
+                || theirs
+                    .flat_adjacencies()
+                    .any(|it| it.remote_prefix == Some(prefix))
         })
     }
 
     fn check_way_back(&self, far: &Router, theirs: &SubDomain, findings: &mut Findings) {
         let Self { router, bit, .. } = *self;
-        let connected = || legs(theirs).filter(|leg| leg.kind == AdjacencyKind::Connected);
-        // One with no remote-prefix may be the way back, and has had its warning.
-        if connected().any(|leg| {
-            leg.remote_prefix
-                .is_none_or(|prefix| prefix == router.prefix())
-        }) {
+        // An adjacency with no remote-prefix may be the way back, and has had its warning.
+        let may_lead_back = |adjacency: &Adjacency| {
+            let remote = adjacency.remote_prefix;
+            adjacency.kind == AdjacencyKind::Connected
+                && remote.is_none_or(|it| it == router.prefix())
+        };
+        if theirs.flat_adjacencies().any(may_lead_back) {
             return;
         }
         let one_sided = format!(
             "{router}: the link of bit {bit} is one-sided, for {far} has no adjacency back"
         );
-        match far.config.interfaces.iter().any(|interface| interface.core) {
-            true => findings.warn(format!(
+        if far.config.interfaces.iter().any(|interface| interface.core) {
+            findings.warn(format!(
                 "{one_sided}; a PCE that learns from BGP-LS will not use it"
-            )),
-            false => findings.error(format!(
+            ));
+        } else {
+            findings.error(format!(
                 "{one_sided} and no interface with core = true, so it would not accept the frames"
-            )),
+            ));
         }
     }
 }

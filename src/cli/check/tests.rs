@@ -1,4 +1,7 @@
 use super::*;
+use crate::config::agent::AgentConfig;
+use crate::config::domain::Domain;
+use crate::config::pce::PceConfig;
 
 const A: &str = r#"
 router.bfr-prefix = "192.0.2.1"
@@ -49,7 +52,7 @@ fn examine(routers: [&str; 2], pce: &str, topology: &str) -> Findings {
         AnyConfig::Domain(Domain::parse(topology).unwrap()),
     );
     let mut findings = Findings::default();
-    files.examine(&mut findings);
+    super::examine(&files, &mut findings);
     findings
 }
 

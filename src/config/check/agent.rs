@@ -10,7 +10,7 @@ use super::{
 use super::{interface, session, sub_domain};
 use crate::bier::Mode;
 use crate::config::CodePointOverrides;
-use crate::config::agent::{self, AgentConfig, JoinsChoice, PathsChoice, Pce, Router, SubDomain};
+use crate::config::agent::{self, AgentConfig, JoinsChoice, PathsChoice, Pce, Router};
 use crate::config::error::Fault;
 use crate::pcep::Draft;
 
@@ -99,25 +99,6 @@ fn pce(pce: &mut Pce, shared: &CodePointOverrides, directory: &Path) -> Checked 
     session::tls(&mut pce.tls, directory)
 }
 
-/// The sub-domain in which an interface or a path meets the domain's edge.
-pub(super) fn edge(config: &AgentConfig, id: Option<u8>) -> Result<&SubDomain, Fault> {
-    let Some(found) = config.sub_domain(id) else {
-        let cause = match (id, config.sub_domains.len()) {
-            (_, 0) => "this needs a [[sub-domain]], and there is none".into(),
-            (None, _) => "there are several sub-domains, so say which".into(),
-            (Some(id), _) => format!("no [[sub-domain]] has id {id}"),
-        };
-        return Err(Fault::new(cause).under("sub-domain"));
-    };
-    require!(
-        found.bfr_id.is_some(),
-        "",
-        "an ingress or egress needs a `bfr-id`, and sub-domain {} has none",
-        found.id
-    );
-    Ok(found)
-}
-
 fn paths(config: &AgentConfig) -> Checked {
     distinct("path", "name", config.paths.iter().map(|path| &path.name))?;
     let mut owners = HashMap::new();
@@ -149,7 +130,7 @@ fn path(path: &agent::Path, config: &AgentConfig) -> Checked {
         "no interface is in VPN {}",
         path.rd
     );
-    let sub_domain = edge(config, path.sub_domain)?;
+    let sub_domain = sub_domain::edge(config, path.sub_domain)?;
     if !path.egress.is_empty() {
         require!(
             path.bits.is_empty(),

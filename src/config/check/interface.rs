@@ -4,11 +4,11 @@ use std::path::Path;
 
 use ipnet::IpNet;
 
-use super::sub_domain::{FIRST_LABEL, LAST_LABEL};
-use super::{Checked, LONGEST_SOURCE_KEY, agent, distinct, each, flow, in_range, interface_name};
+use super::sub_domain::{FIRST_LABEL, LAST_LABEL, edge};
+use super::{Checked, LONGEST_SOURCE_KEY, distinct, each, flow, in_range, interface_name};
 use super::{key_file, multicast, senders, unicast, within};
 use crate::bier::{Rd, is_ssm_group};
-use crate::config::agent::{Adjacency, AgentConfig, ForwardWhen, Interface, ReceiverMode, Vpn};
+use crate::config::agent::{AgentConfig, ForwardWhen, Interface, ReceiverMode, Vpn};
 use crate::model::tables::{ForwarderChoice, MAX_ENTRIES};
 
 /// The groups that the static joins of one interface may come to.
@@ -28,7 +28,7 @@ pub fn all(config: &mut AgentConfig, directory: &Path) -> Checked {
         interface_name("name", &interface.name)?;
         let receives = interface.receivers.is_some() || !interface.static_joins.is_empty();
         if receives || !interface.sources.is_empty() {
-            agent::edge(config, interface.sub_domain)?;
+            edge(config, interface.sub_domain)?;
         } else if let Some(id) = interface.sub_domain {
             require!(
                 config.sub_domain(Some(id)).is_some(),
@@ -104,13 +104,8 @@ fn xdp(config: &AgentConfig, interface: &Interface) -> Checked {
         "XDP is part of the kernel forwarder, and this router has forwarder = \"userspace\""
     );
     let mut core = config.sub_domains.iter().flat_map(|sub_domain| {
-        let legs = sub_domain.adjacencies.iter().flat_map(Adjacency::legs);
-        let neighbors = sub_domain
-            .neighbors
-            .iter()
-            .map(|neighbor| &neighbor.interface);
-        legs.filter_map(|leg| leg.interface.as_ref())
-            .chain(neighbors)
+        let adjacent = sub_domain.flat_adjacencies().flat_map(|it| &it.interface);
+        adjacent.chain(sub_domain.neighbors.iter().map(|it| &it.interface))
     });
     require!(
         interface.core || core.any(|name| *name == interface.name),

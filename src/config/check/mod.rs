@@ -28,12 +28,15 @@ use ipnet::IpNet;
 
 pub(super) use self::{agent::agent, domain::domain, pce::pce};
 use super::error::Fault;
-use super::load::read_bounded;
+use super::file::read_bounded;
 use super::{KeyFile, Prefix};
 use crate::bier::is_link_local_group;
 use crate::model::Secret;
 
 pub(super) type Checked = Result<(), Fault>;
+
+/// Of a source's key, which rides in every registration.
+const LONGEST_SOURCE_KEY: usize = 1024;
 
 fn within(key: &str, checked: Checked) -> Checked {
     checked.map_err(|fault| fault.under(key))
@@ -44,8 +47,10 @@ fn each<T>(
     items: impl IntoIterator<Item = T>,
     mut check: impl FnMut(T) -> Checked,
 ) -> Checked {
-    (items.into_iter().enumerate())
-        .try_for_each(|(index, item)| check(item).map_err(|fault| fault.at(index).under(key)))
+    for (index, item) in items.into_iter().enumerate() {
+        check(item).map_err(|fault| fault.at(index).under(key))?;
+    }
+    Ok(())
 }
 
 /// No two items of the list `key` may have the same `field`.
@@ -180,20 +185,16 @@ fn key_file<'a>(
     resolve(key, path, directory)?;
     let shown = path.display();
     // Until it has been read, the name may be the key itself, pasted in the wrong place.
-    let bytes = read_bounded(path, 1 << 20).map_err(|error| {
+    let mut bytes = read_bounded(path, 1 << 20).map_err(|error| {
         Fault::new(format!("cannot read the file that this names: {error}")).under(key)
     })?;
-    let ending = bytes.iter().rev().take_while(|byte| b"\r\n".contains(byte));
-    let bytes = &bytes[..bytes.len() - ending.count()];
+    while bytes.pop_if(|byte| b"\r\n".contains(byte)).is_some() {}
     require!(!bytes.is_empty(), key, "{shown} is empty");
     require!(
         bytes.len() <= longest,
         key,
         "the key in {shown} is over {longest} bytes long"
     );
-    *content = Secret::new(bytes);
+    *content = Secret::new(&bytes[..]);
     Ok(())
 }
-
-/// Of a source's key, which rides in every registration.
-const LONGEST_SOURCE_KEY: usize = 1024;

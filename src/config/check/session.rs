@@ -34,12 +34,9 @@ pub fn count_interval(interval: Seconds) -> Checked {
 /// The last layer is the table in hand.
 pub fn code_points(layers: &[&CodePointOverrides], offer: &[Draft]) -> Checked {
     CodePoints::resolve(layers, offer).map(drop).map_err(|bad| {
-        let known = CodePoints::KEYS.iter().copied();
-        let hint = match CodePoints::KEYS.contains(&bad.key.as_str()) {
-            true => String::new(),
-            false => suggestion(&bad.key, known),
-        };
-        Fault::new(bad.cause + &hint)
+        let is_unknown = !CodePoints::KEYS.contains(&bad.key.as_str());
+        let hint = is_unknown.then(|| suggestion(&bad.key, CodePoints::KEYS.iter().copied()));
+        Fault::new(bad.cause + &hint.unwrap_or_default())
             .under(&bad.key)
             .under("code-points")
     })

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 
 use super::{Checked, distinct, each, in_range, interface_name, unicast};
 use crate::bier::{Bift, Bsl, Encapsulation, Mode};
-use crate::config::agent::{Adjacency, AdjacencyKind, SubDomain};
+use crate::config::agent::{Adjacency, AdjacencyKind, AgentConfig, SubDomain};
+use crate::config::error::Fault;
 
 pub const LAST_LABEL: u32 = (1 << 20) - 1;
 /// Lower labels have special meanings (RFC 3032 section 2.1).
@@ -34,13 +35,12 @@ pub fn all(sub_domains: &[SubDomain], bfr_prefix: IpAddr) -> Checked {
             unicast("", address)
         })?;
         match sub_domain.mode {
-            Mode::Te => engineered(sub_domain, bfr_prefix)?,
-            Mode::Bier => plain(sub_domain, bfr_prefix)?,
+            Mode::Te => bier_te(sub_domain, bfr_prefix)?,
+            Mode::Bier => plain_bier(sub_domain, bfr_prefix)?,
         }
-        let legs = sub_domain.adjacencies.iter().flat_map(Adjacency::legs);
         // Plain BIER counts what it delivers and what it cannot route as well.
         let extra = if sub_domain.mode == Mode::Bier { 2 } else { 0 };
-        counters += legs.count() + sub_domain.neighbors.len() + extra;
+        counters += sub_domain.flat_adjacencies().count() + sub_domain.neighbors.len() + extra;
         let most = Bift::COUNTERS;
         require!(
             counters <= most,
@@ -54,6 +54,25 @@ pub fn all(sub_domains: &[SubDomain], bfr_prefix: IpAddr) -> Checked {
             .iter()
             .map(|sub_domain| (sub_domain.id, sub_domain.bift_id, sub_domain.max_si)),
     )
+}
+
+/// The sub-domain in which an interface or a path meets the domain's edge.
+pub fn edge(config: &AgentConfig, id: Option<u8>) -> Result<&SubDomain, Fault> {
+    let Some(found) = config.sub_domain(id) else {
+        let cause = match (id, config.sub_domains.len()) {
+            (_, 0) => "this needs a [[sub-domain]], and there is none".into(),
+            (None, _) => "there are several sub-domains, so say which".into(),
+            (Some(id), _) => format!("no [[sub-domain]] has id {id}"),
+        };
+        return Err(Fault::new(cause).under("sub-domain"));
+    };
+    require!(
+        found.bfr_id.is_some(),
+        "",
+        "an ingress or egress needs a `bfr-id`, and sub-domain {} has none",
+        found.id
+    );
+    Ok(found)
 }
 
 /// A packet's BIFT-id alone says which table it is for. Takes each id, first BIFT-id and last set.
@@ -100,7 +119,7 @@ fn neighbor_bift_id(id: Option<u32>, sub_domain: &SubDomain) -> Checked {
     bift_id(id, sub_domain.encapsulation, sub_domain.max_si)
 }
 
-fn engineered(sub_domain: &SubDomain, bfr_prefix: IpAddr) -> Checked {
+fn bier_te(sub_domain: &SubDomain, bfr_prefix: IpAddr) -> Checked {
     for (key, empty) in [
         ("bfers", sub_domain.bfers.is_empty()),
         ("neighbors", sub_domain.neighbors.is_empty()),
@@ -121,8 +140,13 @@ fn engineered(sub_domain: &SubDomain, bfr_prefix: IpAddr) -> Checked {
             sub_domain.max_si,
         )?;
         adjacency(entry, sub_domain, bfr_prefix)?;
-        for leg in entry.legs() {
-            let target = (leg.kind, &leg.interface, leg.next_hop, leg.remote_prefix);
+        for member in entry.members_or_self() {
+            let target = (
+                member.kind,
+                &member.interface,
+                member.next_hop,
+                member.remote_prefix,
+            );
             require!(
                 seen.insert((entry.bit, target)),
                 "",
@@ -210,7 +234,7 @@ fn adjacency(entry: &Adjacency, sub_domain: &SubDomain, bfr_prefix: IpAddr) -> C
     })
 }
 
-fn plain(sub_domain: &SubDomain, bfr_prefix: IpAddr) -> Checked {
+fn plain_bier(sub_domain: &SubDomain, bfr_prefix: IpAddr) -> Checked {
     let SubDomain {
         bsl,
         max_si,

@@ -32,7 +32,7 @@ pub fn main() -> ExitCode {
 }
 
 fn load(file: &Path) -> anyhow::Result<AgentConfig> {
-    let config = AgentConfig::load(file)?;
+    let config = crate::config::load_agent(file)?;
     for tls in config.pces.iter().filter_map(|pce| pce.tls.as_ref()) {
         pceps::check(&tls.identity()).with_context(|| file.display().to_string())?;
     }
@@ -56,7 +56,7 @@ fn flush(file: &Path) -> anyhow::Result<()> {
     let unconfigured = file == AgentOptions::parse_from(["bierd"]).config && !file.exists();
     let (state_dir, pin_dir) = match unconfigured {
         true => (Router::default_state_dir(), Router::default_pin_dir()),
-        false => AgentConfig::state_and_pin_dirs(file)?,
+        false => crate::config::state_and_pin_dirs(file)?,
     };
     journal::erase(&state_dir, || {
         let _claim = claim_namespace().context("nothing was flushed")?;
