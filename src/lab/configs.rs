@@ -4,14 +4,17 @@ use anyhow::Result;
 use serde_json::{Value, json};
 use toml::Table;
 
-use super::daemon::{AGENT, CONTROLLER, SOCKET};
+use super::node::{AGENT, CONTROLLER, SOCKET};
 use super::overlay::{self, merge};
 use super::plan::{Address, Adjacent, Node, Plan, Role};
-use super::{PINS, TOPOLOGY};
 use crate::bier::{Encapsulation, Mode};
 use crate::config::domain::{Domain, Router, SubDomain};
 use crate::config::lab::TopologySource;
 
+/// The topology as the lab's PCEs read it. It also marks a directory as a lab's.
+pub const TOPOLOGY: &str = "domain.toml";
+/// The lab's bpffs. A node's name has no dot, so this is nobody's folder.
+pub const PINS: &str = "pins.bpf";
 const AS: u32 = 65000;
 
 /// The file's name and content, for a node that has a daemon.

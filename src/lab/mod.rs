@@ -1,37 +1,35 @@
 //! A whole domain on one machine: a network namespace for each node of a topology file, and the
 //! real daemons in them.
 //!
+//! A `Plan` works out the nodes, cables and addresses, `wiring` builds them with iproute2, and
+//! `configs` writes each daemon's file. A `Node` starts and stops the processes in one namespace.
+//!
 //! A lab's only state is its directory, which has a folder for each node. The folders are made
 //! before the namespaces, so a lab that was only half built can still be taken down.
 
 mod configs;
-mod daemon;
 mod netns;
+mod node;
 pub mod overlay;
 mod plan;
 #[cfg(test)]
 mod tests;
 pub mod traffic;
+mod wait;
 mod wiring;
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::mount::{MntFlags, MsFlags};
 
 pub use self::configs::table_of;
-pub use self::daemon::Node;
+use self::configs::{PINS, TOPOLOGY};
+pub use self::node::Node;
 use self::plan::Plan;
 use crate::config::domain::Domain;
 use crate::config::{AnyConfig, suggestion};
-
-/// The topology as the lab's PCEs read it. It also marks a directory as a lab's.
-const TOPOLOGY: &str = "domain.toml";
-/// A node's name has no dot, so this is nobody's folder.
-const PINS: &str = "pins.bpf";
-const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Lab {
     pub name: String,
@@ -79,7 +77,7 @@ impl Lab {
             MsFlags::empty(),
             None::<&str>,
         );
-        wiring::build(self, plan)
+        wiring::build(plan, |node| self.node_named(node).namespace)
     }
 
     pub fn open(root: &Path, name: &str) -> Result<Self> {
@@ -140,7 +138,7 @@ impl Lab {
         require_privileges()?;
         let mut nodes = self.nodes();
         nodes.retain(|node| netns::path(&node.namespace).exists());
-        daemon::kill_all(&nodes)?;
+        node::kill_all(&nodes)?;
         wiring::remove(&nodes)?;
         // It is not mounted if the lab was half built, and otherwise removing it fails next.
         let _ = nix::mount::umount2(&self.directory.join(PINS), MntFlags::MNT_DETACH);
@@ -182,18 +180,5 @@ fn require_privileges() -> Result<()> {
         "a lab needs {}: run it with sudo, and in a container use --privileged",
         missing.join(", ")
     );
-    Ok(())
-}
-
-/// Polls until `done` says so.
-pub fn wait_for(what: &str, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
-    let start = Instant::now();
-    while !done()? {
-        ensure!(
-            start.elapsed() < PATIENCE,
-            "gave up waiting for {what} after {PATIENCE:?}"
-        );
-        std::thread::sleep(Duration::from_millis(10));
-    }
     Ok(())
 }

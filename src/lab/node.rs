@@ -12,7 +12,8 @@ use anyhow::{Context, Result, bail};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::{netns, wait_for};
+use super::netns;
+use super::wait::wait_for;
 
 pub const AGENT: &str = "bierd";
 pub const CONTROLLER: &str = "bier-pce";
@@ -99,20 +100,20 @@ impl Node {
             .spawn()
             .context("cannot run `ip`; install iproute2")?;
         let pid = Pid::from_raw(child.id() as i32);
-        let born = birth(pid).unwrap_or_default();
+        let started = start_time(pid).unwrap_or_default();
         Ok(fs::write(
             self.directory.join("pid"),
-            format!("{pid}\n{born}\n"),
+            format!("{pid}\n{started}\n"),
         )?)
     }
 
-    /// The daemon's process, while it lives. Its time of birth tells it from a later one that has
+    /// The daemon's process, while it lives. Its start time tells it from a later one that has
     /// the same number.
     pub fn pid(&self) -> Option<Pid> {
         let recorded = fs::read_to_string(self.directory.join("pid")).ok()?;
-        let (pid, born) = recorded.trim().split_once('\n')?;
+        let (pid, started) = recorded.trim().split_once('\n')?;
         let pid = Pid::from_raw(pid.parse().ok()?);
-        (birth(pid)? == born).then_some(pid)
+        (start_time(pid)? == started).then_some(pid)
     }
 
     pub fn stop(&self, signal: Signal) -> Result<()> {
@@ -125,7 +126,7 @@ impl Node {
         })
     }
 
-    pub fn last_words(&self) -> String {
+    pub fn log_tail(&self) -> String {
         let log = fs::read_to_string(self.directory.join("log")).unwrap_or_default();
         let lines: Vec<&str> = log.lines().collect();
         lines[lines.len().saturating_sub(10)..].join("\n")
@@ -133,12 +134,12 @@ impl Node {
 }
 
 /// When a process started, unless it has ended and let go of its files (proc_pid_stat(5)).
-fn birth(pid: Pid) -> Option<String> {
+fn start_time(pid: Pid) -> Option<String> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
     let fields: Vec<&str> = stat.rsplit_once(") ")?.1.split(' ').collect();
-    let (state, threads, born) = (*fields.first()?, *fields.get(17)?, *fields.get(19)?);
+    let (state, threads, started) = (*fields.first()?, *fields.get(17)?, *fields.get(19)?);
     let ended = matches!(state, "Z" | "X") && matches!(threads, "0" | "1");
-    (!ended).then(|| born.into())
+    (!ended).then(|| started.into())
 }
 
 /// Kills the daemons, and whatever else was left running in these nodes.
@@ -148,14 +149,14 @@ pub fn kill_all(nodes: &[Node]) -> Result<()> {
         .iter()
         .filter_map(|node| identity(&netns::path(&node.namespace)))
         .collect();
-    let inmate = |entry: fs::DirEntry| {
+    let pid_if_in_lab = |entry: fs::DirEntry| {
         let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?);
         let inside = namespaces.contains(&identity(&entry.path().join("ns/net"))?);
         (inside && pid != Pid::this()).then_some(pid)
     };
     wait_for("the lab's processes to end", || {
-        let inmates = fs::read_dir("/proc")?.flatten().filter_map(inmate);
-        let running: Vec<Pid> = inmates.chain(nodes.iter().filter_map(Node::pid)).collect();
+        let in_lab = fs::read_dir("/proc")?.flatten().filter_map(pid_if_in_lab);
+        let running: Vec<Pid> = in_lab.chain(nodes.iter().filter_map(Node::pid)).collect();
         for &pid in &running {
             // It may have ended by itself since it was listed.
             let _ = kill(pid, Signal::SIGKILL);

@@ -95,8 +95,9 @@ fn block(mut text: String, table: &Table) -> String {
 
 fn quoted(key: &str) -> String {
     let bare = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
-    match !key.is_empty() && key.chars().all(bare) {
-        true => key.into(),
-        false => Value::from(key).to_string(),
+    if !key.is_empty() && key.chars().all(bare) {
+        key.into()
+    } else {
+        Value::from(key).to_string()
     }
 }

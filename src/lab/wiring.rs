@@ -5,11 +5,13 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
+use super::netns;
+use super::node::Node;
 use super::plan::{self, Plan, Role};
-use super::{Lab, Node, netns, wait_for};
+use super::wait::wait_for;
 
-pub fn build(lab: &Lab, plan: &Plan) -> Result<()> {
-    let namespace = |node: &str| lab.node_named(node).namespace;
+/// `namespace` gives the name of a node's namespace.
+pub fn build(plan: &Plan, namespace: impl Fn(&str) -> String) -> Result<()> {
     ip(
         None,
         plan.nodes
@@ -83,13 +85,14 @@ fn commands(plan: &Plan, node: &plan::Node) -> Vec<String> {
     let mut commands = Vec::new();
     for bridge in &node.bridges {
         let name = &bridge.name;
-        let options = match bridge.snooping {
-            false => "mcast_snooping 0".into(),
+        let options = if bridge.snooping {
             // A bridge floods for one response interval after it first sees a querier.
-            true => format!(
+            format!(
                 "mcast_igmp_version 3 mcast_mld_version 2 mcast_query_response_interval 100 mcast_router {}",
                 if bridge.ingress { 2 } else { 1 }
-            ),
+            )
+        } else {
+            "mcast_snooping 0".into()
         };
         commands.push(format!("link add name {name} type bridge {options}"));
         commands.extend(
