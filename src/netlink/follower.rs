@@ -14,16 +14,16 @@ use super::hints::{Hints, LINK_GROUPS, ROUTING_GROUPS};
 use super::requests::Requests;
 use super::subscription::Subscription;
 use super::{links, mdb, neighbors, routes};
-use crate::model::network::{Interest, Links, MdbEvent, Neighbor, NetworkEvent, NextHop};
+use crate::model::network::{Interest, Links, MdbEntry, MdbEvent, Neighbor, NetworkEvent, NextHop};
 
 /// How soon we ask again about what failed, and about what can change unannounced.
-const SECOND_LOOK: Duration = Duration::from_millis(500);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Follower {
     kernel: Requests,
-    link_news: Subscription,
-    routing_news: Subscription,
-    table_news: Subscription,
+    link_notifications: Subscription,
+    routing_notifications: Subscription,
+    table_notifications: Subscription,
     interests: watch::Receiver<Interest>,
     batches: mpsc::Sender<io::Result<Vec<NetworkEvent>>>,
 
@@ -31,11 +31,13 @@ pub struct Follower {
     links: Links,
     /// The links on which it was we who set IFF_ALLMULTI.
     flagged: BTreeSet<u32>,
-    /// `Settled` is owed.
+    /// The agent has yet to be sent `Settled` for its latest interest.
     unsettled: bool,
+    /// What to ask the kernel about in the next round.
     due: Hints,
-    later: Hints,
-    later_at: Instant,
+    /// What to ask about again at `retry_at`.
+    retries: Hints,
+    retry_at: Instant,
     events: Vec<NetworkEvent>,
 }
 
@@ -48,9 +50,9 @@ impl Follower {
         due.link_list = true;
         Ok(Self {
             kernel: Requests::open()?,
-            link_news: Subscription::open(&LINK_GROUPS)?,
-            routing_news: Subscription::open(&ROUTING_GROUPS)?,
-            table_news: Subscription::open(&[libc::RTNLGRP_MDB])?,
+            link_notifications: Subscription::open(&LINK_GROUPS)?,
+            routing_notifications: Subscription::open(&ROUTING_GROUPS)?,
+            table_notifications: Subscription::open(&[libc::RTNLGRP_MDB])?,
             interests,
             batches,
             interest: Interest::default(),
@@ -58,8 +60,8 @@ impl Follower {
             flagged: BTreeSet::new(),
             unsettled: true,
             due,
-            later: Hints::default(),
-            later_at: Instant::now(),
+            retries: Hints::default(),
+            retry_at: Instant::now(),
             events: Vec::new(),
         })
     }
@@ -77,10 +79,10 @@ impl Follower {
                     self.interest = interest;
                     self.unsettled = true;
                 }
-                () = self.link_news.readable() => {}
-                () = self.routing_news.readable() => {}
-                () = self.table_news.readable() => {}
-                () = sleep_until(self.later_at), if !self.later.is_empty() => {}
+                () = self.link_notifications.readable() => {}
+                () = self.routing_notifications.readable() => {}
+                () = self.table_notifications.readable() => {}
+                () = sleep_until(self.retry_at), if !self.retries.is_empty() => {}
                 () = std::future::ready(()), if !self.due.is_empty() => {}
             }
         }
@@ -91,26 +93,26 @@ impl Follower {
         let mut changes = Vec::new();
         self.read_table_changes(&mut changes)?;
         let announced_routes = self.due.routes.clone();
-        let second_look = self.later_at <= Instant::now();
-        if second_look {
-            self.due.add(take(&mut self.later));
-            self.later_at = Instant::now() + SECOND_LOOK;
+        let is_retry = self.retry_at <= Instant::now();
+        if is_retry {
+            self.due.add(take(&mut self.retries));
+            self.retry_at = Instant::now() + RETRY_INTERVAL;
         }
         // A route is announced a moment before lookups find it, and a bridge whose table is full
         // turns snooping off without a word.
-        self.later.routes.extend(announced_routes);
-        self.later.links.extend(&self.interest.bridges);
+        self.retries.routes.extend(announced_routes);
+        self.retries.links.extend(&self.interest.bridges);
 
         let mut due = take(&mut self.due);
         self.ask_about_links(&mut due).await;
         self.ask_about_routes(&due).await;
         for &hop in due.neighbors.intersection(&self.interest.neighbors.clone()) {
-            self.ask_about_neighbor(hop, second_look).await;
+            self.ask_about_neighbor(hop, is_retry).await;
         }
         self.events
             .extend(changes.into_iter().map(NetworkEvent::Mdb));
         self.ask_about_tables(&due.tables & &self.interest.bridges)?;
-        if !self.later.link_list && take(&mut self.unsettled) {
+        if !self.retries.link_list && take(&mut self.unsettled) {
             self.events.push(NetworkEvent::Settled);
         }
         self.report().await;
@@ -119,8 +121,8 @@ impl Follower {
 
     fn read_hints(&mut self) -> io::Result<()> {
         let mut note = |kind, payload: &[u8]| self.due.note(&self.interest, kind, payload);
-        let links_lost = self.link_news.read(&mut note)?;
-        let routing_lost = self.routing_news.read(&mut note)?;
+        let links_lost = self.link_notifications.read(&mut note)?;
+        let routing_lost = self.routing_notifications.read(&mut note)?;
         if links_lost || routing_lost {
             debug!("netlink notifications were lost; asking the kernel again");
             self.due.link_list |= links_lost;
@@ -131,7 +133,7 @@ impl Follower {
     }
 
     fn read_table_changes(&mut self, changes: &mut Vec<MdbEvent>) -> io::Result<()> {
-        let lost = self.table_news.read(|kind, payload| {
+        let lost = self.table_notifications.read(|kind, payload| {
             for (bridge, change) in mdb::changes(kind, payload) {
                 if self.interest.bridges.contains(&bridge) {
                     // If snooping has gone off, the agent must know before it sees entries go.
@@ -167,28 +169,27 @@ impl Follower {
         if due.link_list {
             match checked("the list of links", links::indexes(&mut self.kernel).await) {
                 Some(listed) => due.links.extend(listed.iter().chain(self.links.keys())),
-                None => self.later.link_list = true,
+                None => self.retries.link_list = true,
             }
         }
         for &index in &due.links {
             let old_name = self.name(index);
-            match checked(
-                format_args!("link {index}"),
-                self.ask_about_link(index).await,
-            ) {
-                Some(false) => {}
-                Some(true) => {
-                    // The agent keeps tables by name. If two bridges swap theirs, it drops both
-                    // tables, and its interest does not change.
-                    if self.name(index) != old_name {
-                        due.tables.insert(index);
-                    }
-                    let hops = self.interest.neighbors.iter();
-                    due.neighbors
-                        .extend(hops.filter(|hop| hop.ifindex == index));
-                }
-                None => _ = self.later.links.insert(index),
+            let answer = self.ask_about_link(index).await;
+            let Some(changed) = checked(format_args!("link {index}"), answer) else {
+                self.retries.links.insert(index);
+                continue;
+            };
+            if !changed {
+                continue;
             }
+            // The agent keeps tables by name. If two bridges swap theirs, it drops both tables,
+            // and its interest does not change.
+            if self.name(index) != old_name {
+                due.tables.insert(index);
+            }
+            let hops = self.interest.neighbors.iter();
+            due.neighbors
+                .extend(hops.filter(|hop| hop.ifindex == index));
         }
     }
 
@@ -229,17 +230,17 @@ impl Follower {
             let answer = routes::get(&mut self.kernel, address).await;
             match checked(format_args!("the route to {address}"), answer) {
                 Some(hops) => self.events.push(NetworkEvent::Route(address, hops)),
-                None => _ = self.later.routes.insert(address),
+                None => _ = self.retries.routes.insert(address),
             }
         }
     }
 
-    async fn ask_about_neighbor(&mut self, hop: NextHop, second_look: bool) {
+    async fn ask_about_neighbor(&mut self, hop: NextHop, is_retry: bool) {
         let usable = self.links.get(&hop.ifindex).is_some_and(|link| link.up);
         let answer = async {
             let (neighbor, idle) = neighbors::get(&mut self.kernel, hop).await?;
             // A failure can be instant, so the next try waits for its time.
-            let too_soon = neighbor == Neighbor::Failed && !second_look && !self.unsettled;
+            let too_soon = neighbor == Neighbor::Failed && !is_retry && !self.unsettled;
             if usable && idle && !too_soon {
                 neighbors::prompt(&mut self.kernel, hop).await?;
             }
@@ -247,9 +248,11 @@ impl Follower {
         };
         let neighbor = checked(format_args!("the neighbour {}", hop.address), answer.await);
         if usable && !matches!(neighbor, Some(Neighbor::Known(_))) {
-            self.later.neighbors.insert(hop);
+            self.retries.neighbors.insert(hop);
         }
-        (self.events).extend(neighbor.map(|neighbor| NetworkEvent::Neighbor(hop, neighbor)));
+        if let Some(neighbor) = neighbor {
+            self.events.push(NetworkEvent::Neighbor(hop, neighbor));
+        }
     }
 
     fn ask_about_tables(&mut self, bridges: BTreeSet<u32>) -> io::Result<()> {
@@ -263,24 +266,7 @@ impl Follower {
         // Two dumps will hardly skip the same one, and what the first has too many is in `changes`
         // or still to be read.
         if !changes.is_empty() || !self.due.tables.is_empty() {
-            dump = dump.and_then(|first| {
-                let both = first.into_iter().chain(mdb::dump()?);
-                let by_key: BTreeMap<_, _> = both
-                    .map(|entry| {
-                        (
-                            (
-                                entry.bridge,
-                                entry.group,
-                                entry.source,
-                                entry.port,
-                                entry.vlan,
-                            ),
-                            entry,
-                        )
-                    })
-                    .collect();
-                Ok(by_key.into_values().collect())
-            });
+            dump = dump.and_then(|first| Ok(union(first, mdb::dump()?)));
         }
         match checked("the snooping tables", dump) {
             Some(all) => self.events.extend(bridges.into_iter().map(|bridge| {
@@ -288,7 +274,7 @@ impl Follower {
                 let entries = entries.cloned().collect();
                 NetworkEvent::Mdb(MdbEvent::Table { bridge, entries })
             })),
-            None => self.later.tables.extend(bridges),
+            None => self.retries.tables.extend(bridges),
         }
         self.events
             .extend(changes.into_iter().map(NetworkEvent::Mdb));
@@ -296,6 +282,15 @@ impl Follower {
     }
 }
 
+/// Where both dumps have an entry, the second's counts.
+fn union(first: Vec<MdbEntry>, second: Vec<MdbEntry>) -> Vec<MdbEntry> {
+    let key = |it: &MdbEntry| (it.bridge, it.group, it.source, it.port, it.vlan);
+    let both = first.into_iter().chain(second);
+    let by_key: BTreeMap<_, _> = both.map(|entry| (key(&entry), entry)).collect();
+    by_key.into_values().collect()
+}
+
+/// Logs a failure, which the caller then retries.
 fn checked<T>(subject: impl Display, answer: io::Result<T>) -> Option<T> {
     let warn =
         |error: &io::Error| warn!("netlink failed for {subject}, and will be asked again: {error}");

@@ -56,7 +56,8 @@ impl Hints {
         self.neighbors.extend(&new.neighbors);
         self.routes.extend(&new.routes);
         self.tables.extend(&new.bridges);
-        (self.links).extend(new.all_multicast.symmetric_difference(&old.all_multicast));
+        let toggled = new.all_multicast.symmetric_difference(&old.all_multicast);
+        self.links.extend(toggled);
     }
 
     pub fn note_all_routes(&mut self, interest: &Interest) {
@@ -84,7 +85,8 @@ impl Hints {
             libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => match NeighbourMessage::parse(payload) {
                 Ok(message) => {
                     let hop = neighbors::subject(&message);
-                    (self.neighbors).extend(hop.filter(|hop| interest.neighbors.contains(hop)));
+                    let watched = hop.filter(|hop| interest.neighbors.contains(hop));
+                    self.neighbors.extend(watched);
                 }
                 Err(_) => self.neighbors.extend(&interest.neighbors),
             },
@@ -92,7 +94,8 @@ impl Hints {
                 let route = RouteMessage::parse(payload).ok();
                 match route.as_ref().and_then(routes::subject) {
                     Some(net) => {
-                        (self.routes).extend(interest.routes.range(net.network()..=net.broadcast()))
+                        let covered = interest.routes.range(net.network()..=net.broadcast());
+                        self.routes.extend(covered);
                     }
                     None => self.note_all_routes(interest),
                 }

@@ -67,9 +67,10 @@ pub async fn set_all_multicast(kernel: &mut Requests, index: u32, on: bool) -> i
 
 fn decode(message: &LinkMessage) -> Link {
     let header = &message.header;
+    let usable = LinkFlags::Up | LinkFlags::LowerUp | LinkFlags::Running;
     let mut link = Link {
         index: header.index,
-        up: (header.flags).contains(LinkFlags::Up | LinkFlags::LowerUp | LinkFlags::Running),
+        up: header.flags.contains(usable),
         ..Link::default()
     };
     for attribute in &message.attributes {
@@ -116,7 +117,8 @@ fn decode_bridge(settings: &[InfoBridge]) -> Bridge {
 async fn untagged_vlan(kernel: &mut Requests, index: u32) -> io::Result<u16> {
     let mut request = request(0, LinkExtentMask::Brvlan);
     request.header.interface_family = AddressFamily::Bridge;
-    let pvid = (dump(kernel, request).await?)
+    let links = dump(kernel, request).await?;
+    let pvid = links
         .filter(|link| link.header.index == index)
         .flat_map(|link| link.attributes)
         .flat_map(|attribute| match attribute {
@@ -136,7 +138,8 @@ async fn addresses(kernel: &mut Requests, index: u32) -> io::Result<Vec<IpNet>> 
     let mut request = AddressMessage::default();
     request.header.index = index;
     let answers = kernel.dump(Message::GetAddress(request)).await?;
-    let mut addresses: Vec<_> = (answers.iter())
+    let mut addresses: Vec<_> = answers
+        .iter()
         .filter_map(|answer| match answer {
             Message::NewAddress(address) if address.header.index == index => {
                 decode_address(address)
@@ -150,9 +153,8 @@ async fn addresses(kernel: &mut Requests, index: u32) -> io::Result<Vec<IpNet>> 
 }
 
 fn decode_address(message: &AddressMessage) -> Option<IpNet> {
-    if (message.header.flags)
-        .intersects(AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed)
-    {
+    let unusable = AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed;
+    if message.header.flags.intersects(unusable) {
         return None;
     }
     // Where both are given, `Address` is the peer's.

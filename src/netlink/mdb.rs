@@ -139,9 +139,9 @@ fn attributes(bytes: &[u8], kind: u16) -> impl Iterator<Item = &[u8]> {
     NlasIterator::new(bytes)
         .map_while(Result::ok)
         .filter(move |attribute| attribute.kind() == kind)
-        .map(|attribute| {
+        .filter_map(|attribute| {
             let length = usize::from(attribute.length());
-            &attribute.into_inner()[NLA_HEADER_SIZE..length]
+            attribute.into_inner().get(NLA_HEADER_SIZE..length)
         })
 }
 

@@ -4,7 +4,10 @@
 //! are never older than what they replace, and an overrun just means that everything is asked.
 //! Snooping tables are too large for that, and their notifications are passed on as they come.
 //!
-//! It has a thread of its own, because a request can wait long for the kernel's RTNL lock.
+//! `Netlink` is the agent's end. The `Follower` reads three `Subscription`s into `Hints`, asks about
+//! those through `Requests`, and sends the answers as batches of `NetworkEvent`.
+//!
+//! The follower has a thread of its own, because a request can wait long for the kernel's RTNL lock.
 
 mod follower;
 mod hints;

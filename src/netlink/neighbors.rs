@@ -21,7 +21,7 @@ fn request(hop: NextHop) -> NeighbourMessage {
     let mut request = NeighbourMessage::default();
     request.header.family = family;
     request.header.ifindex = hop.ifindex;
-    (request.attributes).push(NeighbourAttribute::Destination(address));
+    request.attributes = vec![NeighbourAttribute::Destination(address)];
     request
 }
 
@@ -60,7 +60,8 @@ pub async fn get(kernel: &mut Requests, hop: NextHop) -> io::Result<(Neighbor, b
 pub async fn prompt(kernel: &mut Requests, hop: NextHop) -> io::Result<()> {
     let mut request = request(hop);
     request.header.flags = NeighbourFlags::Use;
-    (kernel.change(Message::NewNeighbour(request), NLM_F_CREATE)).await
+    let request = Message::NewNeighbour(request);
+    kernel.change(request, NLM_F_CREATE).await
 }
 
 pub fn subject(message: &NeighbourMessage) -> Option<NextHop> {

@@ -28,16 +28,14 @@ impl Requests {
         absent: &[i32],
     ) -> io::Result<Option<RouteNetlinkMessage>> {
         // The acknowledgement ends the wait even if the answer cannot be decoded.
+        let is_absent =
+            |error: &io::Error| error.raw_os_error().is_some_and(|it| absent.contains(&it));
         match self.send(request, NLM_F_ACK).await {
-            Ok(mut answers) => (answers.pop().map(Some))
-                .ok_or_else(|| io::Error::other("its answer could not be decoded")),
-            Err(error)
-                if error
-                    .raw_os_error()
-                    .is_some_and(|code| absent.contains(&code)) =>
-            {
-                Ok(None)
+            Ok(answers) if answers.is_empty() => {
+                Err(io::Error::other("its answer could not be decoded"))
             }
+            Ok(mut answers) => Ok(answers.pop()),
+            Err(error) if is_absent(&error) => Ok(None),
             Err(error) => Err(error),
         }
     }
@@ -77,9 +75,9 @@ impl Requests {
                 _ => {}
             }
         }
-        match interrupted {
-            true => Err(io::ErrorKind::Interrupted.into()),
-            false => Ok(answers),
+        if interrupted {
+            return Err(io::ErrorKind::Interrupted.into());
         }
+        Ok(answers)
     }
 }

@@ -49,7 +49,7 @@ fn request(address: IpAddr, flags: RouteFlags) -> RouteMessage {
     };
     request.header.destination_prefix_length = IpNet::from(address).prefix_len();
     request.header.flags = flags;
-    (request.attributes).push(RouteAttribute::Destination(address.into()));
+    request.attributes = vec![RouteAttribute::Destination(address.into())];
     request
 }
 
@@ -58,16 +58,20 @@ fn next_hops(route: &RouteMessage, destination: IpAddr) -> Vec<NextHop> {
         ifindex,
         address: attributes.iter().find_map(gateway).unwrap_or(destination),
     };
-    (route.attributes.iter())
-        .flat_map(|attribute| match attribute {
-            RouteAttribute::Oif(ifindex) => vec![hop(*ifindex, &route.attributes)],
-            RouteAttribute::MultiPath(paths) => (paths.iter())
-                .filter(|path| !path.flags.contains(RouteNextHopFlags::Dead))
-                .map(|path| hop(path.interface_index, &path.attributes))
-                .collect(),
-            _ => Vec::new(),
-        })
-        .collect()
+    let mut hops = Vec::new();
+    for attribute in &route.attributes {
+        match attribute {
+            RouteAttribute::Oif(ifindex) => hops.push(hop(*ifindex, &route.attributes)),
+            RouteAttribute::MultiPath(paths) => {
+                let alive = paths
+                    .iter()
+                    .filter(|it| !it.flags.contains(RouteNextHopFlags::Dead));
+                hops.extend(alive.map(|path| hop(path.interface_index, &path.attributes)));
+            }
+            _ => {}
+        }
+    }
+    hops
 }
 
 fn gateway(attribute: &RouteAttribute) -> Option<IpAddr> {
