@@ -1,5 +1,6 @@
 //! Nodes and links as BGP-LS carries them, apart from their encoding.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use crate::bier::{Bsl, Encapsulation};
@@ -32,6 +33,8 @@ pub enum Advert {
     Node(NodeId, NodeAttributes),
     Link(LinkId, LinkAttributes),
 }
+
+pub type Adverts = BTreeMap<AdvertId, Advert>;
 
 impl Advert {
     pub fn id(&self) -> AdvertId {

@@ -2,7 +2,9 @@
 //!
 //! The speaker has this one address family and passes no route on: a router's advertises, and the
 //! controller's collects. A `Speaker` has a `Peer` for each address, which has a `Session` for
-//! each connection; two exist only until a collision is resolved.
+//! each connection; two exist only until a collision is resolved. The speaker holds our own
+//! `Advert`s, and a session notes which of them its peer has yet to hear; its `Rib` holds what the
+//! peer has said. Peers put all that they have for the speaker's owner in `Queues`.
 //!
 //! Where it departs from RFC 4271:
 //! - There is no MinRouteAdvertisementInterval, because repair waits for withdrawals.
@@ -13,6 +15,7 @@
 pub mod advert;
 mod codec;
 mod peer;
+mod queues;
 mod rib;
 mod session;
 mod settings;

@@ -1,17 +1,17 @@
 //! One connection, from its OPEN to its end (RFC 4271 section 8).
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
 use super::Local;
-use super::advert::{Advert, AdvertId};
+use super::advert::{Advert, AdvertId, Adverts, Learned};
 use super::codec::open::{self, Open};
 use super::codec::read::{self, Update};
-use super::codec::{self, Notification, write};
+use super::codec::{self, Notification, code, write};
 use super::rib::Rib;
 
 /// The hold time until one is agreed (section 8.2.2).
@@ -47,15 +47,23 @@ impl From<Notification> for End {
     }
 }
 
+#[derive(Default)]
+pub struct RouteCounts {
+    pub advertised: usize,
+    pub too_long: usize,
+    pub received: usize,
+}
+
 pub struct Session {
-    pub state: State,
-    pub peer: Option<Open>,
-    pub since: Instant,
-    pub writable: bool,
-    pub rib: Rib,
-    pub advertised: BTreeSet<AdvertId>,
+    state: State,
+    /// The peer's OPEN, once it has been accepted.
+    peer: Option<Open>,
+    since: Instant,
+    writable: bool,
+    rib: Rib,
+    advertised: BTreeSet<AdvertId>,
     /// What does not fit this peer's longest message.
-    pub oversized: BTreeSet<AdvertId>,
+    oversized: BTreeSet<AdvertId>,
     local: Local,
     peer_asn: u32,
     next_hop: IpAddr,
@@ -96,6 +104,35 @@ impl Session {
         self.hold_time
     }
 
+    pub fn state(&self) -> State {
+        self.state
+    }
+
+    pub fn peer_router_id(&self) -> Option<Ipv4Addr> {
+        self.peer.map(|open| open.router_id)
+    }
+
+    pub fn uptime(&self, now: Instant) -> Duration {
+        now - self.since
+    }
+
+    pub fn route_counts(&self) -> RouteCounts {
+        RouteCounts {
+            advertised: self.advertised.len(),
+            too_long: self.oversized.len(),
+            received: self.rib.len(),
+        }
+    }
+
+    /// Adds an UPDATE to the session's routes, and hands over what has changed.
+    pub fn apply(&mut self, update: Update, learn: impl FnMut(Learned)) -> Result<(), End> {
+        Ok(self.rib.apply(update, learn)?)
+    }
+
+    pub fn handle_writable(&mut self) {
+        self.writable = true;
+    }
+
     pub fn feed(&mut self, bytes: &[u8]) {
         self.input.extend_from_slice(bytes);
     }
@@ -125,7 +162,9 @@ impl Session {
                     Event::Update(read::update(&body, &self.local, peer)?)
                 }
                 // The subcodes of RFC 6608 are in the order of the states.
-                (_, state, _) => return Err(Notification::new(5, state as u8, [kind]).into()),
+                (_, state, _) => {
+                    return Err(Notification::new((code::FSM_ERROR, state as u8), [kind]).into());
+                }
             };
             return Ok(Some(event));
         }
@@ -134,10 +173,10 @@ impl Session {
     fn accept_open(&mut self, now: Instant, body: &[u8]) -> Result<Open, Notification> {
         let peer = open::decode(body)?;
         if peer.asn != self.peer_asn {
-            return Err(Notification::new(2, 2, []));
+            return Err(Notification::new(code::BAD_PEER_AS, []));
         }
         if (peer.asn, peer.router_id) == (self.local.asn, self.local.router_id) {
-            return Err(Notification::new(2, 3, []));
+            return Err(Notification::new(code::BAD_BGP_IDENTIFIER, []));
         }
         let seconds = peer.hold_time.min(self.local.hold_time);
         self.hold_time = (seconds > 0).then(|| Duration::from_secs(seconds.into()));
@@ -168,7 +207,7 @@ impl Session {
 
     pub fn handle_timeout(&mut self, now: Instant) -> Result<(), End> {
         if self.hold_due().is_some_and(|due| due <= now) {
-            return Err(Notification::new(4, 0, []).into());
+            return Err(Notification::new(code::HOLD_TIMER_EXPIRED, []).into());
         }
         if self.keepalive_due.is_some_and(|due| due <= now) {
             self.send_keepalive(now);
@@ -182,7 +221,7 @@ impl Session {
         }
     }
 
-    pub fn poll_output(&mut self, adverts: &BTreeMap<AdvertId, Advert>) -> Option<Bytes> {
+    pub fn poll_output(&mut self, adverts: &Adverts) -> Option<Bytes> {
         if !self.writable {
             return None;
         }
@@ -218,7 +257,7 @@ impl Session {
     }
 
     /// The last bytes of the stream. An OPEN that is still waiting goes first.
-    pub fn farewell(mut self, notification: &Notification) -> Bytes {
+    pub fn close_with(mut self, notification: &Notification) -> Bytes {
         if self.state == State::OpenConfirm {
             // The KEEPALIVE would tell the peer that its OPEN was accepted.
             self.urgent

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Instant;
 
-use super::advert::{Advert, AdvertId, Learned};
+use super::advert::{Advert, AdvertId, Adverts, Learned};
 use super::codec::{Cease, Notification};
-use super::peer::{Peer, PeerView, Shared};
+use super::peer::{Peer, PeerView};
+use super::queues::Queues;
 use super::{Local, Settings};
 use crate::model::Deadlines;
 use crate::model::stream::{StreamAction, StreamEvent, StreamId};
@@ -18,7 +19,8 @@ pub struct Speaker {
     timers: Deadlines<IpAddr>,
     /// Peers that may have something to send.
     touched: BTreeSet<IpAddr>,
-    shared: Shared,
+    adverts: Adverts,
+    queues: Queues,
 }
 
 impl Speaker {
@@ -29,9 +31,10 @@ impl Speaker {
 
     /// The controller's speaker. Its owner must drain [`Self::poll_learned`].
     pub fn collector() -> Self {
-        let mut speaker = Self::new();
-        speaker.shared.collecting = true;
-        speaker
+        Self {
+            queues: Queues::collecting(),
+            ..Self::default()
+        }
     }
 
     pub fn configure(&mut self, now: Instant, settings: Option<Settings>) {
@@ -39,22 +42,22 @@ impl Speaker {
             return self.stop(now, Cease::Deconfigured);
         };
         self.local = Some(local);
-        let listed: BTreeMap<_, _> = (neighbors.iter())
-            .map(|neighbor| (neighbor.dial.remote.ip(), neighbor))
-            .collect();
-        listed
-            .keys()
-            .for_each(|address| self.add_peer(*address, local));
+        let by_address = neighbors.iter().map(|it| (it.dial.remote.ip(), it));
+        let listed: BTreeMap<_, _> = by_address.collect();
+        for &address in listed.keys() {
+            self.add_peer(address, local);
+        }
         for address in self.addresses() {
-            self.with_peer(address, |peer, shared| {
-                peer.configure(now, local, listed.get(&address).copied(), shared);
-                peer.handle_timeout(now, shared);
+            self.with_peer(address, |peer, _, queues| {
+                peer.configure(now, local, listed.get(&address).copied(), queues);
+                peer.handle_timeout(now, queues);
             });
         }
     }
 
     fn add_peer(&mut self, address: IpAddr, local: Local) {
-        (self.peers.entry(address)).or_insert_with(|| Peer::new(address, local));
+        let new_peer = || Peer::new(address, local);
+        self.peers.entry(address).or_insert_with(new_peer);
     }
 
     fn addresses(&self) -> Vec<IpAddr> {
@@ -62,11 +65,15 @@ impl Speaker {
     }
 
     /// Every change to a peer goes through here, which keeps its timer true.
-    fn with_peer(&mut self, address: IpAddr, change: impl FnOnce(&mut Peer, &mut Shared)) {
+    fn with_peer(
+        &mut self,
+        address: IpAddr,
+        change: impl FnOnce(&mut Peer, &Adverts, &mut Queues),
+    ) {
         let Some(peer) = self.peers.get_mut(&address) else {
             return;
         };
-        change(peer, &mut self.shared);
+        change(peer, &self.adverts, &mut self.queues);
         self.timers.set(address, peer.deadline());
         self.touched.insert(address);
         if !peer.is_needed() {
@@ -75,45 +82,49 @@ impl Speaker {
     }
 
     pub fn handle_stream(&mut self, now: Instant, id: StreamId, event: StreamEvent) {
-        if let (true, StreamEvent::Opened { remote, .. }) = (id.accepted, &event) {
+        if id.accepted
+            && let StreamEvent::Opened { remote, .. } = &event
+        {
             let Some(local) = self.local else {
                 let refusal = Notification::from(Cease::Rejected).encode();
-                return (self.shared.actions).push_back((id, StreamAction::Close(refusal.into())));
+                return self.queues.close(id, refusal.into());
             };
             self.add_peer(remote.ip(), local);
-            self.shared.streams.insert(id, remote.ip());
+            self.queues.add_stream(id, remote.ip());
         }
-        if let Some(&address) = self.shared.streams.get(&id) {
-            self.with_peer(address, |peer, shared| {
-                peer.handle_stream(now, id, event, shared)
+        if let Some(address) = self.queues.neighbor_of(id) {
+            self.with_peer(address, |peer, adverts, queues| {
+                peer.handle_stream(now, id, event, adverts, queues)
             });
         }
     }
 
     pub fn poll_stream(&mut self, _now: Instant) -> Option<(StreamId, StreamAction)> {
-        while self.shared.actions.is_empty() {
+        loop {
+            if let Some(action) = self.queues.pop_action() {
+                return Some(action);
+            }
             if let Some(peer) = self.peers.get_mut(&self.touched.pop_first()?) {
-                peer.send(&mut self.shared);
+                peer.send(&self.adverts, &mut self.queues);
             }
         }
-        self.shared.actions.pop_front()
     }
 
     pub fn poll_learned(&mut self) -> Option<(IpAddr, Learned)> {
-        self.shared.learned.pop_front()
+        self.queues.pop_learned()
     }
 
     /// Nothing is sent if this is what is advertised already.
     pub fn advertise(&mut self, advert: Advert) {
         let id = advert.id();
-        if self.shared.adverts.get(&id) != Some(&advert) {
+        if self.adverts.get(&id) != Some(&advert) {
             self.mark_changed(&id);
-            self.shared.adverts.insert(id, advert);
+            self.adverts.insert(id, advert);
         }
     }
 
     pub fn withdraw(&mut self, id: &AdvertId) {
-        if self.shared.adverts.remove(id).is_some() {
+        if self.adverts.remove(id).is_some() {
             self.mark_changed(id);
         }
     }
@@ -131,7 +142,7 @@ impl Speaker {
 
     pub fn handle_timeout(&mut self, now: Instant) {
         for address in Vec::from_iter(std::iter::from_fn(|| self.timers.pop_due(now))) {
-            self.with_peer(address, |peer, shared| peer.handle_timeout(now, shared));
+            self.with_peer(address, |peer, _, queues| peer.handle_timeout(now, queues));
         }
     }
 
@@ -146,7 +157,7 @@ impl Speaker {
 
     fn end_sessions(&mut self, now: Instant, cease: Cease) {
         for address in self.addresses() {
-            self.with_peer(address, |peer, shared| peer.end_all(now, cease, shared));
+            self.with_peer(address, |peer, _, queues| peer.end_all(now, cease, queues));
         }
     }
 

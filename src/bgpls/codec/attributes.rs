@@ -2,7 +2,7 @@
 
 use netgauze_bgp_pkt::path_attribute::{BgpLsAttribute, BgpLsAttributeValue as Tlv};
 
-use super::tlvs;
+use super::frame::tlvs;
 use crate::bgpls::TlvTypes;
 use crate::bgpls::advert::{
     Advert, BiftRange, DecapBit, LinkAttributes, LinkBit, NodeAttributes, RoutedBit,
@@ -74,7 +74,7 @@ fn position(sub_domain: u8, bit: u16, last: u16) -> [u8; 8] {
 
 fn read_position(value: &[u8]) -> Option<(u8, u16, u16)> {
     let word = u64::from_be_bytes(value.try_into().ok()?);
-    Some((value[0], (word >> 16) as u16, word as u16))
+    Some(((word >> 56) as u8, (word >> 16) as u16, word as u16))
 }
 
 /// An attribute may come with nodes and links at once, so it is read as both.
@@ -87,7 +87,7 @@ pub struct Attributes {
 /// `None` if a length is wrong, which discards the attribute (RFC 7752 section 6.2.2).
 pub fn decode(attribute: &[u8], types: &TlvTypes) -> Option<Attributes> {
     let Attributes { mut node, mut link } = Attributes::default();
-    let number = |octets: &[u8]| (octets.iter()).fold(0, |sum, low| sum << 8 | u32::from(*low));
+    let number = |octets: &[u8]| octets.iter().fold(0, |sum, low| sum << 8 | u32::from(*low));
     for (code, value) in tlvs(attribute)? {
         match code {
             NODE_NAME if value.len() <= LONGEST_NAME => {
@@ -145,9 +145,11 @@ pub fn decode(attribute: &[u8], types: &TlvTypes) -> Option<Attributes> {
 
 /// Of the TLVs with one BS length, only the first counts (the draft's section 2.2.3).
 fn add_range(ranges: &mut Vec<BiftRange>, encapsulation: Encapsulation, value: [u8; 4]) {
-    if let Some(bsl) = Bsl::from_code(value[1] >> 4)
-        && !(ranges.iter()).any(|range| (range.encapsulation, range.bsl) == (encapsulation, bsl))
-    {
+    let Some(bsl) = Bsl::from_code(value[1] >> 4) else {
+        return;
+    };
+    let is_same = |range: &BiftRange| (range.encapsulation, range.bsl) == (encapsulation, bsl);
+    if !ranges.iter().any(is_same) {
         ranges.push(BiftRange {
             encapsulation,
             bsl,

@@ -2,13 +2,34 @@
 
 use std::fmt;
 
-use super::{NOTIFICATION, frame};
+use super::frame::{NOTIFICATION, frame};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Notification {
     pub code: u8,
     pub subcode: u8,
     pub data: Vec<u8>,
+}
+
+/// Error codes, each with its subcode (RFC 4271 section 6, and RFC 5492 section 5).
+pub mod code {
+    pub const NOT_SYNCHRONIZED: (u8, u8) = (1, 1);
+    pub const BAD_MESSAGE_LENGTH: (u8, u8) = (1, 2);
+    pub const BAD_MESSAGE_TYPE: (u8, u8) = (1, 3);
+    pub const BAD_OPEN: (u8, u8) = (2, 0);
+    pub const UNSUPPORTED_VERSION: (u8, u8) = (2, 1);
+    pub const BAD_PEER_AS: (u8, u8) = (2, 2);
+    pub const BAD_BGP_IDENTIFIER: (u8, u8) = (2, 3);
+    pub const UNSUPPORTED_PARAMETER: (u8, u8) = (2, 4);
+    pub const UNACCEPTABLE_HOLD_TIME: (u8, u8) = (2, 6);
+    pub const UNSUPPORTED_CAPABILITY: (u8, u8) = (2, 7);
+    pub const MALFORMED_ATTRIBUTE_LIST: (u8, u8) = (3, 1);
+    pub const UNRECOGNIZED_WELL_KNOWN_ATTRIBUTE: (u8, u8) = (3, 2);
+    pub const OPTIONAL_ATTRIBUTE_ERROR: (u8, u8) = (3, 9);
+    pub const HOLD_TIMER_EXPIRED: (u8, u8) = (4, 0);
+    /// The subcodes of these two vary.
+    pub const FSM_ERROR: u8 = 5;
+    pub const CEASE: u8 = 6;
 }
 
 /// The subcodes of RFC 4486.
@@ -25,7 +46,7 @@ pub enum Cease {
 
 impl From<Cease> for Notification {
     fn from(cease: Cease) -> Self {
-        Self::new(6, cease as u8, [])
+        Self::new((code::CEASE, cease as u8), [])
     }
 }
 
@@ -33,7 +54,7 @@ impl Notification {
     /// Keeps an echoed attribute from making the message too long.
     const LONGEST_DATA: usize = 1024;
 
-    pub fn new(code: u8, subcode: u8, data: impl AsRef<[u8]>) -> Self {
+    pub fn new((code, subcode): (u8, u8), data: impl AsRef<[u8]>) -> Self {
         let data = data.as_ref().iter().take(Self::LONGEST_DATA).copied();
         Self {
             code,
@@ -44,8 +65,8 @@ impl Notification {
 
     pub fn decode(body: &[u8]) -> Self {
         match body {
-            [code, subcode, data @ ..] => Self::new(*code, *subcode, data),
-            _ => Self::new(0, 0, []),
+            [code, subcode, data @ ..] => Self::new((*code, *subcode), data),
+            _ => Self::new((0, 0), []),
         }
     }
 

@@ -16,7 +16,8 @@ use netgauze_parse_utils::WritablePdu;
 use netgauze_parse_utils::reader::SliceReader;
 use netgauze_parse_utils::traits::ParseFromWithOneInput;
 
-use super::{AS_TRANS, Notification};
+use super::frame::{AS_TRANS, LONGEST, LONGEST_EXTENDED};
+use super::{Notification, code};
 use crate::bgpls::Local;
 
 /// The multiprotocol capability for AFI 16388, SAFI 71.
@@ -46,7 +47,8 @@ pub fn encode(local: &Local) -> Vec<u8> {
     let asn = local.asn.try_into().unwrap_or(AS_TRANS);
     let open = BgpOpenMessage::new(asn, local.hold_time, local.router_id, [capabilities]);
     let mut bytes = Vec::new();
-    (BgpMessage::Open(open).write(&mut bytes)).expect("an OPEN of fixed size can be written");
+    let written = BgpMessage::Open(open).write(&mut bytes);
+    written.expect("an OPEN of fixed size can be written");
     bytes
 }
 
@@ -56,35 +58,39 @@ pub fn decode(body: &[u8]) -> Result<Open, Notification> {
     let mut lenient = BgpParsingContext::new(true, labels, add_path, false, false, false, false);
     let mut reader = SliceReader::new(body);
     let open = BgpOpenMessage::parse(&mut reader, &mut lenient).map_err(|error| match error {
-        Bad::UnsupportedVersionNumber { .. } => Notification::new(2, 1, [0, 4]),
-        Bad::InvalidBgpId { .. } => Notification::new(2, 3, []),
-        Bad::ParameterError(BgpParameterParsingError::UndefinedParameterType { .. }) => {
-            Notification::new(2, 4, [])
+        Bad::UnsupportedVersionNumber { .. } => {
+            Notification::new(code::UNSUPPORTED_VERSION, [0, 4])
         }
-        Bad::UnacceptableHoldTime { .. } => Notification::new(2, 6, []),
-        _ => Notification::new(2, 0, []),
+        Bad::InvalidBgpId { .. } => Notification::new(code::BAD_BGP_IDENTIFIER, []),
+        Bad::ParameterError(BgpParameterParsingError::UndefinedParameterType { .. }) => {
+            Notification::new(code::UNSUPPORTED_PARAMETER, [])
+        }
+        Bad::UnacceptableHoldTime { .. } => Notification::new(code::UNACCEPTABLE_HOLD_TIME, []),
+        _ => Notification::new(code::BAD_OPEN, []),
     })?;
     let offered = open.capabilities();
     if !reader.is_empty() {
-        return Err(Notification::new(2, 0, []));
+        return Err(Notification::new(code::BAD_OPEN, []));
     }
     if !offered.contains(&&link_state()) {
-        return Err(Notification::new(2, 7, LINK_STATE));
+        return Err(Notification::new(code::UNSUPPORTED_CAPABILITY, LINK_STATE));
     }
+    let is_four_octet_as = |it: &&BgpCapability| matches!(it, BgpCapability::FourOctetAs(_));
     Ok(Open {
         asn: open.my_asn4(),
         router_id: open.bgp_id(),
         hold_time: open.hold_time(),
-        four_octet_as: (offered.iter()).any(|it| matches!(it, BgpCapability::FourOctetAs(_))),
+        four_octet_as: offered.iter().any(is_four_octet_as),
         extended_messages: offered.contains(&&BgpCapability::ExtendedMessage),
     })
 }
 
 impl Open {
     pub fn longest_message(&self) -> usize {
-        match self.extended_messages {
-            true => super::LONGEST_EXTENDED,
-            false => super::LONGEST,
+        if self.extended_messages {
+            LONGEST_EXTENDED
+        } else {
+            LONGEST
         }
     }
 }

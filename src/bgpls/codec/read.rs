@@ -1,9 +1,14 @@
-//! Reading an UPDATE, with the error handling of RFC 7606, whose sections the comments name.
+//! Cutting a stream into messages, and reading an UPDATE with the error handling of RFC 7606. A bare
+//! section number is that RFC's.
+
+use bytes::BytesMut;
 
 pub use super::attributes::Attributes;
+use super::frame::{HEADER, KEEPALIVE, LONGEST, MARKER, NOTIFICATION, OPEN, ROUTE_REFRESH, UPDATE};
+use super::frame::{take_counted, take_u16, tlvs};
 pub use super::nlri::Nlri;
 use super::open::Open;
-use super::{Notification, attributes, nlri, take_counted, take_u16, tlvs};
+use super::{Notification, attributes, code, nlri};
 use crate::bgpls::Local;
 
 const ORIGIN: u8 = 1;
@@ -23,6 +28,33 @@ const OPTIONAL: u8 = 0x80;
 const TRANSITIVE: u8 = 0x40;
 const EXTENDED_LENGTH: u8 = 0x10;
 const FAMILY: [u8; 3] = [0x40, 0x04, 71];
+
+/// Takes the type and body of the first message, once it is whole (RFC 4271 section 6.1).
+pub fn take_message(
+    input: &mut BytesMut,
+    longest: usize,
+) -> Result<Option<(u8, BytesMut)>, Notification> {
+    let Some(&[ref marker @ .., high, low, kind]) = input.first_chunk::<HEADER>() else {
+        return Ok(None);
+    };
+    if *marker != MARKER {
+        return Err(Notification::new(code::NOT_SYNCHRONIZED, []));
+    }
+    let lengths = match kind {
+        OPEN => 29..=LONGEST,
+        UPDATE | ROUTE_REFRESH => 23..=longest,
+        NOTIFICATION => 21..=longest,
+        KEEPALIVE => HEADER..=HEADER,
+        _ => return Err(Notification::new(code::BAD_MESSAGE_TYPE, [kind])),
+    };
+    match usize::from(u16::from_be_bytes([high, low])) {
+        length if !lengths.contains(&length) => {
+            Err(Notification::new(code::BAD_MESSAGE_LENGTH, [high, low]))
+        }
+        length if length > input.len() => Ok(None),
+        length => Ok(Some((kind, input.split_to(length).split_off(HEADER)))),
+    }
+}
 
 #[derive(Debug, Default)]
 pub struct Update {
@@ -50,7 +82,7 @@ impl<'a> Attribute<'a> {
             _ => take_u16(input)?,
         };
         let value = input.split_off(..usize::from(length))?;
-        let whole = &start[..start.len() - input.len()];
+        let whole = start.get(..start.len() - input.len())?;
         Some(Self {
             flags,
             kind,
@@ -80,7 +112,7 @@ impl<'a> Attribute<'a> {
 
     /// The NLRI of our family. If they cannot be told apart the session must end (section 5.3).
     fn nlri(&self) -> Result<Vec<Nlri>, Notification> {
-        let broken = || Notification::new(3, 9, self.whole);
+        let broken = || Notification::new(code::OPTIONAL_ATTRIBUTE_ERROR, self.whole);
         let list = match self.value.split_first_chunk().ok_or_else(broken)? {
             (family, _) if *family != FAMILY => return Ok(Vec::new()),
             (_, list) if self.kind == MP_UNREACH => list,
@@ -112,7 +144,7 @@ fn as_numbers(mut path: &[u8], size: usize) -> Option<Vec<u32>> {
 
 /// The first attribute of each type (section 3 (g)), and whether the list ended cleanly.
 fn attribute_list(mut body: &[u8]) -> Result<(Vec<Attribute<'_>>, bool), Notification> {
-    let malformed = || Notification::new(3, 1, []);
+    let malformed = || Notification::new(code::MALFORMED_ATTRIBUTE_LIST, []);
     take_counted(&mut body).ok_or_else(malformed)?;
     let mut input = take_counted(&mut body).ok_or_else(malformed)?;
     let mut list: Vec<Attribute> = Vec::new();
@@ -130,7 +162,10 @@ fn attribute_list(mut body: &[u8]) -> Result<(Vec<Attribute<'_>>, bool), Notific
             _ if repeated => {}
             ORIGIN..=CLUSTER_LIST | MP_REACH..=AS4_PATH | LINK_STATE => list.push(attribute),
             _ if attribute.flags & OPTIONAL == 0 => {
-                return Err(Notification::new(3, 2, attribute.whole));
+                return Err(Notification::new(
+                    code::UNRECOGNIZED_WELL_KNOWN_ATTRIBUTE,
+                    attribute.whole,
+                ));
             }
             _ => {}
         }
@@ -154,11 +189,14 @@ pub fn update(body: &[u8], local: &Local, peer: &Open) -> Result<Update, Notific
     }
     let internal = peer.asn == local.asn;
     let as_size = if peer.four_octet_as { 4 } else { 2 };
-    let fault = match list.iter().find(|it| !it.is_sound(internal, as_size)) {
-        _ if !complete => Some("an attribute overruns the list".into()),
-        Some(attribute) => Some(format!("attribute {} is malformed", attribute.kind)),
-        None => (find(ORIGIN).and(find(AS_PATH)).is_none())
-            .then(|| "ORIGIN or AS_PATH is missing".into()),
+    let fault = if !complete {
+        Some("an attribute overruns the list".into())
+    } else if let Some(attribute) = list.iter().find(|it| !it.is_sound(internal, as_size)) {
+        Some(format!("attribute {} is malformed", attribute.kind))
+    } else if find(ORIGIN).is_none() || find(AS_PATH).is_none() {
+        Some("ORIGIN or AS_PATH is missing".into())
+    } else {
+        None
     };
     let passed_us = |kind, size| {
         let path = find(kind).and_then(|path| as_numbers(path.value, size));

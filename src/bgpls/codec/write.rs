@@ -11,8 +11,9 @@ use netgauze_bgp_pkt::path_attribute::{
 use netgauze_bgp_pkt::update::BgpUpdateMessage;
 use netgauze_parse_utils::WritablePdu;
 
+use super::frame::{AS_TRANS, LONGEST};
 use super::open::Open;
-use super::{AS_TRANS, attributes, nlri};
+use super::{attributes, nlri};
 use crate::bgpls::Local;
 use crate::bgpls::advert::{Advert, AdvertId};
 
@@ -38,7 +39,9 @@ pub fn advertisement(
         let narrow = u16::try_from(local.asn);
         let segment = As2PathSegment::new(AsSequence, [narrow.unwrap_or(AS_TRANS)]);
         values.push(Value::AsPath(AsPath::as2_path_segments([segment])));
-        wide_path = (narrow.is_err()).then(|| Value::As4Path(As4Path::new(sequence())));
+        wide_path = narrow
+            .is_err()
+            .then(|| Value::As4Path(As4Path::new(sequence())));
     }
     // The NLRI come first, where no broken attribute can hide them (RFC 7606 section 5.1).
     let nlri = [nlri::encode(&advert.id())].into();
@@ -62,7 +65,7 @@ pub fn end_of_rib() -> Vec<u8> {
 
 fn unreachable(nlri: Box<[BgpLsNlri]>) -> Vec<u8> {
     let values = vec![Value::MpUnreach(MpUnreach::BgpLs { nlri })];
-    update(values, super::LONGEST).expect("one NLRI fits a message")
+    update(values, LONGEST).expect("one NLRI fits a message")
 }
 
 fn update(values: Vec<Value>, longest: usize) -> Option<Vec<u8>> {

@@ -1,6 +1,7 @@
 //! The speaker against bytes written out from the specifications.
 
 mod properties;
+mod renumbering;
 mod samples;
 mod sessions;
 mod updates;

@@ -8,7 +8,7 @@ use serde_json::Value;
 /// Fields whose values come from a fixed list, which scripts and alert rules compare with.
 const KEYWORD_FIELDS: &str = "cause features forwarder forwarding joins known-from learnt-from \
     level mode objective origin paths program protocol receivers security sent-as stage state step type";
-/// Whether a survey meets these is a matter of timing.
+/// Whether a survey meets these in a table is a matter of timing.
 const PASSING_STATES: &str =
     "flapping held one-sided open-confirm open-sent opening pending suspect synchronising";
 /// These say that a field has no value. A later build may always give it one.
@@ -39,7 +39,8 @@ impl Schema {
         // In an event these are free text, though a metric or a table has keywords by those names.
         let is_free_text = field.ends_with(".cause") || field.ends_with(".features");
         let is_keyword = KEYWORD_FIELDS.split(' ').any(|it| it == name) && !is_free_text;
-        if is_keyword && !PASSING_STATES.split(' ').any(|it| it == value) {
+        let is_label = field.ends_with('}');
+        if is_keyword && (is_label || !PASSING_STATES.split(' ').any(|it| it == value)) {
             self.note(field, &format!("{value:?}"));
         }
     }

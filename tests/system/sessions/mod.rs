@@ -8,6 +8,7 @@ mod frr;
 mod listeners;
 mod metrics;
 mod package;
+mod renumbering;
 mod secure;
 mod service_manager;
 mod systemd;

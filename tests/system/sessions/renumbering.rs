@@ -1,0 +1,34 @@
+//! A reload that changes a router's BFR-prefix, as the controller learns of it from BGP-LS.
+
+use std::fs;
+
+use crate::support::topologies::{LINE, PCE};
+use crate::support::{Lab, rows};
+
+#[test]
+fn the_controller_learns_a_new_prefix_and_router_id_from_one_new_session() {
+    let lab = Lab::up(&[LINE, PCE, "lab.topology = 'bgp-ls'"]);
+    let [b, c, pce] = lab.nodes(["b", "c", "pce"]);
+    c.wait_ctl("show bgp", |bgp| bgp[0]["state"] == "established");
+    // Without a router-id of its own, a router takes its BFR-prefix.
+    let config = fs::read_to_string(c.config_file()).unwrap();
+    fs::write(c.config_file(), config.replace("router-id", "# router-id")).unwrap();
+    c.reconfigure("router.bfr-prefix = '192.0.2.33'");
+    b.reconfigure("sub-domain.adjacencies = [{ bit = 12, remote-prefix = '192.0.2.33' }]");
+
+    pce.wait_ctl("show bgp", |bgp| {
+        rows(bgp).iter().any(|row| row["router-id"] == "192.0.2.33")
+    });
+    pce.wait_ctl("show topology", |topology| {
+        let has_prefix = |prefix: &str| {
+            let mut routers = rows(&topology["routers"]).iter();
+            routers.any(|row| row["bfr-prefix"] == prefix)
+        };
+        let is_up = |bit: u32| {
+            let mut adjacencies = rows(&topology["adjacencies"]).iter();
+            adjacencies.any(|row| row["bit"] == bit && row["state"] == "up")
+        };
+        has_prefix("192.0.2.33") && !has_prefix("192.0.2.3") && [3, 11, 12].into_iter().all(is_up)
+    });
+    assert_eq!(c.ctl("show bgp")[0]["sessions-lost"], 1);
+}
