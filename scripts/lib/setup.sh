@@ -65,3 +65,15 @@ need_rust() {
 	command -v cargo >/dev/null || die "cargo is missing: install Rust 1.95 or later, from https://rustup.rs"
 	need cc:gcc /usr/include/stdlib.h:libc6-dev
 }
+
+# Unoptimised, it builds in a fraction of the time. It leaves the compressing to gzip and xz.
+need_cargo_deb() {
+	local version=3.8.0
+	need_rust
+	need dpkg-shlibdeps:dpkg-dev strip:binutils xz:xz-utils
+	PATH=$cache/cargo-deb/bin:$PATH
+	[[ $(cargo-deb --version 2>/dev/null) != "cargo-deb $version" ]] || return 0
+	echo "Installing cargo-deb into $cache/cargo-deb" >&2
+	nice -n 19 cargo install --quiet --locked --debug --no-default-features \
+		--root "$cache/cargo-deb" "cargo-deb@$version" >&2
+}

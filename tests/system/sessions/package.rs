@@ -14,15 +14,12 @@ use crate::support::{Lab, Node, Process, outcome, output, program, wait_for};
 /// Stands in for the units' users, which only installing the package creates.
 const NOBODY: u32 = 65534;
 
-pub fn build(folder: &Path, revision: u32) -> PathBuf {
+fn build(folder: &Path) -> PathBuf {
     let mut command = Command::new(checkout("scripts/build-deb"));
     command
         .arg("--binaries")
         .arg(program("bierd").parent().unwrap());
-    command.arg("--output").arg(folder);
-    output(command.args(["--revision", &revision.to_string()]))
-        .trim()
-        .into()
+    output(command.arg("--output").arg(folder)).trim().into()
 }
 
 /// The package's files, outside the checkout, where any user can read them.
@@ -31,7 +28,14 @@ struct Unpacked(TempDir);
 impl Unpacked {
     fn new() -> Self {
         let root = tempfile::tempdir_in("/tmp").unwrap();
-        let package = build(root.path(), 1);
+        let package = build(root.path());
+        let mut extract_control = Command::new("dpkg-deb");
+        output(
+            extract_control
+                .arg("-e")
+                .arg(&package)
+                .arg(root.path().join("DEBIAN")),
+        );
         output(
             Command::new("dpkg-deb")
                 .arg("-x")
@@ -115,6 +119,17 @@ fn the_package_is_complete_and_systemd_accepts_its_units() {
         ] {
             assert!(package.path("usr/share").join(&file).is_file(), "{file}");
         }
+    }
+    assert!(package.path("etc/bierd").is_dir());
+    assert!(
+        package
+            .path("usr/share/doc/bierd/docs/examples/alerts.yml")
+            .is_file()
+    );
+    for script in ["postinst", "prerm", "postrm"] {
+        let packaged = fs::read(package.path("DEBIAN").join(script)).unwrap();
+        let source = fs::read(checkout(&format!("systemd/debian/{script}"))).unwrap();
+        assert!(packaged == source, "{script} was changed");
     }
     for daemon in ["bierd", "bier-pce"] {
         let example = package.path(&format!("usr/share/bierd/{daemon}.toml"));

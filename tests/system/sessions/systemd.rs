@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use super::{GROUP, SOURCE, package};
+use super::{GROUP, SOURCE};
 use crate::support::topologies::{LINE, PCE};
 use crate::support::{Lab, Node, outcome, output, wait_for};
 
@@ -59,8 +59,8 @@ fn a_restart_a_watchdog_kill_and_an_upgrade_lose_nothing_and_removal_flushes() {
         "this test installs a package, so it runs only in the guest of scripts/test-vm --systemd"
     );
     let _journal = JournalOnFailure;
-    let folder = tempfile::tempdir().unwrap();
-    let [old, new] = [1, 2].map(|revision| package::build(folder.path(), revision));
+    // The script has built these, for the guest cannot.
+    let [old, new] = [1, 2].map(|revision| format!("/job/revision-{revision}.deb"));
     let lab = Lab::up(&[LINE, PCE, LAB]);
     let [src, a, rx, pce] = lab.nodes(["src", "a", "rx", "pce"]);
     sh(&format!("dpkg -i {old:?}"));
