@@ -11,7 +11,8 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use super::client::{Client, Condition};
-use super::{Output, render, traffic};
+use super::output::Output;
+use super::{render, traffic};
 use crate::config::load_domain;
 use crate::lab::{Lab, Node};
 

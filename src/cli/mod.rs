@@ -6,21 +6,25 @@ mod client;
 mod decode;
 mod lab;
 mod manual;
+mod output;
 mod render;
 mod traffic;
 
 use std::io::{self, Write};
+use std::net::IpAddr;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use clap::Parser;
+use serde::Deserialize;
 use serde_json::Value;
 
 use self::arguments::{Arguments, PathVerb, Verb};
 use self::client::Client;
-use crate::api::{Filter, ManualPath, Request, Table};
-use crate::bier::Flow;
+use self::output::Output;
+use crate::api::{Filter, ManualPath, Request, Stage, Table};
+use crate::bier::{Flow, Rd};
 
 /// How long `why` watches a flow.
 const WATCH: Duration = Duration::from_secs(1);
@@ -29,14 +33,7 @@ const WATCH: Duration = Duration::from_secs(1);
 pub fn main(daemons: [clap::Command; 2]) -> ExitCode {
     match run(Arguments::parse(), daemons) {
         Ok(()) => ExitCode::SUCCESS,
-        // Whoever reads the output has seen enough. Errors of the control socket are not of this type.
-        Err(error)
-            if error
-                .downcast_ref::<io::Error>()
-                .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
+        Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             for line in format!("bierctl: {error:#}").lines() {
                 let _ = writeln!(io::stderr(), "{}", render::escape(line));
@@ -46,22 +43,10 @@ pub fn main(daemons: [clap::Command; 2]) -> ExitCode {
     }
 }
 
-/// Standard output, for people or for programs.
-#[derive(Clone, Copy)]
-struct Output {
-    json: bool,
-}
-
-impl Output {
-    fn print(self, value: &Value, draw: impl FnOnce(&Value) -> String) -> Result<()> {
-        let text = match self.json {
-            true => format!("{value}\n"),
-            false => draw(value),
-        };
-        let mut stdout = io::stdout().lock();
-        stdout.write_all(text.as_bytes())?;
-        Ok(stdout.flush()?)
-    }
+/// Whoever reads the output has seen enough. The control socket's errors are not of this type.
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    let cause = error.downcast_ref::<io::Error>();
+    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
 }
 
 fn run(arguments: Arguments, daemons: [clap::Command; 2]) -> Result<()> {
@@ -89,43 +74,9 @@ fn run(arguments: Arguments, daemons: [clap::Command; 2]) -> Result<()> {
                 Some(Filter::from(filter)).filter(|filter| *filter != Filter::default());
             (Request::Dot { highlight }, render::any)
         }
-        Verb::Show { table, filter, .. } => {
-            let draw = if table == Table::Config {
-                render::config
-            } else {
-                render::any
-            };
-            (
-                Request::Show {
-                    table,
-                    filter: filter.into(),
-                },
-                draw,
-            )
-        }
+        Verb::Show { table, filter, .. } => return show(&client, table, filter.into(), output),
         Verb::Why { source, group, rd } => {
-            ensure!(
-                group.is_multicast(),
-                "{group} is not a multicast group; the source comes first"
-            );
-            ensure!(
-                source.is_ipv4() == group.is_ipv4(),
-                "{source} and {group} are of different families"
-            );
-            let request = Request::Why {
-                source,
-                group,
-                rd: rd.unwrap_or_default(),
-            };
-            // The second answer says what the counters did since the first.
-            if client
-                .ask(&request)?
-                .as_array()
-                .is_some_and(|steps| steps.iter().any(is_about_counters))
-            {
-                std::thread::sleep(WATCH);
-            }
-            (request, render::steps)
+            return why(&client, rd.unwrap_or_default(), source, group, output);
         }
         Verb::Reload => (Request::Reload, render::any),
         Verb::Clear { what } => (Request::Clear { what }, render::any),
@@ -142,8 +93,46 @@ fn run(arguments: Arguments, daemons: [clap::Command; 2]) -> Result<()> {
     output.print(&client.ask(&request)?, draw)
 }
 
+fn show(client: &Client, table: Table, filter: Filter, output: Output) -> Result<()> {
+    let request = Request::Show { table, filter };
+    match table {
+        Table::Config => output.print(&client.ask(&request)?, render::config),
+        Table::Counters => output.print(&client.ask(&request)?, render::any),
+        _ => {
+            let mut reply = client.ask_in_pieces(&request)?;
+            output.print_table(|| reply.next_piece())
+        }
+    }
+}
+
+fn why(client: &Client, rd: Rd, source: IpAddr, group: IpAddr, output: Output) -> Result<()> {
+    ensure!(
+        group.is_multicast(),
+        "{group} is not a multicast group; the source comes first"
+    );
+    ensure!(
+        source.is_ipv4() == group.is_ipv4(),
+        "{source} and {group} are of different families"
+    );
+    let request = Request::Why { source, group, rd };
+    // The second answer says what the counters did since the first.
+    let first = client.ask(&request)?;
+    if first
+        .as_array()
+        .into_iter()
+        .flatten()
+        .any(is_about_counters)
+    {
+        std::thread::sleep(WATCH);
+    }
+    output.print(&client.ask(&request)?, render::steps)
+}
+
 fn is_about_counters(step: &Value) -> bool {
-    step["step"] == "packets" || step["step"] == "drops"
+    matches!(
+        Stage::deserialize(&step["step"]),
+        Ok(Stage::Packets | Stage::Drops)
+    )
 }
 
 fn path_request(verb: PathVerb) -> Result<Request> {

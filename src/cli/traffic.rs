@@ -10,7 +10,8 @@ use nix::sys::signal::Signal;
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use serde_json::json;
 
-use super::{Output, render};
+use super::output::Output;
+use super::render;
 use crate::config::Seconds;
 use crate::lab::traffic::{self, NUMBER, PORT, Tally};
 

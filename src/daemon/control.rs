@@ -4,6 +4,7 @@ use std::fs::{self, DirBuilder};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
 use std::path::{Path, PathBuf};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use anyhow::{Context, bail};
 use nix::sys::stat::{Mode, fchmod};
 use serde_json::json;
 use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::sync::broadcast::error::RecvError;
@@ -25,9 +26,17 @@ use crate::api::{Listing, Reply, Request};
 const MAX_CLIENTS: usize = 128;
 /// Monitors stay for ever, so they may not take every place.
 const MAX_MONITORS: usize = 32;
+/// Clients that have left a page of a table unread past the timeout, as a pager does.
+const MAX_PAUSED: usize = 32;
 const MAX_REQUEST: usize = 256 * 1024;
-/// How long a client may take to send a request, or to read a reply or one page of it.
+/// How long a client may take to send a request or to read a reply.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// The places for clients that may stay for ever.
+struct Places {
+    monitors: Semaphore,
+    paused: Semaphore,
+}
 
 pub struct ControlSocket {
     path: PathBuf,
@@ -38,12 +47,15 @@ impl ControlSocket {
     pub fn open(path: &Path, inbox: Inbox) -> anyhow::Result<Self> {
         let listener = bind(path)
             .with_context(|| format!("cannot open the control socket {}", path.display()))?;
-        let monitors = Arc::new(Semaphore::new(MAX_MONITORS));
+        let places = Arc::new(Places {
+            monitors: Semaphore::new(MAX_MONITORS),
+            paused: Semaphore::new(MAX_PAUSED),
+        });
         let server = Server::spawn(async move {
             let mut clients = Clients::at_most(MAX_CLIENTS);
             loop {
                 let client = listener.accept().await;
-                let serve = |(stream, _)| serve(stream, inbox.clone(), monitors.clone());
+                let serve = |(stream, _)| serve(stream, inbox.clone(), places.clone());
                 clients.serve(client.map(serve)).await;
             }
         });
@@ -69,7 +81,10 @@ fn bind(path: &Path) -> anyhow::Result<UnixListener> {
     let address = SockAddr::unix(path)?;
     let new_socket = || Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None);
     if let Some(directory) = path.parent() {
-        (DirBuilder::new().recursive(true).mode(0o755)).create(directory)?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o755)
+            .create(directory)?;
     }
     if let Ok(existing) = fs::symlink_metadata(path) {
         if !existing.file_type().is_socket() {
@@ -91,7 +106,7 @@ fn bind(path: &Path) -> anyhow::Result<UnixListener> {
     Ok(UnixListener::from_std(socket.into())?)
 }
 
-async fn serve(stream: UnixStream, inbox: Inbox, monitors: Arc<Semaphore>) -> io::Result<()> {
+async fn serve(stream: UnixStream, inbox: Inbox, places: Arc<Places>) -> io::Result<()> {
     let mut reader = BufReader::new(stream);
     loop {
         let mut line = Vec::new();
@@ -105,7 +120,7 @@ async fn serve(stream: UnixStream, inbox: Inbox, monitors: Arc<Semaphore>) -> io
             return refuse(stream, format!("a request has at most {MAX_REQUEST} bytes")).await;
         }
         match serde_json::from_slice(&line) {
-            Ok(Request::Monitor) => match monitors.try_acquire() {
+            Ok(Request::Monitor) => match places.monitors.try_acquire() {
                 Ok(_place) => return monitor(stream).await,
                 Err(_) => {
                     refuse(
@@ -115,16 +130,21 @@ async fn serve(stream: UnixStream, inbox: Inbox, monitors: Arc<Semaphore>) -> io
                     .await?
                 }
             },
-            Ok(request) => respond(stream, &inbox, request).await?,
+            Ok(request) => respond(stream, &inbox, &places, request).await?,
             Err(error) => refuse(stream, format!("the request is not understood: {error}")).await?,
         }
     }
 }
 
-async fn respond(stream: &mut UnixStream, inbox: &Inbox, request: Request) -> io::Result<()> {
+async fn respond(
+    stream: &mut UnixStream,
+    inbox: &Inbox,
+    places: &Places,
+    request: Request,
+) -> io::Result<()> {
     match inbox.ask(|asker| Question::Request(request, asker)).await {
         Some(Response::Whole(reply)) => send_reply(stream, reply).await,
-        Some(Response::Table(listing)) => send_table(stream, inbox, listing).await,
+        Some(Response::Table(listing)) => send_table(stream, inbox, places, listing).await,
         None => refuse(stream, "the daemon is stopping".into()).await,
     }
 }
@@ -146,6 +166,7 @@ async fn send_reply(stream: &mut UnixStream, reply: Reply) -> io::Result<()> {
 async fn send_table(
     stream: &mut UnixStream,
     inbox: &Inbox,
+    places: &Places,
     mut listing: Box<Listing>,
 ) -> io::Result<()> {
     send(stream, br#"{"ok":"#).await?;
@@ -153,14 +174,30 @@ async fn send_table(
         let answer = inbox.ask(|asker| Question::NextChunk(listing, asker)).await;
         let (returned, chunk) = answer.ok_or(io::ErrorKind::ConnectionAborted)?;
         let chunk = chunk?;
-        send(stream, &chunk.text).await?;
+        send_page(stream, CLIENT_TIMEOUT, &places.paused, &chunk.text).await?;
         if chunk.is_last {
-            return send(stream, b"}\n").await;
+            return send_page(stream, CLIENT_TIMEOUT, &places.paused, b"}\n").await;
         }
         listing = returned;
         // Tokio polls the sockets only when a task yields, and sessions must not wait for a table.
         tokio::task::yield_now().await;
     }
+}
+
+/// A client that is slow to take a page costs only that page, so it may outstay `grace` while
+/// there is a place.
+async fn send_page(
+    stream: &mut (impl AsyncWrite + Unpin),
+    grace: Duration,
+    paused: &Semaphore,
+    page: &[u8],
+) -> io::Result<()> {
+    let mut write = pin!(stream.write_all(page));
+    if let Ok(written) = timeout(grace, &mut write).await {
+        return written;
+    }
+    let _place = paused.try_acquire().map_err(io::Error::other)?;
+    write.await
 }
 
 async fn send(stream: &mut UnixStream, bytes: &[u8]) -> io::Result<()> {
@@ -195,5 +232,32 @@ async fn monitor(stream: &mut UnixStream) -> io::Result<()> {
                 },
             }
         };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::duplex;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_reader_may_pause_for_long_only_while_there_is_a_place() {
+        let (paused, page) = (Semaphore::new(1), [0; 100]);
+        let ((mut first, mut pager), (mut second, _stalled)) = (duplex(10), duplex(10));
+        let first = send_page(&mut first, Duration::ZERO, &paused, &page);
+        let others = async {
+            while paused.available_permits() > 0 {
+                tokio::task::yield_now().await;
+            }
+            assert!(
+                send_page(&mut second, Duration::ZERO, &paused, &page)
+                    .await
+                    .is_err()
+            );
+            pager.read_exact(&mut [0; 100]).await.unwrap();
+        };
+        tokio::join!(first, others).0.unwrap();
+        assert_eq!(paused.available_permits(), 1);
     }
 }

@@ -15,7 +15,8 @@ use serde_json::json;
 
 use self::files::Files;
 use self::findings::Findings;
-use super::{Output, render};
+use super::output::Output;
+use super::render;
 use crate::config::AnyConfig;
 
 fn examine(files: &Files, findings: &mut Findings) {

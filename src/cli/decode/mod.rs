@@ -18,7 +18,7 @@ use serde_json::Value;
 
 use self::frame::Frames;
 use self::pcep::{Dialects, Reading};
-use super::Output;
+use super::output::Output;
 use crate::bier::Bsl;
 
 /// Of hex or raw input. A capture is read a packet at a time, and may be of any size.

@@ -1,5 +1,8 @@
 //! Text for people, drawn from the JSON of a reply.
 
+mod cells;
+mod columns;
+mod large;
 #[cfg(test)]
 mod tests;
 
@@ -7,6 +10,9 @@ use std::fmt::Write;
 
 use serde_json::{Map, Value};
 
+use self::cells::{cell, pairs};
+use self::columns::{Columns, align};
+pub use self::large::large_table;
 use crate::lab::{overlay, table_of};
 pub use crate::model::escape;
 
@@ -86,20 +92,12 @@ pub fn steps(steps: &Value) -> String {
     let mut rows = Vec::new();
     for step in steps.as_array().into_iter().flatten() {
         let verdict = if step["ok"] == true { "ok" } else { "BROKEN" };
-        rows.push(vec![
-            verdict.into(),
-            cell(&step["step"]),
-            cell(&step["finding"]),
-        ]);
+        rows.push([verdict.into(), cell(&step["step"]), cell(&step["finding"])]);
         if step["advice"].is_string() {
-            rows.push(vec![
-                String::new(),
-                "what to do".into(),
-                cell(&step["advice"]),
-            ]);
+            rows.push([String::new(), "what to do".into(), cell(&step["advice"])]);
         }
     }
-    align(&rows)
+    align(rows)
 }
 
 pub fn event(event: &Value) -> String {
@@ -120,85 +118,28 @@ fn sections(fields: &Map<String, Value>) -> String {
         .iter()
         .filter(|(_, value)| !nested(value) && !value.is_null());
     let plain: Vec<_> = plain
-        .map(|(key, value)| vec![escape(key), cell(value)])
+        .map(|(key, value)| [escape(key), cell(value)])
         .collect();
-    let mut text = align(&plain);
+    let mut text = align(plain);
     for (key, value) in fields.iter().filter(|(_, value)| nested(value)) {
-        let _ = writeln!(
-            text,
-            "{}{}:",
-            if text.is_empty() { "" } else { "\n" },
-            escape(key)
-        );
-        text.extend(
-            any(value)
-                .lines()
-                .map(|line| format!("  {line}").trim_end().to_owned() + "\n"),
-        );
+        if !text.is_empty() {
+            text.push('\n');
+        }
+        let _ = writeln!(text, "{}:", escape(key));
+        for line in any(value).lines() {
+            let _ = writeln!(text, "{}", format!("  {line}").trim_end());
+        }
     }
     text
 }
 
-/// Columns that are empty in every row are left out.
 fn table(rows: &[Value]) -> String {
-    let mut columns: Vec<&str> = Vec::new();
-    for key in rows.iter().filter_map(Value::as_object).flat_map(Map::keys) {
-        if !columns.contains(&key.as_str()) {
-            columns.push(key);
-        }
-    }
-    columns.retain(|&column| rows.iter().any(|row| !is_blank(&row[column])));
-    let header = columns
-        .iter()
-        .map(|column| escape(column).to_uppercase())
-        .collect();
-    let body = rows
-        .iter()
-        .map(|row| columns.iter().map(|&column| cell(&row[column])).collect());
-    let text = align(&[header].into_iter().chain(body).collect::<Vec<_>>());
+    let mut columns = Columns::default();
+    rows.iter().for_each(|row| columns.measure(row));
+    let mut text = columns.header();
+    text.extend(rows.iter().map(|row| columns.row(row)));
     if rows.len() > FEW_ROWS || text.lines().all(|line| line.len() <= WIDEST) {
         return text;
     }
     rows.iter().map(any).collect::<Vec<_>>().join("\n")
-}
-
-fn align(rows: &[Vec<String>]) -> String {
-    let width = |column: usize| {
-        rows.iter()
-            .map(|row| row[column].chars().count())
-            .max()
-            .unwrap_or(0)
-    };
-    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
-    let mut text = String::new();
-    for row in rows {
-        for (cell, &width) in row.iter().zip(&widths) {
-            // One very long cell pushes its own row out of line, not every row.
-            let _ = write!(text, "{cell:0$}  ", width.min(WIDEST / 2));
-        }
-        text.truncate(text.trim_end_matches(' ').len());
-        text.push('\n');
-    }
-    text
-}
-
-fn is_blank(value: &Value) -> bool {
-    value.is_null() || value == "" || value.as_array().is_some_and(Vec::is_empty)
-}
-
-fn cell(value: &Value) -> String {
-    match value {
-        blank if is_blank(blank) => "-".into(),
-        Value::Bool(true) => "yes".into(),
-        Value::Bool(false) => "no".into(),
-        Value::String(text) => escape(text),
-        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(","),
-        Value::Object(fields) => pairs(fields).collect::<Vec<_>>().join(" "),
-        number => number.to_string(),
-    }
-}
-
-fn pairs(fields: &Map<String, Value>) -> impl Iterator<Item = String> {
-    let given = fields.iter().filter(|(_, value)| !value.is_null());
-    given.map(|(key, value)| format!("{}={}", escape(key), cell(value)))
 }

@@ -6,6 +6,7 @@ mod certificates;
 mod control;
 mod frr;
 mod listeners;
+mod listings;
 mod metrics;
 mod package;
 mod renumbering;
