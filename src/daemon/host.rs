@@ -8,6 +8,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use serde_json::Value;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
 use tracing::error;
@@ -93,9 +94,13 @@ impl Host {
 
     /// Changes what differs, or on an error nothing.
     pub fn configure(&mut self, wanted: &Endpoints) -> anyhow::Result<()> {
-        let control = (self.control.path() != wanted.control_socket)
-            .then(|| ControlSocket::open(&wanted.control_socket, self.inbox.clone()))
-            .transpose()?;
+        let mut control = None;
+        if self.control.path() != wanted.control_socket {
+            control = Some(ControlSocket::open(
+                &wanted.control_socket,
+                self.inbox.clone(),
+            )?);
+        }
         let serving = self.metrics.as_ref().map(MetricsServer::address);
         self.serve_metrics(wanted.metrics)
             .and_then(|()| self.transport.listen(&wanted.listeners))
@@ -152,7 +157,7 @@ impl Host {
             _ = self.hangup.recv() => Input::Hangup,
             _ = self.terminate.recv() => Input::Terminate,
             _ = self.interrupt.recv() => Input::Terminate,
-            () = reach(deadline) => Input::Timer,
+            () = sleep_until(deadline) => Input::Timer,
         }
     }
 
@@ -212,7 +217,10 @@ impl Host {
             }
             Question::Scrape(asker) => {
                 let mut samples = [service.samples(now), self.samples()].concat();
-                if let Some(problems) = samples.iter_mut().find(|it| it.name == Sample::PROBLEMS) {
+                if let Some(problems) = samples
+                    .iter_mut()
+                    .find(|sample| sample.name == Sample::PROBLEMS)
+                {
                     problems.value += self.problems(now).count() as u64;
                 }
                 asker.answer(samples);
@@ -229,7 +237,7 @@ impl Host {
         }
     }
 
-    /// Those that the service cannot see.
+    /// The problems that the service cannot see.
     fn problems(&self, now: Instant) -> impl Iterator<Item = String> {
         let refusal = self.refusal.iter().map(|cause| {
             format!("The last reload was refused, so the config file is not what runs: {cause}.")
@@ -239,7 +247,7 @@ impl Host {
 
     fn add_problems(&self, now: Instant, status: &mut Reply) {
         if let Reply::Ok(status) = status
-            && let Some(problems) = status.get_mut("problems").and_then(|p| p.as_array_mut())
+            && let Some(problems) = status.get_mut("problems").and_then(Value::as_array_mut)
         {
             problems.extend(self.problems(now).map(Into::into));
         }
@@ -304,7 +312,7 @@ fn begin_reload(asker: Option<Asker<Response>>) -> Order {
     Order::Reload(Reload(asker))
 }
 
-async fn reach(deadline: Option<Instant>) {
+async fn sleep_until(deadline: Option<Instant>) {
     match deadline {
         None => std::future::pending().await,
         Some(due) if due > Instant::now() => tokio::time::sleep_until(due.into()).await,

@@ -141,13 +141,17 @@ impl Logger {
     }
 
     fn prefix(&self, level: Level) -> String {
-        match (self.journal, level) {
-            (false, _) => format!("{} {level:5} ", timestamp()),
-            (true, Level::ERROR) => "<3>".into(),
-            (true, Level::WARN) => "<4>".into(),
-            (true, Level::INFO) => "<6>".into(),
-            (true, _) => "<7>".into(),
+        if !self.journal {
+            return format!("{} {level:5} ", timestamp());
         }
+        // The priorities of sd-daemon(3).
+        let priority = match level {
+            Level::ERROR => 3,
+            Level::WARN => 4,
+            Level::INFO => 6,
+            _ => 7,
+        };
+        format!("<{priority}>")
     }
 }
 
@@ -239,10 +243,11 @@ impl Entry {
     }
 
     fn line(self) -> String {
-        let fields = self.fields.iter();
-        fields.fold(self.message, |line, (key, value)| {
-            format!("{line} {key}={value}")
-        })
+        let mut line = self.message;
+        for (name, value) in self.fields {
+            let _ = write!(line, " {name}={value}");
+        }
+        line
     }
 
     fn json(self, level: Level) -> Value {

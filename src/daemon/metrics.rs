@@ -17,7 +17,7 @@ use crate::api::Sample;
 
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST: u64 = 8192;
-const PATIENCE: Duration = Duration::from_secs(10);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct MetricsServer {
     address: SocketAddr,
@@ -36,7 +36,7 @@ impl MetricsServer {
             let mut clients = Clients::at_most(MAX_CLIENTS);
             loop {
                 let client = listener.accept().await.map(|(stream, _)| {
-                    let exchange = timeout(PATIENCE, serve(stream, inbox.clone()));
+                    let exchange = timeout(CLIENT_TIMEOUT, serve(stream, inbox.clone()));
                     async { exchange.await? }
                 });
                 clients.serve(client).await;
@@ -64,7 +64,11 @@ impl Drop for MetricsServer {
 async fn serve(mut stream: TcpStream, inbox: Inbox) -> io::Result<()> {
     let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
-    while (lines.next_line().await?).is_some_and(|header| !header.is_empty()) {}
+    while let Some(header) = lines.next_line().await? {
+        if header.is_empty() {
+            break;
+        }
+    }
     let mut words = request.split([' ', '?']);
     let (status, body) = match (words.next(), words.next()) {
         (Some("GET"), Some("/metrics")) => match inbox.ask(Question::Scrape).await {
@@ -85,22 +89,28 @@ async fn serve(mut stream: TcpStream, inbox: Inbox) -> io::Result<()> {
 fn exposition(mut samples: Vec<Sample>) -> String {
     samples.sort_by_key(|sample| sample.name);
     let mut text = String::new();
-    for family in samples.chunk_by(|a, b| a.name == b.name) {
-        let Sample { name, help, .. } = family[0];
-        let (name, kind) = match family[0].counter {
-            true => (format!("{name}_total"), "counter"),
-            false => (name.into(), "gauge"),
+    let mut described = None;
+    for sample in &samples {
+        let (suffix, kind) = if sample.counter {
+            ("_total", "counter")
+        } else {
+            ("", "gauge")
         };
-        let _ = writeln!(text, "# HELP {name} {help}\n# TYPE {name} {kind}");
-        for Sample { labels, value, .. } in family {
-            let labels: Vec<_> = labels.iter().map(label).collect();
-            let _ = match labels.is_empty() {
-                true => writeln!(text, "{name} {value}"),
-                false => writeln!(text, "{name}{{{}}} {value}", labels.join(",")),
-            };
+        let name = format!("{}{suffix}", sample.name);
+        if described.replace(sample.name) != Some(sample.name) {
+            let _ = writeln!(text, "# HELP {name} {}\n# TYPE {name} {kind}", sample.help);
         }
+        let _ = writeln!(text, "{name}{} {}", label_set(&sample.labels), sample.value);
     }
     text
+}
+
+fn label_set(labels: &[(&str, String)]) -> String {
+    if labels.is_empty() {
+        return String::new();
+    }
+    let labels: Vec<_> = labels.iter().map(label).collect();
+    format!("{{{}}}", labels.join(","))
 }
 
 fn label((key, value): &(&str, String)) -> String {

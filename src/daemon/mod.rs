@@ -1,4 +1,17 @@
 //! The event loops, which connect the state machines to sockets and the clock.
+//!
+//! A daemon is one thread. Its loop, in `agent` or `pce`, owns the state machine, and a `Host`
+//! feeds that from two bounded queues:
+//!
+//! ```text
+//! PCEP and BGP streams, a task each ─► Transport ─► reports ───┐
+//! ControlSocket and MetricsServer, a task for each client      ├─► Host ─► Service
+//!                                    └─► Inbox ───► questions ─┘
+//! ```
+//!
+//! No task touches the state. A client's task asks for a table one page at a time, so each page
+//! takes its turn among the sessions' events. Whatever can block has a thread of its own: the log,
+//! the state file's `Journal`, and the agent's readings of its config and of the bridges' timers.
 
 pub mod agent;
 mod control;
@@ -9,27 +22,9 @@ mod log;
 mod metrics;
 mod options;
 pub mod pce;
+mod runtime;
 mod server;
 mod systemd;
 mod transport;
 
-use std::process::ExitCode;
-
 pub use options::commands;
-
-/// Runs a daemon's body on one thread, with logging. An error is logged, and is exit status 1.
-fn run(body: impl Future<Output = anyhow::Result<()>>) -> ExitCode {
-    let _log = log::start();
-    let outcome = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .map_err(anyhow::Error::from)
-        .and_then(|runtime| runtime.block_on(body));
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            log::failure(&format!("{error:#}"));
-            ExitCode::FAILURE
-        }
-    }
-}

@@ -12,18 +12,21 @@ use tracing::info;
 
 use super::host::{Endpoints, Host, Order};
 use super::options::{PceOptions, verdict};
+use super::runtime;
 use super::transport::{Listen, pceps};
 use crate::api::Service;
+use crate::config::Bgp;
 use crate::config::domain::Domain;
-use crate::config::pce::PceConfig;
+use crate::config::pce::{Controller, PceConfig};
 use crate::model::stream::Protocol;
 use crate::pce::Pce;
 
 pub fn main() -> ExitCode {
     let PceOptions { config, check } = PceOptions::parse();
-    match check {
-        true => verdict(&config, load(&config).map(drop)),
-        false => super::run(serve(&config)),
+    if check {
+        verdict(&config, load(&config).map(drop))
+    } else {
+        runtime::run(serve(&config))
     }
 }
 
@@ -64,31 +67,58 @@ async fn serve(file: &Path) -> anyhow::Result<()> {
 
 fn endpoints(config: &PceConfig) -> Endpoints {
     let controller = &config.pce;
-    let allow = || controller.allow.iter().map(|prefix| prefix.0);
-    let pcep = controller.listen.iter().map(|&address| Listen {
-        protocol: Protocol::Pcep,
-        address,
-        allow: allow().collect(),
-        md5_keys: (controller.md5_key_file.iter())
-            .flat_map(|key| allow().map(|peers| (peers, key.content.clone())))
-            .collect(),
-        tls: controller.tls.as_ref().map(|tls| tls.identity()),
-    });
-    let bgp = config.bgp.iter().flat_map(|bgp| {
-        let neighbors = || (bgp.neighbors.iter()).map(|it| (IpNet::from(it.address), it));
-        bgp.listen.iter().map(move |&address| Listen {
-            protocol: Protocol::Bgp,
-            address,
-            allow: allow().chain(neighbors().map(|(peer, _)| peer)).collect(),
-            md5_keys: neighbors()
-                .filter_map(|(peer, it)| Some((peer, it.md5_key_file.as_ref()?.content.clone())))
-                .collect(),
-            tls: None,
-        })
-    });
+    let mut listeners = pcep_listeners(controller);
+    if let Some(bgp) = &config.bgp {
+        listeners.extend(bgp_listeners(controller, bgp));
+    }
     Endpoints {
         control_socket: controller.control_socket.clone(),
         metrics: config.metrics.listen,
-        listeners: pcep.chain(bgp).collect(),
+        listeners,
     }
+}
+
+fn allowed_prefixes(controller: &Controller) -> Vec<IpNet> {
+    controller.allow.iter().map(|prefix| prefix.0).collect()
+}
+
+/// One MD5 key serves every router that is allowed.
+fn pcep_listeners(controller: &Controller) -> Vec<Listen> {
+    let allow = allowed_prefixes(controller);
+    let md5_keys = match &controller.md5_key_file {
+        Some(key) => allow
+            .iter()
+            .map(|&peers| (peers, key.content.clone()))
+            .collect(),
+        None => Vec::new(),
+    };
+    let listener = |&address| Listen {
+        protocol: Protocol::Pcep,
+        address,
+        allow: allow.clone(),
+        md5_keys: md5_keys.clone(),
+        tls: controller.tls.as_ref().map(|tls| tls.identity()),
+    };
+    controller.listen.iter().map(listener).collect()
+}
+
+/// The listed neighbours may connect too, each with its own MD5 key.
+fn bgp_listeners(controller: &Controller, bgp: &Bgp) -> Vec<Listen> {
+    let mut allow = allowed_prefixes(controller);
+    let mut md5_keys = Vec::new();
+    for neighbor in &bgp.neighbors {
+        let peer = IpNet::from(neighbor.address);
+        allow.push(peer);
+        if let Some(key) = &neighbor.md5_key_file {
+            md5_keys.push((peer, key.content.clone()));
+        }
+    }
+    let listener = |&address| Listen {
+        protocol: Protocol::Bgp,
+        address,
+        allow: allow.clone(),
+        md5_keys: md5_keys.clone(),
+        tls: None,
+    };
+    bgp.listen.iter().map(listener).collect()
 }

@@ -27,7 +27,7 @@ pub fn stopping() {
 
 /// Feeds the watchdog, if there is one, and says when to do so again.
 pub fn feed_watchdog(now: Instant) -> Option<Instant> {
-    let patience = sd_notify::watchdog_enabled()?;
+    let interval = sd_notify::watchdog_enabled()?;
     notify(&[NotifyState::Watchdog]);
-    Some(now + patience / 4)
+    Some(now + interval / 4)
 }

@@ -3,10 +3,10 @@
 
 use std::path::PathBuf;
 
-use anyhow::ensure;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use crate::config::agent::{AgentConfig, Router};
+use super::config;
+use crate::config::agent::AgentConfig;
 use crate::daemon::host::Reload;
 
 pub struct Reloader {
@@ -37,7 +37,7 @@ impl Reloader {
         let (task, askers) = self.reading.get_or_insert_with(|| {
             let file = self.file.clone();
             (
-                spawn_blocking(move || super::load(&file)),
+                spawn_blocking(move || config::load(&file)),
                 std::mem::take(&mut self.waiting),
             )
         });
@@ -46,17 +46,4 @@ impl Reloader {
         self.reading = None;
         (config, askers)
     }
-}
-
-/// Refuses to change what is opened once, at the start.
-pub fn check_fixed_keys(old: &Router, new: &Router) -> anyhow::Result<()> {
-    for (key, same) in [
-        ("forwarder", old.forwarder == new.forwarder),
-        ("pin-dir", old.pin_dir == new.pin_dir),
-        ("state-dir", old.state_dir == new.state_dir),
-        ("control-socket", old.control_socket == new.control_socket),
-    ] {
-        ensure!(same, "`{key}` cannot be changed by a reload; restart bierd");
-    }
-    Ok(())
 }

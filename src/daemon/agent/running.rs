@@ -8,10 +8,11 @@ use std::time::Instant;
 use anyhow::{Context, anyhow};
 use tracing::info;
 
+use super::config::{check_fixed_keys, endpoints, load};
 use super::expiries::ExpiryReader;
-use super::reload::{Reloader, check_fixed_keys};
+use super::namespace::claim_namespace;
+use super::reload::Reloader;
 use super::taps::Taps;
-use super::{claim_namespace, endpoints, load};
 use crate::agent::{Agent, Output};
 use crate::api::Service;
 use crate::config::agent::AgentConfig;

@@ -24,12 +24,12 @@ type Frame = (u32, Vec<u8>);
 
 /// The readers' end of the queue.
 #[derive(Clone)]
-struct Inlet {
+struct FrameSender {
     room: Arc<Semaphore>,
     frames: mpsc::UnboundedSender<(Frame, OwnedSemaphorePermit)>,
 }
 
-impl Inlet {
+impl FrameSender {
     /// `None` once the queue has gone.
     async fn push(&self, ifindex: u32, frame: &[u8]) -> Option<()> {
         let size = frame.len().clamp(1, QUEUE) as u32;
@@ -41,7 +41,7 @@ impl Inlet {
 pub struct Taps {
     open: BTreeMap<u32, OpenTap>,
     failed: BTreeMap<u32, io::Error>,
-    inlet: Inlet,
+    sender: FrameSender,
     frames: mpsc::UnboundedReceiver<(Frame, OwnedSemaphorePermit)>,
 }
 
@@ -57,7 +57,7 @@ impl Taps {
         Self {
             open: BTreeMap::new(),
             failed: BTreeMap::new(),
-            inlet: Inlet {
+            sender: FrameSender {
                 room: Arc::new(Semaphore::new(QUEUE)),
                 frames: sender,
             },
@@ -69,9 +69,9 @@ impl Taps {
         self.failed.remove(&ifindex);
         let old = self.open.remove(&ifindex);
         let Some(tap) = tap else { return };
-        let open = old.map_or_else(|| OpenTap::new(ifindex, self.inlet.clone()), Ok);
+        let open = old.map_or_else(|| OpenTap::new(ifindex, self.sender.clone()), Ok);
         match open.and_then(|open| open.select(tap)) {
-            Ok(open) => _ = self.open.insert(ifindex, open),
+            Ok(open) => drop(self.open.insert(ifindex, open)),
             Err(error) => {
                 warn!("cannot open a packet socket on interface #{ifindex}: {error}");
                 self.failed.insert(ifindex, error);
@@ -104,10 +104,10 @@ impl Taps {
 }
 
 impl OpenTap {
-    fn new(ifindex: u32, inlet: Inlet) -> io::Result<Self> {
+    fn new(ifindex: u32, sender: FrameSender) -> io::Result<Self> {
         let socket = Arc::new(Watched::new(TapSocket::open(ifindex)?)?);
         Ok(Self {
-            reader: tokio::spawn(read(ifindex, socket.clone(), inlet)),
+            reader: tokio::spawn(read(ifindex, socket.clone(), sender)),
             selected: Tap::default(),
             socket,
         })
@@ -130,13 +130,13 @@ impl Drop for OpenTap {
     }
 }
 
-async fn read(ifindex: u32, socket: Arc<Watched<TapSocket>>, inlet: Inlet) {
+async fn read(ifindex: u32, socket: Arc<Watched<TapSocket>>, sender: FrameSender) {
     let mut buffer = vec![0; LARGEST_FRAME];
     loop {
         let received = socket.async_io(Interest::READABLE, |tap| tap.receive(&mut buffer));
         // An error says once that the link went down. The socket works again when it comes up.
         if let Ok(length) = received.await
-            && inlet.push(ifindex, &buffer[..length]).await.is_none()
+            && sender.push(ifindex, &buffer[..length]).await.is_none()
         {
             return;
         }

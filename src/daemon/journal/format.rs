@@ -23,6 +23,7 @@ pub enum Fault {
     Newer(u32),
 }
 
+/// A writer that keeps only the checksum and the length.
 #[derive(Default)]
 struct Measure {
     sum: crc32fast::Hasher,

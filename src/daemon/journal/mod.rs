@@ -5,6 +5,7 @@
 //! state itself, and the file always holds the state as it was at some instant.
 
 pub mod format;
+mod mailbox;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -13,17 +14,15 @@ use std::fs::{self, DirBuilder, File};
 use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
 use anyhow::{Context, anyhow};
 use nix::errno::Errno;
 use nix::fcntl::{Flock, FlockArg};
 
-use self::format::Changes;
+use self::mailbox::Mailbox;
 use self::writer::Writer;
-use crate::model::Event;
-use crate::model::{Json, Records};
+use crate::model::{Event, Json, Records};
 
 const FILE: &str = "state";
 
@@ -41,25 +40,9 @@ pub enum Condition {
     SetAside(String),
 }
 
-#[derive(Default)]
-struct Mailbox {
-    changes: Changes,
-    closing: bool,
-    problem: Option<String>,
-}
-
-#[derive(Clone, Default)]
-struct Shared(Arc<Mutex<Mailbox>>);
-
-impl Shared {
-    fn lock(&self) -> MutexGuard<'_, Mailbox> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
 /// Dropping it writes what is waiting, and then frees the directory for another agent.
 pub struct Journal {
-    shared: Shared,
+    mailbox: Mailbox,
     writer: Option<JoinHandle<()>>,
 }
 
@@ -69,21 +52,18 @@ impl Journal {
         let path = directory.join(FILE);
         let recovered = recover(&path)
             .with_context(|| format!("cannot read the state file {}", path.display()))?;
-        let shared = Shared::default();
-        let writer = Writer::new(lock, path, recovered.records.clone(), shared.clone());
+        let mailbox = Mailbox::default();
+        let writer = Writer::new(lock, path, recovered.records.clone(), mailbox.clone());
         let thread = std::thread::Builder::new().name("journal".into());
         let writer = Some(thread.spawn(|| writer.run())?);
-        Ok((Self { shared, writer }, recovered))
+        Ok((Self { mailbox, writer }, recovered))
     }
 
-    /// Never waits for the disk. `None` deletes a key. After a kill, the file has all of these changes or none.
+    /// Never waits for the disk. `None` deletes a key. After a kill, the file has all of these
+    /// changes or none.
     pub fn put_all(&self, changes: impl IntoIterator<Item = (String, Option<Json>)>) {
-        let mut mailbox = self.shared.lock();
-        let was_idle = mailbox.changes.is_empty();
-        mailbox.changes.extend(changes);
-        if let Some(writer) = &self.writer
-            && was_idle
-            && !mailbox.changes.is_empty()
+        if self.mailbox.put(changes)
+            && let Some(writer) = &self.writer
         {
             writer.thread().unpark();
         }
@@ -91,13 +71,13 @@ impl Journal {
 
     /// Why the file is falling behind, while it is.
     pub fn problem(&self) -> Option<String> {
-        self.shared.lock().problem.clone()
+        self.mailbox.problem()
     }
 }
 
 impl Drop for Journal {
     fn drop(&mut self) {
-        self.shared.lock().closing = true;
+        self.mailbox.close();
         if let Some(writer) = self.writer.take() {
             writer.thread().unpark();
             let _ = writer.join();
@@ -123,7 +103,9 @@ pub fn erase(directory: &Path, first: impl FnOnce() -> anyhow::Result<()>) -> an
 /// The lock is on the directory itself, so taking it needs no free space.
 fn lock(directory: &Path) -> anyhow::Result<Flock<File>> {
     let name = directory.display();
-    let handle = (DirBuilder::new().recursive(true).mode(0o700))
+    let handle = DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
         .create(directory)
         .and_then(|()| File::open(directory))
         .with_context(|| format!("cannot open the state directory {name}"))?;

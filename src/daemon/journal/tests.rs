@@ -178,7 +178,7 @@ fn a_stuck_disk_holds_up_no_change_and_queues_each_key_once() {
     nix::unistd::mkfifo(&fifo, nix::sys::stat::Mode::S_IRWXU).unwrap();
     let (journal, _) = Journal::open(directory.path()).unwrap();
     (0..10_000).for_each(|count| journal.put("a".into(), Some(json!(count))));
-    assert!(journal.shared.lock().changes.len() <= 1 && on_disk(directory.path()).is_none());
+    assert!(journal.mailbox.waiting() <= 1 && on_disk(directory.path()).is_none());
     fs::read(fifo).unwrap();
     eventually("written", || {
         on_disk(directory.path()) == Some(json!({ "a": 9999 }))

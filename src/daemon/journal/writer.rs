@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 use nix::fcntl::Flock;
 use nix::unistd::geteuid;
 
-use super::{Changes, Records, Shared, format};
-use crate::model::Event;
+use super::format::{self, Changes};
+use super::mailbox::Mailbox;
+use crate::model::{Event, Records};
 
 /// A kill loses nothing that was written; this bounds what a power cut loses.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -24,20 +25,21 @@ const LEAST_GROWTH: usize = 1 << 20;
 pub struct Writer {
     directory: Flock<File>,
     path: PathBuf,
-    shared: Shared,
+    mailbox: Mailbox,
     state: Records,
     /// `None` at the start and after a failure, when the file's end cannot be trusted.
     file: Option<File>,
+    /// How many bytes may be appended before the file is rewritten.
     room: usize,
     sync_due: Option<Instant>,
 }
 
 impl Writer {
-    pub fn new(directory: Flock<File>, path: PathBuf, state: Records, shared: Shared) -> Self {
+    pub fn new(directory: Flock<File>, path: PathBuf, state: Records, mailbox: Mailbox) -> Self {
         Self {
             directory,
             path,
-            shared,
+            mailbox,
             state,
             file: None,
             room: 0,
@@ -47,22 +49,20 @@ impl Writer {
 
     pub fn run(mut self) {
         loop {
-            let mut mailbox = self.shared.lock();
-            let (changes, closing) = (std::mem::take(&mut mailbox.changes), mailbox.closing);
-            drop(mailbox);
+            let (changes, closing) = self.mailbox.take();
             let outcome = self.store(changes).and_then(|()| self.sync(closing));
             self.report(outcome);
             if closing {
                 return;
             }
-            self.rest();
+            self.wait_for_changes();
         }
     }
 
-    fn rest(&self) {
+    fn wait_for_changes(&self) {
         if self.file.is_none() {
             let retry = Instant::now() + RETRY_INTERVAL;
-            while Instant::now() < retry && !self.shared.lock().closing {
+            while Instant::now() < retry && !self.mailbox.is_closing() {
                 thread::park_timeout(retry.saturating_duration_since(Instant::now()));
             }
             return;
@@ -85,10 +85,10 @@ impl Writer {
         match &mut self.file {
             Some(_) if changes.is_empty() => Ok(()),
             Some(file) if self.room > 0 => {
-                (self.sync_due).get_or_insert_with(|| Instant::now() + SYNC_INTERVAL);
-                self.room = self
-                    .room
-                    .saturating_sub(format::write_record(file, &changes)?);
+                self.sync_due
+                    .get_or_insert_with(|| Instant::now() + SYNC_INTERVAL);
+                let length = format::write_record(file, &changes)?;
+                self.room = self.room.saturating_sub(length);
                 Ok(())
             }
             _ => self.rewrite(),
@@ -121,8 +121,13 @@ impl Writer {
     }
 
     fn sync(&mut self, closing: bool) -> io::Result<()> {
-        let due = (self.sync_due).take_if(|due| closing || *due <= Instant::now());
-        (due.and(self.file.as_ref())).map_or(Ok(()), File::sync_data)
+        let due = self
+            .sync_due
+            .take_if(|due| closing || *due <= Instant::now());
+        match &self.file {
+            Some(file) if due.is_some() => file.sync_data(),
+            _ => Ok(()),
+        }
     }
 
     fn report(&mut self, outcome: io::Result<()>) {
@@ -134,12 +139,9 @@ impl Writer {
                 self.path.display()
             )
         });
-        let old = std::mem::replace(&mut self.shared.lock().problem, problem.clone());
+        let old = self.mailbox.replace_problem(problem.clone());
         match (old, problem) {
-            (None, Some(problem)) => Event::StateFileFailing {
-                problem: problem.clone(),
-            }
-            .emit(),
+            (None, Some(problem)) => Event::StateFileFailing { problem }.emit(),
             (Some(_), None) => Event::StateFileRecovered {}.emit(),
             _ => {}
         }

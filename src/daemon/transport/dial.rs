@@ -7,14 +7,16 @@ use std::time::Duration;
 use tokio::net::{TcpSocket, TcpStream};
 
 use super::pceps;
-use super::pump::Link;
+use super::pump::Connection;
 use crate::model::stream::Dial;
 use crate::sys::tcp::set_md5_key;
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 
-pub async fn connect(dial: Dial) -> Result<Link, String> {
-    let tls = (dial.tls.as_ref())
+pub async fn connect(dial: Dial) -> Result<Connection, String> {
+    let tls = dial
+        .tls
+        .as_ref()
         .map(|identity| pceps::client(identity, dial.remote.ip()))
         .transpose()?;
     let socket = match tokio::time::timeout(CONNECT_TIME, from_best_port(&dial)).await {
@@ -28,7 +30,7 @@ pub async fn connect(dial: Dial) -> Result<Link, String> {
             return Err("no answer: the peer is down or filtered, or wants an MD5 key".into());
         }
     };
-    Link::secure(socket, tls).await
+    Connection::secure(socket, tls).await
 }
 
 async fn from_best_port(dial: &Dial) -> io::Result<TcpStream> {

@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::task::Poll;
+use std::task::{self, Poll};
 
 use anyhow::Context;
 use ipnet::IpNet;
@@ -33,7 +33,7 @@ pub struct Listen {
 
 /// What a peer had to prove. Our own certificate is no part of it, so renewing that ends no session.
 #[derive(PartialEq)]
-pub struct Terms {
+pub struct Credentials {
     md5_key: Option<Secret>,
     ca: Option<Secret>,
 }
@@ -47,19 +47,31 @@ impl Listen {
     }
 
     /// `None` if the peer is not allowed.
-    pub(super) fn terms(&self, peer: IpAddr) -> Option<Terms> {
+    pub(super) fn credentials(&self, peer: IpAddr) -> Option<Credentials> {
         self.allow.iter().find(|allowed| allowed.contains(&peer))?;
         let keys = self.keys().filter(|(peers, _)| peers.contains(&peer));
         let key = keys.max_by_key(|(peers, _)| peers.prefix_len());
-        Some(Terms {
+        Some(Credentials {
             md5_key: key.map(|(_, key)| key.clone()),
             ca: self.tls.as_ref().map(|tls| tls.ca.clone()),
         })
     }
 
     fn keys(&self) -> impl Iterator<Item = &(IpNet, Secret)> {
-        (self.md5_keys.iter()).filter(|(peers, _)| peers.addr().is_ipv4() == self.address.is_ipv4())
+        self.md5_keys
+            .iter()
+            .filter(|(peers, _)| peers.addr().is_ipv4() == self.address.is_ipv4())
     }
+}
+
+/// A connection, with what its listener asks of it.
+pub struct Incoming {
+    pub socket: TcpStream,
+    pub peer: IpAddr,
+    pub protocol: Protocol,
+    /// `None` if the peer is not allowed.
+    pub credentials: Option<Credentials>,
+    pub tls: Option<TlsAcceptor>,
 }
 
 struct Listener {
@@ -87,6 +99,18 @@ impl Listener {
             tls: tls.map_err(anyhow::Error::msg)?,
             socket: TcpListener::from_std(socket.into())?,
         })
+    }
+
+    fn poll_accept(&self, context: &mut task::Context) -> Poll<io::Result<Incoming>> {
+        self.socket
+            .poll_accept(context)
+            .map_ok(|(socket, remote)| Incoming {
+                socket,
+                peer: remote.ip(),
+                protocol: self.config.protocol,
+                credentials: self.config.credentials(remote.ip()),
+                tls: self.tls.clone(),
+            })
     }
 }
 
@@ -120,19 +144,14 @@ impl Listeners {
         Ok(())
     }
 
-    pub fn get(&self, index: usize) -> (&Listen, Option<TlsAcceptor>) {
-        (&self.open[index].config, self.open[index].tls.clone())
-    }
-
-    /// The next connection, with the index of its listener.
-    pub async fn accept(&mut self) -> (usize, TcpStream, SocketAddr) {
+    pub async fn accept(&mut self) -> Incoming {
         loop {
             if let Some(until) = self.paused_until {
                 tokio::time::sleep_until(until).await;
                 self.paused_until = None;
             }
             match self.any_connection().await {
-                Ok((index, (socket, remote))) => return (index, socket, remote),
+                Ok(connection) => return connection,
                 Err(error) => {
                     warn!("cannot accept a connection: {error}");
                     self.paused_until = Some(Instant::now() + ACCEPT_PAUSE);
@@ -141,20 +160,14 @@ impl Listeners {
         }
     }
 
-    async fn any_connection(&mut self) -> io::Result<(usize, (TcpStream, SocketAddr))> {
-        // Each takes its turn to be first.
+    async fn any_connection(&mut self) -> io::Result<Incoming> {
+        // The listeners take turns to be polled first, so that a busy one starves no other.
         if !self.open.is_empty() {
             self.open.rotate_left(1);
         }
         poll_fn(|context| {
-            let polls = self
-                .open
-                .iter()
-                .map(|open| open.socket.poll_accept(context));
-            (polls.enumerate())
-                .map(|(index, poll)| poll.map_ok(|connection| (index, connection)))
-                .find(Poll::is_ready)
-                .unwrap_or(Poll::Pending)
+            let mut polls = self.open.iter().map(|open| open.poll_accept(context));
+            polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
         })
         .await
     }

@@ -12,14 +12,13 @@ use std::convert::Infallible;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 pub use self::listen::Listen;
-use self::listen::{Listeners, Terms};
+use self::listen::{Credentials, Incoming, Listeners};
 pub use self::pump::Report;
-use self::pump::{Command, Link, Pump};
+use self::pump::{Command, Connection, Pump};
 use crate::model::Event;
 use crate::model::stream::{StreamAction, StreamEvent, StreamId};
 
@@ -31,10 +30,10 @@ const FAILURE_SHOWN: Duration = Duration::from_secs(60);
 const MAX_FAILURES_SHOWN: usize = 8;
 
 /// An accepted connection, until its task ends.
-struct Guest {
+struct Accepted {
     local: SocketAddr,
     peer: IpAddr,
-    terms: Terms,
+    credentials: Credentials,
 }
 
 pub struct Transport {
@@ -42,10 +41,11 @@ pub struct Transport {
     listeners: Listeners,
     streams: HashMap<StreamId, mpsc::UnboundedSender<Command>>,
     tasks: JoinSet<StreamId>,
-    guests: HashMap<StreamId, Guest>,
-    guests_from: HashMap<IpAddr, usize>,
+    accepted: HashMap<StreamId, Accepted>,
+    accepted_by_peer: HashMap<IpAddr, usize>,
     /// Accepted, and not yet known to the service.
     handshaking: HashMap<StreamId, IpAddr>,
+    /// The latest peers that failed TLS, with when and why.
     failures: Vec<(IpAddr, Instant, String)>,
     last_serial: u64,
     refused: u64,
@@ -58,8 +58,8 @@ impl Transport {
             listeners: Listeners::default(),
             streams: HashMap::new(),
             tasks: JoinSet::new(),
-            guests: HashMap::new(),
-            guests_from: HashMap::new(),
+            accepted: HashMap::new(),
+            accepted_by_peer: HashMap::new(),
             handshaking: HashMap::new(),
             failures: Vec::new(),
             last_serial: 0,
@@ -70,10 +70,11 @@ impl Transport {
     /// Changes the listeners, and ends the streams that they would not now accept as they are.
     pub fn listen(&mut self, wanted: &[Listen]) -> anyhow::Result<()> {
         self.listeners.configure(wanted)?;
-        for (id, guest) in &self.guests {
-            let mut listeners = wanted.iter().filter(|l| l.covers(guest.local));
-            if !listeners.any(|listen| listen.terms(guest.peer).as_ref() == Some(&guest.terms))
-                && let Some(stream) = self.streams.get(id)
+        for (id, accepted) in &self.accepted {
+            let mut listeners = wanted.iter().filter(|listen| listen.covers(accepted.local));
+            if !listeners.any(|listen| {
+                listen.credentials(accepted.peer).as_ref() == Some(&accepted.credentials)
+            }) && let Some(stream) = self.streams.get(id)
             {
                 let _ = stream.send(Command::Revoke);
             }
@@ -101,7 +102,7 @@ impl Transport {
     fn spawn(
         &mut self,
         id: StreamId,
-        opening: impl Future<Output = Result<Link, String>> + Send + 'static,
+        opening: impl Future<Output = Result<Connection, String>> + Send + 'static,
     ) {
         let (commands, queue) = mpsc::unbounded_channel();
         self.streams.insert(id, commands);
@@ -116,47 +117,63 @@ impl Transport {
     pub async fn accept(&mut self) -> Infallible {
         loop {
             tokio::select! {
-                (index, socket, remote) = self.listeners.accept() => {
-                    if let Err(cause) = self.welcome(index, socket, remote.ip()) {
-                        self.refused += 1;
-                        Event::StreamRefused {peer: remote.ip(), cause: cause.to_string()}.emit();
-                    }
-                }
+                connection = self.listeners.accept() => self.admit_connection(connection),
                 Some(Ok(id)) = self.tasks.join_next() => self.forget(id),
             }
         }
     }
 
-    fn welcome(&mut self, index: usize, socket: TcpStream, peer: IpAddr) -> Result<(), String> {
-        let (listen, tls) = self.listeners.get(index);
-        let terms = listen.terms(peer).ok_or("its address is not in allow")?;
+    fn admit_connection(&mut self, connection: Incoming) {
+        let peer = connection.peer;
+        if let Err(cause) = self.start_stream(connection) {
+            self.refused += 1;
+            Event::StreamRefused { peer, cause }.emit();
+        }
+    }
+
+    fn start_stream(&mut self, connection: Incoming) -> Result<(), String> {
+        let Incoming {
+            socket,
+            peer,
+            protocol,
+            credentials,
+            tls,
+        } = connection;
+        let credentials = credentials.ok_or("its address is not in allow")?;
         let local = socket.local_addr().map_err(|error| error.to_string())?;
-        if self.guests.len() >= MAX_ACCEPTED {
+        if self.accepted.len() >= MAX_ACCEPTED {
             return Err(format!("{MAX_ACCEPTED} connections are open"));
         }
-        let count = self.guests_from.entry(peer).or_default();
+        let count = self.accepted_by_peer.entry(peer).or_default();
         if *count >= MAX_ACCEPTED_PER_ADDRESS {
             return Err(format!("it has {count} connections open"));
         }
         *count += 1;
         self.last_serial += 1;
         let id = StreamId {
-            protocol: listen.protocol,
+            protocol,
             accepted: true,
             serial: self.last_serial,
         };
-        let guest = Guest { local, peer, terms };
-        self.guests.insert(id, guest);
+        let accepted = Accepted {
+            local,
+            peer,
+            credentials,
+        };
+        self.accepted.insert(id, accepted);
         self.handshaking.insert(id, peer);
-        self.spawn(id, Link::secure(socket, tls.map(pceps::Role::Server)));
+        self.spawn(id, Connection::secure(socket, tls.map(pceps::Role::Server)));
         Ok(())
     }
 
     fn forget(&mut self, id: StreamId) {
-        if let Some(Guest { peer, .. }) = self.guests.remove(&id)
-            && let Some(count) = self.guests_from.remove(&peer).filter(|count| *count > 1)
+        if let Some(Accepted { peer, .. }) = self.accepted.remove(&id)
+            && let Some(count) = self
+                .accepted_by_peer
+                .remove(&peer)
+                .filter(|count| *count > 1)
         {
-            self.guests_from.insert(peer, count - 1);
+            self.accepted_by_peer.insert(peer, count - 1);
         }
     }
 
@@ -185,7 +202,8 @@ impl Transport {
     }
 
     pub fn problems(&self, now: Instant) -> impl Iterator<Item = String> {
-        (self.failures.iter())
+        self.failures
+            .iter()
             .filter(move |(_, when, _)| now - *when < FAILURE_SHOWN)
             .map(|(peer, _, cause)| format!("{peer} could not open a session: {cause}."))
     }

@@ -28,24 +28,27 @@ const ERROR: u8 = 6;
 /// StartTLSWait (section 3.3), which may not be less than OpenWait.
 const START_TLS_WAIT: Duration = Duration::from_secs(60);
 const HANDSHAKE_TIME: Duration = Duration::from_secs(30);
-const FAREWELL_TIME: Duration = Duration::from_secs(1);
+const CLOSE_TIME: Duration = Duration::from_secs(1);
 
 pub enum Role {
     Client(TlsConnector, ServerName<'static>),
     Server(TlsAcceptor),
 }
 
-struct Material {
+/// The PEM files of an identity, parsed.
+struct Certificates {
     roots: Arc<RootCertStore>,
     chain: Vec<CertificateDer<'static>>,
     key: PrivateKeyDer<'static>,
 }
 
-impl Material {
+impl Certificates {
     fn read(identity: &TlsIdentity) -> Result<Self, String> {
         let mut roots = RootCertStore::empty();
         for root in certificates(&identity.ca, "ca")? {
-            (roots.add(root)).map_err(|error| format!("the TLS ca file is unusable: {error}"))?;
+            roots
+                .add(root)
+                .map_err(|error| format!("the TLS ca file is unusable: {error}"))?;
         }
         Ok(Self {
             roots: roots.into(),
@@ -59,7 +62,8 @@ impl Material {
 
 fn certificates(pem: &Secret, name: &str) -> Result<Vec<CertificateDer<'static>>, String> {
     let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.expose()).collect();
-    (all.ok().filter(|all| !all.is_empty()))
+    all.ok()
+        .filter(|all| !all.is_empty())
         .ok_or_else(|| format!("the TLS {name} file holds no certificate in PEM form"))
 }
 
@@ -76,7 +80,7 @@ fn unusable(error: rustls::Error) -> String {
 }
 
 pub fn client(identity: &TlsIdentity, server: IpAddr) -> Result<Role, String> {
-    let Material { roots, chain, key } = Material::read(identity)?;
+    let Certificates { roots, chain, key } = Certificates::read(identity)?;
     let name = match &identity.server_name {
         Some(name) => ServerName::try_from(name.clone())
             .map_err(|_| format!("server-name {name:?} is not a host name or an address"))?,
@@ -90,7 +94,7 @@ pub fn client(identity: &TlsIdentity, server: IpAddr) -> Result<Role, String> {
 }
 
 pub fn server(identity: &TlsIdentity) -> Result<TlsAcceptor, String> {
-    let Material { roots, chain, key } = Material::read(identity)?;
+    let Certificates { roots, chain, key } = Certificates::read(identity)?;
     let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
     let verifier = verifier.map_err(|error| error.to_string())?;
     let config =
@@ -105,7 +109,8 @@ pub fn server(identity: &TlsIdentity) -> Result<TlsAcceptor, String> {
 /// Finds what is wrong with the files before any connection needs them.
 pub fn check(identity: &TlsIdentity) -> anyhow::Result<()> {
     let any_server = IpAddr::from([0; 4]);
-    (client(identity, any_server).map(drop)).map_err(anyhow::Error::msg)
+    client(identity, any_server).map_err(anyhow::Error::msg)?;
+    Ok(())
 }
 
 pub async fn start(mut socket: TcpStream, role: Role) -> Result<TlsStream<TcpStream>, String> {
@@ -126,7 +131,7 @@ pub async fn start(mut socket: TcpStream, role: Role) -> Result<TlsStream<TcpStr
     match timeout(HANDSHAKE_TIME, handshake).await {
         Ok(Ok(stream)) => Ok(stream),
         Ok(Err((error, mut socket))) => {
-            part(&mut socket, &[]).await;
+            close_gently(&mut socket, &[]).await;
             Err(explain(error))
         }
         Err(_) => Err("the peer did not finish the TLS handshake".into()),
@@ -149,7 +154,7 @@ async fn expect_start_tls(socket: &mut TcpStream) -> Result<(), String> {
         ),
         [_, ERROR, ..] => {
             let mut object = [0; 8];
-            let _ = timeout(FAREWELL_TIME, socket.read_exact(&mut object)).await;
+            let _ = timeout(CLOSE_TIME, socket.read_exact(&mut object)).await;
             let [.., kind, value] = object;
             return Err(format!(
                 "the peer refused TLS with PCErr {kind}/{value}; configure TLS at both ends"
@@ -160,7 +165,7 @@ async fn expect_start_tls(socket: &mut TcpStream) -> Result<(), String> {
             "TLS is required, but the peer's first message was not StartTLS",
         ),
     };
-    part(
+    close_gently(
         socket,
         &[0x20, ERROR, 0, 12, 13, 0x10, 0, 8, 0, 0, kind, value],
     )
@@ -169,13 +174,13 @@ async fn expect_start_tls(socket: &mut TcpStream) -> Result<(), String> {
 }
 
 /// Closes without the reset that unread input would cause, so that the peer learns the reason.
-async fn part(socket: &mut TcpStream, last: &[u8]) {
-    let farewell = async {
+async fn close_gently(socket: &mut TcpStream, last: &[u8]) {
+    let close = async {
         socket.write_all(last).await?;
         socket.shutdown().await?;
         tokio::io::copy(socket, &mut tokio::io::sink()).await
     };
-    let _ = timeout(FAREWELL_TIME, farewell).await;
+    let _ = timeout(CLOSE_TIME, close).await;
 }
 
 /// Why a stream ended, in an operator's words.

@@ -41,13 +41,13 @@ trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 /// A connection that is ready for a session.
-pub struct Link {
+pub struct Connection {
     local: SocketAddr,
     remote: SocketAddr,
     io: Box<dyn Duplex>,
 }
 
-impl Link {
+impl Connection {
     pub async fn secure(socket: TcpStream, tls: Option<pceps::Role>) -> Result<Self, String> {
         let prepare = || {
             socket.set_nodelay(true)?;
@@ -86,15 +86,16 @@ impl Reporter {
 
     /// Reads until the stream ends, and says why it did.
     async fn receive(&self, reader: &mut ReadHalf<Box<dyn Duplex>>) -> String {
-        let mut buffer = vec![0; CHUNK];
+        let mut buffer = Vec::with_capacity(CHUNK);
         // One chunk is queued at a time, or a flood would hold back the other peers' keepalives.
         let turns = Arc::new(Semaphore::new(1));
         loop {
             let turn = turns.clone().acquire_owned().await.ok();
-            match reader.read(&mut buffer).await {
+            buffer.clear();
+            match reader.read_buf(&mut buffer).await {
                 Ok(0) => return pceps::explain(io::ErrorKind::UnexpectedEof.into()),
-                Ok(length) => {
-                    let bytes = Bytes::copy_from_slice(&buffer[..length]);
+                Ok(_) => {
+                    let bytes = Bytes::copy_from_slice(&buffer);
                     self.report_holding(StreamEvent::Received(bytes), turn)
                         .await;
                 }
@@ -114,13 +115,13 @@ impl Pump {
         Self { commands, reporter }
     }
 
-    pub async fn run(mut self, opening: impl Future<Output = Result<Link, String>>) {
+    pub async fn run(mut self, opening: impl Future<Output = Result<Connection, String>>) {
         let opened = tokio::select! {
             opened = opening => opened,
             _ = self.commands.recv() => Err(REVOKED.into()),
         };
         let cause = match opened {
-            Ok(link) => self.carry(link).await,
+            Ok(connection) => self.carry(connection).await,
             Err(cause) => Some(cause),
         };
         if let Some(cause) = cause {
@@ -129,7 +130,7 @@ impl Pump {
     }
 
     /// Returns why the stream ended, unless the service closed it.
-    async fn carry(&mut self, Link { local, remote, io }: Link) -> Option<String> {
+    async fn carry(&mut self, Connection { local, remote, io }: Connection) -> Option<String> {
         let Self { commands, reporter } = self;
         reporter.report(StreamEvent::Opened { local, remote }).await;
         let (mut reader, mut writer) = tokio::io::split(io);
@@ -140,13 +141,13 @@ impl Pump {
                 None => return Some(REVOKED.into()),
             },
         };
-        let farewell = async {
+        let close = async {
             writer.write_all(&unsent).await?;
             writer.shutdown().await?;
             // Closing with input unread would send a reset, which can overtake the last message.
             tokio::io::copy(&mut reader, &mut tokio::io::sink()).await
         };
-        let _ = tokio::time::timeout(LINGER, farewell).await;
+        let _ = tokio::time::timeout(LINGER, close).await;
         None
     }
 }
