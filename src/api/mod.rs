@@ -15,6 +15,8 @@ mod reply;
 mod request;
 mod sample;
 mod service;
+#[cfg(test)]
+mod tests;
 
 pub use listing::Listing;
 pub use page::{Chunk, Page, after, entries_after, nested_after, sorted_after};
