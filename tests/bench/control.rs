@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::measure::{Sample, heading, memory, verdict};
+use crate::builds::{Builds, heading_beside, print_sample};
+use crate::measure::{Sample, memory, size, verdict};
 use crate::support::frr::Pathd;
 use crate::support::script::*;
 use crate::support::topologies::{FIGURE_1, FLOWS, LINE, PCE, SECOND_INGRESS};
@@ -14,9 +15,18 @@ use crate::support::{Capture, Lab, Listener, Node, Peer, Receiver, rows, wait_fo
 use crate::wire::*;
 
 const ROUNDS: u32 = 9;
-const TRIES: u32 = 300;
+/// How many labs each gap is measured in.
+const GAPS: usize = 5;
 /// Lets what an earlier try set off come to its end, so that each finds the machine at rest.
 const PAUSE: Duration = Duration::from_millis(4);
+
+/// Our times, and those of what they are compared with.
+type Round = [Sample; 2];
+
+/// In each round.
+fn tries() -> u32 {
+    size("BIERD_BENCH_TRIES", 300)
+}
 
 fn microseconds(work: impl FnOnce()) -> f64 {
     thread::sleep(PAUSE);
@@ -46,25 +56,30 @@ fn relay(mut from: TcpStream, mut each: impl FnMut(&[u8])) {
     }
 }
 
-fn compare(label: &str, rounds: &[[Sample; 2]], percent: usize, target: f64) {
-    let side = |side: usize| {
-        Sample::from_iter(rounds.iter().map(|round| round[side].percentile(percent))).median()
+fn compare<T>(
+    label: &str,
+    builds: &Builds<T>,
+    rounds: fn(&T) -> &[Round],
+    percent: usize,
+    target: f64,
+) {
+    let side = |passes: &[T], side: usize| {
+        let rounds = passes.iter().flat_map(rounds);
+        Sample::from_iter(rounds.map(|round| round[side].percentile(percent))).median()
     };
-    let ratio = Sample::from_iter(
-        rounds
-            .iter()
-            .map(|[ours, theirs]| ours.percentile(percent) / theirs.percentile(percent)),
-    );
+    let ratio = |[ours, theirs]: &Round| ours.percentile(percent) / theirs.percentile(percent);
+    let ratios = Sample::from_iter(builds.ours.iter().flat_map(rounds).map(ratio));
     println!(
-        "| {label} | {:.0} µs | {:.0} µs | {} |",
-        side(0),
-        side(1),
-        ratio.against(target)
+        "| {label} | {:.0} µs | {:.0} µs | {} |{}",
+        side(&builds.ours, 0),
+        side(&builds.ours, 1),
+        ratios.against(target),
+        builds.beside(0, |passes| side(passes, 0))
     );
 }
 
 /// From a report on the receiver's LAN to the first packet there. The source sends without pause.
-fn join_to_first_packet() {
+fn join_to_first_packet() -> Vec<Round> {
     let lab = Lab::up(&[
         LINE,
         PCE,
@@ -103,7 +118,7 @@ fn join_to_first_packet() {
     let headers = etherparse::PacketBuilder::ethernet2([2; 6], bytes(&mac).try_into().unwrap())
         .ipv4([10, 2, 0, 10], [10, 2, 0, 1], 1);
     headers.udp(9, 9).write(&mut knock, &[1; 20]).unwrap();
-    let rounds = thread::scope(|scope| {
+    thread::scope(|scope| {
         scope.spawn(move || {
             while listener.recv(&mut [0; 64]).unwrap() > 0
                 && report_out.write_all(&[0; 140]).is_ok()
@@ -112,8 +127,8 @@ fn join_to_first_packet() {
         scope.spawn(move || relay(report_in, |message| tree_out.write_all(message).unwrap()));
         scope.spawn(|| relay(tree_in, |_| gate.store(true, Relaxed)));
         let rounds = Vec::from_iter((0..ROUNDS).map(|round| {
-            let ours = Sample::from_iter((1..=TRIES).map(|number| {
-                let group = group(round * TRIES + number);
+            let ours = Sample::from_iter((1..=tries()).map(|number| {
+                let group = group(round * tries() + number);
                 let time = first_packet(
                     &mut host,
                     &report(ALLOW, [group], &SOURCE),
@@ -123,21 +138,14 @@ fn join_to_first_packet() {
                 host.inject(&report(BLOCK, [group], &SOURCE));
                 time
             }));
-            let theirs = (0..TRIES)
+            let theirs = (0..tries())
                 .map(|_| first_packet(&mut host, &knock, &relayed, &|| gate.swap(false, Relaxed)));
             [ours, theirs.collect()]
         }));
         rx.enter(|| std::net::UdpSocket::bind("0.0.0.0:0")?.send_to(&[], "10.2.0.1:9"))
             .unwrap();
         rounds
-    });
-    compare(
-        "join to first packet, against a bare relay: median",
-        &rounds,
-        50,
-        5.0,
-    );
-    compare("the same: 99th percentile", &rounds, 99, 5.0);
+    })
 }
 
 /// Sends a request, and waits for the report with its SRP-ID.
@@ -148,7 +156,14 @@ fn answer_time(peer: &mut Peer, request: &[u8]) -> f64 {
     })
 }
 
-fn initiate_to_report() {
+struct Initiations {
+    against_echo: Vec<Round>,
+    against_pathd: Vec<Round>,
+    /// In MiB: ours, and pathd's.
+    idle_memory: [f64; 2],
+}
+
+fn initiate_to_report() -> Initiations {
     let lab = Lab::up(&[LINE, PCE, "lab.stopped = ['a', 'b', 'c', 'pce']"]);
     let [a, b, pce] = lab.nodes(["a", "b", "pce"]);
     let listener = Listener::on(&pce);
@@ -162,8 +177,9 @@ fn initiate_to_report() {
             (&echo).write_all(message).unwrap()
         })
     });
-    let rounds = Vec::from_iter((0..ROUNDS).map(|round| {
-        let requests = Vec::from_iter((0..TRIES).map(|number| initiate(round * TRIES + number)));
+    let against_echo = Vec::from_iter((0..ROUNDS).map(|round| {
+        let requests =
+            Vec::from_iter((0..tries()).map(|number| initiate(round * tries() + number)));
         let ours = requests
             .iter()
             .map(|request| answer_time(&mut agent, request))
@@ -178,35 +194,28 @@ fn initiate_to_report() {
         };
         [ours, requests.iter().map(echo).collect()]
     }));
-    assert_eq!(a.ctl("status")["flows"], ROUNDS * TRIES);
-    compare(
-        "PCInitiate to its report, against a TCP echo",
-        &rounds,
-        50,
-        3.0,
-    );
+    assert_eq!(a.ctl("status")["flows"], ROUNDS * tries());
 
     let pathd = Pathd::start(&b, "198.51.100.12", "pce-initiated, ");
     let mut frr = listener.accept_any("T16[00000005] T34[00000001 01000000 T26[0000000a]]");
     frr.next();
     let their_idle = memory(pathd.pid(), "VmRSS");
-    let rounds = Vec::from_iter((1..=ROUNDS).map(|round| {
+    let against_pathd = Vec::from_iter((1..=ROUNDS).map(|round| {
         let theirs = Sample::from_iter((3 * round..3 * round + 3).map(|number| {
             let policy = format!("LSP[00000009 T17['p{number}']] ENDPOINTS[198.51.100.12 192.0.2.{number}] ERO[2408 0009 03e8a000] O34[00000009 00010004 {number:08x}]");
             answer_time(&mut frr, &bytes(&format!("PCInitiate[ SRP[00000000 {number:08x} T28[00000001]] {policy} ]")))
         }));
         [(0..3).map(|number| answer_time(&mut agent, &initiate(100_000 + 3 * round + number))).collect(), theirs]
     }));
-    compare("the same, against FRR's pathd", &rounds, 50, 1.0);
-    println!(
-        "| idle memory, against pathd without zebra | {idle:.1} MiB | {their_idle:.1} MiB | {:.2} | 1 | {} |",
-        idle / their_idle,
-        verdict(idle < their_idle)
-    );
+    Initiations {
+        against_echo,
+        against_pathd,
+        idle_memory: [idle, their_idle],
+    }
 }
 
 /// The longest silence, in milliseconds, once traffic has returned.
-fn gap(receiver: &Receiver) -> f64 {
+pub fn gap(receiver: &Receiver) -> f64 {
     let tally = wait_for(
         "traffic to return",
         || receiver.tally(),
@@ -216,47 +225,44 @@ fn gap(receiver: &Receiver) -> f64 {
     tally.longest_gap * 1e3
 }
 
-fn gap_after_a_failure(cut: fn(&Node)) -> Sample {
-    Sample::from_iter((0..5).map(|_| {
-        let lab = Lab::up(&[FIGURE_1, "lab.topology = 'bgp-ls'"]);
-        let pce = lab.node("pce");
-        pce.wait_ctl("show topology", |topology| {
-            topology.to_string().matches("\"up\"").count() == 25
-        });
-        let (receiver, sender) = (
-            lab.node("rx-h").join_source(FLOWS[0].0, FLOWS[0].1),
-            lab.node("src").sender(FLOWS[0].1),
-        );
-        sender.reach(&[&receiver]);
-        let parent = if rows(&pce.ctl("show paths")[0]["bits"]).contains(&26.into()) {
-            "g"
-        } else {
-            "c"
-        };
-        let _stream = sender.stream(10_000);
-        receiver.wait_more(1000);
-        cut(&lab.node(parent));
-        gap(&receiver)
-    }))
+fn gap_after_a_failure(cut: fn(&Node)) -> f64 {
+    let lab = Lab::up(&[FIGURE_1, "lab.topology = 'bgp-ls'"]);
+    let pce = lab.node("pce");
+    pce.wait_ctl("show topology", |topology| {
+        topology.to_string().matches("\"up\"").count() == 25
+    });
+    let (receiver, sender) = (
+        lab.node("rx-h").join_source(FLOWS[0].0, FLOWS[0].1),
+        lab.node("src").sender(FLOWS[0].1),
+    );
+    sender.reach(&[&receiver]);
+    let parent = if rows(&pce.ctl("show paths")[0]["bits"]).contains(&26.into()) {
+        "g"
+    } else {
+        "c"
+    };
+    let _stream = sender.stream(10_000);
+    receiver.wait_more(1000);
+    cut(&lab.node(parent));
+    gap(&receiver)
 }
 
-fn gap_after_an_ingress_loses_its_source(standby: &str) -> Sample {
+fn gap_after_an_ingress_loses_its_source(standby: &str) -> f64 {
     let keys = format!("pce = [{{ name = 'pce', config.source.standby = '{standby}' }}]");
-    Sample::from_iter((0..5).map(|_| {
-        let lab = Lab::up(&[LINE, SECOND_INGRESS, &keys]);
-        let (sender, receiver) = lab.channel(FLOWS[0]);
-        let _stream = sender.stream(10_000);
-        // Whichever ingress the egress has chosen, one of these cuts it off.
-        for (router, state) in [("a", "down"), ("a", "up"), ("d", "down")] {
-            receiver.wait_more(5000);
-            lab.node(router).sh(&format!("ip link set lan0 {state}"));
-        }
-        gap(&receiver)
-    }))
+
+    let lab = Lab::up(&[LINE, SECOND_INGRESS, &keys]);
+    let (sender, receiver) = lab.channel(FLOWS[0]);
+    let _stream = sender.stream(10_000);
+    // Whichever ingress the egress has chosen, one of these cuts it off.
+    for (router, state) in [("a", "down"), ("a", "up"), ("d", "down")] {
+        receiver.wait_more(5000);
+        lab.node(router).sh(&format!("ip link set lan0 {state}"));
+    }
+    gap(&receiver)
 }
 
 /// Joins a second, each with a leave, when the next 100 follow as soon as the last have their trees.
-fn channel_changes() -> Sample {
+fn channel_changes() -> Vec<f64> {
     let lab = Lab::up(&[
         LINE,
         PCE,
@@ -266,10 +272,11 @@ fn channel_changes() -> Sample {
         lab.node("src").sender_on("eth0"),
         lab.node("rx").capture("eth0"),
     );
+    let blocks = tries().div_ceil(3);
     let block = |number: u32| (100 * number..100 * (number + 1)).map(group);
-    Sample::from_iter((0..ROUNDS).map(|round| {
+    Vec::from_iter((0..ROUNDS).map(|round| {
         let start = Instant::now();
-        for number in 100 * round + 1..=100 * (round + 1) {
+        for number in blocks * round + 1..=blocks * (round + 1) {
             host.inject(&report(ALLOW, block(number), &SOURCE));
             host.inject(&report(BLOCK, block(number - 1), &SOURCE));
             for probe in block(number).map(|group| datagram(group, 64)) {
@@ -284,32 +291,67 @@ fn channel_changes() -> Sample {
                 }
             }
         }
-        10_000.0 / start.elapsed().as_secs_f64()
+        f64::from(100 * blocks) / start.elapsed().as_secs_f64()
     }))
 }
 
+fn print_gap(label: &str, measure: impl Fn() -> f64) {
+    print_sample(label, &Builds::measure(GAPS, measure), |&gap| vec![gap]);
+}
+
 pub fn run() {
-    heading("what | ours | the other | ratio | target | verdict");
-    join_to_first_packet();
-    initiate_to_report();
+    heading_beside("what | ours | against | ratio | target | verdict");
+    let joins = Builds::measure_long(join_to_first_packet);
+    compare(
+        "join to first packet, against a bare relay: median",
+        &joins,
+        Vec::as_slice,
+        50,
+        5.0,
+    );
+    compare("the same: 99th percentile", &joins, Vec::as_slice, 99, 5.0);
+
+    let initiations = Builds::measure_long(initiate_to_report);
+    compare(
+        "PCInitiate to its report, against a TCP echo",
+        &initiations,
+        |pass| &pass.against_echo,
+        50,
+        3.0,
+    );
+    compare(
+        "the same, against FRR's pathd",
+        &initiations,
+        |pass| &pass.against_pathd,
+        50,
+        1.0,
+    );
+    let idle = |passes: &[Initiations], side: usize| {
+        Sample::from_iter(passes.iter().map(|pass| pass.idle_memory[side])).median()
+    };
+    let [ours, pathd] = [0, 1].map(|side| idle(&initiations.ours, side));
+    println!(
+        "| idle memory, against pathd without zebra | {ours:.1} MiB | {pathd:.1} MiB | {:.2} | 1 | {} |{}",
+        ours / pathd,
+        verdict(ours < pathd),
+        initiations.beside(1, |passes| idle(passes, 0))
+    );
+
     println!();
-    heading("what | measured");
-    println!(
-        "| gap after a link loses its carrier, ms | {} |",
+    heading_beside("what | measured");
+    print_gap("gap after a link loses its carrier, ms", || {
         gap_after_a_failure(|router| drop(router.sh("ip link set to-h down")))
-    );
-    println!(
-        "| gap after a link goes silent, ms | {} |",
+    });
+    print_gap("gap after a link goes silent, ms", || {
         gap_after_a_failure(|router| router.mute("to-h"))
-    );
+    });
     for standby in ["hot", "cold"] {
-        println!(
-            "| gap until a {standby} standby ingress takes over, ms | {} |",
-            gap_after_an_ingress_loses_its_source(standby)
-        );
+        let label = format!("gap until a {standby} standby ingress takes over, ms");
+        print_gap(&label, || gap_after_an_ingress_loses_its_source(standby));
     }
-    println!(
-        "| channel changes a second | {:.0} |",
-        channel_changes().median()
+    print_sample(
+        "channel changes a second",
+        &Builds::measure_long(channel_changes),
+        Vec::clone,
     );
 }

@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
 
-use crate::measure::{Sample, heading, memory};
+use crate::builds::{Builds, heading_beside, print_mean, print_sample};
+use crate::measure::{memory, tree_count};
 use crate::support::script::*;
 use crate::support::topologies::PCE;
 use crate::support::{Lab, Node, PATIENCE, Peer};
@@ -20,7 +21,6 @@ use crate::wire::*;
 const ROUTERS: u32 = 1000;
 const CORE: u32 = 40;
 const INGRESSES: u32 = 10;
-const FLOWS: u32 = 100_000;
 
 /// Both its BFR-prefix and its sessions' address.
 fn address(router: u32) -> Ipv4Addr {
@@ -94,7 +94,17 @@ fn last_tree(trees: &Receiver<Instant>) -> (Instant, usize) {
     rest.fold((first, 1), |(last, count), at| (last.max(at), count + 1))
 }
 
-pub fn run() {
+struct Figures {
+    synchronisation_seconds: f64,
+    messages: usize,
+    join_milliseconds: Vec<f64>,
+    repair_milliseconds: Vec<f64>,
+    /// By each repair, on average.
+    trees_moved: f64,
+    peak_memory: f64,
+}
+
+fn measure(flows: u32) -> Figures {
     let lab = Lab::up(&[
         PCE,
         "lab.stopped = ['a', 'pce']\nrouter = [{ name = 'a', bfr-prefix = '192.0.2.1' }]",
@@ -123,7 +133,7 @@ pub fn run() {
 
     let mut reports = vec![Vec::new(); ROUTERS as usize];
     let members = ROUTERS - 2 * CORE;
-    for (number, stride) in (0..FLOWS).flat_map(|number| [1, 7, 13].map(|stride| (number, stride)))
+    for (number, stride) in (0..flows).flat_map(|number| [1, 7, 13].map(|stride| (number, stride)))
     {
         let router = 2 * CORE + (number * stride + number / members + 100 * stride) % members;
         reports[router as usize].extend(join(3 * number + stride % 5, &flow_of(number), ""));
@@ -146,33 +156,26 @@ pub fn run() {
             }
         });
     }
-    let first = Vec::from_iter((1..FLOWS).map(|_| trees.recv_timeout(PATIENCE).expect("a tree")));
+    let first = Vec::from_iter((1..flows).map(|_| trees.recv_timeout(PATIENCE).expect("a tree")));
     let (end, rest) = last_tree(&trees);
     let (sent, status) = (first.len() + rest, pce.ctl("status"));
     assert!(
-        status["trees"] == FLOWS && status["problems"][0].is_null(),
+        status["trees"] == flows && status["problems"][0].is_null(),
         "{status}"
     );
-    heading("what | measured");
-    println!(
-        "| 300,000 joins synchronised and 100,000 trees installed | {:.1} s, in {sent} messages |",
-        (end - start).as_secs_f64()
-    );
+    let synchronisation_seconds = (end - start).as_secs_f64();
 
-    let joins = (0..200).map(|number| {
+    let joins = (0..flows.min(200)).map(|number| {
         let report = join(0xf0000 + number, &flow_of(number), "");
         thread::sleep(Duration::from_millis(5));
         let start = Instant::now();
         peers[1].send_bytes(&report);
         (trees.recv_timeout(PATIENCE).unwrap() - start).as_secs_f64() * 1e3
     });
-    println!(
-        "| one join to its tree, ms | {} |",
-        Sample::from_iter(joins)
-    );
+    let join_milliseconds = joins.collect();
 
     let mut moved = 0;
-    let repairs = Sample::from_iter([0, 8, 16, 24, 32].map(|near: u32| {
+    let repair_milliseconds = Vec::from_iter([0, 8, 16, 24, 32].map(|near: u32| {
         let start = Instant::now();
         speakers[near as usize]
             .write_all(&bgp_update(address(near), Some(address(near + 7)), None))
@@ -181,12 +184,35 @@ pub fn run() {
         moved += sent;
         (end - start).as_secs_f64() * 1e3
     }));
-    println!(
-        "| a core link's failure to the last of the {} trees that it moves, ms | {repairs} |",
-        moved / 5
+    Figures {
+        synchronisation_seconds,
+        messages: sent,
+        join_milliseconds,
+        trees_moved: moved as f64 / repair_milliseconds.len() as f64,
+        repair_milliseconds,
+        peak_memory: memory(pce.pid(), "VmHWM"),
+    }
+}
+
+pub fn run() {
+    let flows = tree_count();
+    let builds = Builds::measure_long(|| measure(flows));
+    heading_beside("what | measured");
+    let label = format!(
+        "{} joins synchronised and {flows} trees installed, s",
+        3 * flows
     );
-    println!(
-        "| the PCE's memory at its peak | {:.0} MiB |",
-        memory(pce.pid(), "VmHWM")
-    );
+    print_mean(&label, 1, &builds, |pass| pass.synchronisation_seconds);
+    print_mean("messages for those trees", 0, &builds, |pass| {
+        pass.messages as f64
+    });
+    print_sample("one join to its tree, ms", &builds, |pass| {
+        pass.join_milliseconds.clone()
+    });
+    let label = "a core link's failure to the last tree that it moves, ms";
+    print_sample(label, &builds, |pass| pass.repair_milliseconds.clone());
+    print_mean("trees that it moves", 0, &builds, |pass| pass.trees_moved);
+    print_mean("the PCE's memory at its peak, MiB", 0, &builds, |pass| {
+        pass.peak_memory
+    });
 }

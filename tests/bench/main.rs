@@ -1,9 +1,11 @@
 //! The measurements of `docs/performance.md`. `scripts/bench` runs them.
 
+mod builds;
 mod control;
 mod forwarding;
 mod large_domain;
 mod limits;
+mod listing;
 mod measure;
 mod scaling;
 mod soak;
@@ -12,11 +14,12 @@ mod soak;
 mod support;
 mod wire;
 
-const SUITES: [(&str, fn()); 6] = [
+const SUITES: [(&str, fn()); 7] = [
     ("forwarding", forwarding::run),
     ("control", control::run),
     ("scaling", scaling::run),
     ("domain", large_domain::run),
+    ("listing", listing::run),
     ("limits", limits::run),
     ("soak", soak::run),
 ];

@@ -29,10 +29,13 @@ impl Sample {
     }
 }
 
-/// The median, then the quartiles.
+/// The median, then the quartiles if there are several values.
 impl fmt::Display for Sample {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [low, median, high] = [25, 50, 75].map(|percent| self.percentile(percent));
+        if self.0.len() == 1 {
+            return write!(f, "{median:.2}");
+        }
         write!(f, "{median:.2} ({low:.2}–{high:.2})")
     }
 }
@@ -63,12 +66,32 @@ fn seconds(clock: nix::time::ClockId) -> f64 {
 
 /// In MiB. The field is VmRSS for what is resident now, and VmHWM for the most that ever was.
 pub fn memory(process: impl fmt::Display, field: &str) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
-    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-    line.split_whitespace()
-        .nth(1)
-        .unwrap()
-        .parse::<f64>()
-        .unwrap()
-        / 1024.0
+    try_memory(process, field).expect("a running process")
+}
+
+/// `None` once the process has ended.
+pub fn try_memory(process: impl fmt::Display, field: &str) -> Option<f64> {
+    let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+    let line = status.lines().find(|line| line.starts_with(field))?;
+    let kibibytes: f64 = line.split_whitespace().nth(1)?.parse().ok()?;
+    Some(kibibytes / 1024.0)
+}
+
+/// Makes VmHWM start again from what is resident now (proc_pid_clear_refs(5)).
+pub fn forget_peak_memory(process: Pid) {
+    fs::write(format!("/proc/{process}/clear_refs"), "5").unwrap();
+}
+
+/// A size that the environment may change, for a quick trial.
+pub fn size(variable: &str, default: u32) -> u32 {
+    match std::env::var(variable).map(|text| text.parse()) {
+        Ok(Ok(size @ 1..)) => size,
+        Ok(_) => panic!("{variable} must be a positive number"),
+        Err(_) => default,
+    }
+}
+
+/// How many trees the suites `domain` and `listing` make.
+pub fn tree_count() -> u32 {
+    size("BIERD_BENCH_TREES", 100_000)
 }

@@ -23,6 +23,7 @@ mod traffic;
 use std::fmt::Debug;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
@@ -37,10 +38,27 @@ pub use self::traffic::{Receiver, Sender, Stream};
 /// How long a condition may take on a heavily loaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
+static CHOSEN_PROGRAMS: Mutex<Option<PathBuf>> = Mutex::new(None);
+
+/// The folder of programs that run in place of this build's, if any do.
+fn other_programs() -> Option<PathBuf> {
+    let chosen = CHOSEN_PROGRAMS.lock().unwrap().clone();
+    chosen.or_else(|| std::env::var_os("BIERD_PROGRAMS").map(PathBuf::from))
+}
+
+/// Has every thread use this folder's programs while `work` runs.
+#[allow(dead_code, reason = "for the benchmarks")]
+pub fn with_programs<T>(folder: PathBuf, work: impl FnOnce() -> T) -> T {
+    *CHOSEN_PROGRAMS.lock().unwrap() = Some(folder);
+    let result = work();
+    *CHOSEN_PROGRAMS.lock().unwrap() = None;
+    result
+}
+
 /// One of the three programs: as built for this test, unless `BIERD_PROGRAMS` names another folder.
 pub fn program(name: &str) -> PathBuf {
-    match std::env::var_os("BIERD_PROGRAMS") {
-        Some(folder) => Path::new(&folder).join(name),
+    match other_programs() {
+        Some(folder) => folder.join(name),
         None => Path::new(env!("CARGO_BIN_EXE_bierctl")).with_file_name(name),
     }
 }

@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use super::script::{self, bytes, words};
-use super::{Node, PATIENCE, wait_for};
+use super::{Node, PATIENCE, other_programs, wait_for};
 
 const PCE_ADDRESS: &str = "198.51.100.1:4189";
 
@@ -62,7 +62,10 @@ impl Peer {
         let (peer, mut open) = Self::greet(stream, capabilities);
         // The session id.
         open[11] = 0;
-        assert_eq!(words(&open), words(&bytes(&script::our_open())));
+        // Another version offers other things.
+        if other_programs().is_none() {
+            assert_eq!(words(&open), words(&bytes(&script::our_open())));
+        }
         peer
     }
 
