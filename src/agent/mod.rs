@@ -87,7 +87,7 @@ impl Agent {
         let mut dataplane = Dataplane::new(config.clone(), own_bits, forwarder, &mut saved);
         let members = Records::from_iter(saved.extract_if(.., |key, _| receivers::is_record(key)));
         let mut pcc = Pcc::new(now, config.clone());
-        let useless = pcc.restore(&mut dataplane, saved);
+        let useless = pcc.restore(&mut dataplane, now, saved);
         pcc.configure(&mut dataplane, now, config.clone());
         Self {
             started: now,
@@ -216,7 +216,7 @@ impl Agent {
         self.advance_receivers(now);
         if !self.is_started() && self.fabric.is_programmed() {
             self.dataplane.start(now);
-            self.pcc.start(&mut self.dataplane, now);
+            self.pcc.start(now);
             self.configure_speaker(now);
         }
         self.dataplane
@@ -247,14 +247,16 @@ impl Agent {
                 Save(key, value) => self.outputs.push_back(Output::Save(key, value)),
                 Delivery(key, ports) => self.dataplane.set_delivery(key, ports),
                 Join(membership) => self.pcc.join(now, membership),
-                Leave(membership) => self.pcc.leave(&mut self.dataplane, now, membership),
+                Leave(membership) => self.pcc.leave(membership),
             }
         }
     }
 
     fn clear(&mut self, now: Instant, what: &Clearable) {
         match what {
-            Clearable::Pce => self.pcc.clear(now, "an operator cleared it"),
+            Clearable::Pce => self
+                .pcc
+                .clear(&mut self.dataplane, now, "an operator cleared it"),
             Clearable::Bgp => self.speaker.clear(now),
             Clearable::Counters => {
                 self.dataplane.clear_counters();
@@ -360,7 +362,7 @@ impl Service for Agent {
     }
 
     fn shut_down(&mut self, now: Instant) {
-        self.pcc.shut_down(now);
+        self.pcc.shut_down(&mut self.dataplane, now);
         self.speaker.shut_down(now);
     }
 }

@@ -46,6 +46,13 @@ impl AgentConfig {
         }
     }
 
+    /// A reload may have taken a tree's sub-domain away. Its bits then mean nothing, in any BSL.
+    pub fn bsl_of(&self, sub_domain: u8) -> Bsl {
+        self.sub_domain(Some(sub_domain))
+            .map(|found| found.bsl)
+            .unwrap_or_default()
+    }
+
     /// The label of a VPN that some interface is in; 0 for the global table.
     pub fn label(&self, rd: Rd) -> Option<u32> {
         let mut vpns = self.interfaces.iter().filter_map(|interface| interface.vpn);

@@ -1,6 +1,7 @@
 //! What an Open offers, and what two Opens have in common.
 
-use super::object::{ChenCapability, Extensions, Open, Setup, Stateful};
+use super::model::Setup;
+use super::object::{ChenCapability, Extensions, Open, Stateful, setup};
 use super::{Dialect, Draft, Fault};
 use crate::bier::Bsl;
 
@@ -68,8 +69,8 @@ pub(super) fn offer(dialect: &Dialect) -> Open {
 }
 
 fn lacks_sub_tlv(draft: &str, expected: u16, peer: &Open) -> String {
-    let others = &peer.other_capabilities;
-    let found = match &others[..others.len().min(8)] {
+    let others = Vec::from_iter(peer.other_capabilities.iter().take(8));
+    let found = match &others[..] {
         [] => String::new(),
         types => format!(" (it has sub-TLVs {types:?}; see `{draft}-capability`)"),
     };
@@ -123,7 +124,7 @@ impl Features {
         let numbers = peer
             .setups
             .iter()
-            .map(|setup| setup.number(&dialect.points));
+            .map(|&listed| setup::number(listed, &dialect.points));
         Ok(Self {
             stateful: peer.stateful.is_some(),
             // A PCE makes its paths under ietf wherever it can.

@@ -5,6 +5,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::fault::ErrorCode;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Draft {
@@ -30,10 +32,6 @@ pub enum ChenEncoding {
     Numbers,
     Sets,
 }
-
-/// Error-Type and Error-value (RFC 5440 section 7.15).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ErrorCode(pub u8, pub u8);
 
 /// A key that is wrong, and why.
 #[derive(Debug, PartialEq, Eq)]

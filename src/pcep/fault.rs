@@ -2,20 +2,22 @@
 
 use std::fmt;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use super::ErrorCode;
+/// Error-Type and Error-value (RFC 5440 section 7.15).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ErrorCode(pub u8, pub u8);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Fault {
     pub code: ErrorCode,
     pub cause: String,
     #[serde(skip)]
-    pub(super) severity: Severity,
+    severity: Severity,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Severity {
+enum Severity {
     /// A PCErr answers the one request.
     Request,
     /// A PCErr, and then the session closes.
@@ -46,6 +48,14 @@ impl Fault {
             severity: Severity::Framing,
             ..Self::new(ErrorCode::MALFORMED_OBJECT, cause)
         }
+    }
+
+    pub(super) fn ends_session(&self) -> bool {
+        self.severity != Severity::Request
+    }
+
+    pub(super) fn is_framing(&self) -> bool {
+        self.severity == Severity::Framing
     }
 
     /// An object whose lengths are sound but whose content is not.

@@ -4,9 +4,9 @@ use std::net::IpAddr;
 
 use bytes::BytesMut;
 
+use super::model::{EndPoints, Flowspec, NoPath, Operational, Setup};
 use super::object::{
-    self, Decoded, EndPoints, Fi, Flowspec, Ingress, Lsp, Mri, Mrs, Msr, NoPath, Object,
-    Operational, Route, Rp, Setup, Srp, class,
+    self, Decoded, Fi, Ingress, Lsp, Mri, Mrs, Msr, Object, Route, Rp, Srp, class,
 };
 use super::{CodePoints, Dialect, ErrorCode, Fault, Kind, Message};
 use crate::bier::Objective;
@@ -71,6 +71,12 @@ impl Item {
         }
     }
 
+    pub fn is_end_of_sync(&self) -> bool {
+        self.lsp
+            .as_ref()
+            .is_some_and(|lsp| lsp.plsp_id == 0 && !lsp.sync)
+    }
+
     /// Reads objects up to the start of the next item. Returns the first fault among them; the
     /// error is for a message whose lengths are unsound.
     pub(super) fn read(
@@ -104,9 +110,12 @@ impl Item {
             object,
             fault,
         } = decoded;
-        let unless_optional = |code, cause: String| match header.mandatory {
-            true => Err(Fault::new(code, cause)),
-            false => Ok(()),
+        let unless_optional = |code, cause: String| {
+            if header.mandatory {
+                Err(Fault::new(code, cause))
+            } else {
+                Ok(())
+            }
         };
         match object {
             Object::Rp(rp) => {
@@ -164,9 +173,10 @@ impl Item {
 
     /// Whether more of it follows (RFC 8306 section 3.13, RFC 8623 section 8).
     pub(super) fn is_fragment(&self, kind: Kind) -> bool {
-        match kind.is_computation() {
-            true => self.rp.is_some_and(|rp| rp.fragment),
-            false => self.lsp.as_ref().is_some_and(|lsp| lsp.fragment),
+        if kind.is_computation() {
+            self.rp.is_some_and(|rp| rp.fragment)
+        } else {
+            self.lsp.as_ref().is_some_and(|lsp| lsp.fragment)
         }
     }
 
@@ -221,12 +231,14 @@ impl Item {
         let asks = kind == Kind::Request;
         let end_points = |out: &mut BytesMut| {
             for group in &self.end_points {
-                group.write(out, asks);
-                self.leaf_state.inspect(|state| state.write_s2ls(out));
+                object::write_end_points(out, group, asks);
+                if let Some(state) = self.leaf_state {
+                    object::write_s2ls(out, state);
+                }
             }
         };
-        self.rp.inspect(|rp| rp.write(out, true, points));
-        self.srp.inspect(|srp| srp.write(out, points));
+        self.rp.iter().for_each(|rp| rp.write(out, true, points));
+        self.srp.iter().for_each(|srp| srp.write(out, points));
         if asks {
             end_points(out);
         }
@@ -239,11 +251,16 @@ impl Item {
                 .iter()
                 .for_each(|route| route.write(out, class, points));
         }
-        self.no_path.inspect(|no_path| no_path.write(out));
+        if let Some(no_path) = self.no_path {
+            object::write_no_path(out, no_path);
+        }
         object::write_unreachable(out, &self.unreachable);
-        self.objective
-            .inspect(|&of| object::write_objective(out, of, points));
-        self.flowspecs.iter().for_each(|spec| spec.write(out));
+        if let Some(objective) = self.objective {
+            object::write_objective(out, objective, points);
+        }
+        for flowspec in &self.flowspecs {
+            object::write_flowspec(out, flowspec);
+        }
         self.ingresses.iter().for_each(|at| at.write(out, points));
         self.msr.iter().for_each(|msr| msr.write(out, points));
         self.mri.iter().for_each(|mri| mri.write(out, points));

@@ -5,38 +5,12 @@ use std::cell::RefCell;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use serde::Serialize;
 
-use super::object::{Decoded, Header, Object, Setup, class};
+use super::model::Setup;
+use super::object::{Decoded, Header, Object, class};
 use super::wire::{Raw, Reader, Writer};
-use super::{CodePoints, Draft, Fault};
-use crate::bier::Bsl;
+use super::{Dialect, Fault};
 
 const VERSION: u8 = 1;
-
-/// What it takes to read and write one session's messages.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Dialect {
-    pub points: CodePoints,
-    /// The code points of the other drafts mean nothing, and may clash with these.
-    pub drafts: Vec<Draft>,
-    /// The BSL of chen's sets; `None` for 16-bit numbers.
-    pub chen_sets: Option<Bsl>,
-}
-
-impl Default for Dialect {
-    fn default() -> Self {
-        Self {
-            points: CodePoints::default(),
-            drafts: Draft::all(),
-            chen_sets: None,
-        }
-    }
-}
-
-impl Dialect {
-    pub(super) fn has(&self, draft: Draft) -> bool {
-        self.drafts.contains(&draft)
-    }
-}
 
 macro_rules! kinds {
     ($($name:ident $number:literal $label:literal,)*) => {
@@ -101,9 +75,10 @@ impl Kind {
         body(out);
         let length = out.len() - start;
         let fits = length <= usize::from(u16::MAX);
-        match fits {
-            true => out.set_length(start, length),
-            false => out.truncate(start),
+        if fits {
+            out.set_length(start, length);
+        } else {
+            out.truncate(start);
         }
         fits
     }

@@ -1,7 +1,9 @@
 //! What an item must have, and may have, given what the session negotiated.
 
-use super::object::{Assist, Lsp, Route, RsvpIdentifiers, Setup};
-use super::{CodePoints, ErrorCode, Fault, Features, Item, Kind, Role};
+use super::item::Item;
+use super::model::Setup;
+use super::object::{Assist, Lsp, Route, RsvpIdentifiers, setup};
+use super::{CodePoints, ErrorCode, Fault, Features, Kind, Role};
 
 fn require(met: bool, code: ErrorCode, cause: &str) -> Result<(), Fault> {
     met.then_some(()).ok_or_else(|| Fault::new(code, cause))
@@ -48,7 +50,7 @@ pub fn check_negotiated(
     )?;
     // RFC 8408 section 5. A PCC may well report LSPs that are none of our business.
     if kind != Kind::Report && !features.has_setup(item.setup()) {
-        let number = item.setup().number(points);
+        let number = setup::number(item.setup(), points);
         let code = if kind == Kind::Reply {
             ErrorCode::MISMATCHED_SETUP
         } else {

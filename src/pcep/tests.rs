@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use ipnet::IpNet;
 
+use super::item::Item;
+use super::model::{EndPoints, Flowspec, LeafType, LspError, NoPath, Operational, Setup, SrpFlow};
 use super::object::*;
 use super::*;
 use crate::bier::{BitString, Bsl, Flow, Objective, Rd, Tree};
@@ -61,9 +63,10 @@ impl Maker {
     }
 
     fn address(&mut self, ipv6: bool) -> IpAddr {
-        match ipv6 {
-            true => std::array::from_fn::<u8, 16, _>(|_| self.number(8) as u8).into(),
-            false => self.number(32).to_be_bytes().into(),
+        if ipv6 {
+            std::array::from_fn::<u8, 16, _>(|_| self.number(8) as u8).into()
+        } else {
+            self.number(32).to_be_bytes().into()
         }
     }
 

@@ -79,9 +79,10 @@ impl<'a> Reader<'a> {
     }
 
     pub fn address(&mut self, ipv6: bool) -> Result<IpAddr, Fault> {
-        match ipv6 {
-            true => self.array::<16>().map(IpAddr::from),
-            false => self.array::<4>().map(IpAddr::from),
+        if ipv6 {
+            self.array::<16>().map(IpAddr::from)
+        } else {
+            self.array::<4>().map(IpAddr::from)
         }
     }
 
@@ -120,11 +121,12 @@ impl<'a> Reader<'a> {
     pub fn note_unknown(self, kind: u16, inside: Option<u16>) {
         if let Some(raw) = self.raw {
             let value = hex::encode(self.rest);
-            (raw.borrow_mut().unknown_tlvs).push(UnknownTlv {
+            let unknown = UnknownTlv {
                 kind,
                 inside,
                 value,
-            });
+            };
+            raw.borrow_mut().unknown_tlvs.push(unknown);
         }
     }
 
@@ -180,7 +182,9 @@ impl Writer for BytesMut {
     }
 
     fn set_length(&mut self, header: usize, length: usize) {
-        self[header + 2..header + 4].copy_from_slice(&(length as u16).to_be_bytes());
+        if let Some(field) = self.get_mut(header + 2..header + 4) {
+            field.copy_from_slice(&(length as u16).to_be_bytes());
+        }
     }
 }
 

@@ -241,17 +241,18 @@ fn membership(data: &[u8], is_mld: bool) {
     let mut bench = agent();
     for piece in pieces(data, 1).filter(|piece| piece.len() >= 4) {
         let mut message = [&piece[..2], &[0, 0], &piece[4..]].concat();
-        let mut head = bytes(&match is_mld {
-            true => format!(
+        let mut head = bytes(&if is_mld {
+            format!(
                 "3333 00000016 020000000063 86dd 60000000 {:04x} 0001 fe80::{:x} ff02::16 3a000502 00000100",
                 8 + piece.len(),
                 piece[2]
-            ),
-            false => format!(
+            )
+        } else {
+            format!(
                 "01005e000016 020000000063 0800 46c0 {:04x} 00000000 01020000 10.200.0.{} 224.0.0.22 94040000",
                 24 + piece.len(),
                 piece[2]
-            ),
+            )
         });
         let pseudo = if is_mld {
             [&head[22..54], &[0, piece.len() as u8, 0, 58]].concat()

@@ -1,5 +1,6 @@
 //! The metrics of every part.
 
+use super::pcc_status;
 use super::state::State;
 use super::{fabric, receivers, status};
 use crate::api::{self, Sample};
@@ -10,7 +11,7 @@ pub fn samples(state: &State) -> Vec<Sample> {
     let health = Sample::health(status::is_ready(state), status::problems(state).len());
     let mut samples = Vec::from(health);
     samples.extend(forwarder_samples(forwarder));
-    samples.extend(state.pcc.samples(state.dataplane));
+    samples.extend(pcc_status::samples(state.pcc, state.dataplane));
     samples.extend(fabric::samples(state.fabric, forwarder));
     samples.extend(receivers::samples(state.receivers));
     samples.extend(api::bgp::samples(state.speaker));

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::state::State;
-use super::{fabric, receivers};
+use super::{fabric, pcc_show, receivers};
 use crate::api::agent::Counters;
 use crate::api::{self, Answer, Filter, Page, Query, Reply, Table};
 use crate::model::tables::DeliveryKey;
@@ -17,7 +17,7 @@ pub fn show(state: &State, table: Table, filter: &Filter) -> Answer {
         Table::Bift | Table::Paths | Table::Groups | Table::Sources | Table::Interfaces => {
             return Answer::Table(Query::new(table, filter));
         }
-        Table::Pce => Reply::of(state.pcc.pce_rows(state.now)),
+        Table::Pce => Reply::of(pcc_show::pce_rows(state.pcc, state.now)),
         Table::Counters => Reply::of(counters(state)),
         Table::Bgp => Reply::of(api::bgp::rows(state.speaker, state.now)),
         Table::Config => Reply::of(state.config),
@@ -30,9 +30,9 @@ pub fn list(state: &State, query: &Query, page: &mut Page) {
     let (filter, forwarder) = (&query.filter, state.dataplane.forwarder());
     match query.table {
         Table::Bift => fabric::list_bift(state.fabric, filter, forwarder, page),
-        Table::Paths => state.pcc.list_paths(state.dataplane, filter, page),
+        Table::Paths => pcc_show::list_paths(state.pcc, state.dataplane, filter, page),
         Table::Groups => list_groups(state, query, page),
-        Table::Sources => state.pcc.list_sources(filter, page),
+        Table::Sources => pcc_show::list_sources(state.pcc, filter, page),
         Table::Interfaces => receivers::list_interfaces(state.receivers, filter, page),
         Table::Pce | Table::Counters | Table::Bgp | Table::Config | Table::Topology => {}
     }

@@ -2,6 +2,7 @@
 
 use super::state::State;
 use super::{fabric, receivers};
+use super::{pcc_show, pcc_status};
 use crate::api::agent::AgentStatus;
 use crate::api::{self, Program, Status};
 use crate::model::tables::ForwarderKind;
@@ -9,7 +10,7 @@ use crate::model::tables::ForwarderKind;
 pub fn status(state: &State) -> Status<AgentStatus> {
     let backend = state.dataplane.forwarder().backend();
     let is_kernel = backend.name == ForwarderKind::Kernel;
-    let pces = state.pcc.pce_rows(state.now);
+    let pces = pcc_show::pce_rows(state.pcc, state.now);
     Status {
         problems: problems(state),
         program: Program::Bierd,
@@ -36,7 +37,7 @@ pub fn is_ready(state: &State) -> bool {
 pub fn problems(state: &State) -> Vec<String> {
     let forwarder = state.dataplane.forwarder();
     let mut problems = Vec::from_iter(state.alarms.values().cloned());
-    problems.extend(state.pcc.problems(state.dataplane));
+    problems.extend(pcc_status::problems(state.pcc, state.dataplane, state.now));
     problems.extend(fabric::problems(state.fabric));
     problems.extend(state.dataplane.problems());
     problems.extend(receivers::problems(state.receivers, state.now));

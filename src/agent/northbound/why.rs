@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::activity::{Activity, Reading, RecentReadings};
 use super::state::State;
-use super::{fabric, receivers};
+use super::{fabric, pcc_why, receivers};
 use crate::api::{Stage, Step};
 use crate::bier::{Flow, Rd};
 use crate::config::agent::Interface;
@@ -78,10 +78,8 @@ fn source_step(state: &State, lan: Option<&Interface>, source: IpAddr) -> Step {
 }
 
 fn ingress_steps(state: &State, packet: Flow, activity: &Activity) -> Vec<Step> {
-    let (path, carried) = state.pcc.explain_path(state.dataplane, packet);
-    let registration = state
-        .pcc
-        .explain_registration(packet.rd, packet.source.addr());
+    let (path, carried) = pcc_why::path_step(state.pcc, state.dataplane, packet);
+    let registration = pcc_why::registration_step(state.pcc, packet.rd, packet.source.addr());
     // A path from the config, or an ERO, works whatever became of the registration.
     let mut steps = Vec::from_iter(registration.filter(|step| step.ok || !path.ok));
     steps.push(path);
@@ -93,7 +91,7 @@ fn ingress_steps(state: &State, packet: Flow, activity: &Activity) -> Vec<Step> 
 }
 
 fn egress_steps(state: &State, packet: Flow, activity: &Activity) -> Vec<Step> {
-    let report = state.pcc.explain_report(packet);
+    let report = pcc_why::report_step(state.pcc, packet);
     let packets = activity.egress_step();
     match (report.ok, packets.ok) {
         // The tree outlives a lost session, but no PCE will repair it. Both are worth saying.

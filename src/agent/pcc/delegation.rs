@@ -3,165 +3,222 @@
 //! The router has one delegate, which gets every LSP that it can take and has not given back. An
 //! LSP that a PCE initiated belongs to that PCE. One that nobody takes is an orphan.
 
-use super::Pcc;
-use super::lsp::{Body, Control, Lsp};
-use super::peer::{Peer, Slot};
-use super::saved::Record;
-use crate::agent::dataplane::Dataplane;
-use crate::model::Event;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-impl Pcc {
-    /// Chooses a delegate if there is none, and finds owners for the orphans.
-    pub(super) fn elect(&mut self) {
-        if self.delegate.is_some() {
-            return;
-        }
-        let untried = |peer: &Peer| peer.work.is_none() && peer.last_failure.is_none();
-        let mut peers = self.peers.iter();
-        let first =
-            peers.find(|peer| peer.is_usable() || self.grace_until.is_some() && untried(peer));
-        if let Some(peer) = first.filter(|peer| peer.is_usable()) {
-            Event::DelegateChosen {
-                pce: peer.address(),
-            }
-            .emit();
-            self.delegate = Some(peer.slot);
-            self.unsaved.insert(Record::Delegate);
-            self.assign_orphans();
+use super::lsp_db::LspDb;
+use super::peer::Peer;
+use super::peers::Peers;
+use super::service_clock::ServiceClock;
+use super::slot::Slot;
+use crate::config::agent::AgentConfig;
+use crate::model::{Deadlines, Event};
+
+/// How long after the start a preferred PCE is waited for.
+const STARTUP_WAIT: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    /// The PCE's session has failed, and it keeps its LSPs until then.
+    Redelegation(Slot),
+    /// Until then, no delegate is chosen while a preferred PCE is still being tried.
+    Startup,
+}
+
+pub struct Delegation {
+    config: Arc<AgentConfig>,
+    delegate: Option<Slot>,
+    /// The delegate's record in the state file is out of date.
+    is_unsaved: bool,
+    timers: Deadlines<Timer>,
+    clock: ServiceClock,
+    /// By PLSP-ID, in readings of `clock`: for orphans, and for registrations' stale FIs.
+    state_timeouts: Deadlines<u32>,
+    /// The LSPs whose owner is new or has a new session, since the last `take_handed_over`.
+    handed_over: Vec<u32>,
+}
+
+impl Delegation {
+    pub fn new(now: Instant, config: Arc<AgentConfig>) -> Self {
+        Self {
+            config,
+            delegate: None,
+            is_unsaved: false,
+            timers: Deadlines::default(),
+            clock: ServiceClock::new(now),
+            state_timeouts: Deadlines::default(),
+            handed_over: Vec::new(),
         }
     }
 
-    fn assign_orphans(&mut self) {
-        for id in self.ids_where(|lsp| lsp.needs_owner() && lsp.owner.is_none()) {
-            self.assign(id);
-        }
+    pub fn configure(&mut self, config: Arc<AgentConfig>) {
+        self.config = config;
     }
 
-    /// A session has come up, and is about to be synchronised.
-    pub(super) fn resume_delegations(&mut self, index: usize) {
-        let peer = &mut self.peers[index];
-        let slot = peer.slot;
-        if peer.is_usable() {
-            peer.held_until = None;
-            for id in self.ids_where(|lsp| lsp.owner == Some(slot)) {
-                match self
-                    .lsps
-                    .get(&id)
-                    .is_some_and(|lsp| self.peers[index].takes(lsp))
-                {
-                    true => self.hand_over(id, Some(slot)),
-                    false => self.assign(id),
+    pub fn start(&mut self, now: Instant) {
+        self.timers.set(Timer::Startup, now + STARTUP_WAIT);
+    }
+
+    pub fn delegate(&self) -> Option<Slot> {
+        self.delegate
+    }
+
+    pub fn clock(&self) -> &ServiceClock {
+        &self.clock
+    }
+
+    /// Starts or stops the state timeouts, after a synchronisation or a session has ended.
+    pub fn update_clock(&mut self, now: Instant, db: &LspDb, peers: &Peers) {
+        let serves = |peer: &Peer| peer.is_usable() && db.is_synchronised(peer.slot());
+        self.clock.set_running(now, peers.iter().any(serves));
+    }
+
+    /// The session is about to be synchronised.
+    pub fn session_up(&mut self, now: Instant, db: &mut LspDb, peers: &Peers, slot: Slot) {
+        if let Some(peer) = peers.get(slot).filter(|peer| peer.is_usable()) {
+            self.timers.cancel(&Timer::Redelegation(slot));
+            for id in db.ids_where(|lsp| lsp.owner == Some(slot)) {
+                if db.live(id).is_some_and(|lsp| peer.would_take(lsp)) {
+                    self.hand_over(now, db, id, Some(slot));
+                } else {
+                    self.assign(now, db, peers, id);
                 }
             }
         }
-        self.elect();
-        self.assign_orphans();
+        self.elect(now, db, peers);
+        self.assign_orphans(now, db, peers);
     }
 
-    /// The PCE did not return in time.
-    pub(super) fn redelegate_from(&mut self, slot: Slot) {
-        if self
-            .delegate
-            .take_if(|delegate| *delegate == slot)
-            .is_some()
-        {
-            self.unsaved.insert(Record::Delegate);
-            self.elect();
-        }
-        for id in self.ids_where(|lsp| lsp.owner == Some(slot)) {
-            self.assign(id);
+    /// Keeps the PCE's LSPs for it for `redelegation-timeout`.
+    pub fn await_return(&mut self, now: Instant, slot: Slot) {
+        let due = now + self.config.pcep.redelegation_timeout.0;
+        self.timers.set(Timer::Redelegation(slot), due);
+    }
+
+    pub fn session_down(&mut self, now: Instant, slot: Slot, was_usable: bool) {
+        // A PCE that came back unusable gains no time by it.
+        if was_usable || self.timers.get(&Timer::Redelegation(slot)).is_none() {
+            self.await_return(now, slot);
         }
     }
 
-    pub(super) fn take_back(&mut self, id: u32, from: Slot) {
-        if let Some(lsp) = self.lsps.get_mut(&id) {
-            lsp.returned_by.set(from, true);
-            self.assign(id);
+    /// Chooses a delegate if there is none, and finds owners for the orphans.
+    pub fn elect(&mut self, now: Instant, db: &mut LspDb, peers: &Peers) {
+        if self.delegate.is_some() {
+            return;
+        }
+        let is_starting = self.timers.get(&Timer::Startup).is_some();
+        let is_candidate = |peer: &&Peer| peer.is_usable() || is_starting && peer.is_untried();
+        let preferred = peers.iter().find(is_candidate);
+        if let Some(peer) = preferred.filter(|peer| peer.is_usable()) {
+            let pce = peer.address();
+            Event::DelegateChosen { pce }.emit();
+            self.delegate = Some(peer.slot());
+            self.is_unsaved = true;
+            self.assign_orphans(now, db, peers);
+        }
+    }
+
+    fn assign_orphans(&mut self, now: Instant, db: &mut LspDb, peers: &Peers) {
+        for id in db.ids_where(|lsp| lsp.needs_owner() && lsp.owner.is_none()) {
+            self.assign(now, db, peers, id);
+        }
+    }
+
+    /// The PCE did not return in time, or is no longer configured.
+    pub fn redelegate_from(&mut self, now: Instant, db: &mut LspDb, peers: &Peers, slot: Slot) {
+        self.timers.cancel(&Timer::Redelegation(slot));
+        if self.delegate == Some(slot) {
+            self.delegate = None;
+            self.is_unsaved = true;
+            self.elect(now, db, peers);
+        }
+        for id in db.ids_where(|lsp| lsp.owner == Some(slot)) {
+            self.assign(now, db, peers, id);
         }
     }
 
     /// Gives the LSP to the best PCE that will have it.
-    pub(super) fn assign(&mut self, id: u32) {
-        let Some(lsp) = self.live(id).filter(|lsp| lsp.needs_owner()) else {
+    pub fn assign(&mut self, now: Instant, db: &mut LspDb, peers: &Peers, id: u32) {
+        let Some(lsp) = db.live(id) else {
             return;
         };
-        let delegate = self.delegate.and_then(|slot| self.peer(slot));
-        // A delegate that is only away keeps its claim; and with none chosen, nobody has one.
-        let away = delegate.filter(|peer| !peer.is_usable());
-        let open_to_all = delegate.is_some() || lsp.is_only_requested();
-        let mut candidates = delegate
-            .into_iter()
-            .chain(&self.peers)
-            .filter(|_| open_to_all);
-        let owner = match away {
-            Some(peer) if lsp.returned_by.is_empty() => Some(peer.slot),
-            _ => candidates
-                .find(|peer| peer.takes(lsp))
-                .map(|peer| peer.slot),
+        if !lsp.needs_owner() {
+            // A reload has made the path static.
+            self.hand_over(now, db, id, None);
+            self.forget(id);
+            return;
+        }
+        let delegate = self.delegate.and_then(|slot| peers.get(slot));
+        let owner = match delegate {
+            // A delegate that is only away keeps its claim.
+            Some(away) if !away.is_usable() && lsp.returned_by.is_empty() => Some(away),
+            None if !lsp.is_only_requested() => None,
+            _ => delegate
+                .into_iter()
+                .chain(peers.iter())
+                .find(|peer| peer.would_take(lsp)),
         };
-        if owner != lsp.owner || owner.is_some() {
-            self.hand_over(id, owner);
+        // An orphan that stays one keeps its state timeout.
+        if owner.is_some() || lsp.owner.is_some() {
+            self.hand_over(now, db, id, owner.map(Peer::slot));
         }
     }
 
     /// The owner is new, or has a new session.
-    pub(super) fn hand_over(&mut self, id: u32, owner: Option<Slot>) {
-        let Some(lsp) = self.lsps.get_mut(&id) else {
-            return;
-        };
-        let before = std::mem::replace(&mut lsp.owner, owner);
-        lsp.fresh = true;
-        if before != owner {
-            lsp.path_mut()
-                .into_iter()
-                .for_each(|path| path.setup = None);
-            self.unsaved.insert(Record::Lsp(id));
-        }
-        for peer in &mut self.peers {
-            if [before, owner].contains(&Some(peer.slot)) {
-                peer.work
-                    .iter_mut()
-                    .for_each(|work| work.cancel_request(id));
-                peer.mark(id);
+    pub fn hand_over(&mut self, now: Instant, db: &mut LspDb, id: u32, owner: Option<Slot>) {
+        db.delegate(id, owner);
+        let times_out = owner.is_none() || db.source(id).is_some();
+        let due = self.clock.read(now) + self.config.pcep.state_timeout.0;
+        self.state_timeouts.set(id, times_out.then_some(due));
+        self.handed_over.push(id);
+    }
+
+    /// The PCE has initiated the path, or has taken an orphan by its name.
+    pub fn give_to_creator(&mut self, db: &mut LspDb, id: u32, creator: Slot) {
+        db.set_creator(id, creator);
+        self.forget(id);
+    }
+
+    /// Stops the LSP's state timeout.
+    pub fn forget(&mut self, id: u32) {
+        self.state_timeouts.cancel(&id);
+    }
+
+    pub fn take_handed_over(&mut self) -> Vec<u32> {
+        std::mem::take(&mut self.handed_over)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let state_timeout = self
+            .state_timeouts
+            .next()
+            .and_then(|at| self.clock.when(at));
+        state_timeout.into_iter().chain(self.timers.next()).min()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant, db: &mut LspDb, peers: &Peers) {
+        while let Some(timer) = self.timers.pop_due(now) {
+            match timer {
+                Timer::Redelegation(slot) => self.redelegate_from(now, db, peers, slot),
+                Timer::Startup => self.elect(now, db, peers),
             }
-        }
-        let is_source = lsp.source().is_some();
-        let expiry = self.clock.read(self.now) + self.config.pcep.state_timeout.0;
-        self.expiries
-            .set(id, (is_source || owner.is_none()).then_some(expiry));
-        match is_source {
-            true => self.register_anew(id),
-            false => self.request_if_needed(id),
         }
     }
 
-    /// The state timeout has passed for an orphan, or for a registration's stale FIs.
-    pub(super) fn expire(&mut self, dataplane: &mut Dataplane, id: u32) {
-        match self.live(id).map(|lsp| &lsp.body) {
-            Some(Body::Source(_)) => self.drop_indications(dataplane, id, |indication, si| {
-                indication.stale_sets.contains(&si)
-            }),
-            Some(Body::Path(path)) => {
-                Event::PathOrphaned {
-                    path: path.label().to_string(),
-                }
-                .emit();
-                if path.control == Control::Initiated {
-                    return self.remove(dataplane, id);
-                }
-                let mut stopped = path.as_ref().clone();
-                stopped.tree = None;
-                stopped.trouble = Some("no PCE took the delegation".into());
-                self.force_path(dataplane, id, stopped);
-            }
-            _ => {}
-        }
+    /// An LSP whose state timeout has passed.
+    pub fn pop_timed_out(&mut self, now: Instant) -> Option<u32> {
+        self.state_timeouts.pop_due(self.clock.read(now))
     }
-}
 
-impl Peer {
-    fn takes(&self, lsp: &Lsp) -> bool {
-        !lsp.returned_by.contains(self.slot)
-            && self.work.as_ref().is_some_and(|work| work.can_own(lsp))
+    /// The state file names the delegate.
+    pub fn restore(&mut self, now: Instant, delegate: Slot) {
+        self.delegate = Some(delegate);
+        self.await_return(now, delegate);
+    }
+
+    /// Whether the delegate has changed since the last call.
+    pub fn take_unsaved(&mut self) -> bool {
+        std::mem::take(&mut self.is_unsaved)
     }
 }

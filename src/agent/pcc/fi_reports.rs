@@ -8,11 +8,9 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
+use super::source::FiKey;
 use crate::bier::{Bsl, Flow, Tree};
 use crate::pcep::model::Forwarding;
-
-/// Names the FIs of one flow on a registration: the flow as it was sent, and the sub-domain.
-pub type FiKey = (Flow, u8);
 
 /// One flow's tree before and after a change. An empty tree stands for none.
 pub struct FiChange {
@@ -25,52 +23,36 @@ pub struct FiChange {
 
 #[derive(Default)]
 pub struct FiBacklog {
-    /// The registrations whose MSR the session has been sent, by PLSP-ID.
-    registrations: BTreeMap<u32, Reported>,
+    /// The registrations whose MSR the session has been sent, each with the D flag of the last.
+    delegated: BTreeMap<u32, bool>,
+    /// By registration, the flows that have changed, each with the tree that the PCE knows.
+    changed: BTreeMap<u32, BTreeMap<FiKey, Tree>>,
     /// The registration that is being replayed, and where its next flow is to be looked for.
     replay: Option<(u32, Bound<FiKey>)>,
-}
-
-struct Reported {
-    /// The D flag of its last MSR, which a report of FIs repeats.
-    delegated: bool,
-    /// The flows that have changed, each with the tree that the PCE knows.
-    changed: BTreeMap<FiKey, Tree>,
 }
 
 impl FiBacklog {
     /// The first MSR of a registration starts its replay, so no other replay may be under way.
     pub fn note_msr(&mut self, plsp_id: u32, delegated: bool) {
-        let reported = self.registrations.entry(plsp_id).or_insert_with(|| {
+        if self.delegated.insert(plsp_id, delegated).is_none() {
             self.replay = Some((plsp_id, Bound::Unbounded));
-            Reported {
-                delegated,
-                changed: BTreeMap::new(),
-            }
-        });
-        reported.delegated = delegated;
+        }
     }
 
-    /// The report that removes a registration says that its FIs are gone.
     pub fn forget(&mut self, plsp_id: u32) {
-        self.registrations.remove(&plsp_id);
+        self.delegated.remove(&plsp_id);
+        self.changed.remove(&plsp_id);
         self.replay.take_if(|(replayed, _)| *replayed == plsp_id);
     }
 
     /// `is_author` if this session's PCE made the change, and so needs no report of it.
     pub fn note_change(&mut self, change: &FiChange, is_author: bool) {
-        let awaits_replay = match self.replay {
-            Some((plsp_id, _)) if plsp_id != change.plsp_id => false,
-            Some((_, Bound::Excluded(last))) => change.key > last,
-            Some(_) => true,
-            None => false,
-        };
-        let reported = self.registrations.get_mut(&change.plsp_id);
-        let Some(reported) = reported.filter(|_| !awaits_replay) else {
+        if self.awaits_replay(change) || is_author && !self.has_changes(change.plsp_id) {
             return;
-        };
-        let known = match reported.changed.remove(&change.key) {
-            None if is_author => return,
+        }
+        let changed = self.changed.entry(change.plsp_id).or_default();
+        let known = match changed.remove(&change.key) {
+            None if is_author => change.new.clone(),
             None => change.old.clone(),
             Some(known) if is_author => {
                 let sets = changed_sets(change.key.0, None, change.bsl, &change.old, &change.new);
@@ -79,13 +61,24 @@ impl FiBacklog {
             Some(known) => known,
         };
         if known != change.new {
-            reported.changed.insert(change.key, known);
+            changed.insert(change.key, known);
+        } else if changed.is_empty() {
+            self.changed.remove(&change.plsp_id);
         }
     }
 
+    /// Whether the session has yet to hear of the flow at all, and will then hear how it is.
+    fn awaits_replay(&self, change: &FiChange) -> bool {
+        match self.replay {
+            Some((id, Bound::Excluded(last))) if id == change.plsp_id => change.key > last,
+            Some((id, _)) if id == change.plsp_id => true,
+            _ => !self.delegated.contains_key(&change.plsp_id),
+        }
+    }
+
+    /// The D flag of the registration's last MSR, which a report of its FIs repeats.
     pub fn is_delegated(&self, plsp_id: u32) -> bool {
-        let reported = self.registrations.get(&plsp_id);
-        reported.is_some_and(|reported| reported.delegated)
+        self.delegated.get(&plsp_id) == Some(&true)
     }
 
     pub fn replay(&self) -> Option<(u32, Bound<FiKey>)> {
@@ -99,18 +92,21 @@ impl FiBacklog {
     }
 
     pub fn has_changes(&self, plsp_id: u32) -> bool {
-        let reported = self.registrations.get(&plsp_id);
-        reported.is_some_and(|reported| !reported.changed.is_empty())
+        self.changed.contains_key(&plsp_id)
     }
 
     pub fn first_with_changes(&self) -> Option<u32> {
-        let mut plsp_ids = self.registrations.keys().copied();
-        plsp_ids.find(|&plsp_id| self.has_changes(plsp_id))
+        self.changed.keys().next().copied()
     }
 
     /// A flow of the registration that has changed, and the tree that the PCE knows.
     pub fn pop_change(&mut self, plsp_id: u32) -> Option<(FiKey, Tree)> {
-        self.registrations.get_mut(&plsp_id)?.changed.pop_first()
+        let changed = self.changed.get_mut(&plsp_id)?;
+        let first = changed.pop_first();
+        if changed.is_empty() {
+            self.changed.remove(&plsp_id);
+        }
+        first
     }
 }
 

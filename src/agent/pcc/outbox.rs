@@ -1,237 +1,187 @@
-//! What a session is sent next: the synchronisation, then changes, then requests.
+//! What a session is sent, and in which order: the synchronisation, changed LSPs, changed FIs.
+
+use std::net::SocketAddr;
 
 use tracing::warn;
 
-use super::configured::REPLY_WAIT;
-use super::fi_reports::changed_sets;
-use super::lsp::Lsp;
-use super::report::Reporter;
-use super::{Pcc, bsl_of};
-use crate::agent::dataplane::Dataplane;
-use crate::agent::receivers::Membership;
-use crate::bier::Tree;
+use super::agreement::Agreement;
+use super::fi_table::FiTable;
+use super::lsp_db::{DueReport, LspDb};
+use super::peer::Peer;
+use super::reporter::{MemberCount, Reporter};
+use super::requests::Outstanding;
+use super::slot::Slot;
+use crate::config::agent::AgentConfig;
 use crate::model::Event;
-use crate::pcep::model::{BfrInfo, Forwarding, LspReport, LspStatus, Report};
-use crate::pcep::object::LspError;
-use crate::pcep::{Item, Kind};
+use crate::pcep::Session;
+use crate::pcep::model::{Forwarding, LspError, LspReport, Report, Request, Setup};
 
 /// As many of the largest FIs fit a message.
 const FIS_PER_REPORT: usize = 64;
 
-impl Pcc {
-    /// Builds messages while the session has room for them.
-    pub(super) fn fill(
-        &mut self,
-        dataplane: &mut Dataplane,
-        index: usize,
-        members: &dyn Fn(&Membership) -> u32,
-    ) {
-        loop {
-            let peer = &mut self.peers[index];
-            let (Some(session), Some(work)) = (&mut peer.session, &mut peer.work) else {
-                return;
-            };
-            if !session.has_room() {
-                return;
-            }
-            let handed_over = |id: &u32| {
-                self.lsps
-                    .get(id)
-                    .is_some_and(|lsp| lsp.is_delegated_to(peer.slot))
-            };
-            if work.fis.replay().is_some() {
-                self.replay_fis(index);
-            } else if let Some(rest) = &mut work.unsynchronised {
-                match rest.pop_first() {
-                    Some(id) => self.report(index, id, true, members),
-                    None => {
-                        work.unsynchronised = None;
-                        Event::PceSynchronised {
-                            pce: peer.address(),
-                        }
-                        .emit();
-                        self.send(index, Kind::Report, &Item::end_of_sync());
-                        self.run_clock();
-                    }
-                }
-            } else if let Some(&id) = work
-                .changed
-                .first()
-                .filter(|id| work.fis.has_changes(**id) && handed_over(id))
-            {
-                self.report_changed_fis(index, id);
-            } else if let Some(id) = work.changed.pop_first() {
-                for join in self.joins_to_precede(index, id) {
-                    self.report(index, join, false, members);
-                }
-                self.report(index, id, false, members);
-            } else if work.overloaded_until.is_none()
-                && let Some(id) = work.to_request.pop_first()
-            {
-                self.request(dataplane, index, id);
-            } else if let Some(id) = work.fis.first_with_changes() {
-                self.report_changed_fis(index, id);
+/// What the report that answers an update repeats of it.
+#[derive(Clone, Copy)]
+pub struct Echo {
+    pub srp_id: u32,
+    pub setup: Setup,
+}
+
+/// One session that is up, with the tables that it reports from.
+pub struct Outbox<'a> {
+    config: &'a AgentConfig,
+    slot: Slot,
+    pce: SocketAddr,
+    session: &'a mut Session,
+    agreement: &'a Agreement,
+    db: &'a mut LspDb,
+    fis: &'a mut FiTable,
+}
+
+impl<'a> Outbox<'a> {
+    pub fn new(
+        config: &'a AgentConfig,
+        peer: &'a mut Peer,
+        db: &'a mut LspDb,
+        fis: &'a mut FiTable,
+    ) -> Option<Self> {
+        let (slot, pce) = (peer.slot(), peer.address());
+        let (session, agreement) = peer.established()?;
+        Some(Self {
+            config,
+            slot,
+            pce,
+            session,
+            agreement,
+            db,
+            fis,
+        })
+    }
+
+    fn reporter(&self) -> Reporter<'_> {
+        Reporter::new(self.config, self.slot, self.agreement, self.fis)
+    }
+
+    /// Builds the reports of LSPs that are due, while the session has room for them.
+    pub fn send_lsps(&mut self, members: MemberCount) {
+        while self.session.has_room() {
+            if let Some((id, sets)) = self.fis.take_replayed(self.slot, FIS_PER_REPORT) {
+                self.report_fis(id, &sets);
+            } else if let Some(id) = self.delegation_awaiting_fis() {
+                self.report_changed_fis(id);
+            } else if let Some(due) = self.db.pop_due(self.slot) {
+                self.report_due(due, members);
             } else {
                 return;
             }
         }
     }
 
-    /// Reports the LSP with the SRP-ID of the item, ahead of whatever can wait.
-    pub(super) fn answer(&mut self, index: usize, id: u32, asked: &Item, error: Option<LspError>) {
-        let Some((reporter, lsp)) = self.reporter(index).zip(self.lsps.get(&id)) else {
+    /// Builds the reports of FIs that have changed, while the session has room for them.
+    pub fn send_changed_fis(&mut self) {
+        while self.session.has_room()
+            && let Some(backlog) = self.fis.backlog(self.slot)
+            && let Some(id) = backlog.first_with_changes()
+        {
+            self.report_changed_fis(id);
+        }
+    }
+
+    /// The registration that is next to be reported, if it is this PCE's and its FIs are not known
+    /// there yet. A PCE must know them before it acts on them.
+    fn delegation_awaiting_fis(&self) -> Option<u32> {
+        let id = self.db.next_change(self.slot)?;
+        let must_wait = self.fis.backlog(self.slot)?.has_changes(id)
+            && self.db.live(id)?.is_delegated_to(self.slot);
+        must_wait.then_some(id)
+    }
+
+    fn report_due(&mut self, due: DueReport, members: MemberCount) {
+        match due {
+            DueReport::Sync(id) => self.report(id, members),
+            DueReport::EndOfSync => {
+                Event::PceSynchronised { pce: self.pce }.emit();
+                self.session.send_end_of_sync();
+            }
+            DueReport::Change(id) => {
+                for join in self.db.take_joins_to_precede(id, self.slot) {
+                    self.report(join, members);
+                }
+                self.report(id, members);
+            }
+        }
+    }
+
+    fn report(&mut self, id: u32, members: MemberCount) {
+        let lsp = self.db.get(id);
+        let Some(mut report) = lsp.and_then(|lsp| self.reporter().unsolicited(id, lsp, members))
+        else {
             return;
         };
-        let item = reporter.answer(id, lsp, asked, error);
-        // A registration's answer has no MSR, so it does not stand in for a report that is due.
-        if let Some(work) = self.peers[index]
-            .work
-            .as_mut()
-            .filter(|_| lsp.path().is_some())
-        {
-            work.changed.remove(&id);
-        }
-        self.send_report(index, id, item);
-    }
-
-    fn report(&mut self, index: usize, id: u32, sync: bool, members: &dyn Fn(&Membership) -> u32) {
-        let both = self.reporter(index).zip(self.lsps.get(&id));
-        if let Some(item) =
-            both.and_then(|(reporter, lsp)| reporter.unsolicited(id, lsp, sync, members))
-        {
-            let peer = &mut self.peers[index];
-            if let (Some(session), Some(work), Some(lsp)) =
-                (&peer.session, &mut peer.work, &item.lsp)
-                && session.features().fi_reports
-                && item.msr.is_some()
-            {
-                work.fis.note_msr(id, lsp.delegate);
-            }
-            self.send_report(index, id, item);
+        report.lsp.sync = !self.db.is_synchronised(self.slot);
+        if self.send(&report) && matches!(report.report, Report::Registration(_)) {
+            self.fis.note_msr(self.slot, id, report.lsp.delegated);
         }
     }
 
-    fn replay_fis(&mut self, index: usize) -> Option<()> {
-        let backlog = &mut self.peers[index].work.as_mut()?.fis;
-        let (id, from) = backlog.replay()?;
-        let source = self.lsps.get(&id).and_then(Lsp::source);
-        let flows = source
-            .into_iter()
-            .flat_map(|source| source.indications.range((from, std::ops::Bound::Unbounded)));
-        let flows = Vec::from_iter(
-            flows
-                .take(FIS_PER_REPORT)
-                .map(|(&key, _)| (key, Tree::new(key.1, []))),
-        );
-        backlog.advance_replay(flows.last().map(|(key, _)| *key));
-        self.report_fis(index, id, flows)
+    fn report_changed_fis(&mut self, id: u32) {
+        let sets = self.fis.take_changed(self.slot, id, FIS_PER_REPORT);
+        self.report_fis(id, &sets);
     }
 
-    fn report_changed_fis(&mut self, index: usize, id: u32) -> Option<()> {
-        let backlog = &mut self.peers[index].work.as_mut()?.fis;
-        let flows = std::iter::from_fn(|| backlog.pop_change(id))
-            .take(FIS_PER_REPORT)
-            .collect();
-        self.report_fis(index, id, flows)
-    }
-
-    fn report_fis(
-        &mut self,
-        index: usize,
-        id: u32,
-        flows: Vec<(super::fi_reports::FiKey, Tree)>,
-    ) -> Option<()> {
-        let (reporter, lsp) = (self.reporter(index)?, self.live(id)?);
-        let (source, setup) = (lsp.source()?, reporter.li_setup());
-        let mut sets: Vec<Forwarding> = Vec::new();
-        for (key, known) in flows {
-            let held = source
-                .indications
-                .get(&key)
-                .map_or(Tree::new(key.1, []), |held| held.tree.clone());
-            sets.extend(changed_sets(
-                key.0,
-                reporter.label(key.0.rd),
-                bsl_of(&self.config, key.1),
-                &known,
-                &held,
-            ));
-        }
-        let object = reporter.source(id, lsp, source, setup).lsp?;
-        let lsp = LspStatus {
-            plsp_id: id,
-            setup,
-            name: object.name,
-            delegated: reporter.work.fis.is_delegated(id),
-            sync: reporter.work.unsynchronised.is_some(),
-            operational: object.operational,
-            bfr_prefix: Some(self.config.router.bfr_prefix),
-            bfr: object.identifiers.map(|ids| BfrInfo {
-                sub_domain: ids.sub_domain,
-                bfr_id: ids.bfr_id,
-                bsl: None,
-            }),
-            ..LspStatus::default()
+    fn report_fis(&mut self, id: u32, sets: &[Forwarding]) {
+        let Some((lsp, backlog)) = self.db.live(id).zip(self.fis.backlog(self.slot)) else {
+            return;
         };
-        let session = self.peers[index].session.as_mut()?;
+        let mut status = self.reporter().status(id, lsp, self.agreement.li_setup());
+        status.delegated = backlog.is_delegated(id);
+        status.sync = !self.db.is_synchronised(self.slot);
         for sets in sets.chunks(FIS_PER_REPORT) {
-            let sent = session.send_report(&LspReport {
-                lsp: lsp.clone(),
+            self.send(&LspReport {
+                lsp: status.clone(),
                 report: Report::Forwarding(sets.to_vec()),
             });
-            debug_assert!(sent);
         }
-        Some(())
     }
 
-    fn send_report(&mut self, index: usize, id: u32, mut item: Item) {
-        // The RRO only repeats the ERO, and the largest trees do not fit twice.
-        let sent = self.send(index, Kind::Report, &item)
-            || item.rro.take().is_some() && self.send(index, Kind::Report, &item);
+    /// Reports the LSP in answer to an update, ahead of whatever can wait.
+    pub fn answer(&mut self, id: u32, echo: Echo, error: Option<LspError>) {
+        let Some(lsp) = self.db.get(id) else {
+            return;
+        };
+        let mut report = self.reporter().answer(id, lsp, echo.setup);
+        report.lsp.srp_id = echo.srp_id;
+        report.lsp.error = error;
+        // A registration's answer has no MSR, so it does not stand in for a report that is due.
+        if lsp.path().is_some() {
+            self.db.unmark(id, self.slot);
+        }
+        self.send(&report);
+    }
+
+    fn send(&mut self, report: &LspReport) -> bool {
+        let (plsp_id, sent) = (report.lsp.plsp_id, self.session.send_report(report));
         if !sent {
             warn!(
-                plsp_id = id,
+                plsp_id,
                 "the LSP does not fit a PCEP message, and is not reported"
             );
         }
-        if let Some(lsp) = self.lsps.get_mut(&id) {
-            lsp.reported.set(self.peers[index].slot, sent && !lsp.gone);
-        }
-        self.purge(id);
+        self.db
+            .set_reported(plsp_id, self.slot, sent && !report.lsp.removed);
+        sent
     }
 
-    fn request(&mut self, dataplane: &mut Dataplane, index: usize, id: u32) -> Option<()> {
-        let work = self.peers[index].work.as_mut()?;
-        work.last_request_id = work.last_request_id.checked_add(1).unwrap_or(1);
-        let (request, setup) = (work.last_request_id, work.paths?);
-        work.request_of.insert(id, request);
-        work.path_of.insert(request, (id, setup));
-        let path = self.live(id).and_then(Lsp::path)?;
-        let item = self.reporter(index)?.request(request, path, setup);
-        self.timers.set(id, Some(self.now + REPLY_WAIT));
-        if !self.send(index, Kind::Request, &item) {
-            self.request_failed(
-                dataplane,
-                index,
-                Some(request),
-                "it has too many egresses for a PCReq".into(),
-            );
-        }
-        Some(())
+    /// The encoding of the session's next request, if it has room for one.
+    pub fn request_setup(&self) -> Option<Setup> {
+        self.agreement.paths.filter(|_| self.session.has_room())
     }
 
-    fn send(&mut self, index: usize, kind: Kind, item: &Item) -> bool {
-        let session = self.peers[index].session.as_mut();
-        session.is_some_and(|session| session.send(kind, item))
-    }
-
-    pub(super) fn reporter(&self, index: usize) -> Option<Reporter<'_>> {
-        let peer = &self.peers[index];
-        Some(Reporter {
-            config: &self.config,
-            slot: peer.slot,
-            session: peer.session.as_ref()?,
-            work: peer.work.as_ref()?,
+    /// False if it does not fit a message.
+    pub fn send_request(&mut self, request: Outstanding) -> bool {
+        self.db.path(request.plsp_id).is_some_and(|path| {
+            let query = Reporter::new(self.config, self.slot, self.agreement, self.fis).query(path);
+            self.session
+                .send_request(&Request::new(request.request_id, request.setup, query))
         })
     }
 }

@@ -1,172 +1,164 @@
-//! PCInitiate (RFC 8281 section 5) and PCUpd (RFC 8231 section 6.2), as they bear on paths.
+//! The paths, from the config and from PCEs, and their claims in the dataplane.
 
-use super::Pcc;
-use super::lsp::{Body, Control, Lsp, Path};
-use crate::agent::dataplane::{Dataplane, Origin};
-use crate::bier::{Flow, Tree};
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::limit::Limit;
+use super::lsp::{Body, Lsp};
+use super::lsp_db::LspDb;
+use super::path::{Control, Path};
+use super::revise::{MAX_NAME, internal, require_bier_setup, revise, unacceptable};
+use super::slot::Slot;
+use crate::agent::dataplane::Dataplane;
+use crate::config::agent::AgentConfig;
 use crate::model::Event;
 use crate::model::tables::ForwardError;
-use crate::pcep::object::{EndPoints, Flowspec, LeafType, LspError, Route};
-use crate::pcep::{ErrorCode, Fault, Item};
+use crate::pcep::model::{Ero, PathAttributes, Setup};
+use crate::pcep::{ErrorCode, Fault};
 
-pub const MAX_PATHS: usize = 131_072;
-// Together these keep every report within one message.
-const MAX_NAME: usize = 255;
-const MAX_FLOWSPECS: usize = 64;
-const MAX_SPEAKER_ID: usize = 64;
-const MAX_LEAVES: usize = 1024;
-
-/// Becomes LSP-ERROR-CODE 4 when it answers a PCUpd.
-pub(super) fn unacceptable(cause: impl Into<String>) -> Fault {
-    Fault::new(ErrorCode::UNACCEPTABLE, cause)
+pub struct Paths {
+    config: Arc<AgentConfig>,
+    by_name: HashMap<Bytes, u32>,
+    limit: Limit,
 }
 
-pub(super) fn internal(error: ForwardError) -> Fault {
-    Fault::new(
-        ErrorCode::INTERNAL,
-        format!("the forwarder refused: {error}"),
-    )
-}
-
-/// We offer type 0 only to carry li's objects (RFC 8408 section 5).
-fn require_bier_setup(item: &Item) -> Result<(), Fault> {
-    match item.setup().is_bier() {
-        true => Ok(()),
-        false => Err(Fault::fatal(
-            ErrorCode::UNSUPPORTED_SETUP,
-            "a path came under RSVP-TE's path setup type",
-        )),
+impl Paths {
+    pub fn new(config: Arc<AgentConfig>) -> Self {
+        Self {
+            config,
+            by_name: HashMap::new(),
+            limit: Limit::default(),
+        }
     }
-}
 
-impl Pcc {
-    pub(super) fn handle_initiate(
+    pub fn count(&self) -> usize {
+        self.by_name.len()
+    }
+
+    pub fn limit(&self) -> &Limit {
+        &self.limit
+    }
+
+    /// Follows the `[[path]]` entries. Returns those that are new or changed, to be given an owner.
+    ///
+    /// New entries claim their flows before old ones let go, so a renamed path loses nothing.
+    pub fn configure(
         &mut self,
+        db: &mut LspDb,
         dataplane: &mut Dataplane,
-        index: usize,
-        item: &Item,
-    ) -> Result<(), Fault> {
-        let slot = self.peers[index].slot;
-        let removes = item.srp.is_some_and(|srp| srp.remove);
-        let id = item.plsp_id();
-        let orphan = self
-            .live(id)
-            .is_some_and(|lsp| lsp.is_initiated() && lsp.owner.is_none());
-        match (removes, id) {
-            (false, 0) => return self.create(dataplane, index, item),
-            (true, 0) => {
-                for id in self.ids_where(|lsp| lsp.is_initiated() && lsp.owner == Some(slot)) {
-                    self.delete(dataplane, index, id, item);
+        config: Arc<AgentConfig>,
+    ) -> Vec<u32> {
+        let (mut kept, mut changed) = (HashSet::new(), Vec::new());
+        for entry in &config.paths {
+            let new = Path::configured(entry, &config);
+            if let Some(id) = self.keep_unchanged(db, dataplane, &new) {
+                kept.insert(id);
+            } else if let Some(id) = self.put_configured(db, dataplane, new) {
+                kept.insert(id);
+                changed.push(id);
+            }
+        }
+        for id in db.ids_where(|lsp| lsp.path().is_some() && !lsp.is_initiated()) {
+            if !kept.contains(&id) {
+                self.remove(db, dataplane, id);
+            }
+        }
+        self.config = config;
+        changed
+    }
+
+    fn named<'a>(&self, db: &'a LspDb, name: &Bytes) -> Option<(u32, &'a Path)> {
+        let id = *self.by_name.get(name)?;
+        Some((id, db.path(id)?))
+    }
+
+    /// The PLSP-ID of the path that is what this entry of the config asks for already.
+    fn keep_unchanged(&self, db: &mut LspDb, dataplane: &mut Dataplane, new: &Path) -> Option<u32> {
+        let (id, old) = self.named(db, &new.name)?;
+        if !old.has_same_demand(new) || new.tree.is_some() && new.tree != old.tree {
+            return None;
+        }
+        // After a restart it is listed, but its flow is not yet claimed.
+        let is_live = |flow| dataplane.flows().is_live(flow, old.claimant(id));
+        if !old.flows().all(is_live) {
+            let old = old.clone();
+            self.replace(db, dataplane, id, old);
+        }
+        Some(id)
+    }
+
+    /// An entry of the config displaces a PCE's path of the same name.
+    fn put_configured(
+        &mut self,
+        db: &mut LspDb,
+        dataplane: &mut Dataplane,
+        mut new: Path,
+    ) -> Option<u32> {
+        let id = match self.named(db, &new.name) {
+            Some((id, old)) if old.control != Control::Initiated => {
+                // The old tree serves until a PCE sends the new one.
+                if old.sub_domain == new.sub_domain {
+                    new.tree = new.tree.or(old.tree.clone());
                 }
-                return Ok(());
+                id
             }
-            (false, _) if orphan => self.hand_over(id, Some(slot)),
-            (false, _) if item.ero.is_some() => {
-                return Err(Fault::new(
-                    ErrorCode::NONZERO_PLSP_ID,
-                    "a new LSP came with a PLSP-ID",
-                ));
+            namesake => {
+                if let Some((id, _)) = namesake {
+                    self.remove(db, dataplane, id);
+                }
+                self.insert_blank(db, &new)?
             }
-            _ => {}
-        }
-        if !self.delegated_lsp(index, id)?.is_initiated() {
-            return Err(Fault::new(
-                ErrorCode::NOT_INITIATED,
-                "no PCE initiated that LSP",
-            ));
-        }
-        match removes {
-            true => self.delete(dataplane, index, id, item),
-            false => self.answer(index, id, item, None),
-        }
-        Ok(())
+        };
+        self.replace(db, dataplane, id, new);
+        Some(id)
     }
 
-    pub(super) fn handle_update(
+    /// An LSP for the path, which claims nothing yet.
+    fn insert_blank(&mut self, db: &mut LspDb, path: &Path) -> Option<u32> {
+        let blank = Path::new(path.name.clone(), path.control, path.sub_domain);
+        let id = db.insert(Body::Path(Box::new(blank)))?;
+        self.by_name.insert(path.name.clone(), id);
+        Some(id)
+    }
+
+    /// Takes up a path from the state file. One from the config claims nothing before `configure`,
+    /// for the config may have changed since.
+    pub fn restore(
         &mut self,
+        db: &mut LspDb,
         dataplane: &mut Dataplane,
-        index: usize,
-        item: &Item,
-    ) -> Result<(), Fault> {
-        let id = item.plsp_id();
-        let is_path = self.delegated_lsp(index, id)?.path().is_some();
-        let outcome = match item.lsp.as_ref().is_some_and(|lsp| lsp.delegate) {
-            true if is_path => self.update_path(dataplane, id, item),
-            true => {
-                self.author = Some(self.peers[index].slot);
-                let outcome = self.update_source(dataplane, id, item);
-                self.author = None;
-                outcome
-            }
-            false => {
-                self.take_back(id, self.peers[index].slot);
-                Ok(false)
-            }
-        };
-        let (ends, error) = match outcome {
-            Ok(ends) => (ends, None),
-            Err(fault) => (false, Some(self.decline(id, fault)?)),
-        };
-        self.answer(index, id, item, error);
-        if ends {
-            self.remove(dataplane, id);
-        }
-        Ok(())
-    }
-
-    /// The code for a report of the unchanged LSP, unless the fault has a PCErr of its own.
-    fn decline(&mut self, id: u32, fault: Fault) -> Result<LspError, Fault> {
-        let code = match fault.code {
-            ErrorCode::UNACCEPTABLE => LspError::UNACCEPTABLE,
-            ErrorCode::LSP_LIMIT => LspError::LIMIT,
-            ErrorCode::INTERNAL => LspError::INTERNAL,
-            _ => return Err(fault),
-        };
-        Event::UpdateRefused {
-            plsp_id: id,
-            cause: fault.cause.to_string(),
-        }
-        .emit();
-        if let Some(path) = self.lsps.get_mut(&id).and_then(Lsp::path_mut) {
-            path.trouble = Some(format!("an update was refused: {}", fault.cause).into());
-        }
-        Ok(code)
-    }
-
-    fn delegated_lsp(&self, index: usize, id: u32) -> Result<&Lsp, Fault> {
-        let unknown = || Fault::new(ErrorCode::UNKNOWN_PLSP_ID, format!("there is no LSP {id}"));
-        let lsp = self.live(id).ok_or_else(unknown)?;
-        match lsp.is_delegated_to(self.peers[index].slot) {
-            true => Ok(lsp),
-            false => Err(Fault::new(
-                ErrorCode::NOT_DELEGATED,
-                format!("LSP {id} is not delegated to that PCE"),
-            )),
-        }
-    }
-
-    fn create(
-        &mut self,
-        dataplane: &mut Dataplane,
-        index: usize,
-        item: &Item,
-    ) -> Result<(), Fault> {
-        require_bier_setup(item)?;
-        let name = item
-            .lsp
-            .as_ref()
-            .and_then(|lsp| lsp.name.clone())
-            .unwrap_or_default();
-        // RFC 8281 section 5.3: only an orphan's name may be used again.
-        let namesake = self.paths.get(&name).copied();
-        let is_orphan = |id| {
-            self.live(id)
-                .is_some_and(|lsp| lsp.is_initiated() && lsp.owner.is_none())
-        };
-        if name.starts_with(b"join/")
-            || name.starts_with(b"source/")
-            || !namesake.is_none_or(is_orphan)
+        id: u32,
+        owner: Option<Slot>,
+        path: Box<Path>,
+    ) -> bool {
+        if self.by_name.contains_key(&path.name) || !db.restore(id, Body::Path(path.clone()), owner)
         {
+            return false;
+        }
+        self.by_name.insert(path.name.clone(), id);
+        if path.control == Control::Initiated {
+            self.replace(db, dataplane, id, *path);
+        }
+        true
+    }
+
+    /// A PCInitiate (RFC 8281 section 5.3). Only an orphan's name may be used again.
+    pub fn create(
+        &mut self,
+        now: Instant,
+        db: &mut LspDb,
+        dataplane: &mut Dataplane,
+        name: Bytes,
+        setup: Setup,
+        sent: &PathAttributes,
+    ) -> Result<u32, Fault> {
+        require_bier_setup(setup)?;
+        let namesake = self.by_name.get(&name).copied();
+        let is_adoptable = |id| db.live(id).is_some_and(Lsp::is_adoptable);
+        if Lsp::is_reserved_name(&name) || !namesake.is_none_or(is_adoptable) {
             return Err(Fault::new(
                 ErrorCode::NAME_IN_USE,
                 "another LSP has that name",
@@ -180,287 +172,165 @@ impl Pcc {
         let full = || {
             Fault::new(
                 ErrorCode::LSP_LIMIT,
-                format!("the limit is {MAX_PATHS} paths"),
+                format!("the limit is {} paths", Limit::MAX),
             )
         };
-        if namesake.is_none() && self.paths.len() >= MAX_PATHS {
+        if namesake.is_none() && !self.limit.admits(now, self.count() + 1) {
             return Err(full());
         }
         let sub_domain = self.config.sub_domains.first().map_or(0, |first| first.id);
-        let blank = Path::new(name, Control::Initiated, sub_domain);
-        let path = self.revised(dataplane, namesake, blank.clone(), item)?;
-        let id = match namesake {
-            Some(id) => id,
-            None => self.insert(Body::Path(Box::new(blank))).ok_or_else(full)?,
+        let blank = Path {
+            placeholder: namesake
+                .and_then(|id| db.path(id))
+                .is_some_and(|old| old.placeholder),
+            ..Path::new(name, Control::Initiated, sub_domain)
         };
-        if let Err(error) = self.try_path(dataplane, id, path) {
+        let path = revise(dataplane.flows(), namesake, blank, setup, sent)?;
+        let id = namesake
+            .or_else(|| self.insert_blank(db, &path))
+            .ok_or_else(full)?;
+        if let Err(error) = self.try_replace(db, dataplane, id, path) {
             if namesake.is_none() {
-                self.remove(dataplane, id);
+                self.remove(db, dataplane, id);
             }
             return Err(internal(error));
         }
-        self.expiries.set(id, None);
-        if let Some(lsp) = self.lsps.get_mut(&id) {
-            (lsp.owner, lsp.fresh) = (Some(self.peers[index].slot), false);
-        }
-        self.answer(index, id, item, None);
-        Ok(())
+        Ok(id)
     }
 
-    fn delete(&mut self, dataplane: &mut Dataplane, index: usize, id: u32, item: &Item) {
-        let Some(lsp) = self.lsps.get_mut(&id) else {
-            return;
-        };
-        Event::debug(|| Event::PathRemoved {
-            path: String::from_utf8_lossy(&lsp.name()).into(),
-        });
-        // Keeps it from being purged before it is answered for.
-        lsp.reported.set(self.peers[index].slot, true);
-        self.remove(dataplane, id);
-        self.answer(index, id, item, None);
-    }
-
-    /// Never ends the LSP, so the result is false.
-    fn update_path(
-        &mut self,
+    /// A PCUpd (RFC 8231 section 6.2).
+    pub fn update(
+        &self,
+        db: &mut LspDb,
         dataplane: &mut Dataplane,
         id: u32,
-        item: &Item,
-    ) -> Result<bool, Fault> {
-        let Some(lsp) = self.lsps.get_mut(&id) else {
-            return Ok(false);
-        };
-        let fresh = std::mem::take(&mut lsp.fresh);
-        let Some(old) = lsp.path().cloned() else {
-            return Ok(false);
-        };
-        let empty = matches!(item.ero, None | Some(Route::Empty));
-        if !empty {
-            require_bier_setup(item)?;
-        }
-        if item.has_li_objects() {
-            return Err(unacceptable(
-                "li's objects belong on a registration, not on a path",
-            ));
-        }
-        let kept = old.tree.clone();
-        let mut path = self.revised(dataplane, Some(id), old, item)?;
-        // RFC 8231 section 5.7.1: an empty update may only accept the delegation.
-        if empty && fresh {
-            path.tree = kept;
-        }
-        self.try_path(dataplane, id, path).map_err(internal)?;
-        Ok(false)
-    }
-
-    /// The path as the item would have it. What the item leaves out stays.
-    fn revised(
-        &self,
-        dataplane: &Dataplane,
-        id: Option<u32>,
-        mut path: Path,
-        item: &Item,
-    ) -> Result<Path, Fault> {
-        path.tree = self.tree_of(dataplane, item)?;
-        path.setup = Some(item.setup())
-            .filter(|setup| setup.is_bier())
-            .or(path.setup);
-        path.trouble = None;
-        path.awaits_reply = false;
-        let srp_flow = item.srp.and_then(|srp| srp.flow);
-        if path.control != Control::Initiated {
-            let mut named = (srp_flow.map(|srp| srp.flow).into_iter())
-                .chain(item.flowspecs.iter().filter_map(|flowspec| flowspec.flow));
-            return match named.all(|flow| path.flows().any(|ours| ours == flow)) {
-                true => Ok(path),
-                false => Err(unacceptable("the config gives this path another flow")),
-            };
-        }
-        path.sub_domain = path
-            .tree
-            .as_ref()
-            .map_or(path.sub_domain, |tree| tree.sub_domain);
-        path.objective = item.objective.or(path.objective);
-        path.p2mp = item.lsp.as_ref().is_some_and(|lsp| lsp.p2mp);
-        if path.p2mp {
-            revise_leaves(&mut path, &item.end_points)?;
-        }
-        if let Some(srp) = srp_flow {
-            self.check_unclaimed(dataplane, id, srp.flow, ErrorCode::UNACCEPTABLE)?;
-            path.flow = Some(srp);
-        }
-        for flowspec in &item.flowspecs {
-            if let Some(flow) = flowspec.flow {
-                self.check_unclaimed(dataplane, id, flow, ErrorCode::FLOWSPEC_CONFLICT)?;
-            }
-            revise_flowspecs(&mut path.flowspecs, flowspec)?;
-        }
-        Ok(path)
-    }
-
-    /// The item's ERO, if it is a tree that this router can be the root of.
-    pub(super) fn tree_of(
-        &self,
-        dataplane: &Dataplane,
-        item: &Item,
-    ) -> Result<Option<Tree>, Fault> {
-        let path = item
-            .ero
-            .as_ref()
-            .map_or(Ok(None), Route::path)
-            .map_err(unacceptable)?;
-        path.map(|path| {
-            dataplane
-                .flows()
-                .check_tree(&path.tree, path.bsl)
-                .map(|()| path.tree)
-        })
-        .transpose()
-        .map_err(unacceptable)
-    }
-
-    fn check_unclaimed(
-        &self,
-        dataplane: &Dataplane,
-        id: Option<u32>,
-        flow: Flow,
-        conflict: ErrorCode,
+        setup: Setup,
+        sent: &PathAttributes,
     ) -> Result<(), Fault> {
-        dataplane.flows().check_flow(flow).map_err(unacceptable)?;
-        let claims = || dataplane.flows().claims(flow).iter().map(|claim| claim.by);
-        let ours = claims().any(|by| Some(by.plsp_id) == id);
-        match claims().find(|by| !ours && by.origin != Origin::Fi) {
-            Some(by) => Err(Fault::new(
-                conflict,
-                format!("LSP {} carries {flow}", by.plsp_id),
-            )),
-            None => Ok(()),
+        let is_first = db.note_update(id);
+        let Some(old) = db.path(id) else {
+            return Ok(());
+        };
+        let is_empty = sent.ero == Ero::Empty;
+        if !is_empty {
+            require_bier_setup(setup)?;
         }
+        let mut new = revise(dataplane.flows(), Some(id), old.clone(), setup, sent)?;
+        // RFC 8231 section 5.7.1: an empty update may only accept the delegation.
+        if is_empty && is_first {
+            new.tree = old.tree.clone();
+        }
+        self.try_replace(db, dataplane, id, new).map_err(internal)
+    }
+
+    /// A PCInitiate with the R flag (RFC 8281 section 5.4), from the PCE in `slot`.
+    pub fn delete(&mut self, db: &mut LspDb, dataplane: &mut Dataplane, id: u32, slot: Slot) {
+        if let Some(path) = db.path(id) {
+            Event::debug(|| Event::PathRemoved {
+                path: path.label().into_owned(),
+            });
+        }
+        // The LSP must outlast its removal until that PCE has had its answer.
+        db.set_reported(id, slot, true);
+        self.remove(db, dataplane, id);
+    }
+
+    /// No PCE has taken the path within the state timeout.
+    pub fn time_out(&mut self, db: &mut LspDb, dataplane: &mut Dataplane, id: u32) {
+        let Some(mut orphan) = db.path(id).cloned() else {
+            return;
+        };
+        let path = orphan.label().into_owned();
+        Event::PathOrphaned { path }.emit();
+        if orphan.control == Control::Initiated {
+            return self.remove(db, dataplane, id);
+        }
+        orphan.tree = None;
+        orphan.trouble = Some("no PCE took the delegation".into());
+        self.replace(db, dataplane, id, orphan);
+    }
+
+    pub fn remove(&mut self, db: &mut LspDb, dataplane: &mut Dataplane, id: u32) {
+        let Some(path) = db.path_mut(id) else {
+            return;
+        };
+        self.by_name.remove(&path.name);
+        path.up = false;
+        for flow in path.claimed_flows() {
+            dataplane.release(flow, path.claimant(id));
+        }
+        db.remove(id);
     }
 
     /// Changes all of a path's flows, or none of them.
-    pub(super) fn try_path(
-        &mut self,
+    fn try_replace(
+        &self,
+        db: &mut LspDb,
         dataplane: &mut Dataplane,
         id: u32,
         new: Path,
     ) -> Result<(), ForwardError> {
-        let Some(old) = self.lsps.get(&id).and_then(Lsp::path) else {
+        let Some(old) = db.path(id) else {
             return Ok(());
         };
         let by = new.claimant(id);
-        for (done, flow) in new.flows().enumerate() {
+        for (done, flow) in new.claimed_flows().enumerate() {
             if let Err(error) = dataplane.try_claim(flow, by, new.tree.clone()) {
-                for flow in new.flows().take(done) {
-                    match old.flows().any(|had| had == flow) {
-                        true => dataplane.claim(flow, by, old.tree.clone()),
-                        false => dataplane.release(flow, by),
+                for flow in new.claimed_flows().take(done) {
+                    if old.claims(flow) {
+                        dataplane.claim(flow, by, old.tree.clone());
+                    } else {
+                        dataplane.release(flow, by);
                     }
                 }
                 return Err(error);
             }
         }
-        self.store_path(dataplane, id, new);
+        self.store(db, dataplane, id, new);
         Ok(())
     }
 
     /// For changes that cannot be refused. What the forwarder does not take is tried again.
-    pub(super) fn force_path(&mut self, dataplane: &mut Dataplane, id: u32, new: Path) {
-        for flow in new.flows() {
+    pub fn replace(&self, db: &mut LspDb, dataplane: &mut Dataplane, id: u32, new: Path) {
+        for flow in new.claimed_flows() {
             dataplane.claim(flow, new.claimant(id), new.tree.clone());
         }
-        self.store_path(dataplane, id, new);
+        self.store(db, dataplane, id, new);
     }
 
-    fn store_path(&mut self, dataplane: &mut Dataplane, id: u32, new: Path) {
-        let Some(path) = self.lsps.get_mut(&id).and_then(Lsp::path_mut) else {
+    /// The new path has made its claims, so the old one can give up the others.
+    fn store(&self, db: &mut LspDb, dataplane: &mut Dataplane, id: u32, new: Path) {
+        let Some(path) = db.path_mut(id) else {
             return;
         };
         let old = std::mem::replace(path, new);
-        for flow in old
-            .flows()
-            .filter(|&had| !path.flows().any(|flow| flow == had))
-        {
+        for flow in old.claimed_flows().filter(|&flow| !path.claims(flow)) {
             dataplane.release(flow, old.claimant(id));
         }
         if path.tree != old.tree {
-            let bits = path.tree.as_ref().map_or(&[][..], Tree::bits);
             Event::debug(|| Event::TreeChanged {
-                path: path.label().to_string(),
-                bits: bits.to_vec(),
+                path: path.label().into_owned(),
+                bits: path
+                    .tree
+                    .as_ref()
+                    .map_or(Vec::new(), |tree| tree.bits().to_vec()),
             });
         }
-        let changed = *path != old;
-        self.follow_forwarder(dataplane, id);
-        if changed {
-            self.changed(id);
+        if *path != old {
+            db.touch(id);
         }
+        self.follow_forwarder(db, dataplane, id);
     }
 
     /// A path is up only once the forwarder holds it, which takes a flow as well as a tree.
-    pub(super) fn follow_forwarder(&mut self, dataplane: &Dataplane, id: u32) {
-        let Some(path) = self
-            .lsps
-            .get_mut(&id)
-            .filter(|lsp| !lsp.gone)
-            .and_then(Lsp::path_mut)
-        else {
+    pub fn follow_forwarder(&self, db: &mut LspDb, dataplane: &Dataplane, id: u32) {
+        let Some(path) = db.path_mut(id) else {
             return;
         };
-        let held = |flow| dataplane.flows().is_live(flow, path.claimant(id));
-        let up = path.tree.is_some() && path.has_flow() && path.flows().all(held);
+        let is_live = |flow| dataplane.flows().is_live(flow, path.claimant(id));
+        let up = path.tree.is_some() && path.has_flow() && path.flows().all(is_live);
         if std::mem::replace(&mut path.up, up) != up {
-            self.peers.iter_mut().for_each(|peer| peer.mark(id));
+            db.mark(id, |_| true);
         }
     }
-}
-
-/// RFC 8306 section 3.10. Where old leaves are listed, they are all of them.
-fn revise_leaves(path: &mut Path, groups: &[EndPoints]) -> Result<(), Fault> {
-    let is_old = |group: &EndPoints| matches!(group.leaf_type, LeafType::Movable | LeafType::Fixed);
-    let mut leaves: std::collections::BTreeSet<_> = match groups.iter().any(is_old) {
-        true => Default::default(),
-        false => path.leaves.iter().copied().collect(),
-    };
-    for group in groups {
-        for &leaf in &group.leaves {
-            match group.leaf_type {
-                LeafType::Removed => leaves.remove(&leaf),
-                _ => leaves.insert(leaf),
-            };
-        }
-    }
-    if leaves.len() > MAX_LEAVES {
-        return Err(unacceptable(format!(
-            "END-POINTS has more than {MAX_LEAVES} leaves"
-        )));
-    }
-    path.leaves = leaves.into_iter().collect();
-    Ok(())
-}
-
-/// RFC 9168 sections 8.3 to 8.5.
-fn revise_flowspecs(all: &mut Vec<Flowspec>, new: &Flowspec) -> Result<(), Fault> {
-    let known = all
-        .iter()
-        .position(|old| (old.id, &old.speaker) == (new.id, &new.speaker));
-    match (known, new.flow) {
-        (Some(at), Some(_)) => all[at] = new.clone(),
-        (Some(at), None) => drop(all.remove(at)),
-        (None, None) => {
-            return Err(Fault::new(
-                ErrorCode::FLOWSPEC_UNKNOWN,
-                format!("there is no FS-ID {}", new.id),
-            ));
-        }
-        (None, Some(_)) if all.len() < MAX_FLOWSPECS && new.speaker.len() <= MAX_SPEAKER_ID => {
-            all.push(new.clone())
-        }
-        (None, Some(_)) => {
-            return Err(unacceptable(format!(
-                "the limits are {MAX_FLOWSPECS} FLOWSPECs on a path, and {MAX_SPEAKER_ID} octets of speaker id"
-            )));
-        }
-    }
-    Ok(())
 }

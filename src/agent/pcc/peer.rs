@@ -1,50 +1,30 @@
-//! One configured PCE, and the state of the connection to it.
+//! One configured PCE, and the connection to it.
 
-use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::fi_reports::FiBacklog;
-use super::lsp::{Body, Lsp};
+use bytes::Bytes;
+
+use super::agreement::Agreement;
+use super::lsp::Lsp;
+use super::slot::Slot;
 use crate::config::agent::{AgentConfig, JoinsChoice, PathsChoice, Pce};
-use crate::model::Dialer;
-use crate::model::stream::{Dial, StreamId};
-use crate::pcep::object::Setup;
-use crate::pcep::{ChenEncoding, CodePoints, Dialect, Features, Role, Session, Settings};
+use crate::model::stream::{Dial, Protocol, Security, StreamAction, StreamEvent, StreamId};
+use crate::model::{Dialer, Event};
+use crate::pcep::model::Setup;
+use crate::pcep::{ChenEncoding, CloseReason, CodePoints, Dialect, Role, Session, Settings};
 
-/// A PCE's number, which a reload does not change.
-pub type Slot = u8;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Slots(u16);
-
-const _: () = assert!(AgentConfig::MAX_PCES <= u16::BITS as usize);
-
-impl Slots {
-    pub fn contains(self, slot: Slot) -> bool {
-        self.0 >> slot & 1 == 1
-    }
-
-    pub fn set(&mut self, slot: Slot, member: bool) {
-        self.0 = self.0 & !(1 << slot) | u16::from(member) << slot;
-    }
-
-    pub fn is_empty(self) -> bool {
-        self.0 == 0
-    }
-}
-
-/// How to reach a PCE and what to say. A reload that changes any of it restarts the session.
+/// How to reach a PCE and what to offer it. A reload that changes any of it restarts the session.
 #[derive(Clone, PartialEq)]
-pub struct Terms {
-    pub dial: Dial,
-    pub settings: Settings,
+pub struct PeerSettings {
+    dial: Dial,
+    session: Settings,
     paths: PathsChoice,
     joins: JoinsChoice,
 }
 
-impl Terms {
-    pub fn of(pce: &Pce, config: &AgentConfig) -> Self {
+impl PeerSettings {
+    pub fn new(pce: &Pce, config: &AgentConfig) -> Self {
         // Loading has refused code points that do not resolve.
         let layers = [&config.code_points, &pce.code_points];
         let points = CodePoints::resolve(&layers, &pce.offer).unwrap_or_default();
@@ -60,7 +40,7 @@ impl Terms {
                 md5_key: pce.md5_key_file.as_ref().map(|file| file.content.clone()),
                 tls: pce.tls.as_ref().map(|tls| tls.identity()),
             },
-            settings: Settings {
+            session: Settings {
                 role: Role::Pcc,
                 keepalive: pce.keepalive.0,
                 dead_timer: pce.dead_timer.0,
@@ -74,189 +54,232 @@ impl Terms {
             joins: pce.joins,
         }
     }
+
+    pub fn address(&self) -> SocketAddr {
+        self.dial.remote
+    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Joins {
-    Mri,
-    Srp,
-}
-
-/// What a session that is up is used for, and what it has yet to be sent.
-pub struct Work {
-    /// The encoding of the paths that we originate.
-    pub paths: Option<Setup>,
-    pub joins: Option<Joins>,
-    pub stateful: bool,
-    pub sources: bool,
-    pub unusable: Option<String>,
-    /// The LSPs of the state synchronisation; `None` once its end has been sent.
-    pub unsynchronised: Option<BTreeSet<u32>>,
-    pub changed: BTreeSet<u32>,
-    pub fis: FiBacklog,
-    /// Paths that need a PCReq.
-    pub to_request: BTreeSet<u32>,
-    /// The request id of each path that awaits a PCRep, and the reverse.
-    pub request_of: HashMap<u32, u32>,
-    pub path_of: HashMap<u32, (u32, Setup)>,
-    pub last_request_id: u32,
-    /// No PCReq is sent until then (RFC 5440 section 7.14).
-    pub overloaded_until: Option<Instant>,
-}
-
-impl Work {
-    pub fn new(terms: &Terms, features: &Features) -> Self {
-        let paths = match terms.paths {
-            PathsChoice::Auto => features.bier_setup(),
-            PathsChoice::Ietf => features.ietf.then_some(Setup::Ietf),
-            PathsChoice::Chen => features.chen.then_some(Setup::Chen),
-        };
-        let mri = features.li.then_some(Joins::Mri);
-        let srp = features.chen.then_some(Joins::Srp);
-        let joins = match terms.joins {
-            JoinsChoice::Auto => mri.or(srp),
-            JoinsChoice::Mri => mri,
-            JoinsChoice::Srp => srp,
-        };
-        let lacking = match (terms.paths, paths, terms.joins, joins) {
-            (PathsChoice::Ietf, None, ..) => Some("ietf's path setup type, which `paths` asks for"),
-            (PathsChoice::Chen, None, ..) => Some("chen's path setup type, which `paths` asks for"),
-            (.., JoinsChoice::Mri, None) => Some("li's multicast flag, which `joins` asks for"),
-            (.., JoinsChoice::Srp, None) => Some("chen's path setup type, which `joins` asks for"),
-            _ if !features.update => Some("the stateful U flag, so nothing can be delegated to it"),
-            (_, Some(Setup::Ietf), ..) if !features.ietf_update && !features.li => {
-                Some("the U flag of ietf's capability, so no path can be delegated to it")
-            }
-            _ => None,
-        };
-        Self {
-            paths,
-            joins,
-            stateful: features.stateful,
-            sources: features.li,
-            unusable: features
-                .unusable()
-                .or(lacking.map(|what| features.explain(format!("the peer lacks {what}")))),
-            unsynchronised: None,
-            changed: BTreeSet::new(),
-            fis: FiBacklog::default(),
-            to_request: BTreeSet::new(),
-            request_of: HashMap::new(),
-            path_of: HashMap::new(),
-            last_request_id: 0,
-            overloaded_until: None,
-        }
-    }
-
-    /// Whether this session has a form for the LSP.
-    pub fn can_report(&self, lsp: &Lsp) -> bool {
-        self.stateful
-            && match lsp.body {
-                Body::Path(_) => self.paths.is_some(),
-                Body::Join(_) => self.joins.is_some(),
-                Body::Source(_) => self.sources,
-            }
-    }
-
-    pub fn can_own(&self, lsp: &Lsp) -> bool {
-        match lsp.is_only_requested() {
-            true => self.paths.is_some(),
-            false => self.unusable.is_none() && self.can_report(lsp),
-        }
-    }
-
-    pub fn cancel_request(&mut self, id: u32) {
-        self.to_request.remove(&id);
-        if let Some(request) = self.request_of.remove(&id) {
-            self.path_of.remove(&request);
-        }
-    }
+/// What a PCE's connection has come to.
+pub enum PeerEvent {
+    Up,
+    Down {
+        was_usable: bool,
+    },
+    /// An attempt ended before its session was up.
+    Unreachable,
+    /// It is no longer configured, and its slot is free.
+    Removed,
+    /// Whatever else the session has brought.
+    Message(crate::pcep::Event),
 }
 
 pub struct Peer {
-    pub slot: Slot,
-    pub terms: Terms,
-    pub dialer: Dialer,
+    slot: Slot,
+    settings: PeerSettings,
+    dialer: Dialer,
     /// From the attempt to connect until the session ends.
-    pub stream: Option<StreamId>,
-    pub session: Option<Session>,
+    stream: Option<StreamId>,
+    session: Option<Session>,
     /// While the session is up.
-    pub work: Option<Work>,
-    /// Its session failed, and it keeps its LSPs until then.
-    pub held_until: Option<Instant>,
-    pub sessions: u64,
+    agreement: Option<Agreement>,
+    /// Closes the stream of a connection that has ended.
+    farewell: Option<(StreamId, StreamAction)>,
+    /// How many sessions have come up.
+    sessions: u64,
     /// Why the last attempt or session ended.
-    pub last_failure: Option<String>,
+    last_failure: Option<String>,
 }
 
 impl Peer {
-    pub fn new(now: Instant, slot: Slot, terms: Terms) -> Self {
+    pub fn new(now: Instant, slot: Slot, settings: PeerSettings) -> Self {
         Self {
             slot,
-            terms,
+            settings,
             dialer: Dialer::new(now),
             stream: None,
             session: None,
-            work: None,
-            held_until: None,
+            agreement: None,
+            farewell: None,
             sessions: 0,
             last_failure: None,
         }
     }
 
+    pub fn slot(&self) -> Slot {
+        self.slot
+    }
+
     pub fn address(&self) -> SocketAddr {
-        self.terms.dial.remote
+        self.settings.address()
+    }
+
+    pub fn security(&self) -> Security {
+        self.settings.dial.security()
+    }
+
+    pub fn settings(&self) -> &PeerSettings {
+        &self.settings
+    }
+
+    pub fn session(&self) -> Option<&Session> {
+        self.session.as_ref()
+    }
+
+    pub fn session_mut(&mut self) -> Option<&mut Session> {
+        self.session.as_mut()
+    }
+
+    pub fn agreement(&self) -> Option<&Agreement> {
+        self.agreement.as_ref()
+    }
+
+    /// Both halves of a session that is up.
+    pub fn established(&mut self) -> Option<(&mut Session, &Agreement)> {
+        self.session.as_mut().zip(self.agreement.as_ref())
+    }
+
+    pub fn sessions(&self) -> u64 {
+        self.sessions
+    }
+
+    pub fn last_failure(&self) -> Option<&str> {
+        self.last_failure.as_deref()
     }
 
     pub fn is_usable(&self) -> bool {
-        self.work
-            .as_ref()
-            .is_some_and(|work| work.unusable.is_none())
+        self.agreement()
+            .is_some_and(|agreement| agreement.unusable.is_none())
     }
 
-    pub fn is_synchronised(&self) -> bool {
-        self.work
-            .as_ref()
-            .is_some_and(|work| work.stateful && work.unsynchronised.is_none())
+    /// Its first attempt has neither succeeded nor failed.
+    pub fn is_untried(&self) -> bool {
+        self.agreement.is_none() && self.last_failure.is_none()
     }
 
-    /// Its report is due, unless the synchronisation is yet to send it anyway.
-    pub fn mark(&mut self, id: u32) {
-        if let Some(work) = &mut self.work
-            && !work
-                .unsynchronised
-                .as_ref()
-                .is_some_and(|rest| rest.contains(&id))
-        {
-            work.changed.insert(id);
+    /// Whether the LSP can be given to this PCE now.
+    pub fn would_take(&self, lsp: &Lsp) -> bool {
+        let can_own = self
+            .agreement()
+            .is_some_and(|agreement| agreement.can_own(lsp));
+        can_own && !lsp.returned_by.contains(self.slot)
+    }
+
+    /// The encoding in which this PCE is told of a path.
+    pub fn path_setup(&self, lsp: &Lsp) -> Option<Setup> {
+        self.agreement()?.path_setup(self.slot, lsp)
+    }
+
+    pub fn owns_stream(&self, id: StreamId) -> bool {
+        self.stream == Some(id)
+    }
+
+    pub fn handle_stream(&mut self, now: Instant, event: StreamEvent) -> Option<PeerEvent> {
+        match (&mut self.session, event) {
+            (Some(session), event) => session.handle_stream(now, event),
+            (None, StreamEvent::Opened { .. }) => {
+                let (settings, name) = (self.settings.session.clone(), self.address().to_string());
+                self.session = Some(Session::new(now, settings, name, self.sessions as u8));
+            }
+            (None, StreamEvent::Closed(cause)) => return Some(self.end(now, cause)),
+            (None, _) => {}
         }
+        None
     }
 
-    pub fn forget(&mut self, id: u32) {
-        if let Some(work) = &mut self.work {
-            work.unsynchronised.as_mut().map(|rest| rest.remove(&id));
-            work.changed.remove(&id);
-            work.fis.forget(id);
-            work.cancel_request(id);
-        }
+    pub fn poll_event(&mut self, now: Instant) -> Option<PeerEvent> {
+        let session = self.session.as_mut()?;
+        Some(match session.poll_event(now)? {
+            crate::pcep::Event::Up => {
+                let PeerSettings { paths, joins, .. } = self.settings;
+                let agreement = Agreement::new(paths, joins, session.features().clone());
+                self.begin(now, agreement)
+            }
+            crate::pcep::Event::Down(cause) => self.end(now, cause),
+            other => PeerEvent::Message(other),
+        })
     }
 
-    pub fn deadline(&self, dialing: bool) -> Option<Instant> {
-        let dial = self.dialer.deadline().filter(|_| dialing);
-        let session = self.session.as_ref().and_then(Session::deadline);
-        let overload = self.work.as_ref().and_then(|work| work.overloaded_until);
-        [dial, session, overload, self.held_until]
-            .into_iter()
-            .flatten()
-            .min()
+    fn begin(&mut self, now: Instant, agreement: Agreement) -> PeerEvent {
+        let (pce, features) = (self.address(), agreement.features.names().join(" "));
+        match agreement.unusable.clone() {
+            None => Event::PceUp { pce, features }.emit(),
+            Some(reason) => Event::PceUnusable { pce, reason }.emit(),
+        }
+        self.agreement = Some(agreement);
+        self.sessions += 1;
+        self.dialer.session_up(now);
+        PeerEvent::Up
     }
 
-    pub fn handle_timeout(&mut self, now: Instant) {
-        if let Some(session) = &mut self.session {
-            session.handle_timeout(now);
+    fn end(&mut self, now: Instant, cause: String) -> PeerEvent {
+        let last_bytes = self
+            .session
+            .take()
+            .and_then(|mut ended| ended.poll_transmit(now));
+        if let Some(farewell) = self.stream.take().zip(last_bytes) {
+            self.farewell = Some(farewell);
         }
-        if let Some(work) = &mut self.work {
-            work.overloaded_until.take_if(|until| *until <= now);
+        self.dialer.ended(now);
+        let (pce, was_usable) = (self.address(), self.is_usable());
+        let is_repeat = self.last_failure.replace(cause.clone()).as_ref() == Some(&cause);
+        if self.agreement.take().is_some() {
+            Event::PceDown { pce, cause }.emit();
+            return PeerEvent::Down { was_usable };
         }
+        if !is_repeat {
+            Event::PceUnreachable { pce, cause }.emit();
+        }
+        PeerEvent::Unreachable
+    }
+
+    /// Ends the connection, if there is one. The next attempt is due at once.
+    pub fn restart(&mut self, now: Instant, cause: &str) -> Option<PeerEvent> {
+        let event = self.stream.map(|id| {
+            match &mut self.session {
+                Some(session) => session.close(CloseReason::Unexplained, cause),
+                None => self.farewell = Some((id, StreamAction::Close(Bytes::new()))),
+            }
+            self.end(now, cause.into())
+        });
+        self.dialer = Dialer::new(now);
+        event
+    }
+
+    pub fn reconfigure(&mut self, now: Instant, settings: PeerSettings) -> Option<PeerEvent> {
+        self.settings = settings;
+        self.restart(now, "its settings changed")
+    }
+
+    pub fn take_farewell(&mut self) -> Option<(StreamId, StreamAction)> {
+        self.farewell.take()
+    }
+
+    pub fn poll_transmit(&mut self, now: Instant) -> Option<(StreamId, StreamAction)> {
+        let sent = || Some((self.stream?, self.session.as_mut()?.poll_transmit(now)?));
+        self.farewell.take().or_else(sent)
+    }
+
+    /// Starts an attempt on a stream with this serial number, if one is due.
+    pub fn poll_dial(&mut self, now: Instant, serial: u64) -> Option<(StreamId, StreamAction)> {
+        if !self.dialer.take_due(now) {
+            return None;
+        }
+        let id = StreamId {
+            protocol: Protocol::Pcep,
+            accepted: false,
+            serial,
+        };
+        self.stream = Some(id);
+        Some((
+            id,
+            StreamAction::Connect(Box::new(self.settings.dial.clone())),
+        ))
+    }
+
+    pub fn deadline(&self, is_dialing: bool) -> Option<Instant> {
+        let dial = self.dialer.deadline().filter(|_| is_dialing);
+        let session = self.session().and_then(Session::deadline);
+        dial.into_iter().chain(session).min()
     }
 }

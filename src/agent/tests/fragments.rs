@@ -5,9 +5,10 @@ use super::*;
 /// A PCUpd of the path "tv" with SRP-ID 2, or the PCInitiate of it.
 fn piece(creates: bool, more: bool, ero: &str) -> String {
     let flag = 2 * u8::from(more);
-    match creates {
-        true => initiate(2, "tv", FLOW, ero).replace("LSP[00000009", &format!("LSP[00000{flag}09")),
-        false => update(2, &format!("00001{flag}09"), ero),
+    if creates {
+        initiate(2, "tv", FLOW, ero).replace("LSP[00000009", &format!("LSP[00000{flag}09"))
+    } else {
+        update(2, &format!("00001{flag}09"), ero)
     }
 }
 

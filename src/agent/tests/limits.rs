@@ -28,11 +28,21 @@ fn one_session_holds_131072_paths_and_refuses_the_next() {
     let create = format!(
         "PCInitiate[ SRP[00*7 01 {CHEN} T257[0000 20 20 10.1.0.10 e8ffeedd]] LSP[00000009 T17[ffeedd]] ERO[3f08 0000 000a 0000] ]"
     );
-    send_numbered(&mut bench, &create, 0..131_072);
+    send_numbered(&mut bench, &create, 0..114_687);
+    assert_eq!(bench.problems(), "[]");
+    send_numbered(&mut bench, &create, 114_687..114_688);
+    let near = "holds 114688 paths, of a limit of 131072, and will soon refuse more";
+    assert!(bench.problems().contains(near));
+    send_numbered(&mut bench, &create, 114_688..131_072);
     assert!(bench.take(1).iter().all(|message| message[1] == 10));
     send_numbered(&mut bench, &create, 131_072..131_073);
     bench.expect(1, &error(1, CHEN, 19, 6));
     assert_eq!(bench.machine.tables.borrow().flows.len(), 131_072);
+    assert!(
+        bench
+            .problems()
+            .contains("131072 paths, of a limit of 131072, and has refused")
+    );
 }
 
 #[test]
@@ -50,6 +60,14 @@ fn fis_start_131072_flows_and_no_more() {
         &format!("PCRpt[ SRP[00*7 01] LSP[00001029 {SOURCE_NAME} {NO_RSVP} T20[00000002]] ERO[] ]"),
     );
     assert_eq!(bench.machine.tables.borrow().flows.len(), 131_072);
+
+    // The refusal is a problem for two minutes, however few flows are left.
+    bench.send(1, &on_registration(2, &msr(6)));
+    bench.wait(119.0);
+    let refusal = "holds 0 flows started by FIs, of a limit of 131072, and has refused";
+    assert!(bench.problems().contains(refusal));
+    bench.wait(1.0);
+    assert!(!bench.problems().contains("limit"));
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! A path's name, number, flow and report, whichever draft it comes in.
 
 use super::*;
+use crate::api::Request;
+use crate::bier::Rd;
 use crate::model::Json;
 
 #[test]
@@ -146,4 +148,93 @@ fn the_rro_is_left_out_of_a_report_that_it_would_make_too_long() {
             &format!("PCRpt[ SRP[00*7 01 {IETF} {FLOW}] {lsp} ERO[{ero}] {rro} ]"),
         );
     }
+}
+
+/// The PCInitiate of the path "wide", with the flow and two leaves but no tree.
+fn initiate_placeholder() -> String {
+    format!(
+        "PCInitiate[ SRP[00*7 01 {IETF} {FLOW}] LSP[00000109 T17['wide']] ENDPOINTS.3[00000001 {LEAVES}] ERO[] ]"
+    )
+}
+
+/// With their source.
+const LEAVES: &str = "192.0.2.1 192.0.2.3 192.0.2.4";
+
+#[test]
+fn a_path_with_leaves_and_no_tree_is_kept_saved_and_reported_to_every_pce() {
+    let ids = identifiers(1, 1);
+    let to_owner = |srp: u32, flags: &str| {
+        format!(
+            "PCRpt[ SRP[00000000 {srp:08x} {IETF} {FLOW}]
+                    LSP[00001{flags} T17['wide'] {ids} T32[192.0.2.1 0001 0001 192.0.2.1 00000001]]
+                    ENDPOINTS.3[00000003 {LEAVES}] S2LS[00000000] ERO[] ]"
+        )
+    };
+    // This PCE does not know RFC 8623.
+    let to_other = |flags: &str, leaf_type: u8| {
+        format!(
+            "PCRpt[ SRP[00*8 {CHEN} {FLOW}] LSP[00001{flags} T17['wide'] {ids}] ENDPOINTS.3[0000000{leaf_type} {LEAVES}] ERO[] ]"
+        )
+    };
+    let mut bench = start(&config(TWO_PCES, ""));
+    for (peer, offered) in [(1, EVERYTHING), (2, ONLY_CHEN)] {
+        bench.open(peer, offered);
+        bench.take(peer);
+    }
+    bench.exchange(1, &initiate_placeholder(), &to_owner(1, "189"));
+    bench.expect(2, &to_other("088", 4));
+    bench.wait(600.0);
+    assert_eq!(bench.problems(), "[]");
+    assert!(bench.show(Table::Paths)[0]["problem"].is_null());
+
+    bench.peers.clear();
+    bench.with(|router, now| router.restart(now, true));
+    bench.open(1, EVERYTHING);
+    bench.expect(1, &(to_owner(0, "18b") + END_OF_SYNC));
+    bench.open(2, ONLY_CHEN);
+    bench.expect(2, &(to_other("08a", 4) + END_OF_SYNC));
+    assert!(bench.show(Table::Paths)[0]["problem"].is_null());
+
+    bench.hang_up(1);
+    bench.wait(600.0);
+    bench.expect(2, &to_other("089", 3));
+}
+
+#[test]
+fn a_path_that_never_had_a_tree_leaves_its_flow_to_others() {
+    let path_step = |bench: &mut Bench| {
+        let steps = bench.ask(Request::Why {
+            source: [10, 1, 0, 10].into(),
+            group: CHANNEL.0.into(),
+            rd: Rd::GLOBAL,
+        });
+        let mut steps = steps.as_array().unwrap().iter();
+        steps.find(|step| step["step"] == "path").unwrap().clone()
+    };
+    let mut bench = synchronised(EVERYTHING, SOURCES);
+    let without = path_step(&mut bench);
+    bench.send(1, &initiate_placeholder());
+    assert_eq!(path_step(&mut bench), without);
+
+    bench.send(1, &on_registration(2, &fi(0, &[2, 10])));
+    assert_eq!(bench.bits(), [2, 10]);
+    bench.send(1, &initiate(3, "tv", FLOW, &ietf_set(0, &[3, 10])));
+    assert_eq!(bench.bits(), [3, 10]);
+    bench.send(1, &initiate_placeholder().replace("wide", "also"));
+    assert_eq!(bench.show(Table::Paths)[3]["name"], "also");
+    assert_eq!(
+        (path_step(&mut bench)["ok"].as_bool(), &*bench.problems()),
+        (Some(true), "[]")
+    );
+
+    // With a tree it is a path like any other, which cannot take the flow of "tv".
+    let give_tree = update(4, "00002009", &ietf_set(0, &[4, 10]));
+    bench.send(1, &give_tree);
+    assert!(bench.problems().contains("LSP 3 carries"));
+    bench.send(
+        1,
+        &format!("PCInitiate[ SRP[00000001 00000005 {IETF}] LSP[00003000] ]"),
+    );
+    bench.send(1, &give_tree);
+    assert_eq!((bench.bits(), &*bench.problems()), (vec![4, 10], "[]"));
 }

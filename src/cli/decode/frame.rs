@@ -8,8 +8,8 @@ use etherparse::{LaxNetSlice, LaxSlicedPacket, TcpSlice, TransportSlice};
 use pcap_file::DataLink;
 use serde_json::{Value, json};
 
-use super::Sink;
 use super::pcep::{Dialects, Reading};
+use super::sink::Sink;
 use super::stream::{Piece, Stream};
 use crate::bier::header::{
     ETHERTYPE_BIER, ETHERTYPE_MPLS, MPLS_IN_UDP, MPLS_NIBBLE, PROTO_UPSTREAM_LABEL, Packet,
@@ -30,8 +30,15 @@ pub struct Frames<'a> {
 
 struct Connection {
     dialect: Dialect,
-    /// From each of the two ends.
-    directions: [(Stream, Reading); 2],
+    from_lower: Direction,
+    from_higher: Direction,
+}
+
+/// What one end of a connection sends.
+#[derive(Default)]
+struct Direction {
+    stream: Stream,
+    reading: Reading,
 }
 
 /// The ethertype, past any VLAN tags, and what follows it.
@@ -58,7 +65,8 @@ fn under_labels(stack: &[u8]) -> Option<&[u8]> {
         .0
         .iter()
         .position(|entry| entry[2] & 1 == 1)?;
-    Some(&stack[4 * bottom..])
+    stack
+        .get(4 * bottom..)
         .filter(|rest| rest.get(4).is_some_and(|byte| byte >> 4 == MPLS_NIBBLE))
 }
 
@@ -96,7 +104,7 @@ pub fn bier(encapsulation: &str, bytes: &[u8]) -> Value {
         "protocol": "bier",
         "encapsulation": encapsulation,
         "header": packet,
-        "payload": { "vpn-label": label, "source": flow.map(|flow| flow[0]), "group": flow.map(|flow| flow[1]), "length": payload.len() },
+        "payload": { "vpn-label": label, "source": flow.map(|[source, _]| source), "group": flow.map(|[_, group]| group), "length": payload.len() },
     })
 }
 
@@ -176,13 +184,19 @@ impl<'a> Frames<'a> {
         }
         let connection = self.connections.entry(ends).or_insert_with(|| Connection {
             dialect: self.dialects.for_peers(&[to.ip(), from.ip()]),
-            directions: Default::default(),
+            from_lower: Direction::default(),
+            from_higher: Direction::default(),
         });
-        let side = usize::from(from != ends[0]);
-        let (stream, reading) = &mut connection.directions[side];
-        reading.is_from_pce |= tcp.syn() && tcp.ack();
-        let pieces = stream.add(tcp.sequence_number(), tcp.syn(), tcp.payload());
-        connection.read(side, pieces, &mut |record| {
+        let direction = if from <= to {
+            &mut connection.from_lower
+        } else {
+            &mut connection.from_higher
+        };
+        direction.reading.is_from_pce |= tcp.syn() && tcp.ack();
+        let pieces = direction
+            .stream
+            .add(tcp.sequence_number(), tcp.syn(), tcp.payload());
+        direction.read(pieces, &mut connection.dialect, &mut |record| {
             sink(located(
                 json!({ "frame": self.count, "from": from, "to": to }),
                 record,
@@ -197,28 +211,28 @@ impl<'a> Frames<'a> {
     }
 }
 
-impl Connection {
-    fn read(&mut self, side: usize, pieces: Vec<Piece>, sink: Sink) -> Result<()> {
-        let reading = &mut self.directions[side].1;
+impl Direction {
+    fn read(&mut self, pieces: Vec<Piece>, dialect: &mut Dialect, sink: Sink) -> Result<()> {
         pieces.into_iter().try_for_each(|piece| match piece {
-            Piece::Bytes(bytes) => reading.feed(&bytes, &mut self.dialect, sink),
-            Piece::Gap(length) => {
-                reading.give_up(format!("the capture lacks {length} bytes"), sink)
-            }
+            Piece::Bytes(bytes) => self.reading.feed(&bytes, dialect, sink),
+            Piece::Gap(length) => self
+                .reading
+                .give_up(format!("the capture lacks {length} bytes"), sink),
         })
     }
+}
 
-    fn finish(mut self, ends: [SocketAddr; 2], frame: u64, sink: Sink) -> Result<()> {
-        for side in 0..2 {
-            let mut sink = |record| {
-                sink(located(
-                    json!({ "frame": frame, "from": ends[side], "to": ends[1 - side] }),
-                    record,
-                ))
-            };
-            let pieces = self.directions[side].0.drain();
-            self.read(side, pieces, &mut sink)?;
-            self.directions[side].1.finish(&mut sink)?;
+impl Connection {
+    fn finish(mut self, [lower, higher]: [SocketAddr; 2], frame: u64, sink: Sink) -> Result<()> {
+        for (from, to, mut direction) in [
+            (lower, higher, self.from_lower),
+            (higher, lower, self.from_higher),
+        ] {
+            let place = json!({ "frame": frame, "from": from, "to": to });
+            let mut sink = |record| sink(located(place.clone(), record));
+            let pieces = direction.stream.drain();
+            direction.read(pieces, &mut self.dialect, &mut sink)?;
+            direction.reading.finish(&mut sink)?;
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 mod capture;
 mod frame;
 mod pcep;
+mod sink;
 mod stream;
 #[cfg(test)]
 mod tests;
@@ -14,10 +15,10 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
-use serde_json::Value;
 
 use self::frame::Frames;
 use self::pcep::{Dialects, Reading};
+use self::sink::Sink;
 use super::output::Output;
 use crate::bier::Bsl;
 
@@ -61,9 +62,6 @@ fn bsl(text: &str) -> Result<Bsl, String> {
         .map_err(|error| error.to_string())?
         .try_into()
 }
-
-/// Takes each thing that is decoded.
-type Sink<'a> = &'a mut dyn FnMut(Value) -> Result<()>;
 
 pub fn run(arguments: &Arguments, output: Output) -> Result<()> {
     let input: Box<dyn Read> = match (&arguments.hex, &arguments.file) {
@@ -127,13 +125,11 @@ fn read_bytes(input: impl BufRead) -> Result<Vec<u8>> {
         LARGEST >> 20
     );
     // No PCEP message is all printable: its second byte is its type.
-    match bytes
-        .iter()
-        .all(|byte| byte.is_ascii_graphic() || b" \t\r\n".contains(byte))
-    {
-        true => from_hex(&bytes).context("the input is text, but not pairs of hex digits"),
-        false => Ok(bytes),
+    let is_printable = |byte: &u8| byte.is_ascii_graphic() || b" \t\r\n".contains(byte);
+    if bytes.iter().all(is_printable) {
+        return from_hex(&bytes).context("the input is text, but not pairs of hex digits");
     }
+    Ok(bytes)
 }
 
 /// As tools print it: with spaces, colons, commas or `0x` between the digits.

@@ -8,11 +8,10 @@ use bytes::BytesMut;
 use serde::Serialize;
 use serde_json::json;
 
-use super::Sink;
+use super::sink::Sink;
 use crate::bier::Bsl;
 use crate::config::{AnyConfig, CodePointOverrides};
-use crate::pcep::object::{Decoded, Object};
-use crate::pcep::{CodePoints, Dialect, Draft, Kind, Message, Raw};
+use crate::pcep::{CodePoints, Decoded, Dialect, Draft, Kind, Message, Raw};
 
 /// The first byte of a TLS handshake.
 const TLS: u8 = 0x16;
@@ -110,13 +109,10 @@ impl Reading {
                 ended => break ended.err().map(|fault| fault.cause),
             }
         };
-        if let Some(Object::Open(open)) = objects.first().map(|shown| &shown.decoded.object)
+        if let Some(first) = objects.first()
             && !self.is_from_pce
         {
-            dialect.chen_sets = open
-                .chen
-                .and_then(|chen| chen.encoding()?)
-                .or(dialect.chen_sets);
+            dialect.chen_sets = first.decoded.chen_sets().or(dialect.chen_sets);
         }
         sink(
             json!({ "protocol": "pcep", "message": message.kind, "objects": objects, "fault": fault }),

@@ -3,10 +3,10 @@ use std::time::Duration;
 
 use etherparse::PacketBuilder;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::*;
-use crate::pcep::script::{CHEN, PREFIX, bit_string, bytes, open};
+use crate::pcep::script::{CHEN, PREFIX, bit_string, bytes, fi, open, our_open};
 
 const KEEPALIVE: &[u8] = &[0x20, 2, 0, 4];
 const CLOSE: &[u8] = &[0x20, 7, 0, 12, 15, 0x10, 0, 8, 0, 0, 0, 2];
@@ -255,4 +255,24 @@ fn other_programs_sessions_and_bier_packets_decode() {
             records.len()
         );
     }
+}
+
+#[test]
+fn the_offer_of_fi_reports_and_a_report_of_fis_are_printed() {
+    let report = format!("PCRpt[ SRP[00*8] LSP[00001029] ERO[] {} ]", fi(1, &[2, 10]));
+    let records = records(&Arguments::default(), &bytes(&(our_open() + &report)));
+    let (open, fi) = (
+        &records[0]["objects"][0],
+        &records[1]["objects"][3]["object"]["fi"],
+    );
+    assert_eq!(
+        open["object"]["open"]["extensions"],
+        json!({ "fi-reports": true })
+    );
+    assert_eq!(open["raw"]["extension-flags"], "0x1");
+    assert_eq!(
+        (&fi["forward"], &fi["set"]["si"]),
+        (&json!(true), &json!(1))
+    );
+    assert!(text::record(&records[0]).contains("fi-reports"));
 }

@@ -2,8 +2,8 @@
 
 use crate::bier::Flow;
 use crate::pcep::item::Item;
-use crate::pcep::model::{IngressCandidate, Join, JoinEncoding, sole_flow};
-use crate::pcep::object::{Assist, Ingress, Srp, SrpFlow};
+use crate::pcep::model::{IngressCandidate, Join, JoinEncoding, SrpFlow, sole_flow};
+use crate::pcep::object::{Assist, Ingress, Srp};
 
 pub fn read_join(item: &Item) -> Option<Join> {
     let srp = item.srp?;

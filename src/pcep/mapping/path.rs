@@ -3,8 +3,8 @@
 use crate::bier::Tree;
 use crate::pcep::Dialect;
 use crate::pcep::item::Item;
-use crate::pcep::model::{Ero, PathAttributes};
-use crate::pcep::object::{Route, Setup};
+use crate::pcep::model::{Ero, PathAttributes, Setup};
+use crate::pcep::object::Route;
 
 pub fn read_ero(route: &Route) -> Ero {
     match route.path() {

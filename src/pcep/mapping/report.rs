@@ -6,7 +6,7 @@ use crate::pcep::model::{JoinEncoding, LspReport, LspStatus, PathAttributes, Rep
 use crate::pcep::object::{Lsp, Route, RsvpIdentifiers, Srp};
 use crate::pcep::{Dialect, Features};
 
-/// `None` for the end of the synchronisation, which is about no LSP.
+/// `None` for PLSP-ID 0, which is no LSP.
 pub fn read(item: Item, features: &Features) -> Option<LspReport> {
     let object = item.lsp.as_ref().filter(|lsp| lsp.plsp_id != 0)?;
     let lsp = LspStatus {

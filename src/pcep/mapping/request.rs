@@ -5,8 +5,10 @@
 use super::{chen, ietf, path};
 use crate::pcep::Dialect;
 use crate::pcep::item::Item;
-use crate::pcep::model::{Answer, Query, Reply, Request, TreeAnswer, TreeQuery, sole_flow};
-use crate::pcep::object::{NoPath, Rp, Setup, Srp, SrpFlow};
+use crate::pcep::model::{
+    Answer, NoPath, Query, Reply, Request, Setup, SrpFlow, TreeAnswer, TreeQuery, sole_flow,
+};
+use crate::pcep::object::{Rp, Srp};
 
 pub fn read_request(item: Item) -> Request {
     let (id, setup) = (item.request_id(), item.setup());

@@ -10,21 +10,20 @@
 //! One type serves both the end that writes a message and the end that reads it.
 
 mod membership;
+mod notice;
 mod path;
 mod report;
 mod request;
+mod setup;
 mod update;
 
 pub use membership::{
     BfrInfo, Count, Forwarding, Join, JoinEncoding, Registration, SourcePrefix, Verdict,
 };
+pub use notice::{NoPath, Notification};
 pub(super) use path::sole_flow;
-pub use path::{Ero, PathAttributes};
-pub use report::{LspReport, LspStatus, Report};
+pub use path::{EndPoints, Ero, Flowspec, LeafType, PathAttributes, SrpFlow};
+pub use report::{LspError, LspReport, LspStatus, Operational, Report};
 pub use request::{Answer, IngressCandidate, Query, Reply, Request, TreeAnswer, TreeQuery};
+pub use setup::Setup;
 pub use update::{LspUpdate, RegistrationAnswer, RegistrationUpdate, Update};
-
-// The RFCs' own values, which are the same under every draft.
-pub use super::object::{
-    EndPoints, Flowspec, LeafType, LspError, NoPath, Notification, Operational, Setup, SrpFlow,
-};

@@ -2,8 +2,57 @@
 
 use std::net::IpAddr;
 
+use serde::{Deserialize, Serialize};
+
 use crate::bier::{Bsl, Flow, Objective, Tree};
-use crate::pcep::object::{EndPoints, Flowspec, LeafType, SrpFlow};
+
+/// RFC 8306 section 3.3.2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum LeafType {
+    New = 1,
+    Removed = 2,
+    Movable = 3,
+    Fixed = 4,
+}
+
+/// The point-to-point types are read as one new leaf. Every leaf has the source's family.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct EndPoints {
+    pub leaf_type: LeafType,
+    pub source: IpAddr,
+    pub leaves: Vec<IpAddr>,
+}
+
+/// A flow as an SRP carries it (chen section 3.2.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SrpFlow {
+    #[serde(flatten)]
+    pub flow: Flow,
+    /// Inside a Flow Filter TLV.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub wrapped: bool,
+}
+
+impl SrpFlow {
+    pub fn bare(flow: Flow) -> Self {
+        Self {
+            flow,
+            wrapped: false,
+        }
+    }
+}
+
+/// RFC 9168 section 5. The speaker and the id together name it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Flowspec {
+    pub speaker: Vec<u8>,
+    pub id: u32,
+    pub ipv6: bool,
+    /// `None` removes it.
+    pub flow: Option<Flow>,
+}
 
 /// The tree in a route object. The message's path setup type chooses the encoding.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -3,10 +3,39 @@
 use std::net::IpAddr;
 
 use bytes::Bytes;
+use serde::Serialize;
 
 use super::membership::{BfrInfo, Count, Forwarding, Join, Registration};
 use super::path::PathAttributes;
-use crate::pcep::object::{LspError, Operational, Setup};
+use super::setup::Setup;
+
+/// The O field (RFC 8231 section 7.3). Reserved values are read as down.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Operational {
+    #[default]
+    Down,
+    Up,
+    Active,
+    GoingDown,
+    GoingUp,
+}
+
+impl Operational {
+    pub fn is_up(self) -> bool {
+        matches!(self, Self::Up | Self::Active)
+    }
+}
+
+/// LSP-ERROR-CODE (RFC 8231 section 7.3.3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct LspError(pub u32);
+
+impl LspError {
+    pub const LIMIT: Self = Self(2);
+    pub const UNACCEPTABLE: Self = Self(4);
+    pub const INTERNAL: Self = Self(5);
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LspReport {

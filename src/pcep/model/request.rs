@@ -2,10 +2,11 @@
 
 use std::net::IpAddr;
 
-use super::path::{Ero, wanted_leaves};
+use super::notice::NoPath;
+use super::path::{EndPoints, Ero, wanted_leaves};
+use super::setup::Setup;
 use crate::bier::{Flow, Objective, Tree};
 use crate::pcep::item::Item;
-use crate::pcep::object::{EndPoints, NoPath, Setup};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Request {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::membership::{Count, Forwarding, SourcePrefix, Verdict};
 use super::path::PathAttributes;
-use crate::pcep::object::Setup;
+use super::setup::Setup;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LspUpdate {

@@ -3,13 +3,16 @@
 use std::net::IpAddr;
 
 use bytes::{BufMut, BytesMut};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
-use super::open::SETUP_TLV;
-use super::{Object, Setup, class};
+use super::{class, setup};
 use crate::bier::Objective;
+use crate::pcep::model::{EndPoints, LeafType, NoPath, Notification, Setup};
 use crate::pcep::wire::{Reader, Writer, flag};
 use crate::pcep::{CodePoints, Dialect, ErrorCode, Fault};
+
+const NO_PATH_VECTOR_TLV: u16 = 1;
+const OVERLOADED_DURATION_TLV: u16 = 2;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -32,8 +35,8 @@ impl Rp {
         let (flags, id) = (body.flags("flags")?, body.u32()?);
         let mut named = None;
         while let Some((kind, mut value)) = body.tlv()? {
-            if kind == SETUP_TLV {
-                named.get_or_insert(Setup::read(&mut value, dialect)?);
+            if kind == setup::TLV {
+                named.get_or_insert(setup::read(&mut value, dialect)?);
             } else {
                 value.note_unknown(kind, None);
             }
@@ -56,145 +59,79 @@ impl Rp {
                     | flag(self.supply_objective, Self::SUPPLY_OBJECTIVE),
             );
             out.put_u32(self.id);
-            self.setup.write(out, points);
+            setup::write(out, self.setup, points);
         });
     }
 }
 
-/// With the flags of its NO-PATH-VECTOR TLV.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct NoPath {
-    pub reasons: u32,
-}
-
-impl NoPath {
-    const VECTOR_TLV: u16 = 1;
-    pub const UNAVAILABLE: u32 = 0x01;
-    pub const UNKNOWN_DESTINATION: u32 = 0x02;
-    pub const UNKNOWN_SOURCE: u32 = 0x04;
-    /// Some leaves cannot be reached (RFC 8306 section 3.16).
-    pub const P2MP_UNREACHABLE: u32 = 0x80;
-
-    pub(super) fn read(body: &mut Reader) -> Result<Self, Fault> {
-        body.u32()?;
-        let mut reasons = 0;
-        while let Some((kind, mut value)) = body.tlv()? {
-            if kind == Self::VECTOR_TLV {
-                reasons = value.u32()?;
-            } else {
-                value.note_unknown(kind, None);
-            }
+pub fn read_no_path(body: &mut Reader) -> Result<NoPath, Fault> {
+    body.u32()?;
+    let mut reasons = 0;
+    while let Some((kind, mut value)) = body.tlv()? {
+        if kind == NO_PATH_VECTOR_TLV {
+            reasons = value.u32()?;
+        } else {
+            value.note_unknown(kind, None);
         }
-        Ok(Self { reasons })
     }
-
-    pub(in crate::pcep) fn write(&self, out: &mut BytesMut) {
-        out.object(class::NO_PATH, 1, false, |out| {
-            out.put_u32(0);
-            if self.reasons != 0 {
-                out.tlv(Self::VECTOR_TLV, |out| out.put_u32(self.reasons));
-            }
-        });
-    }
-
-    pub fn describe(self) -> &'static str {
-        [
-            (Self::UNAVAILABLE, "the PCE is not available"),
-            (Self::UNKNOWN_SOURCE, "the PCE does not know this router"),
-            (Self::UNKNOWN_DESTINATION, "the PCE does not know an egress"),
-            (Self::P2MP_UNREACHABLE, "an egress cannot be reached"),
-        ]
-        .into_iter()
-        .find(|(reason, _)| self.reasons & reason != 0)
-        .map_or("the PCE found no path", |(_, text)| text)
-    }
+    Ok(NoPath { reasons })
 }
 
-/// RFC 8306 section 3.3.2.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum LeafType {
-    New = 1,
-    Removed = 2,
-    Movable = 3,
-    Fixed = 4,
-}
-
-/// The point-to-point types are read as one new leaf. Every leaf has the source's family.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub struct EndPoints {
-    pub leaf_type: LeafType,
-    pub source: IpAddr,
-    pub leaves: Vec<IpAddr>,
-}
-
-impl EndPoints {
-    pub(super) fn read(body: &mut Reader, kind: u8) -> Result<Self, Fault> {
-        let leaf_type = match if kind > 2 { body.u32()? } else { 1 } {
-            1 => LeafType::New,
-            2 => LeafType::Removed,
-            3 => LeafType::Movable,
-            4 => LeafType::Fixed,
-            other => return Err(Fault::invalid(format!("END-POINTS has leaf type {other}"))),
-        };
-        let ipv6 = kind.is_multiple_of(2);
-        Ok(Self {
-            leaf_type,
-            source: body.address(ipv6)?,
-            leaves: body.addresses(ipv6)?,
-        })
-    }
-
-    pub(in crate::pcep) fn write(&self, out: &mut BytesMut, mandatory: bool) {
-        let kind = 3 + u8::from(self.source.is_ipv6());
-        out.object(class::END_POINTS, kind, mandatory, |out| {
-            out.put_u32(self.leaf_type as u32);
-            out.put_address(self.source);
-            self.leaves.iter().for_each(|&leaf| out.put_address(leaf));
-        });
-    }
-}
-
-/// RFC 5440 section 7.14.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub struct Notification {
-    #[serde(rename = "type")]
-    pub kind: u8,
-    pub value: u8,
-    /// Seconds for which an overload is expected to last.
-    pub duration: Option<u32>,
-}
-
-impl Notification {
-    const DURATION_TLV: u16 = 2;
-    /// As (type, value).
-    pub const PCE_CANCELS: (u8, u8) = (1, 2);
-    pub const OVERLOADED: (u8, u8) = (2, 1);
-    pub const OVERLOAD_ENDED: (u8, u8) = (2, 2);
-    /// RFC 8231 section 5.6.
-    pub const RESOURCE_LIMIT: (u8, u8) = (4, 1);
-
-    pub(super) fn read(body: &mut Reader) -> Result<Self, Fault> {
-        let [_, _, kind, value] = body.array()?;
-        let mut duration = None;
-        while let Some((tlv, mut value)) = body.tlv()? {
-            if tlv == Self::DURATION_TLV {
-                duration = Some(value.u32()?);
-            } else {
-                value.note_unknown(tlv, None);
-            }
+pub fn write_no_path(out: &mut BytesMut, NoPath { reasons }: NoPath) {
+    out.object(class::NO_PATH, 1, false, |out| {
+        out.put_u32(0);
+        if reasons != 0 {
+            out.tlv(NO_PATH_VECTOR_TLV, |out| out.put_u32(reasons));
         }
-        Ok(Self {
-            kind,
-            value,
-            duration,
-        })
-    }
+    });
+}
 
-    pub(in crate::pcep) fn write(out: &mut BytesMut, (kind, value): (u8, u8)) {
-        write_code(out, class::NOTIFICATION, [kind, value]);
+/// Types 1 and 2 are point-to-point, and the even types are IPv6.
+pub fn read_end_points(body: &mut Reader, kind: u8) -> Result<EndPoints, Fault> {
+    let code = if kind > 2 { body.u32()? } else { 1 };
+    let leaf_type = match code {
+        1 => LeafType::New,
+        2 => LeafType::Removed,
+        3 => LeafType::Movable,
+        4 => LeafType::Fixed,
+        other => return Err(Fault::invalid(format!("END-POINTS has leaf type {other}"))),
+    };
+    let ipv6 = kind.is_multiple_of(2);
+    Ok(EndPoints {
+        leaf_type,
+        source: body.address(ipv6)?,
+        leaves: body.addresses(ipv6)?,
+    })
+}
+
+pub fn write_end_points(out: &mut BytesMut, group: &EndPoints, mandatory: bool) {
+    let kind = 3 + u8::from(group.source.is_ipv6());
+    out.object(class::END_POINTS, kind, mandatory, |out| {
+        out.put_u32(group.leaf_type as u32);
+        out.put_address(group.source);
+        group.leaves.iter().for_each(|&leaf| out.put_address(leaf));
+    });
+}
+
+pub fn read_notification(body: &mut Reader) -> Result<Notification, Fault> {
+    let [_, _, kind, value] = body.array()?;
+    let mut duration = None;
+    while let Some((tlv, mut value)) = body.tlv()? {
+        if tlv == OVERLOADED_DURATION_TLV {
+            duration = Some(value.u32()?);
+        } else {
+            value.note_unknown(tlv, None);
+        }
     }
+    Ok(Notification {
+        kind,
+        value,
+        duration,
+    })
+}
+
+pub fn write_notification(out: &mut BytesMut, (kind, value): (u8, u8)) {
+    write_code(out, class::NOTIFICATION, [kind, value]);
 }
 
 /// PCEP-ERROR and CLOSE both end their first word with two octets that say why.
@@ -208,11 +145,11 @@ fn write_code(out: &mut BytesMut, class: u8, [first, second]: [u8; 2]) {
     out.object(class, 1, false, |out| out.put_slice(&[0, 0, first, second]));
 }
 
-pub(in crate::pcep) fn write_error(out: &mut BytesMut, code: ErrorCode) {
+pub fn write_error(out: &mut BytesMut, code: ErrorCode) {
     write_code(out, class::ERROR, [code.0, code.1]);
 }
 
-pub(in crate::pcep) fn write_close(out: &mut BytesMut, reason: u8) {
+pub fn write_close(out: &mut BytesMut, reason: u8) {
     write_code(out, class::CLOSE, [0, reason]);
 }
 
@@ -225,24 +162,28 @@ fn objective_code(objective: Objective, points: &CodePoints) -> u16 {
     }
 }
 
-pub(super) fn read_objective(body: &mut Reader, points: &CodePoints) -> Result<Object, Fault> {
+/// `None` for an objective function that we do not compute.
+pub fn objective_of(code: u16, points: &CodePoints) -> Option<Objective> {
     use Objective::*;
-    let (code, _reserved) = (body.u16()?, body.u16()?);
-    body.skip_tlvs()?;
-    Ok([ShortestPath, MinCost, MinBitSets, MinBitDistance]
+    [ShortestPath, MinCost, MinBitSets, MinBitDistance]
         .into_iter()
         .find(|&objective| objective_code(objective, points) == code)
-        .map_or(Object::OtherObjective(code), Object::Objective))
 }
 
-pub(in crate::pcep) fn write_objective(out: &mut BytesMut, of: Objective, points: &CodePoints) {
+pub fn read_objective_code(body: &mut Reader) -> Result<u16, Fault> {
+    let (code, _reserved) = (body.u16()?, body.u16()?);
+    body.skip_tlvs()?;
+    Ok(code)
+}
+
+pub fn write_objective(out: &mut BytesMut, of: Objective, points: &CodePoints) {
     out.object(class::OF, 1, false, |out| {
         out.put_u16(objective_code(of, points));
     });
 }
 
 /// One UNREACH-DESTINATION object for each family (RFC 8306 section 3.14).
-pub(in crate::pcep) fn write_unreachable(out: &mut BytesMut, leaves: &[IpAddr]) {
+pub fn write_unreachable(out: &mut BytesMut, leaves: &[IpAddr]) {
     for (kind, ipv6) in [(1, false), (2, true)] {
         let family = || leaves.iter().filter(move |leaf| leaf.is_ipv6() == ipv6);
         if family().next().is_some() {

@@ -1,14 +1,15 @@
 //! draft-chen-pce-bier-te-path: its capability, assistant operations, INGRESS and subobject.
 
 use std::net::IpAddr;
+use std::slice::ChunksExact;
 
 use bytes::{BufMut, BytesMut};
 use serde::Serialize;
 
-use super::{Route, Set};
+use super::set::Set;
 use crate::bier::{BitString, Bsl};
 use crate::pcep::wire::{Reader, Writer};
-use crate::pcep::{CodePoints, Dialect, Fault};
+use crate::pcep::{CodePoints, Fault};
 
 /// The octets for bits in a subobject whose length is one octet and a multiple of four.
 pub(super) const ROOM: usize = 248;
@@ -102,39 +103,38 @@ impl Ingress {
     }
 }
 
-/// Section 3.5. `value` is what follows the subobject's length.
-pub(super) fn read_subobject(value: &[u8], dialect: &Dialect) -> Result<Route, Fault> {
-    let short = || {
-        let cause = "a BIER-TE Path subobject has no BitPosition, or part of one";
-        Fault::new(dialect.points.bitstring_absent, cause)
-    };
-    let [sub_domain, _topology, ref positions @ ..] = *value else {
-        return Err(short());
-    };
-    let entries = positions.chunks_exact(dialect.chen_sets.map_or(2, |bsl| 1 + bsl.bytes()));
+/// The sub-domain and the BitPositions of a subobject (section 3.5), unless there is part of one.
+/// `value` is what follows the subobject's length.
+fn read_entries(value: &[u8], size: usize) -> Option<(u8, ChunksExact<'_, u8>)> {
+    let (&[sub_domain, _topology], positions) = value.split_first_chunk()?;
+    let entries = positions.chunks_exact(size);
     let padding = entries.remainder();
-    if entries.len() == 0 || padding.len() > 3 || padding.iter().any(|&octet| octet != 0) {
-        return Err(short());
-    }
-    if dialect.chen_sets.is_none() {
-        let numbers = entries.map(|pair| u16::from_be_bytes([pair[0], pair[1]]));
-        let bits: Vec<u16> = numbers.filter(|&bit| bit != 0).collect();
-        return match bits.is_empty() {
-            true => Err(short()),
-            false => Ok(Route::ChenNumbers { sub_domain, bits }),
-        };
-    }
-    let sets = entries.map(|entry| {
-        let (si, bits) = (entry[0], BitString::from_bytes(&entry[1..])?);
+    let is_padding = padding.len() < 4 && padding.iter().all(|&octet| octet == 0);
+    is_padding.then_some((sub_domain, entries))
+}
+
+/// The sub-domain, and at least one bit number. Zeros are padding.
+pub(super) fn read_numbers(value: &[u8]) -> Option<(u8, Vec<u16>)> {
+    let (sub_domain, entries) = read_entries(value, 2)?;
+    let numbers = entries.filter_map(|pair| Some(u16::from_be_bytes(*pair.first_chunk()?)));
+    let bits: Vec<u16> = numbers.filter(|&bit| bit != 0).collect();
+    (!bits.is_empty()).then_some((sub_domain, bits))
+}
+
+/// At least one set.
+pub(super) fn read_sets(value: &[u8], bsl: Bsl) -> Option<Vec<Set>> {
+    let (sub_domain, entries) = read_entries(value, 1 + bsl.bytes())?;
+    let read_set = |entry: &[u8]| {
+        let (&si, bits) = entry.split_first()?;
+        let bits = BitString::from_bytes(bits)?;
         Some(Set {
             sub_domain,
             si,
             bits,
         })
-    });
-    sets.collect::<Option<_>>()
-        .map(Route::ChenSets)
-        .ok_or_else(short)
+    };
+    let sets: Vec<Set> = entries.map(read_set).collect::<Option<_>>()?;
+    (!sets.is_empty()).then_some(sets)
 }
 
 pub(super) fn write_numbers(out: &mut BytesMut, sub_domain: u8, bits: &[u16]) {

@@ -2,10 +2,10 @@
 
 use bytes::{BufMut, BytesMut};
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
 
 use super::class;
 use crate::bier::{Flow, Rd};
+use crate::pcep::model::{Flowspec, SrpFlow};
 use crate::pcep::wire::{Reader, Writer, flag};
 use crate::pcep::{ErrorCode, Fault};
 
@@ -14,6 +14,8 @@ const FILTER_TLV: u16 = 52;
 const RD_TLV: u16 = 256;
 const IPV4_FLOW_TLV: u16 = 257;
 const IPV6_FLOW_TLV: u16 = 258;
+const REMOVE: u8 = 1;
+const LONGEST_PREFIX_MATCH: u8 = 2;
 const ANY_SOURCE: u32 = 0x2_0000;
 const ANY_GROUP: u32 = 0x1_0000;
 
@@ -21,92 +23,61 @@ fn malformed(cause: &str) -> Fault {
     Fault::new(ErrorCode::FLOWSPEC_MALFORMED, cause)
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SrpFlow {
-    #[serde(flatten)]
-    pub flow: Flow,
-    /// Inside a Flow Filter TLV.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub wrapped: bool,
-}
-
-impl SrpFlow {
-    pub fn bare(flow: Flow) -> Self {
-        Self {
-            flow,
-            wrapped: false,
-        }
-    }
-
-    pub(super) fn write(self, out: &mut BytesMut) {
-        match self.wrapped {
-            true => out.tlv(FILTER_TLV, |out| write_flow(out, self.flow)),
-            false => write_flow(out, self.flow),
-        }
+pub fn write_srp_flow(out: &mut BytesMut, SrpFlow { flow, wrapped }: SrpFlow) {
+    if wrapped {
+        out.tlv(FILTER_TLV, |out| write_flow(out, flow));
+    } else {
+        write_flow(out, flow);
     }
 }
 
-/// RFC 9168 section 5. The speaker and the id together name it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Flowspec {
-    pub speaker: Vec<u8>,
-    pub id: u32,
-    pub ipv6: bool,
-    /// `None` removes it.
-    pub flow: Option<Flow>,
+/// RFC 9168 section 5.
+pub fn read_flowspec(body: &mut Reader) -> Result<Flowspec, Fault> {
+    let (id, afi, [_, flags]) = (body.u32()?, body.u16()?, body.array()?);
+    body.note_flags("flags", flags);
+    let (mut speaker, mut filter) = (None, None);
+    while let Some((kind, value)) = body.tlv()? {
+        match kind {
+            SPEAKER_TLV => speaker = speaker.or(Some(value.rest())),
+            FILTER_TLV if filter.is_some() => return Err(malformed("two Flow Filter TLVs")),
+            FILTER_TLV => filter = Some(value),
+            _ => value.note_unknown(kind, None),
+        }
+    }
+    if matches!(id, 0 | u32::MAX) || !matches!(afi, 1 | 2) {
+        return Err(malformed("a FLOWSPEC has a reserved FS-ID or unknown AFI"));
+    }
+    if flags & LONGEST_PREFIX_MATCH != 0 {
+        let cause = "a multicast flow is not a route";
+        return Err(Fault::new(ErrorCode::FLOWSPEC_LPM, cause));
+    }
+    let speaker = speaker.ok_or_else(|| malformed("a FLOWSPEC has no SPEAKER-ENTITY-ID"))?;
+    let (ipv6, mut tlvs) = (afi == 2, FlowTlvs::default());
+    if flags & REMOVE == 0 {
+        tlvs.read_filter(filter.ok_or_else(|| malformed("a FLOWSPEC has no Flow Filter"))?)?;
+    }
+    let flow = tlvs.flow();
+    if flow.is_some_and(|flow| flow.group.addr().is_ipv6() != ipv6) {
+        return Err(malformed("a FLOWSPEC's flow is not of its AFI"));
+    }
+    Ok(Flowspec {
+        speaker: speaker.to_vec(),
+        id,
+        ipv6,
+        flow,
+    })
 }
 
-impl Flowspec {
-    const REMOVE: u8 = 1;
-    const LONGEST_PREFIX_MATCH: u8 = 2;
-
-    pub(super) fn read(body: &mut Reader) -> Result<Self, Fault> {
-        let (id, afi, [_, flags]) = (body.u32()?, body.u16()?, body.array()?);
-        body.note_flags("flags", flags);
-        let (mut speaker, mut filter) = (None, None);
-        while let Some((kind, value)) = body.tlv()? {
-            match kind {
-                SPEAKER_TLV => speaker = speaker.or(Some(value.rest())),
-                FILTER_TLV if filter.is_some() => return Err(malformed("two Flow Filter TLVs")),
-                FILTER_TLV => filter = Some(value),
-                _ => value.note_unknown(kind, None),
-            }
+pub fn write_flowspec(out: &mut BytesMut, flowspec: &Flowspec) {
+    out.object(class::FLOWSPEC, 1, false, |out| {
+        out.put_u32(flowspec.id);
+        out.put_u16(1 + u16::from(flowspec.ipv6));
+        out.put_u16(flowspec.flow.map_or(REMOVE.into(), |_| 0));
+        out.tlv(SPEAKER_TLV, |out| out.put_slice(&flowspec.speaker));
+        if let Some(flow) = flowspec.flow {
+            out.tlv(FILTER_TLV, |out| write_flow(out, flow));
         }
-        if matches!(id, 0 | u32::MAX) || !matches!(afi, 1 | 2) {
-            return Err(malformed("a FLOWSPEC has a reserved FS-ID or unknown AFI"));
-        }
-        if flags & Self::LONGEST_PREFIX_MATCH != 0 {
-            let cause = "a multicast flow is not a route";
-            return Err(Fault::new(ErrorCode::FLOWSPEC_LPM, cause));
-        }
-        let speaker = speaker.ok_or_else(|| malformed("a FLOWSPEC has no SPEAKER-ENTITY-ID"))?;
-        let (ipv6, mut tlvs) = (afi == 2, FlowTlvs::default());
-        if flags & Self::REMOVE == 0 {
-            tlvs.read_filter(filter.ok_or_else(|| malformed("a FLOWSPEC has no Flow Filter"))?)?;
-        }
-        let flow = tlvs.flow();
-        if flow.is_some_and(|flow| flow.group.addr().is_ipv6() != ipv6) {
-            return Err(malformed("a FLOWSPEC's flow is not of its AFI"));
-        }
-        Ok(Self {
-            speaker: speaker.to_vec(),
-            id,
-            ipv6,
-            flow,
-        })
-    }
-
-    pub(in crate::pcep) fn write(&self, out: &mut BytesMut) {
-        out.object(class::FLOWSPEC, 1, false, |out| {
-            out.put_u32(self.id);
-            out.put_u16(1 + u16::from(self.ipv6));
-            out.put_u16(self.flow.map_or(Self::REMOVE.into(), |_| 0));
-            out.tlv(SPEAKER_TLV, |out| out.put_slice(&self.speaker));
-            if let Some(flow) = self.flow {
-                out.tlv(FILTER_TLV, |out| write_flow(out, flow));
-            }
-        });
-    }
+    });
 }
 
 /// The Flow Specification TLVs of one flow, as they are met (RFC 9168 section 7).
@@ -163,10 +134,10 @@ impl FlowTlvs {
                 return Err(Fault::new(ErrorCode::FLOWSPEC_UNSUPPORTED, cause));
             }
         };
-        match repeated {
-            true => Err(malformed("a Flow Specification TLV is repeated")),
-            false => Ok(()),
+        if repeated {
+            return Err(malformed("a Flow Specification TLV is repeated"));
         }
+        Ok(())
     }
 }
 

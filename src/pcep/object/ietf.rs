@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use bytes::{BufMut, BytesMut};
 use serde::Serialize;
 
-use super::Set;
+use super::set::Set;
 use crate::bier::{BitString, Bsl};
 use crate::pcep::wire::{Reader, Writer};
 use crate::pcep::{CodePoints, Fault};

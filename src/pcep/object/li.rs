@@ -4,7 +4,7 @@ use bytes::{BufMut, BytesMut};
 use ipnet::IpNet;
 use serde::Serialize;
 
-use super::{Object, Set};
+use super::set::Set;
 use crate::bier::{BitString, Bsl, Flow, Rd};
 use crate::model::Secret;
 use crate::pcep::wire::{Reader, Writer, flag};
@@ -66,32 +66,12 @@ pub struct Mrs {
     pub receivers: u32,
 }
 
-/// `None` if the class is none of li's.
-pub(super) fn read(
-    class: u8,
-    kind: u8,
-    body: &mut Reader,
-    points: &CodePoints,
-) -> Result<Option<Object>, Fault> {
-    let read = match class {
-        _ if class == points.msr_class => Msr::read,
-        _ if class == points.mri_class => Mri::read,
-        _ if class == points.fi_class => Fi::read,
-        _ if class == points.mrs_class => Mrs::read,
-        _ => return Ok(None),
-    };
-    match kind {
-        1 => read(body, points).map(Some),
-        _ => Ok(Some(Object::UnknownType)),
-    }
-}
-
 impl Msr {
-    fn read(body: &mut Reader, points: &CodePoints) -> Result<Object, Fault> {
+    pub(super) fn read(body: &mut Reader, points: &CodePoints) -> Result<Self, Fault> {
         let (flags, length, _reserved) = (body.flags("flags")?, body.u16()?, body.u16()?);
         let auxiliary = Secret::new(body.take_padded(length.into())?);
         let tlvs = Tlvs::read(body, points)?;
-        Ok(Object::Msr(Self {
+        Ok(Self {
             bier: flags & 4 != 0,
             register: flags & 2 != 0,
             authenticated: flags & 1 != 0,
@@ -99,7 +79,7 @@ impl Msr {
             source: tlvs.source,
             info: tlvs.info,
             vpn: tlvs.vpn.unwrap_or_default(),
-        }))
+        })
     }
 
     pub(in crate::pcep) fn write(&self, out: &mut BytesMut, points: &CodePoints) {
@@ -121,17 +101,17 @@ impl Msr {
 }
 
 impl Mri {
-    fn read(body: &mut Reader, points: &CodePoints) -> Result<Object, Fault> {
+    pub(super) fn read(body: &mut Reader, points: &CodePoints) -> Result<Self, Fault> {
         let (flags, _reserved) = (body.u16()?, body.u16()?);
         body.note_flags("flags", flags);
         let tlvs = Tlvs::read(body, points)?;
-        Ok(Object::Mri(Self {
+        Ok(Self {
             bier: flags & 2 != 0,
             subscribe: flags & 1 != 0,
             flow: tlvs.flow()?,
             info: tlvs.info,
             label: tlvs.label(),
-        }))
+        })
     }
 
     pub(in crate::pcep) fn write(&self, out: &mut BytesMut, points: &CodePoints) {
@@ -145,14 +125,14 @@ impl Mri {
 }
 
 impl Fi {
-    fn read(body: &mut Reader, points: &CodePoints) -> Result<Object, Fault> {
+    pub(super) fn read(body: &mut Reader, points: &CodePoints) -> Result<Self, Fault> {
         let [sub_domain, si, code, flags] = body.array()?;
         body.note_flags("flags", u16::from_be_bytes([code & 0xf, flags]));
         let bsl = read_bsl(code)?;
         let bits = BitString::from_bytes(body.take(bsl.bytes())?)
             .ok_or_else(|| Fault::invalid("an FI has no BitString"))?;
         let tlvs = Tlvs::read(body, points)?;
-        Ok(Object::Fi(Self {
+        Ok(Self {
             bier: flags & 2 != 0,
             forward: flags & 1 != 0,
             flow: tlvs.flow()?,
@@ -162,7 +142,7 @@ impl Fi {
                 bits,
             },
             label: tlvs.label(),
-        }))
+        })
     }
 
     pub(in crate::pcep) fn write(&self, out: &mut BytesMut, points: &CodePoints) {
@@ -181,10 +161,10 @@ impl Fi {
 }
 
 impl Mrs {
-    fn read(body: &mut Reader, points: &CodePoints) -> Result<Object, Fault> {
+    pub(super) fn read(body: &mut Reader, points: &CodePoints) -> Result<Self, Fault> {
         let (_number_length, receivers) = (body.u32()?, body.u32()?);
         let flow = Tlvs::read(body, points)?.flow()?;
-        Ok(Object::Mrs(Self { flow, receivers }))
+        Ok(Self { flow, receivers })
     }
 
     pub(in crate::pcep) fn write(&self, out: &mut BytesMut, points: &CodePoints) {

@@ -1,64 +1,17 @@
-//! The OPEN object and its capabilities, and path setup types (RFC 8408).
+//! The OPEN object and its capabilities.
 
 use bytes::{BufMut, BytesMut};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
-use super::{ChenCapability, class};
+use super::chen::ChenCapability;
+use super::{class, setup};
+use crate::pcep::model::Setup;
 use crate::pcep::wire::{Reader, Writer, flag};
-use crate::pcep::{CodePoints, Dialect, Draft, ErrorCode, Fault};
+use crate::pcep::{CodePoints, Dialect, ErrorCode, Fault};
 
 const STATEFUL_TLV: u16 = 16;
-pub(super) const SETUP_TLV: u16 = 28;
 const SETUP_CAPABILITY_TLV: u16 = 34;
 const FLOWSPEC_CAPABILITY_TLV: u16 = 51;
-
-/// A path setup type.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Setup {
-    /// Type 0, which is also what no type means. li's objects may ride on it.
-    #[default]
-    Rsvp,
-    Ietf,
-    Chen,
-    #[serde(untagged)]
-    Other(u8),
-}
-
-impl Setup {
-    pub fn is_bier(self) -> bool {
-        matches!(self, Self::Ietf | Self::Chen)
-    }
-
-    fn from_number(number: u8, dialect: &Dialect) -> Self {
-        match number {
-            0 => Self::Rsvp,
-            n if n == dialect.points.ietf_pst && dialect.has(Draft::Ietf) => Self::Ietf,
-            n if n == dialect.points.chen_pst && dialect.has(Draft::Chen) => Self::Chen,
-            other => Self::Other(other),
-        }
-    }
-
-    pub(in crate::pcep) fn number(self, points: &CodePoints) -> u8 {
-        match self {
-            Self::Rsvp => 0,
-            Self::Ietf => points.ietf_pst,
-            Self::Chen => points.chen_pst,
-            Self::Other(number) => number,
-        }
-    }
-
-    pub(super) fn read(value: &mut Reader, dialect: &Dialect) -> Result<Self, Fault> {
-        let [.., number] = value.array::<4>()?;
-        Ok(Self::from_number(number, dialect))
-    }
-
-    pub(super) fn write(self, out: &mut BytesMut, points: &CodePoints) {
-        if self != Self::Rsvp {
-            out.tlv(SETUP_TLV, |out| out.put_u32(self.number(points).into()));
-        }
-    }
-}
 
 /// The flags of STATEFUL-PCE-CAPABILITY (RFC 8231, 8281 and 8623, and li section 5).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -188,7 +141,7 @@ impl Open {
             return Err(Fault::invalid("no type is listed"));
         }
         let numbers = value.take_padded(count.into())?.iter();
-        self.setups = numbers.map(|&n| Setup::from_number(n, dialect)).collect();
+        self.setups = numbers.map(|&n| setup::from_number(n, dialect)).collect();
         let points = &dialect.points;
         while let Some((kind, mut value)) = value.tlv()? {
             if kind == points.ietf_capability && self.setups.contains(&Setup::Ietf) {
@@ -226,7 +179,11 @@ impl Open {
     fn write_setups(&self, out: &mut BytesMut, points: &CodePoints) {
         let start = out.len();
         out.put_u32(self.setups.len() as u32);
-        out.extend(self.setups.iter().map(|setup| setup.number(points)));
+        out.extend(
+            self.setups
+                .iter()
+                .map(|&offered| setup::number(offered, points)),
+        );
         // The list's padding counts in the length only when sub-TLVs follow.
         if self.ietf_updates.is_some() || self.chen.is_some() {
             out.pad_from(start);

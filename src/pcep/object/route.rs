@@ -1,10 +1,14 @@
 //! The ERO and the RRO, in whichever encoding the path setup type calls for.
 
+use std::collections::BTreeSet;
+
 use bytes::{BufMut, BytesMut};
 use serde::Serialize;
 
-use super::{Setup, chen, class, ietf};
-use crate::bier::{BitString, Bsl, Tree};
+use super::set::Set;
+use super::{chen, class, ietf};
+use crate::bier::{Bsl, Tree};
+use crate::pcep::model::Setup;
 use crate::pcep::wire::{Reader, Writer};
 use crate::pcep::{CodePoints, Dialect, Fault};
 
@@ -26,14 +30,6 @@ pub enum Route {
 
 fn as_hex<S: serde::Serializer>(bytes: &[u8], to: S) -> Result<S::Ok, S::Error> {
     to.serialize_str(&hex::encode(bytes))
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub struct Set {
-    pub sub_domain: u8,
-    pub si: u8,
-    pub bits: BitString,
 }
 
 /// A route's tree, with the BSL that it was written in, if its encoding has one.
@@ -138,7 +134,7 @@ impl Route {
             match setup {
                 _ if kind & type_mask != expected => stranger = Some(kind & type_mask),
                 Setup::Ietf => sets.push(ietf::read_subobject(value, points)?),
-                _ if first.is_none() => first = Some(chen::read_subobject(value, dialect)?),
+                _ if first.is_none() => first = Some(read_chen(value, dialect)?),
                 _ => {}
             }
         }
@@ -173,6 +169,18 @@ impl Route {
     }
 }
 
+fn read_chen(value: &[u8], dialect: &Dialect) -> Result<Route, Fault> {
+    let route = match dialect.chen_sets {
+        Some(bsl) => chen::read_sets(value, bsl).map(Route::ChenSets),
+        None => chen::read_numbers(value)
+            .map(|(sub_domain, bits)| Route::ChenNumbers { sub_domain, bits }),
+    };
+    route.ok_or_else(|| {
+        let cause = "a BIER-TE Path subobject has no BitPosition, or part of one";
+        Fault::new(dialect.points.bitstring_absent, cause)
+    })
+}
+
 fn subobject_type(class: u8, setup: Setup, points: &CodePoints) -> u8 {
     match (setup, class) {
         (Setup::Ietf, class::ERO) => points.ietf_ero,
@@ -196,9 +204,10 @@ fn next_subobject<'a>(
     }
     let value = body.take(length.saturating_sub(2))?;
     // A length that is no multiple of four may or may not be followed by padding.
-    let padding = &[0; 3][..length.next_multiple_of(4) - length];
-    if body.rest().starts_with(padding) {
-        body.take(padding.len())?;
+    let padding = length.next_multiple_of(4) - length;
+    let is_zero = |octets: &[u8]| octets.iter().all(|&octet| octet == 0);
+    if body.rest().get(..padding).is_some_and(is_zero) {
+        body.take(padding)?;
     }
     Ok(Some((kind, value)))
 }
@@ -208,7 +217,10 @@ fn write_subobject(out: &mut BytesMut, kind: u8, value: impl FnOnce(&mut BytesMu
     out.put_slice(&[kind, 0]);
     value(out);
     out.pad_from(start);
-    out[start + 1] = (out.len() - start) as u8;
+    let length = (out.len() - start) as u8;
+    if let Some(field) = out.get_mut(start + 1) {
+        *field = length;
+    }
 }
 
 fn path_of(sets: &[Set]) -> Result<Option<Path>, &'static str> {
@@ -216,12 +228,12 @@ fn path_of(sets: &[Set]) -> Result<Option<Path>, &'static str> {
         return Ok(None);
     };
     let (sub_domain, bsl) = (first.sub_domain, first.bits.bsl());
-    let mut seen = [false; 256];
+    let mut seen = BTreeSet::new();
     for set in sets {
         if (set.sub_domain, set.bits.bsl()) != (sub_domain, bsl) {
             return Err("the path mixes sub-domains or BitString lengths");
         }
-        if std::mem::replace(&mut seen[usize::from(set.si)], true) {
+        if !seen.insert(set.si) {
             return Err("the path has a set twice");
         }
     }

@@ -5,9 +5,11 @@ use std::net::IpAddr;
 use bytes::{BufMut, Bytes, BytesMut};
 use serde::Serialize;
 
-use super::flowspec::FlowTlvs;
-use super::open::SETUP_TLV;
-use super::{Assist, Identifiers, Setup, SrpFlow, class};
+use super::chen::Assist;
+use super::flowspec::{FlowTlvs, write_srp_flow};
+use super::ietf::Identifiers;
+use super::{class, setup};
+use crate::pcep::model::{LspError, Operational, Setup, SrpFlow};
 use crate::pcep::wire::{Reader, Writer, flag};
 use crate::pcep::{CodePoints, Dialect, Fault};
 
@@ -41,8 +43,8 @@ impl Srp {
         let (flags, id) = (body.flags("flags")?, body.u32()?);
         let (mut named, mut flow, mut fault) = (None, FlowTlvs::default(), None);
         while let Some((kind, mut value)) = body.tlv()? {
-            if kind == SETUP_TLV {
-                named.get_or_insert(Setup::read(&mut value, dialect)?);
+            if kind == setup::TLV {
+                named.get_or_insert(setup::read(&mut value, dialect)?);
             } else if fault.is_none() {
                 fault = flow.read_in_srp(kind, value).err();
             }
@@ -64,60 +66,33 @@ impl Srp {
             let assist = self.assist.map_or(0, |assist| assist.flags(points));
             out.put_u32(flag(self.remove, Self::REMOVE) | assist);
             out.put_u32(self.id);
-            self.setup.write(out, points);
+            setup::write(out, self.setup, points);
             if let Some(flow) = self.flow {
-                flow.write(out);
+                write_srp_flow(out, flow);
             }
         });
     }
 }
 
-/// The O field (RFC 8231 section 7.3). Reserved values are read as down.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Operational {
-    #[default]
-    Down,
-    Up,
-    Active,
-    GoingDown,
-    GoingUp,
-}
-
-impl Operational {
-    pub fn is_up(self) -> bool {
-        matches!(self, Self::Up | Self::Active)
-    }
-
-    fn from_field(field: u32) -> Self {
-        match field & 7 {
-            1 => Self::Up,
-            2 => Self::Active,
-            3 => Self::GoingDown,
-            4 => Self::GoingUp,
-            _ => Self::Down,
-        }
-    }
-
-    pub(super) fn read_s2ls(body: &mut Reader) -> Result<Self, Fault> {
-        let state = Self::from_field(body.u32()?);
-        body.skip_tlvs()?;
-        Ok(state)
-    }
-
-    pub(in crate::pcep) fn write_s2ls(self, out: &mut BytesMut) {
-        out.object(class::S2LS, 1, false, |out| out.put_u32(self as u32));
+/// The O field of the LSP and S2LS objects.
+fn operational(field: u32) -> Operational {
+    match field & 7 {
+        1 => Operational::Up,
+        2 => Operational::Active,
+        3 => Operational::GoingDown,
+        4 => Operational::GoingUp,
+        _ => Operational::Down,
     }
 }
 
-/// LSP-ERROR-CODE (RFC 8231 section 7.3.3).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub struct LspError(pub u32);
+pub fn read_s2ls(body: &mut Reader) -> Result<Operational, Fault> {
+    let state = operational(body.u32()?);
+    body.skip_tlvs()?;
+    Ok(state)
+}
 
-impl LspError {
-    pub const LIMIT: Self = Self(2);
-    pub const UNACCEPTABLE: Self = Self(4);
-    pub const INTERNAL: Self = Self(5);
+pub fn write_s2ls(out: &mut BytesMut, state: Operational) {
+    out.object(class::S2LS, 1, false, |out| out.put_u32(state as u32));
 }
 
 /// The TLVs that name an RSVP session, which the RFCs require although no RSVP runs.
@@ -179,7 +154,7 @@ impl Lsp {
             sync: word & Self::SYNC != 0,
             remove: word & Self::REMOVE != 0,
             administrative: word & Self::ADMINISTRATIVE != 0,
-            operational: Operational::from_field(word >> 4),
+            operational: operational(word >> 4),
             created: word & Self::CREATED != 0,
             p2mp: word & Self::P2MP != 0,
             fragment: word & Self::FRAGMENT != 0,

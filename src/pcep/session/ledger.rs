@@ -3,8 +3,9 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::RangeInclusive;
 
-use crate::pcep::object::Setup;
-use crate::pcep::{ErrorCode, Fault, Item, Kind};
+use crate::pcep::item::Item;
+use crate::pcep::model::Setup;
+use crate::pcep::{ErrorCode, Fault, Kind};
 
 /// An answer is not checked once the path setup type has changed this often since its request.
 const MAX_RUNS: usize = 1024;

@@ -2,10 +2,16 @@
 //!
 //! The owner feeds it the stream's events, takes [`Event`]s until there are none, and then asks
 //! for what to transmit. Faults in messages are answered here and never reach the owner.
+//!
+//! `Opening` negotiates. Once the session is up, the `Inbox` cuts the bytes into checked items,
+//! `Reassembly` joins their fragments, and at a PCE the `Ledger` compares reports with requests.
 
+mod event;
+mod inbox;
 mod ledger;
+mod notices;
 mod opening;
-mod receive;
+mod reassembly;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -13,14 +19,15 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use serde::{Deserialize, Serialize};
 
+pub use self::event::Event;
+use self::inbox::{Inbox, Received, UnknownRate};
 use self::ledger::Ledger;
-use self::opening::Opening;
-use self::receive::Fragments;
-use super::fault::Severity;
-use super::mapping;
-use super::model::{Answer, LspReport, LspUpdate, Reply, Request};
-use super::object::{self, Notification, Open, Route, Setup, Srp};
-use super::{Dialect, ErrorCode, Fault, Features, Item, Kind, Message, Role, capability};
+use self::opening::{Opening, Step};
+use self::reassembly::Reassembly;
+use super::item::Item;
+use super::model::{Answer, LspReport, LspUpdate, Request, Setup};
+use super::object::{self, Open, Route};
+use super::{Dialect, ErrorCode, Fault, Features, Kind, Message, Role, capability, mapping, rules};
 use crate::bier::{Bsl, Tree};
 use crate::model;
 use crate::model::stream::{StreamAction, StreamEvent};
@@ -37,31 +44,6 @@ pub struct Settings {
     pub keepalive: Duration,
     pub dead_timer: Duration,
     pub dialect: Dialect,
-}
-
-#[derive(Debug, PartialEq)]
-pub enum Event {
-    Up,
-    Item(Kind, Box<Item>),
-    Report(Box<LspReport>),
-    /// The router has reported all its LSPs (RFC 8231 section 5.6).
-    EndOfSync,
-    Request(Box<Request>),
-    Reply(Box<Reply>),
-    Error(PeerError),
-    /// With the request that it concerns, if any.
-    Notification(Notification, Option<u32>),
-    /// The last event. Call `poll_transmit` once more, then drop the session.
-    Down(String),
-}
-
-/// One error of a PCErr, with what it answers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PeerError {
-    pub code: ErrorCode,
-    pub srp_id: Option<u32>,
-    pub request_id: Option<u32>,
-    pub plsp_id: Option<u32>,
 }
 
 /// RFC 5440 section 7.17.
@@ -105,15 +87,13 @@ pub struct Session {
     our_open: Open,
     peer_dead_timer: Option<Duration>,
     features: Features,
-    input: BytesMut,
-    /// The message whose items are being handed out.
-    reading: Option<Message>,
-    fragments: Option<Fragments>,
+    inbox: Inbox,
+    reassembly: Reassembly,
     ledger: Ledger,
     /// What identifies the message that was last handed out.
     last_received: Item,
-    unknown_messages: VecDeque<Instant>,
-    unknown_requests: VecDeque<Instant>,
+    unknown_messages: UnknownRate,
+    unknown_requests: UnknownRate,
     events: VecDeque<Event>,
     output: BytesMut,
     writable: bool,
@@ -145,13 +125,12 @@ impl Session {
             phase: Phase::Opening(Opening::new(now)),
             peer_dead_timer: None,
             features: Features::default(),
-            input: BytesMut::new(),
-            reading: None,
-            fragments: None,
+            inbox: Inbox::default(),
+            reassembly: Reassembly::default(),
             ledger: Ledger::default(),
             last_received: Item::default(),
-            unknown_messages: VecDeque::new(),
-            unknown_requests: VecDeque::new(),
+            unknown_messages: UnknownRate::default(),
+            unknown_requests: UnknownRate::default(),
             events: VecDeque::new(),
             output: BytesMut::new(),
             writable: true,
@@ -188,12 +167,7 @@ impl Session {
         &self.status
     }
 
-    /// A tree as this session writes it under `setup`; `None` if it does not fit.
-    pub fn route(&self, tree: &Tree, bsl: Bsl, setup: Setup) -> Option<Route> {
-        Route::of(tree, bsl, setup, &self.dialect)
-    }
-
-    /// Whether [`Self::route`] would give a route, at no cost in memory.
+    /// Whether the encoding of `setup` has room for the tree on this session.
     pub fn fits(&self, tree: &Tree, bsl: Bsl, setup: Setup) -> bool {
         Route::fits(tree, bsl, setup, &self.dialect)
     }
@@ -203,7 +177,7 @@ impl Session {
             _ if matches!(self.phase, Phase::Ended { .. }) => {}
             StreamEvent::Received(bytes) => {
                 self.last_heard = now;
-                self.input.extend_from_slice(&bytes);
+                self.inbox.extend(&bytes);
             }
             StreamEvent::Writable => self.writable = true,
             StreamEvent::Closed(cause) => {
@@ -214,6 +188,149 @@ impl Session {
         }
     }
 
+    /// To be called until it returns `None`, after every call that takes `&mut self`.
+    pub fn poll_event(&mut self, now: Instant) -> Option<Event> {
+        while self.events.is_empty() && !matches!(self.phase, Phase::Ended { .. }) {
+            let handled = match self
+                .inbox
+                .next_item(self.role, &self.features, &self.dialect)
+            {
+                Ok(Some(received)) => {
+                    self.handle_item(now, received);
+                    Ok(())
+                }
+                Ok(None) => {
+                    let message = self.inbox.next_message()?;
+                    self.status.messages_in += 1;
+                    self.handle_message(now, message)
+                }
+                Err(fault) => Err(fault),
+            };
+            if let Err(fault) = handled {
+                self.refuse_item(&Item::default(), fault);
+            }
+        }
+        self.events.pop_front()
+    }
+
+    fn handle_message(
+        &mut self,
+        now: Instant,
+        message: Result<Message, Fault>,
+    ) -> Result<(), Fault> {
+        let Phase::Opening(opening) = &mut self.phase else {
+            return self.dispatch(now, message?);
+        };
+        let step = opening.negotiate(now, message, self.role, &self.dialect)?;
+        if opening.is_complete() {
+            self.phase = Phase::Up { since: now };
+            self.events.push_back(Event::Up);
+        }
+        match step {
+            Step::Accept {
+                features,
+                dead_timer,
+            } => {
+                self.peer_dead_timer = dead_timer;
+                self.dialect.chen_sets = features.chen_sets;
+                self.features = features;
+                self.send_keepalive();
+            }
+            Step::Propose(proposal) => {
+                self.queue(Kind::Error, |out, dialect| {
+                    object::write_error(out, ErrorCode::NEGOTIABLE);
+                    proposal.write(out, &dialect.points);
+                });
+            }
+            Step::Reopen {
+                keepalive,
+                dead_timer,
+            } => {
+                self.our_open.keepalive = keepalive;
+                self.our_open.dead_timer = dead_timer;
+                self.send_open();
+            }
+            Step::Nothing => {}
+            Step::End(cause) => self.end(cause),
+        }
+        Ok(())
+    }
+
+    fn send_open(&mut self) {
+        let open = self.our_open.clone();
+        self.queue(Kind::Open, |out, dialect| open.write(out, &dialect.points));
+    }
+
+    fn dispatch(&mut self, now: Instant, mut message: Message) -> Result<(), Fault> {
+        match message.kind {
+            Kind::Keepalive => while message.next_object(&self.dialect)?.is_some() {},
+            Kind::Error | Kind::Notification => {
+                notices::read(message, &self.dialect, &mut self.events, |code| {
+                    let (peer, error) = (self.peer.clone(), code.to_string());
+                    self.status.errors_in += 1;
+                    self.status.last_error = Some(format!("received: error {error}"));
+                    model::Event::PcErrReceived { peer, error }.emit();
+                })?;
+            }
+            Kind::Close => self.end(notices::read_close(message, &self.dialect)?),
+            Kind::Open => return Err(Fault::fatal(ErrorCode::INVALID_OPEN, "a second Open came")),
+            // RFC 8253 section 3.2.
+            Kind::StartTls => {
+                return Err(Fault::fatal(
+                    ErrorCode::TLS_TOO_LATE,
+                    "StartTLS came too late",
+                ));
+            }
+            Kind::Unknown(_) => {
+                let fault = Fault::new(
+                    ErrorCode::NOT_SUPPORTED,
+                    format!("{} is unknown", message.kind),
+                );
+                self.refuse_item(&Item::default(), fault);
+                if self.unknown_messages.is_exceeded_by_another(now) {
+                    self.close(CloseReason::UnknownMessages, "too many unknown messages");
+                }
+            }
+            _ => self.inbox.start_reading(message),
+        }
+        Ok(())
+    }
+
+    fn handle_item(&mut self, now: Instant, Received { kind, item, fault }: Received) {
+        let is_refused = fault.is_some();
+        if let Some(fault) = fault {
+            self.refuse_item(&item, fault);
+        }
+        if self.up_since().is_none() {
+            return;
+        }
+        match self.reassembly.add(now, kind, item, is_refused) {
+            Ok(Some(whole)) => self.accept(kind, whole),
+            Ok(None) => {}
+            Err(abandoned) => self.refuse_item(&abandoned.item, abandoned.fault),
+        }
+    }
+
+    fn accept(&mut self, kind: Kind, item: Item) {
+        let same_setup = match kind {
+            Kind::Report => self.ledger.check_setup(&item),
+            _ => Ok(()),
+        };
+        let complete = || rules::check_complete(kind, &item, &self.dialect.points);
+        if let Err(fault) = same_setup.and_then(|()| complete()) {
+            return self.refuse_item(&item, fault);
+        }
+        // The report counts all the same, for the router will heed no more updates.
+        if kind == Kind::Report
+            && let Some(fault) = self.ledger.note_delegation(&item)
+        {
+            self.refuse_item(&item, fault);
+        }
+        self.last_received = notices::subject_of(&item);
+        self.events
+            .extend(event::of_item(kind, item, &self.features));
+    }
+
     /// Whether a message that can wait should be built now.
     pub fn has_room(&self) -> bool {
         self.up_since().is_some() && self.output.len() < BATCH
@@ -221,7 +338,7 @@ impl Session {
 
     /// Queues one item as one message. False if it would pass 65,535 octets.
     #[must_use]
-    pub fn send(&mut self, kind: Kind, item: &Item) -> bool {
+    fn send(&mut self, kind: Kind, item: &Item) -> bool {
         let fits = self.queue(kind, |out, dialect| item.write(out, kind, &dialect.points));
         if fits {
             self.ledger.note_sent(kind, item);
@@ -270,8 +387,22 @@ impl Session {
         self.refuse_item(&item, fault);
     }
 
+    /// Answers the reply of the last event, which matches no request.
+    pub fn refuse_unknown_reply(&mut self, now: Instant) {
+        self.refuse(Fault::new(
+            ErrorCode::UNKNOWN_REQUEST,
+            "a reply to no request",
+        ));
+        if self.unknown_requests.is_exceeded_by_another(now) {
+            self.close(
+                CloseReason::UnknownRequests,
+                "too many replies to no request",
+            );
+        }
+    }
+
     fn refuse_item(&mut self, item: &Item, fault: Fault) {
-        if fault.severity == Severity::Framing && self.up_since().is_some() {
+        if fault.is_framing() && self.up_since().is_some() {
             let cause = format!("malformed message: {}", fault.cause);
             return self.close(CloseReason::Malformed, cause);
         }
@@ -280,29 +411,12 @@ impl Session {
             fault: fault.to_string(),
         }
         .emit();
-        self.queue(Kind::Error, |out, Dialect { points, .. }| {
-            match (item.rp, item.srp) {
-                (Some(rp), _) => rp.write(out, false, points),
-                (_, Some(srp)) => Srp::new(srp.id, srp.setup).write(out, points),
-                _ => {}
-            }
-            object::write_error(out, fault.code);
-            // RFC 8231 section 8.5.
-            if matches!(
-                fault.code,
-                ErrorCode::NOT_DELEGATED | ErrorCode::REPORT_REFUSED
-            ) {
-                let plsp_id = item.plsp_id();
-                object::Lsp {
-                    plsp_id,
-                    ..Default::default()
-                }
-                .write(out, points);
-            }
+        self.queue(Kind::Error, |out, dialect| {
+            notices::write_error(out, item, fault.code, &dialect.points)
         });
         self.status.errors_out += 1;
         self.status.last_error = Some(format!("sent: {fault}"));
-        if fault.severity != Severity::Request {
+        if fault.ends_session() {
             self.close(CloseReason::Unexplained, fault.to_string());
         }
     }
@@ -310,7 +424,7 @@ impl Session {
     /// Sends a PCNtf of this type and value.
     pub fn notify(&mut self, notification: (u8, u8)) {
         self.queue(Kind::Notification, |out, _| {
-            Notification::write(out, notification)
+            object::write_notification(out, notification)
         });
     }
 
@@ -345,9 +459,9 @@ impl Session {
 
     pub fn deadline(&self) -> Option<Instant> {
         match &self.phase {
-            Phase::Opening(opening) => Some(opening.deadline),
+            Phase::Opening(opening) => Some(opening.deadline()),
             Phase::Up { .. } => {
-                let fragments = self.fragments.as_ref().map(|fragments| fragments.deadline);
+                let fragments = self.reassembly.deadline();
                 [self.keepalive_due(), self.dead_at(), fragments]
                     .into_iter()
                     .flatten()
@@ -371,7 +485,9 @@ impl Session {
         if passed(self.keepalive_due()) {
             self.send_keepalive();
         }
-        self.expire_fragments(now);
+        if let Some(abandoned) = self.reassembly.handle_timeout(now) {
+            self.refuse_item(&abandoned.item, abandoned.fault);
+        }
     }
 
     /// Whatever is waiting to be sent does a Keepalive's job.

@@ -1,0 +1,33 @@
+//! The object classes of the RFCs.
+
+pub const OPEN: u8 = 1;
+pub const RP: u8 = 2;
+pub const NO_PATH: u8 = 3;
+pub const END_POINTS: u8 = 4;
+pub const ERO: u8 = 7;
+pub const RRO: u8 = 8;
+pub const NOTIFICATION: u8 = 12;
+pub const ERROR: u8 = 13;
+pub const CLOSE: u8 = 15;
+pub const OF: u8 = 21;
+pub const UNREACH_DESTINATION: u8 = 28;
+pub const LSP: u8 = 32;
+pub const SRP: u8 = 33;
+pub const S2LS: u8 = 41;
+pub const FLOWSPEC: u8 = 43;
+
+/// The constraints and attributes of RFC 5440 and RFC 8306, which no BIER tree has.
+pub fn attribute(class: u8) -> Option<&'static str> {
+    Some(match class {
+        5 => "BANDWIDTH",
+        6 => "METRIC",
+        9 => "LSPA",
+        10 => "IRO",
+        11 => "SVEC",
+        14 => "LOAD-BALANCING",
+        29 => "SERO",
+        30 => "SRRO",
+        31 => "BNC",
+        _ => return None,
+    })
+}
