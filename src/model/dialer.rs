@@ -39,11 +39,8 @@ impl Dialer {
 
     /// The attempt failed, or its session ended.
     pub fn ended(&mut self, now: Instant) {
-        if self
-            .up_since
-            .take()
-            .is_some_and(|since| now - since >= STABLE_AFTER)
-        {
+        let up_since = self.up_since.take();
+        if up_since.is_some_and(|since| now - since >= STABLE_AFTER) {
             self.wait = FIRST_WAIT;
         }
         self.due = Some(now + self.wait);

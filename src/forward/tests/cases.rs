@@ -264,9 +264,10 @@ impl<'a> Case<'a> {
             (4, false) => bytes[5] ^= 0x80,
             _ => self.model.receive(&packet, expected),
         }
-        let (ethertype, bytes) = match is_routed {
-            true => (ethertype_of(from), packet.in_tunnel([from, self.ends[0]])),
-            false => (if is_mpls { 0x8847 } else { 0xab37 }, bytes),
+        let (ethertype, bytes) = if is_routed {
+            (ethertype_of(from), packet.in_tunnel([from, self.ends[0]]))
+        } else {
+            (if is_mpls { 0x8847 } else { 0xab37 }, bytes)
         };
         (port, ethernet(mac(port).0, [2; 6], ethertype, &bytes))
     }

@@ -166,9 +166,10 @@ impl Bench {
             .map(|(time, query)| {
                 let sources = Vec::from_iter(query.sources.iter().map(|&s| number(s)));
                 let suppress = if query.suppress { " suppress" } else { "" };
-                match sources.is_empty() {
-                    true => format!("{time} G{suppress}"),
-                    false => format!("{time} {sources:?}{suppress}"),
+                if sources.is_empty() {
+                    format!("{time} G{suppress}")
+                } else {
+                    format!("{time} {sources:?}{suppress}")
                 }
             })
             .collect()

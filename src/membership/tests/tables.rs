@@ -57,9 +57,10 @@ fn state_tables_row_by_row() {
                 bench.report(9, kind, if exclude { &[2, 3, 5] } else { &[2, 3] });
 
                 let row = format!("{family:?}, exclude {exclude}, {kind:?}, querier {querier}");
-                let (expected, queries) = match querier && !queries.is_empty() {
-                    true => (lowered, queries),
-                    false => (plain, &[][..]),
+                let (expected, queries) = if querier && !queries.is_empty() {
+                    (lowered, queries)
+                } else {
+                    (plain, &[][..])
                 };
                 assert_eq!(state(&bench), expected, "{row}");
                 assert_eq!(bench.asked(), queries, "{row}");

@@ -4,6 +4,7 @@ mod bridge;
 mod hosts;
 mod policy;
 mod routers;
+mod share;
 
 use serde_json::Value;
 

@@ -97,3 +97,15 @@ fn it_names_faults_of_the_source_and_of_the_links() {
     a.sh("ip link set lan0 down");
     blames(&a, SOURCE, "source", "is down or missing");
 }
+
+#[test]
+fn an_egress_that_has_lost_its_pce_says_so_while_the_flow_goes_on() {
+    let lab = line(&[]);
+    let channel = Channel::start(&lab);
+    let c = lab.node("c");
+    blames(&c, SOURCE, "", "left the domain here");
+    lab.node("pce").kill();
+    blames(&c, SOURCE, "report", "No PCE has been told");
+    c.wait_problem("198.51.100.1");
+    channel.assert_whole();
+}
