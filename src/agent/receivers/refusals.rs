@@ -102,7 +102,7 @@ impl Refusals {
                 group,
                 host,
                 cause: cause.name().into(),
-                why: why.into(),
+                why,
                 advice: advice.into(),
             }
             .emit();

@@ -3,28 +3,30 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use super::*;
+use crate::membership::RecordKind::{Allow, Block, IsInclude};
 use crate::model::network::{Bridge, MdbEntry};
 
 const TWO_LANS: &str = "{ name = 'lan1', receivers = 'querier', fast-leave = true, leave-delay = 5 }, { name = 'lan2', receivers = 'querier' }";
 /// Three quarters of 114,688.
 const MOST_FOR_ONE_LAN: usize = 86_016;
 
-/// So many (source, group) pairs from this group on, with 256 sources in each group.
-fn channels(first_group: [u8; 4], count: usize) -> impl Iterator<Item = (IpAddr, IpAddr)> {
+/// So many (source, group) pairs from 232.`block`.0.0 on, with 256 sources in each group.
+fn channels(block: u8, count: usize) -> impl Iterator<Item = (IpAddr, IpAddr)> {
     (0..count as u32).map(move |number| {
-        let group = Ipv4Addr::from(u32::from_be_bytes(first_group) + number / 256);
+        let group = Ipv4Addr::from(u32::from_be_bytes([232, block, 0, 0]) + number / 256);
         (IpAddr::from([9, 0, 0, number as u8]), group.into())
     })
 }
 
-fn report(rig: &mut Rig, from: &str, kind: RecordKind, first_group: [u8; 4], count: usize) {
-    let channels = Vec::from_iter(channels(first_group, count));
+fn report(rig: &mut Rig, lan: u8, kind: RecordKind, block: u8, count: usize) {
+    let channels = Vec::from_iter(channels(block, count));
     let records = channels.chunks(256).map(|chunk| Record {
         kind,
         group: chunk[0].1,
         sources: chunk.iter().map(|(source, _)| *source).collect(),
     });
-    rig.hear(from, Message::Report(Version::V3, records.collect()));
+    let host = format!("10.{lan}.0.10");
+    rig.hear(&host, Message::Report(Version::V3, records.collect()));
     rig.log.clear();
 }
 
@@ -36,13 +38,7 @@ fn delivered_on(rig: &Rig, ifindex: u32) -> usize {
 #[test]
 fn a_lan_that_joins_131072_channels_leaves_room_for_another_and_loses_no_member() {
     let mut rig = Rig::new(TWO_LANS);
-    report(
-        &mut rig,
-        "10.1.0.10",
-        RecordKind::Allow,
-        [232, 1, 0, 0],
-        131_072,
-    );
+    report(&mut rig, 1, Allow, 1, 131_072);
     assert_eq!(
         (rig.joins.len(), rig.deliveries.len()),
         (MOST_FOR_ONE_LAN, MOST_FOR_ONE_LAN)
@@ -55,13 +51,7 @@ fn a_lan_that_joins_131072_channels_leaves_room_for_another_and_loses_no_member(
     );
     assert!(rig.why("9.0.0.1", "232.1.1.255").contains("has its share"));
 
-    report(
-        &mut rig,
-        "10.2.0.10",
-        RecordKind::Allow,
-        [232, 2, 0, 0],
-        30_000,
-    );
+    report(&mut rig, 2, Allow, 2, 30_000);
     assert_eq!(
         (delivered_on(&rig, 1), delivered_on(&rig, 2)),
         (MOST_FOR_ONE_LAN, 21_504)
@@ -69,13 +59,7 @@ fn a_lan_that_joins_131072_channels_leaves_room_for_another_and_loses_no_member(
 
     // The first LAN is now far above its threshold, and its members are still renewed.
     rig.wait(40.0);
-    report(
-        &mut rig,
-        "10.1.0.10",
-        RecordKind::IsInclude,
-        [232, 1, 0, 0],
-        131_072,
-    );
+    report(&mut rig, 1, IsInclude, 1, 131_072);
     rig.wait(240.0);
     assert_eq!(
         (delivered_on(&rig, 1), delivered_on(&rig, 2)),
@@ -98,28 +82,10 @@ fn one_lan_may_have_65536_groups() {
 #[test]
 fn joins_that_linger_give_way_to_members() {
     let mut rig = Rig::new(TWO_LANS);
-    report(
-        &mut rig,
-        "10.1.0.10",
-        RecordKind::Allow,
-        [232, 1, 0, 0],
-        40_000,
-    );
-    report(
-        &mut rig,
-        "10.1.0.10",
-        RecordKind::Block,
-        [232, 1, 0, 0],
-        40_000,
-    );
+    report(&mut rig, 1, Allow, 1, 40_000);
+    report(&mut rig, 1, Block, 1, 40_000);
     assert_eq!((rig.joins.len(), rig.deliveries.len()), (40_000, 0));
-    report(
-        &mut rig,
-        "10.1.0.10",
-        RecordKind::Allow,
-        [232, 2, 0, 0],
-        MOST_FOR_ONE_LAN,
-    );
+    report(&mut rig, 1, Allow, 2, MOST_FOR_ONE_LAN);
     assert_eq!(
         (rig.joins.len(), rig.deliveries.len()),
         (114_688, MOST_FOR_ONE_LAN)
@@ -140,7 +106,7 @@ fn a_bridges_table_has_a_share_which_a_restart_keeps_and_leaves_elsewhere_raise(
     };
     rig.change_link(1, |link| link.bridge = Some(bridge));
     let read_table = |rig: &mut Rig, count| {
-        let entries = channels([232, 1, 0, 0], count).map(|(source, group)| MdbEntry {
+        let entries = channels(1, count).map(|(source, group)| MdbEntry {
             bridge: 1,
             port: 11,
             vlan: 0,
@@ -157,13 +123,7 @@ fn a_bridges_table_has_a_share_which_a_restart_keeps_and_leaves_elsewhere_raise(
         rig.drain();
     };
     read_table(&mut rig, 80_000);
-    report(
-        &mut rig,
-        "10.2.0.10",
-        RecordKind::Allow,
-        [232, 2, 0, 0],
-        10_000,
-    );
+    report(&mut rig, 2, Allow, 2, 10_000);
     // That has put the bridge's threshold at 78,516, below what it holds.
     read_table(&mut rig, 81_000);
     assert_eq!(
