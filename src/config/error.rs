@@ -72,9 +72,17 @@ impl From<serde_path_to_error::Error<DeserializerError>> for Fault {
             Segment::Seq { index } => Some(Step::Index(*index)),
             Segment::Enum { .. } | Segment::Unknown => None,
         });
+        let steps: Vec<Step> = steps.collect();
+        let mut cause = describe(error.inner());
+        // Serde reads a list where a table belongs as that table's values, and blames the first.
+        if let [Step::Index(0), Step::Key(key), ..] = &steps[..]
+            && let DeserializerError::InvalidType(Unexpected::Map, _) = error.inner()
+        {
+            cause += &format!("; if it is headed [[{key}]], write [{key}]");
+        }
         Self {
-            steps: steps.collect(),
-            cause: describe(error.inner()),
+            steps,
+            cause,
             cause_names_key: matches!(error.inner(), DeserializerError::UnknownField(..)),
         }
     }

@@ -122,7 +122,10 @@ pub struct Source {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(untagged)]
+#[serde(
+    untagged,
+    expecting = "expected a router in quotes, or a pair of them for a link"
+)]
 pub enum Excluded {
     Router(String),
     Link([String; 2]),

@@ -101,6 +101,7 @@ fn a_slip_of_the_hand_is_located_and_explained() {
         id = 0 => id = "0" => 8: sub-domain.id: found string "0", expected a whole number
         "querier" => true => 19: interface.receivers: found boolean `true`, expected a word in quotes
         [[pce]] => [[pce]]|tls = "on" => 5: pce.tls: found string "on", expected a table
+        $ => [[bgp]]|as = 1 => 26: bgp: found a table, expected a whole number below 2^32; if it is headed [[bgp]], write [bgp]
         [[pce]] => [pce] => 4: pce: found a table, expected a list
         [router] => [[router]] => 1: router: found a table
         "192.0.2.1" => "192.0.2.1/32" => 2: router.bfr-prefix: expected one IP address, with no length
@@ -160,6 +161,7 @@ fn a_controller_that_could_not_work_is_refused() {
         ["198.51.100.0/24"] => [] => 3: pce.allow: give the prefixes
         [pce] => [pce]|topology = "absent.toml" => 2: pce.topology: cannot read absent.toml
         [pce] => [pce]|ask = ["198.51.100.1"] => 2: pce.ask: 198.51.100.1:4189 is this PCE itself
+        $ => exclude = [1] => 7: source.exclude: expected a router in quotes
         $ => [[source]]|prefix = "10.1.0.0/24" => 8: source.prefix: 10.1.0.0/24 is listed twice
     "#;
     assert_refused(PceConfig::parse, PCE, cases);

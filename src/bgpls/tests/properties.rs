@@ -25,8 +25,8 @@ prop_compose! {
     ) -> Advert {
         let bits = || bits.iter().copied();
         let bsl = Bsl::from_code(code).unwrap();
-        match is_node {
-            true => Advert::Node(local, NodeAttributes {
+        if is_node {
+            Advert::Node(local, NodeAttributes {
                 name,
                 decaps: bits().map(|(sub_domain, bit, _)| DecapBit { sub_domain, bit }).collect(),
                 routed: bits()
@@ -35,8 +35,9 @@ prop_compose! {
                 ranges: [Encapsulation::Mpls, Encapsulation::Ethernet]
                     .map(|encapsulation| BiftRange { encapsulation, bsl, max_si, first_id })
                     .into(),
-            }),
-            false => Advert::Link(
+            })
+        } else {
+            Advert::Link(
                 LinkId { local, remote, interface_address, neighbor_address },
                 LinkAttributes {
                     metric,
@@ -44,7 +45,7 @@ prop_compose! {
                         .map(|(sub_domain, bit, end_bit)| LinkBit { sub_domain, bit, end_bit })
                         .collect(),
                 },
-            ),
+            )
         }
     }
 }

@@ -24,7 +24,9 @@ fn the_controller_learns_a_new_prefix_and_router_id_from_one_new_session() {
         let mut routers = rows(&topology["routers"]).iter();
         let mut adjacencies = rows(&topology["adjacencies"]).iter();
         routers.any(|row| row["bfr-prefix"] == "192.0.2.33")
-            && adjacencies.clone().all(|row| row["bit"] != 12 || row["state"] == "up")
+            && adjacencies
+                .clone()
+                .all(|row| row["bit"] != 12 || row["state"] == "up")
             && adjacencies.any(|row| row["bit"] == 12)
     });
     assert_eq!(c.ctl("show bgp")[0]["sessions-lost"], 1);
