@@ -9,7 +9,7 @@ use super::joins::Joins;
 use super::lsp_db::LspDb;
 use super::outbox::{Echo, Outbox};
 use super::paths::Paths;
-use super::peer::PeerEvent;
+use super::peer::{Peer, PeerEvent};
 use super::peers::Peers;
 use super::registrations::{Registrations, wanted_sources};
 use super::reporter::{MemberCount, identity_changed};
@@ -25,8 +25,8 @@ use crate::config::agent::AgentConfig;
 use crate::model::Records;
 use crate::model::network::Links;
 use crate::model::stream::{StreamAction, StreamEvent, StreamId};
-use crate::pcep::model::{Answer, LspError, LspUpdate, Notification, Reply, TreeAnswer, Update};
-use crate::pcep::{CloseReason, ErrorCode, Event, Fault, Session};
+use crate::pcep::model::{LspError, LspUpdate, Notification, Update};
+use crate::pcep::{CloseReason, Event, Fault};
 
 pub struct Pcc {
     config: Arc<AgentConfig>,
@@ -252,13 +252,13 @@ impl Pcc {
             && let Some(request) = self.requests.pop_unsent(now, slot, setup)
         {
             if !outbox.send_request(request) {
-                too_long.push(request.request_id);
+                let cause = "it has too many egresses for a PCReq";
+                too_long.extend(self.requests.fail(slot, Some(request.request_id), cause));
             }
         }
         outbox.send_changed_fis();
-        for request_id in too_long {
-            let cause = "it has too many egresses for a PCReq";
-            self.fail_request(dataplane, now, slot, Some(request_id), cause);
+        for outcome in too_long {
+            self.conclude_request(dataplane, now, outcome);
         }
         if self.db.is_synchronised(slot) != was_synchronised {
             self.delegation.update_clock(now, &self.db, &self.peers);
@@ -277,7 +277,7 @@ impl Pcc {
                 }
                 PeerEvent::Message(message) => {
                     if let Err(fault) = self.handle_message(dataplane, now, slot, message)
-                        && let Some(session) = self.session_mut(slot)
+                        && let Some(session) = self.peers.get_mut(slot).and_then(Peer::session_mut)
                     {
                         session.refuse(fault);
                     }
@@ -285,10 +285,6 @@ impl Pcc {
             }
             self.settle();
         }
-    }
-
-    fn session_mut(&mut self, slot: Slot) -> Option<&mut Session> {
-        self.peers.get_mut(slot)?.session_mut()
     }
 
     fn session_up(&mut self, now: Instant, slot: Slot) {
@@ -323,20 +319,46 @@ impl Pcc {
         slot: Slot,
         message: Event,
     ) -> Result<(), Fault> {
-        match message {
+        let Some(session) = self.peers.get_mut(slot).and_then(Peer::session_mut) else {
+            return Ok(());
+        };
+        let concluded = match message {
             Event::Update(update) => return self.handle_update(dataplane, now, slot, *update),
-            Event::Reply(reply) => return self.handle_reply(dataplane, now, slot, *reply),
+            Event::Reply(reply) => {
+                let concluded = self
+                    .requests
+                    .handle_reply(dataplane.flows(), slot, *reply)?;
+                if concluded.is_none() {
+                    session.refuse_unknown_reply(now);
+                }
+                concluded
+            }
             Event::Error(error) => {
                 let cause = format!("the PCE answered with error {}", error.code);
-                self.fail_request(dataplane, now, slot, error.request_id, &cause);
+                self.requests.fail(slot, error.request_id, &cause)
             }
-            Event::Notification(notification, request_id) => {
-                self.handle_notification(dataplane, now, slot, notification, request_id);
+            // RFC 8231 section 5.6: the session ends, and the back-off spaces the attempts.
+            Event::Notification(notice, _) if notice.code() == Notification::RESOURCE_LIMIT => {
+                let cause = "the PCE has reached its limit on LSPs from this router";
+                session.close(CloseReason::Unexplained, cause);
+                None
             }
+            Event::Notification(notice, request_id) => self
+                .requests
+                .handle_notification(now, slot, notice, request_id),
             // The session refuses what is meant for a PCE.
-            _ => {}
+            _ => None,
+        };
+        if let Some(outcome) = concluded {
+            self.conclude_request(dataplane, now, outcome);
         }
         Ok(())
+    }
+
+    fn conclude_request(&mut self, dataplane: &mut Dataplane, now: Instant, outcome: Outcome) {
+        if let Some((id, path)) = self.requests.conclude(now, &self.db, outcome) {
+            self.paths.replace(&mut self.db, dataplane, id, path);
+        }
     }
 
     fn handle_update(
@@ -410,94 +432,6 @@ impl Pcc {
             peer.and_then(|peer| Outbox::new(&self.config, peer, &mut self.db, fis))
         {
             outbox.answer(id, echo, error);
-        }
-    }
-
-    fn handle_reply(
-        &mut self,
-        dataplane: &mut Dataplane,
-        now: Instant,
-        slot: Slot,
-        reply: Reply,
-    ) -> Result<(), Fault> {
-        let Some(request) = self.requests.take(slot, reply.id) else {
-            if let Some(session) = self.session_mut(slot) {
-                session.refuse_unknown_reply(now);
-            }
-            return Ok(());
-        };
-        let answer = match reply.answer {
-            Answer::Tree(answer) => answer,
-            Answer::Ingresses(_) => TreeAnswer::default(),
-        };
-        // RFC 8408 section 5. A NO-PATH has no encoding to be wrong about.
-        if reply.setup != request.setup && answer.ero.is_some() {
-            let cause = "a reply has another path setup type than its request";
-            return Err(Fault::fatal(ErrorCode::MISMATCHED_SETUP, cause));
-        }
-        let outcome = Outcome::of_answer(dataplane.flows(), answer);
-        self.conclude_request(dataplane, now, request.plsp_id, outcome);
-        Ok(())
-    }
-
-    fn handle_notification(
-        &mut self,
-        dataplane: &mut Dataplane,
-        now: Instant,
-        slot: Slot,
-        notification: Notification,
-        request_id: Option<u32>,
-    ) {
-        match (notification.kind, notification.value) {
-            Notification::OVERLOADED => {
-                self.requests
-                    .begin_overload(now, slot, notification.duration);
-                self.fail_request(dataplane, now, slot, request_id, "the PCE is overloaded");
-            }
-            Notification::OVERLOAD_ENDED => self.requests.end_overload(slot),
-            Notification::PCE_CANCELS => {
-                self.fail_request(
-                    dataplane,
-                    now,
-                    slot,
-                    request_id,
-                    "the PCE cancelled the request",
-                );
-            }
-            // RFC 8231 section 5.6: the session ends, and the back-off spaces the attempts.
-            Notification::RESOURCE_LIMIT => {
-                if let Some(session) = self.session_mut(slot) {
-                    let cause = "the PCE has reached its limit on LSPs from this router";
-                    session.close(CloseReason::Unexplained, cause);
-                }
-            }
-            _ => {}
-        }
-    }
-
-    fn fail_request(
-        &mut self,
-        dataplane: &mut Dataplane,
-        now: Instant,
-        slot: Slot,
-        request_id: Option<u32>,
-        cause: &str,
-    ) {
-        if let Some(request) = request_id.and_then(|id| self.requests.take(slot, id)) {
-            self.conclude_request(dataplane, now, request.plsp_id, Outcome::failed(cause));
-        }
-    }
-
-    fn conclude_request(
-        &mut self,
-        dataplane: &mut Dataplane,
-        now: Instant,
-        id: u32,
-        outcome: Outcome,
-    ) {
-        if let Some(path) = self.db.path(id) {
-            let concluded = self.requests.conclude(now, id, path, outcome);
-            self.paths.replace(&mut self.db, dataplane, id, concluded);
         }
     }
 

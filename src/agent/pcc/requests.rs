@@ -12,7 +12,8 @@ use super::slot::Slot;
 use crate::agent::dataplane::Flows;
 use crate::bier::Tree;
 use crate::model::Deadlines;
-use crate::pcep::model::{NoPath, Setup, TreeAnswer};
+use crate::pcep::model::{Answer, NoPath, Notification, Reply, Setup, TreeAnswer};
+use crate::pcep::{ErrorCode, Fault};
 
 /// Between requests for a path that got no tree, or not all of its egresses.
 const RETRY: Duration = Duration::from_secs(5);
@@ -56,19 +57,21 @@ pub struct Outstanding {
 
 /// What a request has come to. A tree that misses some egresses comes with trouble.
 pub struct Outcome {
+    plsp_id: u32,
     tree: Option<Tree>,
     trouble: Option<String>,
 }
 
 impl Outcome {
-    pub fn failed(cause: impl Into<String>) -> Self {
+    fn failed(plsp_id: u32, cause: impl Into<String>) -> Self {
         Self {
+            plsp_id,
             tree: None,
             trouble: Some(cause.into()),
         }
     }
 
-    pub fn of_answer(flows: &Flows, answer: TreeAnswer) -> Self {
+    fn of_answer(plsp_id: u32, flows: &Flows, answer: TreeAnswer) -> Self {
         let shortfall = match &answer.unreachable[..] {
             [] => answer.no_path.map(|no_path| no_path.describe().into()),
             all @ [first, ..] => {
@@ -79,12 +82,16 @@ impl Outcome {
             }
         };
         match checked_tree(flows, &answer.ero.unwrap_or_default()) {
-            Ok(None) => Self::failed(shortfall.unwrap_or(NoPath::default().describe().into())),
+            Ok(None) => Self::failed(
+                plsp_id,
+                shortfall.unwrap_or(NoPath::default().describe().into()),
+            ),
             Ok(tree) => Self {
+                plsp_id,
                 tree,
                 trouble: shortfall,
             },
-            Err(cause) => Self::failed(format!("the PCE's path was refused: {cause}")),
+            Err(cause) => Self::failed(plsp_id, format!("the PCE's path was refused: {cause}")),
         }
     }
 }
@@ -157,34 +164,88 @@ impl Requests {
     }
 
     /// The request that a reply, an error or a notification names, unless there is none.
-    pub fn take(&mut self, slot: Slot, request_id: u32) -> Option<Outstanding> {
+    fn take(&mut self, slot: Slot, request_id: u32) -> Option<Outstanding> {
         let queue = self.queues.get_mut(&slot)?;
         let request = queue.outstanding.remove(&request_id)?;
         queue.request_ids.remove(&request.plsp_id);
         Some(request)
     }
 
+    /// `None` for a reply to no request.
+    pub fn handle_reply(
+        &mut self,
+        flows: &Flows,
+        slot: Slot,
+        reply: Reply,
+    ) -> Result<Option<Outcome>, Fault> {
+        let Some(request) = self.take(slot, reply.id) else {
+            return Ok(None);
+        };
+        let answer = match reply.answer {
+            Answer::Tree(answer) => answer,
+            Answer::Ingresses(_) => TreeAnswer::default(),
+        };
+        // RFC 8408 section 5. A NO-PATH has no encoding to be wrong about.
+        if reply.setup != request.setup && answer.ero.is_some() {
+            let cause = "a reply has another path setup type than its request";
+            return Err(Fault::fatal(ErrorCode::MISMATCHED_SETUP, cause));
+        }
+        Ok(Some(Outcome::of_answer(request.plsp_id, flows, answer)))
+    }
+
+    /// Returns the outcome of the request that the notification ends, if it ends one.
+    pub fn handle_notification(
+        &mut self,
+        now: Instant,
+        slot: Slot,
+        notice: Notification,
+        request_id: Option<u32>,
+    ) -> Option<Outcome> {
+        match notice.code() {
+            Notification::OVERLOADED => {
+                self.begin_overload(now, slot, notice.duration);
+                self.fail(slot, request_id, "the PCE is overloaded")
+            }
+            Notification::OVERLOAD_ENDED => {
+                self.end_overload(slot);
+                None
+            }
+            Notification::PCE_CANCELS => {
+                self.fail(slot, request_id, "the PCE cancelled the request")
+            }
+            _ => None,
+        }
+    }
+
+    /// Ends the request, if there is such a one.
+    pub fn fail(&mut self, slot: Slot, request_id: Option<u32>, cause: &str) -> Option<Outcome> {
+        let request = self.take(slot, request_id?)?;
+        Some(Outcome::failed(request.plsp_id, cause))
+    }
+
     /// The path as its request leaves it. Without a new tree the old one stays. A delegated path is
     /// the PCE's to repair from here on, and any other is asked for again until it is whole.
-    pub fn conclude(&mut self, now: Instant, id: u32, path: &Path, outcome: Outcome) -> Path {
+    pub fn conclude(&mut self, now: Instant, db: &LspDb, outcome: Outcome) -> Option<(u32, Path)> {
+        let (id, path) = (outcome.plsp_id, db.path(outcome.plsp_id)?);
         let again = outcome.trouble.is_some() && path.control == Control::Requested;
         self.timers
             .set(Timer::Repeat(id), again.then(|| now + RETRY));
-        Path {
+        let concluded = Path {
             tree: outcome.tree.or(path.tree.clone()),
             trouble: outcome.trouble.map(Into::into),
             awaits_reply: false,
             ..path.clone()
-        }
+        };
+        Some((id, concluded))
     }
 
-    pub fn begin_overload(&mut self, now: Instant, slot: Slot, seconds: Option<u32>) {
+    fn begin_overload(&mut self, now: Instant, slot: Slot, seconds: Option<u32>) {
         let named = seconds.map(|seconds| Duration::from_secs(seconds.into()));
         let duration = named.map_or(LONGEST_OVERLOAD, |named| named.min(LONGEST_OVERLOAD));
         self.timers.set(Timer::OverloadEnds(slot), now + duration);
     }
 
-    pub fn end_overload(&mut self, slot: Slot) {
+    fn end_overload(&mut self, slot: Slot) {
         self.timers.cancel(&Timer::OverloadEnds(slot));
     }
 

@@ -50,10 +50,10 @@ impl Stream {
         self.release(0)
     }
 
-    fn release(&mut self, patience: usize) -> Vec<Piece> {
+    fn release(&mut self, most_waiting: usize) -> Vec<Piece> {
         let mut pieces = Vec::new();
         while let Some((&offset, _)) = self.waiting.first_key_value()
-            && (offset <= self.next || self.waiting.len() > patience)
+            && (offset <= self.next || self.waiting.len() > most_waiting)
             && let Some((_, bytes)) = self.waiting.pop_first()
         {
             if offset > self.next {

@@ -10,36 +10,33 @@ pub fn has_fault(record: &Value) -> bool {
 }
 
 pub fn record(record: &Value) -> String {
-    let place = [
-        record.get("frame").map(|frame| format!("#{frame}")),
-        record
-            .get("from")
-            .map(|from| format!("{} > {}", inline(from), inline(&record["to"]))),
-        record
-            .get("encapsulation")
-            .map(|form| format!("BIER over {}", inline(form)))
-            .or(record.get("message").map(inline)),
-    ];
-    let mut lines = vec![place.into_iter().flatten().collect::<Vec<_>>().join(" ")];
-    lines.extend(
-        record["objects"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .map(object),
-    );
-    for key in ["header", "payload", "note", "fault"] {
-        lines.extend(
-            Some(&record[key])
-                .filter(|value| !value.is_null())
-                .map(|value| format!("  {key}: {}", fields(value))),
-        );
+    let mut lines = vec![heading(record)];
+    if let Some(objects) = record["objects"].as_array() {
+        lines.extend(objects.iter().map(object));
     }
-    lines
-        .iter()
-        .filter(|line| !line.is_empty())
-        .map(|line| escape(line) + "\n")
-        .collect()
+    for key in ["header", "payload", "note", "fault"] {
+        if !record[key].is_null() {
+            lines.push(format!("  {key}: {}", fields(&record[key])));
+        }
+    }
+    lines.retain(|line| !line.is_empty());
+    lines.iter().map(|line| escape(line) + "\n").collect()
+}
+
+/// Where the record was found, and what it is.
+fn heading(record: &Value) -> String {
+    let mut words = Vec::new();
+    if let Some(frame) = record.get("frame") {
+        words.push(format!("#{frame}"));
+    }
+    if let Some(from) = record.get("from") {
+        words.push(format!("{} > {}", inline(from), inline(&record["to"])));
+    }
+    match record.get("encapsulation") {
+        Some(form) => words.push(format!("BIER over {}", inline(form))),
+        None => words.extend(record.get("message").map(inline)),
+    }
+    words.join(" ")
 }
 
 fn object(decoded: &Value) -> String {

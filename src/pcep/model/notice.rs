@@ -45,4 +45,8 @@ impl Notification {
     pub const OVERLOAD_ENDED: (u8, u8) = (2, 2);
     /// RFC 8231 section 5.6.
     pub const RESOURCE_LIMIT: (u8, u8) = (4, 1);
+
+    pub fn code(self) -> (u8, u8) {
+        (self.kind, self.value)
+    }
 }

@@ -12,6 +12,7 @@ mod ledger;
 mod notices;
 mod opening;
 mod reassembly;
+mod settings;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -24,10 +25,11 @@ use self::inbox::{Inbox, Received, UnknownRate};
 use self::ledger::Ledger;
 use self::opening::{Opening, Step};
 use self::reassembly::Reassembly;
+pub use self::settings::Settings;
 use super::item::Item;
 use super::model::{Answer, LspReport, LspUpdate, Request, Setup};
 use super::object::{self, Open, Route};
-use super::{Dialect, ErrorCode, Fault, Features, Kind, Message, Role, capability, mapping, rules};
+use super::{Dialect, ErrorCode, Fault, Features, Kind, Message, Role, mapping, rules};
 use crate::bier::{Bsl, Tree};
 use crate::model;
 use crate::model::stream::{StreamAction, StreamEvent};
@@ -36,15 +38,6 @@ use crate::model::stream::{StreamAction, StreamEvent};
 const BATCH: usize = 64 << 10;
 /// A peer that leaves this much unread, yet goes on asking, loses its session.
 const MAX_QUEUED: usize = 32 << 20;
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Settings {
-    pub role: Role,
-    /// Rounded up to whole seconds, at most 255. Zero turns the timer off.
-    pub keepalive: Duration,
-    pub dead_timer: Duration,
-    pub dialect: Dialect,
-}
 
 /// RFC 5440 section 7.17.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,22 +98,10 @@ pub struct Session {
 impl Session {
     /// The stream has just opened. `session_id` should count the sessions with this peer.
     pub fn new(now: Instant, settings: Settings, peer: String, session_id: u8) -> Self {
-        let seconds = |time: Duration| time.as_secs_f64().ceil() as u8;
-        let keepalive = seconds(settings.keepalive);
         let mut session = Self {
             peer,
             role: settings.role,
-            our_open: Open {
-                keepalive,
-                // RFC 5440 section 7.3: with no keepalives, the dead timer is 0.
-                dead_timer: if keepalive == 0 {
-                    0
-                } else {
-                    seconds(settings.dead_timer)
-                },
-                session_id,
-                ..capability::offer(&settings.dialect)
-            },
+            our_open: settings.open(session_id),
             dialect: settings.dialect,
             phase: Phase::Opening(Opening::new(now)),
             peer_dead_timer: None,
