@@ -176,6 +176,9 @@ pub fn entries_after<K: Ord + Clone, V>(
     map.range(after(key)).map(|entry| (entry.0.clone(), entry))
 }
 
+/// Where [`nested_after`] has got to: a parent, and the last of its children if any was seen.
+pub type NestedKey<K, J> = (K, Option<J>);
+
 /// One entry of [`nested_after`]: a parent, by itself or with one of its children.
 pub type Nested<'a, K, V, J, W> = (K, &'a V, Option<(J, &'a W)>);
 
@@ -183,8 +186,8 @@ pub type Nested<'a, K, V, J, W> = (K, &'a V, Option<(J, &'a W)>);
 pub fn nested_after<'a, K: Ord + Copy, V, J: Ord + Copy + 'a, W: 'a>(
     parents: &'a BTreeMap<K, V>,
     children: impl Fn(&'a V) -> Option<&'a BTreeMap<J, W>>,
-    key: Option<(K, Option<J>)>,
-) -> impl Iterator<Item = ((K, Option<J>), Nested<'a, K, V, J, W>)> {
+    key: Option<NestedKey<K, J>>,
+) -> impl Iterator<Item = (NestedKey<K, J>, Nested<'a, K, V, J, W>)> {
     let first = key.map_or(Bound::Unbounded, |(parent, _)| Bound::Included(parent));
     let parents = parents.range((first, Bound::Unbounded));
     parents.flat_map(move |(&id, parent)| {
