@@ -19,7 +19,7 @@ mod service;
 mod tests;
 
 pub use listing::Listing;
-pub use page::{Chunk, Page, after, entries_after, nested_after, sorted_after};
+pub use page::{Chunk, Page, after, entries_after, sorted_after};
 pub use reply::{
     AdjacencyKind, FlowColumns, Program, Reply, SessionState, Stage, Status, Step, and_more,
 };

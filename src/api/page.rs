@@ -176,34 +176,6 @@ pub fn entries_after<K: Ord + Clone, V>(
     map.range(after(key)).map(|entry| (entry.0.clone(), entry))
 }
 
-/// Where [`nested_after`] has got to: a parent, and the last of its children if any was seen.
-pub type NestedKey<K, J> = (K, Option<J>);
-
-/// One entry of [`nested_after`]: a parent, by itself or with one of its children.
-pub type Nested<'a, K, V, J, W> = (K, &'a V, Option<(J, &'a W)>);
-
-/// The entries of a map of maps, for [`Page::scan`]: each parent, and then each of its children.
-pub fn nested_after<'a, K: Ord + Copy, V, J: Ord + Copy + 'a, W: 'a>(
-    parents: &'a BTreeMap<K, V>,
-    children: impl Fn(&'a V) -> Option<&'a BTreeMap<J, W>>,
-    key: Option<NestedKey<K, J>>,
-) -> impl Iterator<Item = (NestedKey<K, J>, Nested<'a, K, V, J, W>)> {
-    let first = key.map_or(Bound::Unbounded, |(parent, _)| Bound::Included(parent));
-    let parents = parents.range((first, Bound::Unbounded));
-    parents.flat_map(move |(&id, parent)| {
-        let resumed = key.filter(|&(last, _)| last == id);
-        let last_child = resumed.and_then(|(_, child)| child);
-        let own = resumed
-            .is_none()
-            .then_some(((id, None), (id, parent, None)));
-        let rest = children(parent)
-            .into_iter()
-            .flat_map(move |map| map.range(after(last_child)))
-            .map(move |(&key, child)| ((id, Some(key)), (id, parent, Some((key, child)))));
-        own.into_iter().chain(rest)
-    })
-}
-
 /// The entries of a collection that has no order of its own, for [`Page::scan`]. Each page looks
 /// at all of them, so this is for a few thousand at most.
 pub fn sorted_after<Key: Ord, Entry>(
@@ -296,24 +268,5 @@ mod tests {
             serde_json::from_slice::<Value>(&chunk.text).unwrap(),
             json!({ "first": [7, 0], "none": [], "last": [0, 1] })
         );
-    }
-
-    #[test]
-    fn a_map_of_maps_resumes_at_a_parent_or_within_one() {
-        let parents = BTreeMap::from([(1, numbers(2)), (2, numbers(0)), (4, numbers(1))]);
-        let keys = |key| Vec::from_iter(nested_after(&parents, Some, key).map(|(key, _)| key));
-        let all = [
-            (1, None),
-            (1, Some(0)),
-            (1, Some(1)),
-            (2, None),
-            (4, None),
-            (4, Some(0)),
-        ];
-        assert_eq!(keys(None), all);
-        for (done, &key) in all.iter().enumerate() {
-            assert_eq!(keys(Some(key)), all[done + 1..]);
-        }
-        assert_eq!(keys(Some((3, Some(9)))), all[4..]);
     }
 }

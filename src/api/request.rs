@@ -37,6 +37,10 @@ pub enum Request {
     PathDel {
         name: String,
     },
+    /// Drops a router that has gone for good, by its name or its BFR-prefix.
+    Forget {
+        router: String,
+    },
     Reload,
     /// Answered by one reply per event, until the client hangs up.
     Monitor,

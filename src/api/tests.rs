@@ -132,7 +132,6 @@ fn an_agents_status_and_metrics_allocate_nothing_for_each_tree() {
 }
 
 #[test]
-#[ignore = "the PCE describes every tree that is not installed"]
 fn the_pces_status_and_metrics_allocate_nothing_for_each_tree() {
     assert_status_is_bounded(pce_with);
 }

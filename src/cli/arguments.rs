@@ -69,6 +69,11 @@ pub enum Verb {
     },
     /// Restart the PCEP or BGP sessions, or zero the counters
     Clear { what: Clearable },
+    /// Drop a router that has gone for good from the PCE, with its branches
+    Forget {
+        /// Its name or its BFR-prefix
+        router: String,
+    },
     /// Find faults across a domain's config and topology files, offline
     Check {
         #[arg(required = true, value_name = "FILE")]

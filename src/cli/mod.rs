@@ -80,6 +80,7 @@ fn run(arguments: Arguments, daemons: [clap::Command; 2]) -> Result<()> {
         }
         Verb::Reload => (Request::Reload, render::any),
         Verb::Clear { what } => (Request::Clear { what }, render::any),
+        Verb::Forget { router } => (Request::Forget { router }, render::any),
         Verb::Path(verb) => (path_request(verb)?, render::any),
         Verb::Monitor => return client.monitor(|event| output.print(event, render::event)),
         Verb::Wait { until, timeout } => {

@@ -126,6 +126,8 @@ events! {
     SessionUnusable(WARN, "session up, unusable") { peer: IpAddr, cause: String }
     SessionDown(INFO, "session down") { peer: IpAddr, cause: String }
     RouterSynchronised(INFO, "synchronised") { peer: IpAddr, router: IpAddr }
+    RouterUnresponsive(WARN, "router does not answer") { peer: IpAddr, router: IpAddr }
+    RouterSilent(WARN, "router silent for hold-time") { peer: IpAddr, router: IpAddr }
     RouterForgotten(INFO, "router forgotten") { peer: IpAddr, router: IpAddr }
     AskedPceUp(INFO, "session up") { pce: SocketAddr }
     AskedPceDown(INFO, "session down") { pce: SocketAddr, cause: String }

@@ -1,127 +1,119 @@
 //! The controller: from the routers' joins and sources, and the topology, to trees.
 //!
 //! ```text
-//! reports ─► router records ─► channels ─► plan ─► install ─► PCInitiate, PCUpd
-//!                 sources, ask ─► ingress ──┤
-//!            file, BGP-LS ─► topology ─► tree
+//!  PCEP ─► sessions ─► intake ─┬─► routers ──┐
+//!                              ├─► demand ───┤
+//!                              └─► install ──┼─► backlog ─► plan ─► install ─► sessions ─► PCEP
+//!  BGP-LS, file ─────────────────► topology ─┘               └─► tree
 //! ```
 //!
-//! An event only marks the flows that it affects. They are planned in slices, so that a large
-//! change delays no keepalive, and messages are built when a session can take them, so that
-//! changes coalesce. Nothing is stored: after a restart, the routers' reports tell all.
+//! Four components own the facts, and together they are the `Knowledge`, which also states how far
+//! each fact is relied on. `Routers` has who is known and how freshly, `Demand` who wants what and
+//! where the sources are, `Topology` the links, and `Installs` what each ingress holds.
+//!
+//! An event goes to the component that owns it, which says what has changed. The `Backlog` turns
+//! that into flows, and has `plan`, a function of the knowledge alone, decide each. That is done in
+//! slices, so that a large change delays no keepalive, and messages are built when a session can
+//! take them, so that changes coalesce. `northbound` only reads. `Pce` itself routes events and
+//! time among them all, on one thread.
+//!
+//! Nothing is stored: after a restart, the routers' reports tell all.
 
-mod ask;
-mod channels;
-mod derive;
-mod flow_map;
-mod ingress;
-mod inspect;
+mod backlog;
+mod change;
+mod demand;
 mod install;
+mod intake;
+mod knowledge;
+mod manual;
+mod northbound;
 mod plan;
 mod presence;
 mod queue;
-mod recovery;
-mod regrow;
-mod reports;
-mod requests;
-mod router;
+mod routers;
 mod sessions;
-mod sources;
+mod shares;
+mod startup;
 #[cfg(test)]
 mod tests;
 mod topology;
 mod tree;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use self::ask::Asker;
-use self::channels::{Channels, Task};
-use self::recovery::Recovery;
-use self::regrow::Regrowth;
-use self::router::{Job, Key, Router};
-use self::sessions::Sessions;
-use self::sources::Sources;
-use self::topology::{Change, Topology};
-use crate::api::{self, Answer, Page, Query, Reply, Request, Sample, Service};
+use tracing::info;
+
+use self::backlog::Backlog;
+use self::change::Change;
+use self::install::Context;
+use self::intake::Rejection;
+use self::knowledge::Knowledge;
+use self::northbound::State;
+use self::sessions::{MAX_ROUTERS, Sessions};
+use self::startup::Wait;
+use self::topology::FLAP_MEMORY;
+use crate::api::{self, Answer, Clearable, Page, Query, Reply, Request, Sample, Service};
 use crate::bgpls::Speaker;
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
+use crate::model::Deadlines;
 use crate::model::stream::{Dial, Protocol, StreamAction, StreamEvent, StreamId};
-use crate::pcep::{CodePoints, Dialect, Role, Settings};
+use crate::pcep::model::{LspReport, Notification};
+use crate::pcep::{CloseReason, CodePoints, Dialect, ErrorCode, Event, Fault, Role, Settings};
 
 /// The planning done between two looks at the sockets, counted in bits of trees.
 const SLICE: usize = 10_000;
-/// What a flow costs to plan, beside its bits.
-const FLOW_WORK: usize = 20;
 
 pub struct Pce {
-    config: Arc<PceConfig>,
-    dialect: Dialect,
-    started: Instant,
-    closing: bool,
-    speaker: Speaker,
-    topology: Topology,
+    known: Knowledge,
+    backlog: Backlog,
     sessions: Sessions,
-    /// By the address of their sessions.
-    routers: BTreeMap<IpAddr, Router>,
-    /// The session address of each BFR-prefix.
-    by_prefix: HashMap<IpAddr, IpAddr>,
-    /// Why the last session from each address ended.
-    last_failures: BTreeMap<IpAddr, String>,
-    sources: Sources,
-    asker: Asker,
-    channels: Channels,
-    recovery: Recovery,
-    timers: BTreeSet<(Instant, Timer)>,
-    regrowth: Regrowth,
-    /// The time of the last event, and what is left of the slice that it granted.
-    slice: (Instant, usize),
-    counters: Counters,
+    speaker: Speaker,
+    dialect: Dialect,
+    timers: Deadlines<Timer>,
+    slice: Slice,
+    requests: u64,
+    is_closing: bool,
+}
+
+/// Each event grants one.
+struct Slice {
+    granted: Instant,
+    budget: usize,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
-    Expiry(IpAddr),
-    Retry(IpAddr, Key),
+    /// The receiver counts of li section 8.4.
     Counts,
-    Regrowth,
+    /// Hot trees part only once a healed link has held for a while, so a flapping link moves none.
+    PartHotTrees,
 }
 
-#[derive(Default)]
-struct Counters {
-    sessions: u64,
-    refused_connections: u64,
-    plans: u64,
-    updates: u64,
-    refusals: u64,
-    requests: u64,
-    epoch: u64,
+impl Slice {
+    fn new(granted: Instant) -> Self {
+        Self {
+            granted,
+            budget: SLICE,
+        }
+    }
 }
 
 impl Pce {
     pub fn new(now: Instant, config: Arc<PceConfig>, domain: Domain) -> Self {
         let mut pce = Self {
-            config: config.clone(),
-            dialect: Dialect::default(),
-            started: now,
-            closing: false,
-            speaker: Speaker::collector(),
-            topology: Topology::default(),
+            known: Knowledge::new(now, config.clone()),
+            backlog: Backlog::default(),
             sessions: Sessions::default(),
-            routers: BTreeMap::new(),
-            by_prefix: HashMap::new(),
-            last_failures: BTreeMap::new(),
-            sources: Sources::default(),
-            asker: Asker::default(),
-            channels: Channels::default(),
-            recovery: Recovery::new(now, config.pce.hold_time.0),
-            timers: BTreeSet::new(),
-            regrowth: Regrowth::default(),
-            slice: (now, SLICE),
-            counters: Counters::default(),
+            speaker: Speaker::collector(),
+            dialect: Dialect::default(),
+            timers: Deadlines::default(),
+            slice: Slice::new(now),
+            requests: 0,
+            is_closing: false,
         };
         pce.configure(now, config, domain);
         pce
@@ -129,7 +121,7 @@ impl Pce {
 
     /// Every flow is planned again, which sends nothing for a tree that is still right.
     pub fn configure(&mut self, now: Instant, config: Arc<PceConfig>, domain: Domain) {
-        self.config = config.clone();
+        self.known.config = config.clone();
         let dialect = Dialect {
             // Loading has checked them.
             points: CodePoints::resolve(&[&config.code_points], &config.pce.offer)
@@ -140,183 +132,325 @@ impl Pce {
         if std::mem::replace(&mut self.dialect, dialect) != self.dialect {
             self.close_all(now, "the drafts or their code points have changed");
         }
-        let known = self
-            .sessions
-            .addresses()
-            .chain(self.routers.keys().copied());
-        for address in known.filter(|a| !self.allows(*a)).collect::<BTreeSet<_>>() {
-            self.close(now, address, "the address is no longer in allow");
-            self.expire(address);
+        let routers = self.known.routers.iter().map(|router| router.address);
+        for address in BTreeSet::from_iter(routers.chain(self.sessions.addresses())) {
+            if !allows(&config, address) {
+                self.close(now, address, "the address is no longer in allow");
+                presence::drop_router(&mut self.known, address);
+            }
         }
         let bgp = config.bgp.as_ref();
-        (self.speaker).configure(
+        self.speaker.configure(
             now,
             bgp.map(|bgp| api::bgp::settings(bgp, &self.dialect.points)),
         );
         let settings = self.session_settings(Role::Pcc);
-        self.asker.configure(now, self.dials(), &settings);
-        self.topology.configure(domain);
+        self.known
+            .demand
+            .asker
+            .configure(now, dials(&config), &settings);
+        self.known.topology.configure(domain);
         self.refresh_topology(now);
-        self.sources = Sources::new(&config, &self.topology);
-        for address in self.routers.keys().copied().collect::<Vec<_>>() {
-            self.judge_registrations(address);
+        self.known
+            .demand
+            .sources
+            .configure(&config, &self.known.topology);
+        for address in Vec::from_iter(self.known.routers.iter().map(|router| router.address)) {
+            presence::judge_registrations(&mut self.known, address);
         }
-        self.timers.retain(|(_, timer)| *timer != Timer::Counts);
         self.schedule_counts(now);
-        self.schedule_regrowth(now);
-        self.touch_all();
-        self.advance_recovery(now);
-        self.slice = (now, SLICE);
+        self.schedule_parting(now);
+        self.backlog.mark_all(&self.known);
+        self.note_topology_learnt();
+        self.slice = Slice::new(now);
     }
 
     fn session_settings(&self, role: Role) -> Settings {
         Settings {
             role,
-            keepalive: self.config.pce.keepalive.0,
-            dead_timer: self.config.pce.dead_timer.0,
+            keepalive: self.known.config.pce.keepalive.0,
+            dead_timer: self.known.config.pce.dead_timer.0,
             dialect: self.dialect.clone(),
         }
     }
 
-    /// Other PCEs are called from the address that we listen on, which is what they allow.
-    fn dials(&self) -> Vec<Dial> {
-        let pce = &self.config.pce;
-        let dials = pce.ask.iter().map(|other| Dial {
-            remote: other.0,
-            source_address: (pce.listen.iter().map(|listen| listen.ip()))
-                .find(|ours| !ours.is_unspecified() && ours.is_ipv4() == other.0.is_ipv4()),
-            source_port: None,
-            md5_key: pce.md5_key_file.as_ref().map(|file| file.content.clone()),
-            tls: pce.tls.as_ref().map(|tls| tls.identity()),
-        });
-        dials.collect()
+    fn accept(&mut self, now: Instant, stream: StreamId, address: IpAddr) {
+        let routers = &self.known.routers;
+        let is_full = self.sessions.addresses().len().max(routers.iter().len()) >= MAX_ROUTERS;
+        if self.is_closing {
+            self.sessions.refuse(stream, address, "the PCE is stopping");
+        } else if !allows(&self.known.config, address) {
+            self.sessions
+                .refuse(stream, address, "the address is not in allow");
+        } else if is_full && routers.get(address).is_none() {
+            self.sessions
+                .refuse(stream, address, "there are too many routers");
+        } else if !self.sessions.refuse_second(stream, address) {
+            self.close(now, address, "the peer connected again");
+            self.sessions
+                .open(now, stream, address, self.session_settings(Role::Pce));
+        }
     }
 
-    fn touch_all(&mut self) {
-        let flows = self.channels.map.iter().map(|(flow, _)| Task::Flow(*flow));
-        self.channels.dirty.extend(flows);
-        for (address, router) in &self.routers {
-            let flowless = router.installs.range(Key::Lsp(0)..);
-            (self.channels.dirty).extend(flowless.map(|(key, _)| Task::of(*address, *key)));
+    fn close(&mut self, now: Instant, address: IpAddr, cause: &str) {
+        if let Some(session) = self.sessions.get_mut(address) {
+            session.close(CloseReason::Unexplained, cause);
         }
+        self.take_events(now, address);
+    }
+
+    fn close_all(&mut self, now: Instant, cause: &str) {
+        for address in Vec::from_iter(self.sessions.addresses()) {
+            self.close(now, address, cause);
+        }
+    }
+
+    fn take_bytes(&mut self, now: Instant, address: IpAddr, event: StreamEvent) {
+        if matches!(event, StreamEvent::Received(_)) {
+            self.known.routers.heard(now, address);
+            if let Some(router) = self
+                .known
+                .routers
+                .get(address)
+                .filter(|router| router.is_current())
+            {
+                self.backlog.heard(router.prefix);
+            }
+        }
+        if let Some(session) = self.sessions.get_mut(address) {
+            session.handle_stream(now, event);
+        }
+        self.take_events(now, address);
+        self.sessions.wake(address);
+    }
+
+    fn take_events(&mut self, now: Instant, address: IpAddr) {
+        while let Some(session) = self.sessions.get_mut(address)
+            && let Some(event) = session.poll_event(now)
+        {
+            let known = &mut self.known;
+            match event {
+                Event::Up => presence::session_up(known, now, address, session.features().clone()),
+                Event::Report(report) => self.take_report(now, address, &report),
+                Event::EndOfSync => presence::end_sync(known, now, address),
+                Event::Request(request) => {
+                    self.requests += 1;
+                    plan::answer_request(known, session, &request);
+                }
+                Event::Error(error) => {
+                    let cause = Some(format!("error {}", error.code));
+                    intake::take_answer(known, now, address, error.srp_id.unwrap_or(0), cause);
+                }
+                Event::Down(cause) => {
+                    self.sessions.remove(now, address, cause);
+                    presence::session_lost(known, now, address);
+                }
+                // A request is answered at once, so no notification can cancel one. The session
+                // refuses what is meant for a PCC.
+                _ => {}
+            }
+        }
+        self.backlog.collect(&mut self.known);
+    }
+
+    fn take_report(&mut self, now: Instant, address: IpAddr, report: &LspReport) {
+        let rejection = intake::take_report(&mut self.known, now, address, report).err();
+        match rejection.zip(self.sessions.get_mut(address)) {
+            Some((Rejection::Unusable(cause), session)) => {
+                session.refuse(Fault::new(ErrorCode::REPORT_REFUSED, cause));
+            }
+            // RFC 8231 section 5.6.
+            Some((Rejection::TooMany, session)) => {
+                session.notify(Notification::RESOURCE_LIMIT);
+                session.close(CloseReason::Unexplained, "it has more LSPs than max-lsps");
+            }
+            None => {}
+        }
+    }
+
+    /// Sends a router what it is due, for as long as its session takes it.
+    fn transmit(&mut self, now: Instant, address: IpAddr) {
+        let known = &mut self.known;
+        if let Some((session, router)) = self
+            .sessions
+            .get_mut(address)
+            .zip(known.routers.get(address))
+        {
+            let context = Context {
+                router,
+                demand: &known.demand,
+                topology: &known.topology,
+                is_standby: known.config.pce.standby,
+                delays_fis: known.startup.waits_for(Wait::Joins),
+            };
+            known.installs.transmit(now, session, context);
+        }
+        if known.installs.awaits_answer(address) {
+            known.routers.await_answer(now, address);
+        }
+        self.take_events(now, address);
+        self.sessions.flush(now, address);
     }
 
     fn refresh_topology(&mut self, now: Instant) {
+        let known = &mut self.known;
         while let Some((neighbor, learned)) = self.speaker.poll_learned() {
-            let hold_time = self.config.pce.hold_time.0;
-            self.topology.feed.handle(now, neighbor, learned, hold_time);
+            known
+                .topology
+                .learn(now, neighbor, learned, known.hold_time());
         }
-        let Some(change) = self.topology.refresh(now, &self.config) else {
+        let Some(rebuild) = known.topology.refresh(now, &known.config) else {
             return;
         };
-        self.touch_broken(&change);
-        if self.topology.has_probations() {
-            self.schedule_regrowth(now);
-        }
-        let anonymous = self
-            .routers
-            .iter()
-            .filter(|(_, r)| r.reported_prefix.is_none());
-        for address in anonymous.map(|(address, _)| *address).collect::<Vec<_>>() {
-            self.identify(address);
-        }
-        for source in self.config.sources.iter().filter(|s| !s.exclude.is_empty()) {
-            if self.sources.resolve(source, &self.topology) {
-                self.channels.touch_source(source.rd, source.prefix.0);
-            }
-        }
-        if change.redefined {
-            self.touch_all();
-        } else if change.improved {
-            self.channels.touch_incomplete();
-        }
-        if change.improved {
-            self.recovery.router_returned();
+        self.backlog.mark_rebuild(known, &rebuild);
+        presence::follow_topology(known, &rebuild);
+        known
+            .demand
+            .sources
+            .resolve_names(&known.config, &known.topology);
+        if known.topology.has_probations() {
+            self.schedule_parting(now);
         }
     }
 
-    /// One pass over the trees costs less than an index from bits to flows would on every join.
-    fn touch_broken(&mut self, change: &Change) {
-        for (address, router) in self.routers.iter().filter(|_| !change.broken.is_empty()) {
-            for (key, install) in &router.installs {
-                if install
-                    .wanted
-                    .as_ref()
-                    .is_some_and(|tree| change.breaks(tree))
-                {
-                    self.channels.dirty.push(Task::of(*address, *key));
-                }
+    fn note_topology_learnt(&mut self) {
+        let known = &mut self.known;
+        // With no neighbour listed, nothing tells how many are still to connect.
+        let has_topology = known.config.bgp.as_ref().is_none_or(|bgp| {
+            let mut neighbors = bgp.neighbors.iter();
+            neighbors.len() > 0 && neighbors.all(|one| known.topology.has_all_from(one.address))
+        });
+        if has_topology {
+            known.startup.end(Wait::Topology);
+        }
+    }
+
+    fn wait_expired(&mut self, wait: Wait) {
+        match wait {
+            Wait::Topology | Wait::Ingresses => {}
+            Wait::Joins => self.backlog.mark_waiting_fis(&self.known),
+            Wait::HoldTime => {
+                info!("hold-time has passed: routers that have not returned now count as silent");
+                presence::review_silence(&mut self.known);
             }
         }
+        self.backlog.mark(&self.known, Change::News);
     }
 
     fn schedule_counts(&mut self, now: Instant) {
-        let interval = self.config.pce.count_interval.0;
-        if !interval.is_zero() {
-            self.timers.insert((now + interval, Timer::Counts));
+        let interval = self.known.config.pce.count_interval.0;
+        self.timers
+            .set(Timer::Counts, (!interval.is_zero()).then(|| now + interval));
+    }
+
+    fn schedule_parting(&mut self, now: Instant) {
+        if self.timers.get(&Timer::PartHotTrees).is_none() {
+            self.timers.set(Timer::PartHotTrees, now + FLAP_MEMORY);
         }
     }
 
-    /// li section 8.4.
-    fn send_counts(&mut self) {
-        for (address, router) in &mut self.routers {
-            let counted = (router.installs.iter())
-                .filter(|(_, install)| install.wanted.is_some() && install.registration.is_some());
-            for flow in counted
-                .filter_map(|(key, _)| key.flow())
-                .collect::<Vec<_>>()
-            {
-                router.enqueue(Job::Count(flow));
+    fn handle_timer(&mut self, now: Instant, timer: Timer) {
+        match timer {
+            Timer::Counts => {
+                self.known.installs.send_counts();
+                self.schedule_counts(now);
             }
-            self.sessions.wake(*address);
-        }
-    }
-
-    fn has_backlog(&self) -> bool {
-        !self.channels.dirty.is_empty() && !self.recovery.is_learning() && !self.closing
-    }
-
-    /// Does as much planning as the slice allows.
-    fn work(&mut self, now: Instant) {
-        self.refresh_topology(now);
-        while let Some((rd, source)) = self.asker.changed.pop() {
-            self.channels.touch_source(rd, source);
-        }
-        self.advance_recovery(now);
-        while self.slice.1 > 0
-            && self.has_backlog()
-            && let Some(task) = self.channels.dirty.pop()
-        {
-            let work = FLOW_WORK + self.plan(now, task);
-            self.slice.1 = self.slice.1.saturating_sub(work);
-            if self.channels.dirty.is_empty() {
-                self.advance_recovery(now);
+            Timer::PartHotTrees => {
+                self.known.topology.end_probations(now);
+                if self.known.topology.has_probations()
+                    || self.known.startup.waits_for(Wait::HoldTime)
+                {
+                    self.schedule_parting(now);
+                }
+                self.backlog.mark_entangled(&self.known);
             }
         }
-        // That takes many searches, so one is all that a slice gets.
-        if self.slice.1 > 0 && self.can_regrow() {
-            self.regrow_one(now);
-            self.slice.1 = 0;
+    }
+
+    fn may_plan(&self) -> bool {
+        !self.known.startup.waits_for(Wait::Topology) && !self.is_closing
+    }
+
+    fn carry_out(&mut self, now: Instant, request: &Request) -> Result<Answer, String> {
+        let done = match request {
+            Request::Clear {
+                what: Clearable::Pce,
+            } => {
+                self.close_all(now, "an operator cleared it");
+                "cleared"
+            }
+            Request::Clear {
+                what: Clearable::Bgp,
+            } => {
+                self.speaker.clear(now);
+                "cleared"
+            }
+            Request::PathAdd(path) => manual::add(&mut self.known, path).map(|()| "added")?,
+            Request::PathDel { name } => {
+                manual::delete(&mut self.known, name).map(|()| "deleted")?
+            }
+            Request::Forget { router } => {
+                presence::forget(&mut self.known, router)?;
+                self.backlog.mark(&self.known, Change::News);
+                "forgotten"
+            }
+            _ => return northbound::answer(&self.state(), now, request),
+        };
+        Ok(Answer::Whole(Reply::of(done)))
+    }
+
+    fn state(&self) -> State<'_> {
+        State {
+            known: &self.known,
+            backlog: &self.backlog,
+            sessions: &self.sessions,
+            speaker: &self.speaker,
+            requests: self.requests,
         }
     }
 }
 
+fn allows(config: &PceConfig, address: IpAddr) -> bool {
+    config
+        .pce
+        .allow
+        .iter()
+        .any(|prefix| prefix.0.contains(&address))
+}
+
+/// Other PCEs are called from the address that we listen on, which is what they allow.
+fn dials(config: &PceConfig) -> Vec<Dial> {
+    let pce = &config.pce;
+    let own_addresses = || {
+        pce.listen
+            .iter()
+            .map(|listen| listen.ip())
+            .filter(|ours| !ours.is_unspecified())
+    };
+    let dials = pce.ask.iter().map(|other| Dial {
+        remote: other.0,
+        source_address: own_addresses().find(|ours| ours.is_ipv4() == other.0.is_ipv4()),
+        source_port: None,
+        md5_key: pce.md5_key_file.as_ref().map(|file| file.content.clone()),
+        tls: pce.tls.as_ref().map(|tls| tls.identity()),
+    });
+    dials.collect()
+}
+
 impl Service for Pce {
     fn handle_stream(&mut self, now: Instant, id: StreamId, event: StreamEvent) {
-        self.slice = (now, SLICE);
+        self.slice = Slice::new(now);
         match (id.protocol, event) {
             (Protocol::Bgp, event) => self.speaker.handle_stream(now, id, event),
-            (Protocol::Pcep, event) if !id.accepted => self.asker.handle_stream(now, id, event),
+            (Protocol::Pcep, event) if !id.accepted => {
+                self.known.demand.asker.handle_stream(now, id, event)
+            }
             (Protocol::Pcep, StreamEvent::Opened { remote, .. }) => {
                 self.accept(now, id, remote.ip().to_canonical());
             }
             (Protocol::Pcep, event) => {
-                if let Some(address) = self.sessions.address(id)
-                    && let Some(session) = self.sessions.get_mut(address)
-                {
-                    session.handle_stream(now, event);
-                    self.take_events(now, address);
-                    self.sessions.wake(address);
+                if let Some(address) = self.sessions.address(id) {
+                    self.take_bytes(now, address, event);
                 }
             }
         }
@@ -326,75 +460,84 @@ impl Service for Pce {
         if let Some(action) = self.sessions.next_action() {
             return Some(action);
         }
-        self.work(now);
-        while let Some(address) = self.sessions.next_awake() {
-            self.drain_outbox(now, address);
-            self.take_events(now, address);
-            self.sessions.flush(now, address);
+        self.refresh_topology(now);
+        self.note_topology_learnt();
+        self.backlog.collect(&mut self.known);
+        if self.may_plan() {
+            self.backlog
+                .work(&mut self.known, now, &mut self.slice.budget);
         }
-        (self.sessions.next_action())
-            .or_else(|| self.asker.poll_stream(now))
-            .or_else(|| self.speaker.poll_stream(now))
+        while let Some(address) = self.known.installs.next_awake() {
+            self.sessions.wake(address);
+        }
+        while let Some(address) = self.sessions.next_awake() {
+            self.transmit(now, address);
+        }
+        let action = self.sessions.next_action();
+        let action = action.or_else(|| self.known.demand.asker.poll_stream(now));
+        action.or_else(|| self.speaker.poll_stream(now))
     }
 
     fn handle_timeout(&mut self, now: Instant) {
-        self.slice = (now, SLICE);
+        self.slice = Slice::new(now);
         self.sessions.handle_timeout(now);
         self.speaker.handle_timeout(now);
-        self.topology.handle_timeout(now);
-        let is_wanted = |rd, source| self.channels.sourced_in(rd, source).next().is_some();
-        self.asker.handle_timeout(now, is_wanted);
-        while let Some(&(_, timer)) = self.timers.first().filter(|(due, _)| *due <= now) {
-            self.timers.pop_first();
-            match timer {
-                Timer::Expiry(address) => self.expire(address),
-                Timer::Retry(address, key) => {
-                    if let Some(router) = self.routers.get_mut(&address) {
-                        router.enqueue(Job::Install(key));
-                    }
-                    self.sessions.wake(address);
-                }
-                Timer::Regrowth => self.start_regrowth(now),
-                Timer::Counts => {
-                    self.send_counts();
-                    self.schedule_counts(now);
-                }
-            }
+        let known = &mut self.known;
+        known.topology.handle_timeout(now);
+        known.installs.handle_timeout(now);
+        if known.routers.handle_timeout(now) {
+            presence::review_silence(known);
+        }
+        let channels = &known.demand.channels;
+        let is_wanted = |rd, source| channels.sourced_in(rd, source).next().is_some();
+        known.demand.asker.handle_timeout(now, is_wanted);
+        while let Some(wait) = self.known.startup.pop_expired(now) {
+            self.wait_expired(wait);
+        }
+        while let Some(timer) = self.timers.pop_due(now) {
+            self.handle_timer(now, timer);
         }
     }
 
     fn deadline(&self) -> Option<Instant> {
+        let known = &self.known;
+        let has_work = self.may_plan() && self.backlog.has_work() || known.installs.has_awake();
         let deadlines = [
-            (self.has_backlog() || self.can_regrow()).then_some(self.slice.0),
-            self.timers.first().map(|(due, _)| *due),
+            has_work.then_some(self.slice.granted),
+            self.timers.next(),
             self.sessions.deadline(),
             self.speaker.deadline(),
-            self.topology.deadline(),
-            self.asker.deadline(),
-            self.recovery.deadline(),
+            known.startup.deadline(),
+            known.routers.deadline(),
+            known.demand.asker.deadline(),
+            known.topology.deadline(),
+            known.installs.deadline(),
         ];
         deadlines.into_iter().flatten().min()
     }
 
     fn answer(&mut self, now: Instant, request: &Request) -> Answer {
-        self.slice = (now, SLICE);
-        self.inspect(now, request)
-            .unwrap_or_else(|error| Answer::Whole(Reply::Error(error)))
+        self.slice = Slice::new(now);
+        let answer = self.carry_out(now, request);
+        answer.unwrap_or_else(|error| Answer::Whole(Reply::Error(error)))
     }
 
     fn list(&self, now: Instant, query: &Query, page: &mut Page) {
-        self.list_rows(now, query, page);
+        northbound::list(&self.state(), now, query, page);
     }
 
     fn samples(&self, _now: Instant) -> Vec<Sample> {
-        self.metrics()
+        northbound::samples(&self.state())
     }
 
     fn shut_down(&mut self, now: Instant) {
-        self.closing = true;
+        self.is_closing = true;
         self.close_all(now, "the PCE is stopping");
         let settings = self.session_settings(Role::Pcc);
-        self.asker.configure(now, Vec::new(), &settings);
+        self.known
+            .demand
+            .asker
+            .configure(now, Vec::new(), &settings);
         self.speaker.shut_down(now);
     }
 }

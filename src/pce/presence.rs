@@ -1,287 +1,337 @@
-//! Routers coming and going: who may connect, who a session belongs to, and what a loss means.
+//! Routers coming and going: which node a session is, and when a router's facts end.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Instant;
 
-use bytes::Bytes;
+use super::knowledge::Knowledge;
+use super::routers::{LspRole, Naming, Presence, Router};
+use super::startup::Wait;
+use super::topology::{Adjacency, Kind, Node, Rebuild, State};
+use super::tree;
+use crate::model::Event;
+use crate::pcep::Features;
+use crate::pcep::model::LspStatus;
 
-use super::channels::Task;
-use super::router::{Job, Key, Presence, Router};
-use super::{Pce, Timer};
-use crate::model;
-use crate::model::stream::{StreamAction, StreamId};
-use crate::pcep::{CloseReason, Event, Role, Session};
+/// Each takes a pass over the trees.
+const MOST_CLASHES_SETTLED: usize = 16;
 
-/// Sessions, and routers that are held without one.
-pub const MAX_ROUTERS: usize = 4096;
-
-impl Pce {
-    pub(super) fn allows(&self, address: IpAddr) -> bool {
-        let mut allowed = self.config.pce.allow.iter();
-        allowed.any(|prefix| prefix.0.contains(&address))
+pub fn session_up(known: &mut Knowledge, now: Instant, peer: IpAddr, features: Features) {
+    match features.unusable() {
+        Some(cause) => Event::SessionUnusable { peer, cause }.emit(),
+        None => Event::SessionUp { peer }.emit(),
     }
+    known
+        .routers
+        .session_up(now, peer, features, known.hold_time());
+    identify(known, peer);
+}
 
-    pub(super) fn accept(&mut self, now: Instant, stream: StreamId, address: IpAddr) {
-        let full = self.sessions.addresses().len().max(self.routers.len()) >= MAX_ROUTERS;
-        let refusal = match () {
-            _ if self.closing => Some("the PCE is stopping"),
-            _ if !self.allows(address) => Some("the address is not in allow"),
-            _ if full && !self.routers.contains_key(&address) => Some("there are too many routers"),
-            _ => None,
-        };
-        if let Some(cause) = refusal {
-            model::Event::SessionRefused {
-                peer: address,
-                cause: cause.into(),
-            }
-            .emit();
-            self.counters.refused_connections += 1;
-            return (self.sessions).refuse(stream, StreamAction::Close(Bytes::new()));
+pub fn session_lost(known: &mut Knowledge, now: Instant, address: IpAddr) {
+    let router = known.routers.get(address);
+    if let Some(router) = router.filter(|router| router.presence != Presence::Lost) {
+        if known.routers.owns_its_prefix(router) {
+            known.topology.doubt_reports(router.prefix);
         }
-        if let Some(old) = self.sessions.get_mut(address) {
-            if old.up_since().is_some() {
-                // If the old connection is half open, this brings the reset that frees it.
-                old.send_keepalive();
-                self.sessions.wake(address);
-                return (self.sessions).refuse(stream, Session::refuse_second_connection());
-            }
-            self.close(now, address, "the peer connected again");
-        }
-        self.counters.sessions += 1;
-        let settings = self.session_settings(Role::Pce);
-        let number = self.counters.sessions as u8;
-        let session = Session::new(now, settings, address.to_string(), number);
-        self.sessions.open(stream, address, session);
+        known.routers.session_lost(now, address, known.hold_time());
+        known.installs.lose_session(address);
     }
+}
 
-    pub(super) fn close(&mut self, now: Instant, address: IpAddr, cause: &str) {
-        if let Some(session) = self.sessions.get_mut(address) {
-            session.close(CloseReason::Unexplained, cause);
-        }
-        self.take_events(now, address);
+/// The router has told all that it has, so what it has not repeated is gone (RFC 8231 section 5.6).
+pub fn end_sync(known: &mut Knowledge, now: Instant, address: IpAddr) {
+    let router = known.routers.get(address);
+    if !router.is_some_and(|router| router.presence == Presence::Synchronising) {
+        return;
     }
-
-    pub(super) fn close_all(&mut self, now: Instant, cause: &str) {
-        for address in self.sessions.addresses().collect::<Vec<_>>() {
-            self.close(now, address, cause);
-        }
+    drop_unconfirmed(known, address);
+    known.routers.synchronised(address);
+    identify(known, address);
+    let Some(router) = known.routers.get(address) else {
+        return;
+    };
+    known.topology.set_heard(router.prefix);
+    known.installs.synchronised(now, router);
+    let registrations = known.demand.sources.registrations_of(address);
+    known
+        .installs
+        .send_verdicts(address, registrations.map(|(plsp_id, _)| plsp_id));
+    // The same router, under the address that it had before.
+    for earlier in lost_with_prefix(known, router.prefix) {
+        drop_router(known, earlier);
     }
+    settle_clashes(known);
+}
 
-    pub(super) fn take_events(&mut self, now: Instant, address: IpAddr) {
-        while let Some(event) = (self.sessions.get_mut(address)).and_then(|s| s.poll_event(now)) {
-            match event {
-                Event::Up => self.session_up(now, address),
-                Event::Report(report) => self.handle_report(now, address, &report),
-                Event::EndOfSync => self.end_sync(address),
-                Event::Request(request) => self.handle_request(address, &request),
-                Event::Error(error) => {
-                    let cause = format!("error {}", error.code);
-                    self.answered(now, address, error.srp_id.unwrap_or(0), Some(cause));
-                }
-                // A request is answered at once, so there is never one to cancel.
-                Event::Notification(..) => {}
-                Event::Down(cause) => self.session_down(now, address, cause),
-                // The session refuses what is meant for a PCC.
-                _ => {}
-            }
-        }
+fn lost_with_prefix(known: &Knowledge, prefix: IpAddr) -> Vec<IpAddr> {
+    let lost = known
+        .routers
+        .claimants(prefix)
+        .filter(|router| router.presence == Presence::Lost);
+    lost.map(|router| router.address).collect()
+}
+
+/// Takes in what a report says of the router itself.
+pub fn note_identity(known: &mut Knowledge, address: IpAddr, lsp: &LspStatus) {
+    let is_named = known
+        .routers
+        .get(address)
+        .is_some_and(|router| router.naming == Naming::Reported);
+    if let Some(bfr) = lsp.bfr {
+        known.routers.note_bfr(address, bfr);
     }
-
-    fn session_up(&mut self, now: Instant, address: IpAddr) {
-        let Some(features) = self.sessions.get(address).map(|s| s.features().clone()) else {
-            return;
-        };
-        match features.unusable() {
-            Some(cause) => model::Event::SessionUnusable {
-                peer: address,
-                cause,
-            }
-            .emit(),
-            None => model::Event::SessionUp { peer: address }.emit(),
-        }
-        let router = self.routers.entry(address).or_insert(Router::new(address));
-        (router.presence, router.features) = (Presence::Syncing, features);
-        self.start_expiry(now, address);
-        self.identify(address);
+    if let Some(prefix) = lsp.bfr_prefix.filter(|_| !is_named) {
+        rename(known, address, prefix, Naming::Reported);
     }
-
-    fn session_down(&mut self, now: Instant, address: IpAddr, cause: String) {
-        self.sessions.remove(now, address);
-        model::Event::SessionDown {
-            peer: address,
-            cause: cause.clone(),
-        }
-        .emit();
-        if self.last_failures.len() >= MAX_ROUTERS {
-            self.last_failures.pop_first();
-        }
-        self.last_failures.insert(address, cause);
-        let router = self.routers.get_mut(&address);
-        if let Some(router) = router.filter(|router| router.presence != Presence::Lost) {
-            router.lose_session();
-            self.start_expiry(now, address);
-            self.touch_ingress(address);
-        }
+    let router = known
+        .routers
+        .get(address)
+        .filter(|router| known.routers.owns_its_prefix(router));
+    if let Some((router, bfr)) = router.zip(lsp.bfr)
+        && known
+            .topology
+            .report(router.prefix, bfr.sub_domain, bfr.bfr_id, bfr.bsl)
+    {
+        known.routers.note_new_id(address);
     }
+}
 
-    /// Sessions that come and go without a synchronisation do not prolong the hold.
-    fn start_expiry(&mut self, now: Instant, address: IpAddr) {
-        let router = self.routers.get_mut(&address);
-        if let Some(router) = router.filter(|router| router.expiry.is_none()) {
-            let due = now + self.config.pce.hold_time.0;
-            router.expiry = Some(due);
-            self.timers.insert((due, Timer::Expiry(address)));
-        }
-    }
-
-    fn stop_expiry(&mut self, address: IpAddr) {
-        if let Some(due) = self.routers.get_mut(&address).and_then(|r| r.expiry.take()) {
-            self.timers.remove(&(due, Timer::Expiry(address)));
-        }
-    }
-
-    pub(super) fn end_sync(&mut self, address: IpAddr) {
-        let router = self.routers.get_mut(&address);
-        let Some(router) = router.filter(|router| router.presence == Presence::Syncing) else {
-            return;
-        };
-        model::Event::RouterSynchronised {
-            peer: address,
-            router: router.prefix,
-        }
-        .emit();
-        (router.presence, router.has_synced) = (Presence::Synced, true);
-        let registrations = router.registrations().map(|(plsp_id, _)| plsp_id);
-        let answers: Vec<Job> = registrations.map(Job::AnswerRegistration).collect();
-        router.outbox.extend(answers);
-        let prefix = router.prefix;
-        self.expire(address);
-        // The same router, under the address that it had before.
-        let earlier = (self.routers.iter())
-            .filter(|(_, other)| other.prefix == prefix && other.presence == Presence::Lost);
-        for address in earlier.map(|(address, _)| *address).collect::<Vec<_>>() {
-            self.expire(address);
-        }
-        self.recovery.router_returned();
-    }
-
-    /// Drops what a router has not confirmed, and the router too if it has no session.
-    pub(super) fn expire(&mut self, address: IpAddr) {
-        self.stop_expiry(address);
-        let Some(router) = self.routers.get(&address) else {
-            return;
-        };
-        let stale = router.lsps.iter().filter(|(_, lsp)| lsp.stale);
-        for plsp_id in stale.map(|(plsp_id, _)| *plsp_id).collect::<Vec<_>>() {
-            self.remove_lsp(address, plsp_id);
-        }
-        self.touch_ingress(address);
-        if self.routers[&address].presence != Presence::Lost {
-            return;
-        }
-        let Some(router) = self.routers.remove(&address) else {
-            return;
-        };
-        model::Event::RouterForgotten {
-            peer: address,
-            router: router.prefix,
-        }
-        .emit();
-        for flow in router.installs.keys().filter_map(|key| key.flow()) {
-            self.channels.entry(flow).legs.retain(|leg| *leg != address);
-        }
-        self.release_prefix(router.prefix, address);
-    }
-
-    /// Works out which node of the topology a session belongs to.
-    pub(super) fn identify(&mut self, address: IpAddr) {
-        let Some(router) = self.routers.get_mut(&address) else {
-            return;
-        };
-        let known = (router.reported_prefix).or_else(|| self.topology.owner_of(address));
-        let prefix = known.unwrap_or(router.prefix);
-        let old = std::mem::replace(&mut router.prefix, prefix);
-        // A guess from the address does not displace a router that has named itself.
-        if router.identified || !self.by_prefix.contains_key(&prefix) {
-            self.by_prefix.insert(prefix, address);
-        }
-        if old == prefix {
-            return;
-        }
-        router.joins().for_each(|flow| self.channels.touch(flow));
-        self.topology.rename_reports(old, prefix);
-        self.release_prefix(old, address);
-        self.judge_registrations(address);
-        self.touch_ingress(address);
-        self.recovery.router_returned();
-    }
-
-    fn release_prefix(&mut self, prefix: IpAddr, address: IpAddr) {
-        if self.by_prefix.get(&prefix) != Some(&address) {
-            return;
-        }
-        match self
-            .routers
-            .iter()
-            .find(|(_, other)| other.prefix == prefix)
-        {
-            Some((heir, _)) => drop(self.by_prefix.insert(prefix, *heir)),
-            None => {
-                self.by_prefix.remove(&prefix);
-                self.topology.forget_reports(prefix);
-            }
-        }
-    }
-
-    pub(super) fn judge_registrations(&mut self, address: IpAddr) {
-        let registrations = self.routers[&address].registrations();
-        for plsp_id in registrations.map(|(id, _)| id).collect::<Vec<_>>() {
-            self.judge_registration(address, plsp_id, false);
-        }
-    }
-
-    /// Marks all that the router is, or could be, the ingress of.
-    pub(super) fn touch_ingress(&mut self, address: IpAddr) {
-        let Some(router) = self.routers.get(&address) else {
-            return;
-        };
-        let tasks = router.installs.keys().map(|&key| Task::of(address, key));
-        self.channels.dirty.extend(tasks);
-        let listed = (self.config.sources.iter())
-            .filter(|source| source.ingress.contains(&router.prefix))
-            .map(|source| (source.rd, source.prefix.0));
-        let registered = router.registrations().map(|(_, r)| (r.rd(), r.prefix));
-        let told = self.asker.sources_at(router.prefix);
-        for (rd, prefix) in listed.chain(registered).chain(told) {
-            self.channels.touch_source(rd, prefix);
-        }
-        let manual = self.channels.manual_names.values();
-        (self.channels.dirty).extend(manual.map(|flow| Task::Flow(*flow)));
-    }
-
-    pub(super) fn router_at(&self, prefix: IpAddr) -> Option<(IpAddr, &Router)> {
-        let address = self.by_prefix.get(&prefix)?;
-        Some((*address, self.routers.get(address)?))
-    }
-
-    /// Forgets an install that has nothing left to do, and its flow if nobody wants that.
-    pub(super) fn drop_if_idle(&mut self, address: IpAddr, key: Key) {
-        let Some(router) = self.routers.get_mut(&address) else {
-            return;
-        };
-        let idle = (router.installs.get(&key)).is_some_and(|install| {
-            install.wanted.is_none() && install.unreached.is_empty() && !install.is_installed()
+/// A session that has not named its router belongs to the one that has its address.
+fn identify(known: &mut Knowledge, address: IpAddr) {
+    let is_anonymous = known
+        .routers
+        .get(address)
+        .is_some_and(|router| match router.naming {
+            Naming::Reported => false,
+            Naming::ReportedEarlier => router.presence == Presence::Synchronised,
+            Naming::Topology | Naming::Unknown => true,
         });
-        if !idle {
-            return;
+    if let Some(prefix) = known.topology.owner_of(address).filter(|_| is_anonymous) {
+        rename(known, address, prefix, Naming::Topology);
+    }
+}
+
+fn rename(known: &mut Knowledge, address: IpAddr, prefix: IpAddr, naming: Naming) {
+    let before = known
+        .routers
+        .get(address)
+        .map(|router| (router.prefix, router.naming));
+    if before == Some((prefix, naming)) {
+        return;
+    }
+    if let Some(old) = known.routers.name(address, prefix, naming) {
+        publish_ids(known, old);
+        publish_ids(known, prefix);
+    }
+    judge_registrations(known, address);
+}
+
+/// Tells the topology the BFR-ids of whichever router has a prefix now.
+fn publish_ids(known: &mut Knowledge, prefix: IpAddr) {
+    let Some(owner) = known.routers.with_prefix(prefix) else {
+        return known.topology.forget_reports(prefix);
+    };
+    for bfr in owner.bfr.values() {
+        known
+            .topology
+            .report(prefix, bfr.sub_domain, bfr.bfr_id, bfr.bsl);
+    }
+    if owner.presence == Presence::Lost || owner.lsps.confirmed_size() == 0 {
+        known.topology.doubt_reports(prefix);
+    }
+    if owner.is_current() {
+        known.topology.set_heard(prefix);
+    }
+}
+
+pub fn judge_registrations(known: &mut Knowledge, address: IpAddr) {
+    if let Some(router) = known.routers.get(address) {
+        let rejudged = known.demand.sources.judge_all(router);
+        known.installs.send_verdicts(address, rejudged);
+    }
+}
+
+pub fn drop_lsp(known: &mut Knowledge, address: IpAddr, plsp_id: u32) {
+    match known.routers.remove_lsp(address, plsp_id) {
+        Some(LspRole::Join(flow)) => {
+            let router = known
+                .routers
+                .get(address)
+                .map_or(address, |router| router.prefix);
+            Event::RouterLeft { router, flow }.emit();
+            known.demand.channels.leave(flow, (address, plsp_id));
         }
-        router.installs.remove(&key);
-        if let Some(flow) = key.flow() {
-            let channel = self.channels.entry(flow);
-            channel.legs.retain(|leg| *leg != address);
-            if channel.legs.is_empty() && !channel.has_demand() {
-                self.channels.dirty.push(Task::Flow(flow));
+        Some(LspRole::Registration) => known.demand.sources.unregister((address, plsp_id)),
+        Some(LspRole::Path(key)) => known.installs.remove_path(address, key, plsp_id),
+        None => {}
+    }
+}
+
+pub fn drop_unconfirmed(known: &mut Knowledge, address: IpAddr) {
+    let stale = known
+        .routers
+        .get(address)
+        .map(|router| router.lsps.unconfirmed());
+    for plsp_id in stale.into_iter().flatten() {
+        drop_lsp(known, address, plsp_id);
+    }
+}
+
+/// Drops all that a router with no session has told.
+pub fn drop_router(known: &mut Knowledge, address: IpAddr) {
+    drop_unconfirmed(known, address);
+    known.installs.forget(address);
+    if let Some(prefix) = known.routers.remove(address) {
+        publish_ids(known, prefix);
+    }
+}
+
+/// Brings the routers into line with a new topology.
+pub fn follow_topology(known: &mut Knowledge, rebuild: &Rebuild) {
+    for &(old, new) in &rebuild.renamed {
+        let has_returned = known
+            .routers
+            .with_prefix(new)
+            .is_some_and(Router::is_current);
+        for address in lost_with_prefix(known, old) {
+            if has_returned {
+                drop_router(known, address);
+            } else {
+                rename(known, address, new, Naming::Topology);
             }
         }
     }
+    for address in Vec::from_iter(known.routers.iter().map(|router| router.address)) {
+        identify(known, address);
+    }
+    review_silence(known);
+    settle_clashes(known);
+}
+
+/// Tells the topology which routers are overdue, and drops those of them that have left.
+pub fn review_silence(known: &mut Knowledge) {
+    let overdue = known.routers.iter().filter(|router| router.is_overdue);
+    for address in Vec::from_iter(overdue.map(|router| router.address)) {
+        let Some(router) = known.routers.get(address) else {
+            continue;
+        };
+        let (prefix, is_owner) = (router.prefix, known.routers.owns_its_prefix(router));
+        let holds_nothing = router.lsps.size() == 0 && !known.topology.mentions(prefix);
+        if router.presence == Presence::Lost && (!is_owner || holds_nothing) {
+            drop_router(known, address);
+        } else if router.presence == Presence::Lost && known.has_left(prefix) {
+            drop_router(known, address);
+            known.topology.forget(prefix);
+        } else if is_owner {
+            known.topology.set_silent(prefix);
+        }
+    }
+    let has_no_record = |prefix: &IpAddr| known.routers.with_prefix(*prefix).is_none();
+    if known.config.bgp.is_some() && !known.startup.waits_for(Wait::HoldTime) {
+        for prefix in Vec::from_iter(known.topology.expected().filter(has_no_record)) {
+            known.topology.set_silent(prefix);
+        }
+    }
+    let overdue = known.topology.sites().filter(|(_, site)| site.overdue);
+    let unknown = overdue
+        .filter_map(|(node, _)| node.router())
+        .filter(has_no_record);
+    for prefix in Vec::from_iter(unknown.filter(|&prefix| known.has_left(prefix))) {
+        known.topology.forget(prefix);
+    }
+}
+
+/// `bierctl forget`: by name, BFR-prefix or session address, or a BFR-id that no router has.
+pub fn forget(known: &mut Knowledge, name: &str) -> Result<(), String> {
+    let topology = &known.topology;
+    let named = topology.find(name).and_then(Node::router);
+    let by_session = || Some(known.routers.get(named?)?.prefix);
+    let is_known = |prefix: &IpAddr| {
+        topology.mentions(*prefix) || known.routers.with_prefix(*prefix).is_some()
+    };
+    let Some(prefix) = named.filter(is_known).or_else(by_session) else {
+        let id = name.parse().map_err(|_| {
+            format!(
+                "no router is called {name:?}; see `bierctl show topology` and `bierctl show pce`"
+            )
+        })?;
+        known.topology.forget_id(id);
+        return Ok(());
+    };
+    let site = topology.site(Node::Router(prefix));
+    let has_pcep = known
+        .routers
+        .claimants(prefix)
+        .any(|router| router.presence != Presence::Lost);
+    if has_pcep
+        || site.is_some_and(|site| site.in_bgp && !site.held)
+            && lost_with_prefix(known, prefix).is_empty()
+    {
+        return Err(format!(
+            "{name} has a session, so it has not gone; stop its agent first"
+        ));
+    }
+    for address in lost_with_prefix(known, prefix) {
+        drop_router(known, address);
+    }
+    known.topology.forget_reports(prefix);
+    known.topology.forget(prefix);
+    known.topology.forget_links(prefix);
+    Ok(())
+}
+
+/// A PCE that has just started did not see which claimant had a bit first, but the trees show it.
+fn settle_clashes(known: &mut Knowledge) {
+    let is_new = known.startup.waits_for(Wait::HoldTime);
+    let mut awards = Vec::new();
+    for (sub_domain, graph) in known.topology.graphs() {
+        let is_open = |claims: &&[Adjacency]| {
+            is_new || claims.iter().all(|claim| claim.state == State::Clash)
+        };
+        for claims in graph.clashes().filter(is_open).take(MOST_CLASHES_SETTLED) {
+            let bit = claims[0].bit;
+            let served = known.installs.iter().filter_map(|(address, _, install)| {
+                let tree = install
+                    .held()
+                    .filter(|tree| tree.sub_domain == sub_domain)?;
+                tree::claimant_served(graph, known.routers.get(address)?.prefix, tree.bits(), bit)
+            });
+            let served = BTreeSet::from_iter(served);
+            let theirs = Vec::from_iter(claims.iter().filter(|claim| served.contains(&claim.from)));
+            if let [claim] = theirs[..]
+                && claim.state == State::Clash
+            {
+                awards.push((sub_domain, bit, claim.from));
+            }
+        }
+    }
+    for (sub_domain, bit, claimant) in awards {
+        known.topology.award(sub_domain, bit, claimant);
+    }
+}
+
+/// Whether the topology is whole, and every router in it that can deliver has told its joins.
+pub fn have_all_returned(known: &Knowledge) -> bool {
+    let topology = &known.topology;
+    let has_returned = |node: Node| {
+        let has_told = |prefix| {
+            known
+                .routers
+                .with_prefix(prefix)
+                .is_some_and(Router::is_current)
+        };
+        node.router().is_none_or(has_told)
+    };
+    let mut adjacencies = topology.graphs().flat_map(|(_, graph)| graph.adjacencies());
+    let mut sites = topology.sites().peekable();
+    !known.startup.waits_for(Wait::Topology)
+        && sites.peek().is_some()
+        && topology.unresolved().is_empty()
+        && sites.all(|(node, site)| {
+            topology.is_described(node) && (!site.has_bfr_id || has_returned(node))
+        })
+        && adjacencies.all(|adjacency| match adjacency.kind {
+            Kind::Decap => has_returned(adjacency.from),
+            Kind::Connected | Kind::Routed => topology.is_described(adjacency.to),
+        })
 }

@@ -1,52 +1,84 @@
 //! The PCEP sessions that routers have opened, one for each address.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Instant;
 
+use bytes::Bytes;
+
 use super::queue::Queue;
 use crate::model::stream::{StreamAction, StreamId};
-use crate::pcep::Session;
+use crate::model::{Deadlines, Event};
+use crate::pcep::{Session, Settings};
+
+/// Sessions, and routers that are held without one.
+pub const MAX_ROUTERS: usize = 4096;
 
 #[derive(Default)]
 pub struct Sessions {
     peers: BTreeMap<IpAddr, Peer>,
     addresses: HashMap<StreamId, IpAddr>,
-    timers: BTreeSet<(Instant, IpAddr)>,
+    /// Why the last session from each address ended.
+    last_failures: BTreeMap<IpAddr, String>,
+    timers: Deadlines<IpAddr>,
     /// Those that may have an event, or something to send.
     awake: Queue<IpAddr>,
     actions: VecDeque<(StreamId, StreamAction)>,
+    opened: u64,
+    refused: u64,
 }
 
 struct Peer {
     stream: StreamId,
     session: Session,
-    timer: Option<Instant>,
 }
 
 impl Sessions {
-    pub fn open(&mut self, stream: StreamId, address: IpAddr, session: Session) {
-        let peer = Peer {
-            stream,
-            session,
-            timer: None,
-        };
-        self.peers.insert(address, peer);
+    pub fn open(&mut self, now: Instant, stream: StreamId, address: IpAddr, settings: Settings) {
+        self.opened += 1;
+        let session = Session::new(now, settings, address.to_string(), self.opened as u8);
+        self.peers.insert(address, Peer { stream, session });
         self.addresses.insert(stream, address);
         self.wake(address);
     }
 
-    pub fn refuse(&mut self, stream: StreamId, close: StreamAction) {
-        self.actions.push_back((stream, close));
+    pub fn refuse(&mut self, stream: StreamId, peer: IpAddr, cause: &str) {
+        let cause = cause.into();
+        Event::SessionRefused { peer, cause }.emit();
+        self.refused += 1;
+        self.actions
+            .push_back((stream, StreamAction::Close(Bytes::new())));
     }
 
-    /// Sends a session's last bytes, and forgets it.
-    pub fn remove(&mut self, now: Instant, address: IpAddr) {
+    /// Refuses a second connection from a router whose session is up. False if it has none.
+    pub fn refuse_second(&mut self, stream: StreamId, address: IpAddr) -> bool {
+        let Some(first) = self
+            .get_mut(address)
+            .filter(|first| first.up_since().is_some())
+        else {
+            return false;
+        };
+        // If the first connection is half open, this brings the reset that frees it.
+        first.send_keepalive();
+        self.wake(address);
+        self.actions
+            .push_back((stream, Session::refuse_second_connection()));
+        true
+    }
+
+    /// Sends a session's last bytes, and forgets all but why it ended.
+    pub fn remove(&mut self, now: Instant, address: IpAddr, cause: String) {
         self.flush(now, address);
         if let Some(peer) = self.peers.remove(&address) {
             self.addresses.remove(&peer.stream);
-            peer.timer.map(|due| self.timers.remove(&(due, address)));
+            self.timers.cancel(&address);
         }
+        if self.last_failures.len() >= MAX_ROUTERS {
+            self.last_failures.pop_first();
+        }
+        self.last_failures.insert(address, cause.clone());
+        let peer = address;
+        Event::SessionDown { peer, cause }.emit();
     }
 
     pub fn address(&self, stream: StreamId) -> Option<IpAddr> {
@@ -65,6 +97,15 @@ impl Sessions {
         self.peers.keys().copied()
     }
 
+    pub fn last_failures(&self) -> &BTreeMap<IpAddr, String> {
+        &self.last_failures
+    }
+
+    /// The connections that became sessions, and those that did not.
+    pub fn counters(&self) -> (u64, u64) {
+        (self.opened, self.refused)
+    }
+
     pub fn wake(&mut self, address: IpAddr) {
         self.awake.push(address);
     }
@@ -75,15 +116,12 @@ impl Sessions {
 
     /// Takes what a session has to send, and notes its next deadline.
     pub fn flush(&mut self, now: Instant, address: IpAddr) {
-        let Some(peer) = self.peers.get_mut(&address) else {
-            return;
-        };
-        let action = peer.session.poll_transmit(now);
-        (self.actions).extend(action.map(|action| (peer.stream, action)));
-        if let Some(old) = std::mem::replace(&mut peer.timer, peer.session.deadline()) {
-            self.timers.remove(&(old, address));
+        if let Some(peer) = self.peers.get_mut(&address) {
+            let action = peer.session.poll_transmit(now);
+            self.actions
+                .extend(action.map(|action| (peer.stream, action)));
+            self.timers.set(address, peer.session.deadline());
         }
-        self.timers.extend(peer.timer.map(|due| (due, address)));
     }
 
     pub fn next_action(&mut self) -> Option<(StreamId, StreamAction)> {
@@ -91,12 +129,11 @@ impl Sessions {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.timers.first().map(|(due, _)| *due)
+        self.timers.next()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        while let Some(&(_, address)) = self.timers.first().filter(|(due, _)| *due <= now) {
-            self.timers.pop_first();
+        while let Some(address) = self.timers.pop_due(now) {
             if let Some(session) = self.get_mut(address) {
                 session.handle_timeout(now);
             }

@@ -1,18 +1,17 @@
-//! Random joins, leaves, lost connections, restarts and link failures.
-//!
-//! At no moment may a packet arrive twice. Unless links fail, a member that has been served is never
-//! cut off. Once the faults stop, each tree reaches exactly its members.
+//! Random mixes of faults, under the rules of `oracle.rs`. Once the faults stop, each member has
+//! exactly one copy, nobody else has any, and no daemon shows a problem.
 //!
 //! `BIERD_SEEDS=FIRST..END` chooses the seeds, and `BIERD_TRACE=1` prints the daemons' logs.
 
-use std::collections::BTreeSet;
-use std::net::Ipv4Addr;
+use std::time::Duration;
 
-use super::router::Channel;
-use super::{Dice, Layout, Network, Node};
-use crate::api::Request;
+use super::dice::Dice;
+use super::layout::{Layout, Node, bfr_prefix};
+use super::machine::Machine;
+use super::network::Network;
+use super::oracle::{self, GROUPS, Oracle, source};
+use crate::api::{Request, Table};
 
-const GROUPS: [Ipv4Addr; 2] = [Ipv4Addr::new(232, 1, 1, 1), Ipv4Addr::new(239, 1, 1, 1)];
 const OFFERS: [&str; 5] = [
     "",
     "offer = ['chen']",
@@ -20,237 +19,386 @@ const OFFERS: [&str; 5] = [
     "offer = ['ietf', 'li']",
     "joins = 'srp'",
 ];
+const PAUSES: [f64; 12] = [
+    0.0, 0.001, 0.003, 0.1, 0.1, 1.0, 2.0, 5.0, 5.0, 20.0, 50.0, 270.0,
+];
+/// A PCE that has started plans nothing for this long.
+const LEARNING: Duration = Duration::from_secs(3);
 
-fn source(prefix: u8) -> Ipv4Addr {
-    Ipv4Addr::new(10, prefix, 0, 10)
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Kind {
+    ConnectionCut,
+    AgentRestart,
+    StateLoss,
+    PceStop,
+    PceCutOff,
+    Partition,
+    OneWayPartition,
+    Freeze,
+    AgentStop,
+    Crash,
+    Reboot,
+    LinkFailure,
+    SourceLoss,
+    Mistake,
+    Renumbering,
+}
+
+const KINDS: [Kind; 15] = [
+    Kind::ConnectionCut,
+    Kind::AgentRestart,
+    Kind::StateLoss,
+    Kind::PceStop,
+    Kind::PceCutOff,
+    Kind::Partition,
+    Kind::OneWayPartition,
+    Kind::Freeze,
+    Kind::AgentStop,
+    Kind::Crash,
+    Kind::Reboot,
+    Kind::LinkFailure,
+    Kind::SourceLoss,
+    Kind::Mistake,
+    Kind::Renumbering,
+];
+
+/// A fault that lasts until it is mended.
+#[derive(Clone, Debug, PartialEq)]
+enum Fault {
+    PceStopped(usize),
+    /// Each pair as (from, to).
+    Blocked(Vec<(Node, Node)>),
+    Frozen(Node),
+    AgentStopped(usize),
+    LinksDown(Vec<usize>),
+    /// With the links that lost their carrier.
+    PoweredOff(usize, Vec<usize>),
+    SourceLost(usize),
+    Mistake {
+        router: usize,
+        right: String,
+        wrong: String,
+    },
+}
+
+struct Scenario {
+    dice: Dice,
+    network: Network,
+    oracle: Oracle,
+
+    faults: Vec<Fault>,
+    /// The next bit that no router has.
+    spare_bit: usize,
+    decap_bits: Vec<usize>,
 }
 
 /// A ring with chords, so that no one link's failure divides it.
-fn layout(dice: &mut Dice) -> Layout {
+fn layout(dice: &mut Dice, hold_time: u64) -> Layout {
     let size = 3 + dice.below(4);
     let ring = (0..size).map(|router| [router, (router + 1) % size]);
-    let chords = (2..size - 1)
-        .filter(|_| dice.one_in(2))
-        .map(|router| [0, router]);
-    let links = ring.chain(chords).collect();
-    let sources = vec![(dice.below(size), 1), (dice.below(size), 2)];
-    let entries = sources.iter().map(|(router, n)| {
-        format!(
-            "[[source]]\nprefix = '10.{n}.0.0/24'\ningress = ['192.0.2.{}']\n",
-            router + 1
-        )
-    });
-    let common = format!(
-        "objective = '{}'\n{}",
-        dice.pick(&["shortest-path", "min-cost"]),
-        String::from_iter(entries)
-    );
+    let chords = (2..size - 1).filter(|_| dice.one_in(2));
+    let links = Vec::from_iter(ring.chain(chords.map(|router| [0, router])));
+    let objective = dice.pick(&["shortest-path", "min-cost"]);
+    let mut common = format!("objective = '{objective}'\nhold-time = {hold_time}\n");
+    let mut sources = Vec::new();
+    for prefix in [1, 2] {
+        let first = dice.below(size);
+        let standby = (first + 1 + dice.below(size - 1)) % size;
+        let ingresses = &[first, standby][..1 + dice.below(2)];
+        let names = Vec::from_iter(ingresses.iter().map(|&at| bfr_prefix(at).to_string()));
+        let mode = dice.pick(&["cold", "cold", "hot"]);
+        common += &format!(
+            "[[source]]\nprefix = '10.{prefix}.0.0/24'\ningress = {names:?}\nstandby = '{mode}'\n"
+        );
+        sources.extend(ingresses.iter().map(|&at| (at, prefix)));
+    }
     let standby = dice.one_in(3).then(|| format!("standby = true\n{common}"));
+    let has_file = dice.one_in(3);
     Layout {
         routers: (0..size).map(|_| dice.pick(&OFFERS).into()).collect(),
+        routed: Vec::from_iter((0..links.len()).filter(|_| has_file && dice.one_in(3))),
         links,
         sources,
         pces: [common].into_iter().chain(standby).collect(),
+        has_file,
     }
 }
 
-/// Each as (source prefix, group, router).
-type Served = BTreeSet<(u8, Ipv4Addr, usize)>;
-
-fn members(network: &Network) -> Served {
-    let packets = network
-        .layout
-        .sources
-        .iter()
-        .flat_map(|&(_, n)| GROUPS.map(|group| (n, group)));
-    let all = packets
-        .flat_map(|(n, group)| (0..network.routers.len()).map(move |router| (n, group, router)));
-    all.filter(|&(n, group, router)| {
-        [None, Some(source(n))]
-            .iter()
-            .any(|&from| network.routers[router].joined.contains(&(group, from)))
-    })
-    .collect()
-}
-
-/// Those that deliver, and those that decapsulate.
-fn served(network: &Network) -> [Served; 2] {
-    let [mut delivered, mut reached] = [Served::new(), Served::new()];
-    for (&(ingress, n), group) in network
-        .layout
-        .sources
-        .iter()
-        .flat_map(|entry| GROUPS.map(|group| (entry, group)))
-    {
-        for (router, (decapsulated, deliveries)) in network
-            .send(ingress, source(n), group)
-            .into_iter()
-            .enumerate()
-        {
-            assert!(
-                decapsulated <= 1,
-                "r{router} gets {decapsulated} copies of ({}, {group})",
-                source(n)
-            );
-            reached.extend((decapsulated == 1).then_some((n, group, router)));
-            delivered.extend((deliveries == 1).then_some((n, group, router)));
+impl Scenario {
+    fn new(seed: u64) -> Self {
+        let mut dice = Dice(seed);
+        let hold_time = dice.pick(&[10, 120]);
+        let network = Network::new(layout(&mut dice, hold_time));
+        println!("seed {seed}: {:?}", network.layout);
+        let mut oracle = Oracle::new(network.now, Duration::from_secs(hold_time));
+        oracle.disturb(network.now + LEARNING);
+        Self {
+            decap_bits: (1..=network.routers.len()).collect(),
+            spare_bit: 100,
+            faults: Vec::new(),
+            dice,
+            oracle,
+            network,
         }
     }
-    [delivered, reached]
-}
 
-/// What goes wrong, beside lost connections and restarts of agents.
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Weather {
-    PcesStop,
-    StateFilesGo,
-    /// Links fail too. And when a PCE and an ingress forget at once, nobody knows the tree.
-    Everything,
-}
-
-fn inflict(dice: &mut Dice, network: &mut Network, weather: Weather) -> String {
-    let (router, pce) = (
-        dice.below(network.routers.len()),
-        dice.below(network.layout.pces.len()),
-    );
-    match dice.below(match weather {
-        Weather::StateFilesGo => 10,
-        Weather::PcesStop => 11,
-        Weather::Everything => 14,
-    }) {
-        0..6 => {
-            let channel: Channel = dice.pick(&[
-                (GROUPS[0], Some(source(1))),
-                (GROUPS[0], Some(source(2))),
-                (GROUPS[1], Some(source(1))),
-                (GROUPS[1], None),
-            ]);
-            let joins = !network.routers[router].joined.contains(&channel);
-            network.routers[router].set_member(network.now, channel, joins);
-            format!("r{router} joins {channel:?}: {joins}")
-        }
-        6 | 7 => {
-            network.cut_connection(dice.below(64));
-            "a connection is cut".into()
-        }
-        8 | 9 => {
-            let saved = weather == Weather::PcesStop || dice.one_in(2);
-            network.restart_router(router, saved, !dice.one_in(4));
-            format!("r{router} restarts, with its state: {saved}")
-        }
-        10 => {
-            network.stop_pce(pce);
-            format!("PCE {pce} stops")
-        }
-        _ => {
-            let (link, up) = (dice.below(network.layout.links.len()), dice.one_in(2));
-            network.set_link(link, up);
-            format!("link {link} is up: {up}")
-        }
+    fn note(&mut self, what: impl std::fmt::Debug) {
+        println!("{:10.3?} {what:?}", self.network.now - self.network.start);
+        self.oracle.disturb(self.network.now);
     }
-}
 
-/// The first PCE stops for good, and hosts join before the standby has the delegation.
-fn fail_over(dice: &mut Dice, network: &mut Network, watch: &mut impl FnMut(&Network)) {
-    // Without li, an ingress needs a path to have anything to delegate.
-    for (_, n) in network.layout.sources.clone() {
-        network.routers[0].set_member(network.now, (GROUPS[0], Some(source(n))), true);
+    fn pause(&mut self, seconds: f64) {
+        let oracle = &mut self.oracle;
+        self.network
+            .run_and_ask(seconds, |network| oracle.observe(network));
+        self.oracle.observe(&mut self.network);
+        self.oracle.check_alarms(&mut self.network);
     }
-    network.run(5.0, &mut *watch);
-    network.stop_pce(0);
-    for n in [1, 2] {
+
+    fn change_membership(&mut self) {
+        let router = self.dice.below(self.network.routers.len());
+        let channel = self.dice.pick(&[
+            (GROUPS[0], Some(source(1))),
+            (GROUPS[0], Some(source(2))),
+            (GROUPS[1], Some(source(1))),
+            (GROUPS[1], None),
+        ]);
+        let joins = !self.network.routers[router].joined.contains(&channel);
+        self.note(("member", router, channel, joins));
+        self.network.routers[router].set_member(self.network.now, channel, joins);
+    }
+
+    fn inflict(&mut self, kind: Kind) {
+        let (network, dice) = (&mut self.network, &mut self.dice);
         let router = dice.below(network.routers.len());
-        network.routers[router].set_member(network.now, (GROUPS[1], Some(source(n))), true);
+        let pce = dice.below(network.layout.pces.len());
+        let (agent, controller) = (Node::Router(router), Node::Pce(pce));
+        let both_ways = |a: Node, b: Node| [(a, b), (b, a)];
+        let is_running = network.is_running(agent);
+        let fault = match kind {
+            Kind::ConnectionCut => {
+                network.connections.cut(network.now, dice.below(64));
+                None
+            }
+            Kind::AgentRestart | Kind::StateLoss if is_running => {
+                network.restart_router(router, kind == Kind::AgentRestart, !dice.one_in(4));
+                self.oracle.state_lost |= kind == Kind::StateLoss;
+                None
+            }
+            Kind::PceStop => Some(Fault::PceStopped(pce)),
+            Kind::PceCutOff => {
+                let agents = (0..network.routers.len()).map(Node::Router);
+                let pairs = agents.flat_map(|agent| both_ways(agent, controller));
+                Some(Fault::Blocked(pairs.collect()))
+            }
+            Kind::Partition => Some(Fault::Blocked(both_ways(agent, controller).into())),
+            Kind::OneWayPartition => Some(Fault::Blocked(vec![
+                dice.pick(&both_ways(agent, controller)),
+            ])),
+            Kind::Freeze => Some(Fault::Frozen(dice.pick(&[agent, agent, controller]))),
+            Kind::AgentStop if is_running => Some(Fault::AgentStopped(router)),
+            Kind::Crash if is_running => Some(Fault::PoweredOff(router, Vec::new())),
+            Kind::Reboot if is_running => {
+                let links = network.layout.ports(router).map(|port| port.link);
+                Some(Fault::PoweredOff(router, links.collect()))
+            }
+            Kind::LinkFailure => Some(Fault::LinksDown(vec![
+                dice.below(network.layout.links.len()),
+            ])),
+            // Without li, no message tells the PCE.
+            Kind::SourceLoss if !network.layout.routers[router].contains("['chen']") => {
+                Some(Fault::SourceLost(router))
+            }
+            Kind::Mistake if is_running => self.mistake(router),
+            Kind::Renumbering if is_running && self.oracle.misconfigured.is_empty() => {
+                self.renumber(router);
+                None
+            }
+            _ => return,
+        };
+        self.note((kind, router, &fault));
+        if let Some(fault) = fault.filter(|fault| !self.faults.contains(fault)) {
+            self.apply(&fault, true);
+            self.faults.push(fault);
+        }
     }
-    network.run(100.0, watch);
+
+    /// A prefix, an id or a bit that is a typing error, or that was copied from another router.
+    fn mistake(&mut self, router: usize) -> Option<Fault> {
+        if !self.oracle.misconfigured.is_empty() {
+            return None;
+        }
+        let other = (router + 1) % self.network.routers.len();
+        let prefix = |number: usize| format!("bfr-prefix = '192.0.2.{}'", number + 1);
+        let id = |number: usize| format!("\nbfr-id = {}\n", number + 1);
+        let decap = |number: usize| format!("bit = {}, type = 'decap'", self.decap_bits[number]);
+        let (right, wrong, victim) = match self.dice.below(4) {
+            0 => (prefix(router), prefix(router + 100), None),
+            1 => (prefix(router), prefix(other), Some(other)),
+            2 => (id(router), id(other), Some(other)),
+            _ => (decap(router), decap(other), Some(other)),
+        };
+        self.oracle.misconfigured.extend(victim);
+        Some(Fault::Mistake {
+            router,
+            right,
+            wrong,
+        })
+    }
+
+    fn renumber(&mut self, router: usize) {
+        let decap = |bit| format!("bit = {bit}, type = 'decap'");
+        let old = std::mem::replace(&mut self.decap_bits[router], self.spare_bit);
+        self.network
+            .edit(router, &decap(old), &decap(self.spare_bit));
+        self.oracle.reconfigured.insert(router);
+        self.spare_bit += 1;
+    }
+
+    /// Brings a fault about, or ends it.
+    fn apply(&mut self, fault: &Fault, holds: bool) {
+        let (network, oracle) = (&mut self.network, &mut self.oracle);
+        match *fault {
+            Fault::PceStopped(pce) => {
+                oracle.pce_stopped = true;
+                if holds {
+                    network.stop_pce(pce);
+                } else {
+                    network.start_pce(pce);
+                    oracle.disturb(network.now + LEARNING);
+                }
+            }
+            Fault::Blocked(ref pairs) => {
+                for &(from, to) in pairs {
+                    network.connections.set_blocked(from, to, holds);
+                }
+            }
+            Fault::Frozen(node) => network.set_frozen(node, holds),
+            Fault::AgentStopped(router) if holds => network.stop_agent(router, true),
+            Fault::AgentStopped(router) => network.restart_router(router, true, true),
+            Fault::LinksDown(ref links) => {
+                oracle.links_changed = true;
+                for &link in links {
+                    network.set_link(link, !holds);
+                }
+            }
+            Fault::PoweredOff(router, ref links) => {
+                if holds {
+                    network.crash(router);
+                } else {
+                    network.restart_router(router, true, false);
+                }
+                self.apply(&Fault::LinksDown(links.clone()), holds);
+            }
+            Fault::SourceLost(router) => {
+                oracle.links_changed = true;
+                network.routers[router].set_link(network.now, "studio", !holds);
+            }
+            Fault::Mistake {
+                router,
+                ref right,
+                ref wrong,
+            } => {
+                oracle.misconfigured.insert(router);
+                oracle.reconfigured.extend(&oracle.misconfigured);
+                if holds {
+                    network.edit(router, right, wrong);
+                } else {
+                    network.edit(router, wrong, right);
+                    oracle.misconfigured.clear();
+                }
+            }
+        }
+    }
+
+    /// A config is corrected only on a router whose agent can read it.
+    fn mend(&mut self, place: usize) {
+        if let Fault::Mistake { router, .. } = self.faults[place]
+            && !self.network.is_running(Node::Router(router))
+        {
+            return;
+        }
+        let fault = self.faults.remove(place);
+        self.note(("mended", &fault));
+        self.apply(&fault, false);
+    }
+
+    fn assert_all_is_well(&mut self) {
+        let network = &mut self.network;
+        let (members, reached) = (oracle::members(network), oracle::reached(network));
+        let now = network.now;
+        let trees = Vec::from_iter(
+            (0..network.layout.pces.len())
+                .map(|pce| network.pce(pce).show(now, Table::Paths).to_string()),
+        );
+        assert!(
+            reached.keys().eq(&members),
+            "{reached:?} for {members:?}: {trees:?}"
+        );
+        for (member, copies) in reached {
+            let entry = network.layout.pces[0]
+                .split("[[source]]")
+                .nth(member.prefix.into());
+            let ingresses = network
+                .layout
+                .sources
+                .iter()
+                .filter(|(_, n)| *n == member.prefix);
+            let wanted = if entry.unwrap().contains("hot") {
+                ingresses.count()
+            } else {
+                1
+            };
+            assert!(
+                copies <= wanted,
+                "{member:?} is in {copies} trees: {trees:?}"
+            );
+        }
+        let routers = (0..network.routers.len()).map(Node::Router);
+        for node in routers.chain(network.pce_nodes()) {
+            let problems = network.ask(node, Request::Status)["problems"].to_string();
+            assert_eq!(problems, "[]", "on {node:?}");
+        }
+    }
 }
 
 fn simulate(seed: u64) {
-    let mut dice = Dice(seed);
-    let mut network = Network::new(layout(&mut dice));
-    let weather = dice.pick(&[
-        Weather::PcesStop,
-        Weather::StateFilesGo,
-        Weather::Everything,
-    ]);
-    let links_fail = weather == Weather::Everything;
-    let (start, mut steady) = (network.now, Served::new());
-    println!("seed {seed}: {weather:?} {:?}", network.layout);
-    let mut watch = |network: &Network| {
-        let ([delivered, _], members) = (served(network), members(network));
-        let cut_off = Vec::from_iter(
-            steady
-                .intersection(&members)
-                .filter(|member| !delivered.contains(member)),
-        );
-        assert!(
-            links_fail || cut_off.is_empty(),
-            "{cut_off:?} cut off at {:?}",
-            network.now - start
-        );
-        // What still comes after a leave is on its way out, and a new join cannot count on it.
-        steady = steady
-            .intersection(&members)
-            .copied()
-            .chain(
-                delivered
-                    .intersection(&members)
-                    .copied()
-                    .filter(|_| is_calm(network)),
-            )
-            .collect();
-    };
-    network.run(dice.pick(&[0.0, 5.0, 130.0]), &mut watch);
-    for _ in 0..40 {
-        let fault = inflict(&mut dice, &mut network, weather);
-        println!("{:8.3?} {fault}", network.now - start);
-        let pause = dice.pick(&[0.0, 0.001, 0.003, 0.1, 0.1, 1.0, 2.0, 5.0, 35.0]);
-        network.run(pause, &mut watch);
-        (0..network.layout.pces.len())
-            .filter(|_| pause > 30.0 || dice.one_in(2))
-            .for_each(|pce| network.start_pce(pce));
+    let mut scenario = Scenario::new(seed);
+    // Few kinds at a time meet each other more often, and leave more members that must be served.
+    let count = 1 + scenario.dice.below(5);
+    let kinds = Vec::from_iter((0..count).map(|_| scenario.dice.pick(&KINDS)));
+    (0..4).for_each(|_| scenario.change_membership());
+    let age = scenario.dice.pick(&[0.0, 5.0, 130.0]);
+    scenario.pause(age);
+    for _ in 0..30 {
+        let standing = scenario.faults.len();
+        if scenario.dice.below(6) < standing {
+            let place = scenario.dice.below(standing);
+            scenario.mend(place);
+        } else if scenario.dice.one_in(2) {
+            scenario.change_membership();
+        } else {
+            let kind = scenario.dice.pick(&kinds);
+            scenario.inflict(kind);
+        }
+        let pause = scenario.dice.pick(&PAUSES);
+        scenario.pause(pause);
     }
-    (0..network.layout.pces.len()).for_each(|pce| network.start_pce(pce));
-    let broken = links_fail.then(|| dice.below(network.layout.links.len()));
-    (0..network.layout.links.len()).for_each(|link| network.set_link(link, Some(link) != broken));
-    network.run(200.0, &mut watch);
-    if network.layout.pces.len() == 2 && dice.one_in(2) {
-        fail_over(&mut dice, &mut network, &mut watch);
+    while !scenario.faults.is_empty() {
+        let place = scenario.dice.below(scenario.faults.len());
+        scenario.mend(place);
+        scenario.pause(0.0);
     }
-    let (members, trees) = (
-        members(&network),
-        network.ask(
-            Node::Pce(network.layout.pces.len() - 1),
-            Request::Show {
-                table: crate::api::Table::Paths,
-                filter: Default::default(),
-            },
-        ),
-    );
-    assert_eq!(served(&network), [members.clone(), members], "{trees}");
-}
-
-/// Every router has a synchronised PCE that has heard all that it has to tell.
-fn is_calm(network: &Network) -> bool {
-    network.is_quiet() && members(network) == served(network)[1]
+    scenario.pause(300.0);
+    scenario.assert_all_is_well();
 }
 
 #[test]
-fn whatever_happens_each_tree_ends_up_reaching_exactly_its_members() {
+fn under_any_mix_of_faults_no_member_is_wronged() {
     let seeds = std::env::var("BIERD_SEEDS").unwrap_or("0..300".into());
     let (first, end) = seeds.split_once("..").expect("BIERD_SEEDS=FIRST..END");
-    if std::env::var_os("BIERD_TRACE").is_some() {
-        tracing_subscriber::fmt()
-            .with_max_level(tracing::Level::DEBUG)
-            .without_time()
-            .with_test_writer()
-            .init();
-    }
     let fails = |seed: &u64| std::panic::catch_unwind(|| simulate(*seed)).is_err();
-    let failed = Vec::from_iter(
-        (first.parse().unwrap()..end.parse().unwrap())
-            .filter(fails)
-            .take(10),
-    );
+    let seeds = first.parse().unwrap()..end.parse().unwrap();
+    let failed = Vec::from_iter(seeds.filter(fails).take(40));
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
 }

@@ -2,21 +2,21 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
 use etherparse::checksum::Sum16BitWords;
 
-use super::Machine;
 use super::forwarder::{Holder, Tables};
+use super::machine::Machine;
 use crate::agent::{Agent, Output};
 use crate::api::Service;
 use crate::bier::Mac;
 use crate::config::agent::AgentConfig;
 use crate::model::Records;
-use crate::model::network::{Link, Neighbor, NetworkEvent};
+use crate::model::network::{Link, Neighbor, NetworkEvent, NextHop};
 
 /// The ifindex of the link that the host is on.
 pub const LAN: u32 = 1;
@@ -32,6 +32,15 @@ pub struct Router {
     pub joined: BTreeSet<Channel>,
     config: Arc<AgentConfig>,
     links: Vec<Link>,
+    routes: Vec<(IpAddr, NextHop)>,
+    process: Process,
+}
+
+enum Process {
+    Running,
+    /// With the groups whose reports wait in its socket.
+    Frozen(BTreeSet<Ipv4Addr>),
+    Stopped,
 }
 
 impl Router {
@@ -64,6 +73,8 @@ impl Router {
             joined: BTreeSet::new(),
             config,
             links: (LAN..).zip(names).map(link).collect(),
+            routes: Vec::new(),
+            process: Process::Running,
         };
         router.list_links(now);
         router
@@ -71,6 +82,7 @@ impl Router {
 
     /// Replaces the agent, as after a kill. Without `saved`, the state file is lost.
     pub fn restart(&mut self, now: Instant, saved: bool) {
+        self.process = Process::Running;
         self.disk.retain(|_, _| saved);
         self.agent = Agent::new(
             now,
@@ -82,41 +94,94 @@ impl Router {
         self.list_links(now);
     }
 
+    pub fn has_agent(&self) -> bool {
+        !matches!(self.process, Process::Stopped)
+    }
+
+    fn is_running(&self) -> bool {
+        matches!(self.process, Process::Running)
+    }
+
+    pub fn stop(&mut self) {
+        self.process = Process::Stopped;
+    }
+
+    /// As a reboot does.
+    pub fn clear_kernel(&mut self) {
+        self.tables.take();
+    }
+
+    pub fn set_frozen(&mut self, now: Instant, frozen: bool) {
+        match &mut self.process {
+            Process::Running if frozen => self.process = Process::Frozen(BTreeSet::new()),
+            Process::Frozen(unread) if !frozen => {
+                let groups = std::mem::take(unread);
+                self.process = Process::Running;
+                self.list_links(now);
+                for group in groups {
+                    self.report(now, group, true);
+                }
+            }
+            _ => {}
+        }
+    }
+
     pub fn reload(&mut self, now: Instant, config: &str) {
         self.config = parse(config);
         self.agent.configure(now, self.config.clone());
     }
 
+    pub fn add_route(&mut self, now: Instant, to: IpAddr, hop: NextHop) {
+        self.routes.push((to, hop));
+        self.list_links(now);
+    }
+
     fn list_links(&mut self, now: Instant) {
-        for event in self
-            .links
-            .iter()
-            .cloned()
-            .map(NetworkEvent::Link)
-            .chain([NetworkEvent::Settled])
-        {
+        let links = self.links.iter().cloned().map(NetworkEvent::Link);
+        for event in Vec::from_iter(links.chain(self.route_events())) {
             self.agent.handle_network(now, event);
         }
+        self.agent.handle_network(now, NetworkEvent::Settled);
+    }
+
+    /// The kernel has a route only while its link is up.
+    fn route_events(&self) -> Vec<NetworkEvent> {
+        let event = |&(to, hop): &(IpAddr, NextHop)| {
+            let mut links = self.links.iter();
+            let is_up = links.any(|link| link.index == hop.ifindex && link.up);
+            NetworkEvent::Route(to, Vec::from_iter(is_up.then_some(hop)))
+        };
+        self.routes.iter().map(event).collect()
+    }
+
+    pub fn is_link_up(&self, name: &str) -> bool {
+        self.links.iter().any(|link| link.name == name && link.up)
     }
 
     pub fn set_link(&mut self, now: Instant, name: &str, up: bool) {
-        let link = self
-            .links
-            .iter_mut()
-            .find(|link| link.name == name)
-            .unwrap();
+        let mut links = self.links.iter_mut();
+        let link = links.find(|link| link.name == name).unwrap();
         link.up = up;
-        self.agent
-            .handle_network(now, NetworkEvent::Link(link.clone()));
+        let change = NetworkEvent::Link(link.clone());
+        if self.is_running() {
+            for event in [change].into_iter().chain(self.route_events()) {
+                self.agent.handle_network(now, event);
+            }
+        }
     }
 
     /// The host joins or leaves.
     pub fn set_member(&mut self, now: Instant, channel: Channel, joined: bool) {
-        match joined {
-            true => self.joined.insert(channel),
-            false => self.joined.remove(&channel),
-        };
-        self.report(now, channel.0, true);
+        if joined {
+            self.joined.insert(channel);
+        } else {
+            self.joined.remove(&channel);
+        }
+        match &mut self.process {
+            Process::Running => self.report(now, channel.0, true),
+            Process::Frozen(unread) => drop(unread.insert(channel.0)),
+            Process::Stopped => {}
+        }
     }
 
     /// An IGMPv3 report of the host's filter for one group (RFC 3376 section 4.2).

@@ -1,315 +1,281 @@
-//! Brings an ingress from what it has to what was planned for it.
+//! The sole owner of what each ingress should hold, does hold, and has been sent.
 //!
-//! A tree goes as an ERO where the session has a BIER-TE path setup type that it fits, and else as
-//! li's FIs on the source's registration. An ERO beats an FI at the router, so a change from one
-//! to the other makes the new before it removes the old.
+//! `Installs` has an `Ingress` for each router, and an index from flows to them. An `Ingress` has
+//! an `Install` for each tree: the planner's `Placement` beside the router's `Path` or `Fis`. A
+//! change only queues a job; `reconcile` builds the message when the session can take it, so
+//! changes coalesce and a slow router costs no memory.
 
 mod ero;
+mod ingress;
 mod li;
 mod order;
+mod quota;
+mod reconcile;
+mod record;
+mod request;
+mod sender;
 
+use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::ops::Bound;
+use std::time::Instant;
 
-use self::ero::{Goal, Sender};
-use super::router::{Job, Key, Lsp, PathLsp};
-use super::tree::Unreached;
-use super::{Pce, Timer};
-use crate::bier::{Bsl, Objective, Tree};
-use crate::model::Event;
+pub use self::ero::MANUAL_PREFIX;
+use self::ingress::{Effect, Ingress, Job, Timer};
+pub use self::record::{Caveats, Install, Obstacle, Placement};
+pub use self::sender::Context;
+use super::change::{Change, TreeKey};
+use super::queue::Queue;
+use super::routers::Router;
+use super::shares::Account;
+use crate::bier::{Flow, Tree};
+use crate::model::Deadlines;
 use crate::pcep::Session;
+use crate::pcep::model::{Forwarding, LspStatus, PathAttributes};
 
-/// LSPs from `path add` have this before their names.
-pub const MANUAL_PREFIX: &str = "path/";
-/// The answers to FIs that one flow waits for: one for each set.
-const MOST_AWAITED: usize = 256;
-const FIRST_RETRY: Duration = Duration::from_secs(2);
-
-/// One flow, or one path, at one ingress.
+/// Routers go by the addresses of their sessions.
 #[derive(Default)]
-pub struct Install {
-    /// Never empty.
-    pub wanted: Option<Tree>,
-    pub unreached: Vec<(IpAddr, Unreached)>,
-    /// What `wanted` was computed for; `None` for a tree that was found on the router.
-    pub objective: Option<Objective>,
-    /// Compute it from nothing the next time.
-    pub afresh: bool,
-    /// The links that it has in common with the other tree of a hot standby.
-    pub shared_links: u16,
-    /// Chosen while a preferred ingress was yet to be heard, to which it gives way.
-    pub provisional: bool,
-    /// The registration that FIs would go on.
-    pub registration: Option<u32>,
-    pub plsp_id: Option<u32>,
-    pub fis: Option<Box<SentFis>>,
-    pub request: Option<Request>,
-    pub obstacle: Option<Obstacle>,
-    pub setback: Option<Box<Setback>>,
+pub struct Installs {
+    ingresses: BTreeMap<IpAddr, Ingress>,
+    /// The routers that have an install for each flow.
+    by_flow: HashMap<Flow, Vec<IpAddr>>,
+    timers: Deadlines<(IpAddr, TreeKey, Timer)>,
+    /// The routers that may have something to be sent.
+    awake: Queue<IpAddr>,
+    last_serial: u64,
+    changes: Vec<Change>,
+    updates: u64,
+    refusals: u64,
 }
 
-#[derive(Clone, PartialEq)]
-pub struct SentFis {
-    pub plsp_id: u32,
-    /// That of the registration when they were sent; `None` if they were refused.
-    epoch: Option<u64>,
-    pub tree: Tree,
-    bsl: Bsl,
-}
-
-/// The last request, until it is answered.
-pub struct Request {
-    pub srp_id: u32,
-    aim: Aim,
-    /// The FIs before it that are unanswered. Each changes one set, so a later one does not
-    /// supersede it.
-    earlier: Vec<u32>,
-    /// Why one of those was refused.
-    refusal: Option<String>,
-}
-
-#[derive(PartialEq)]
-enum Aim {
-    Create(Tree),
-    /// An update, with the tree that the LSP should have afterwards.
-    Carry(Option<Tree>),
-    Claim,
-    Remove,
-    /// An update on a registration.
-    Inform,
-}
-
-impl Request {
-    /// Takes the place of the request before it.
-    fn after(mut self, last: Option<Request>) -> Self {
-        if let Some(mut last) = last {
-            (last.earlier).extend((last.aim == Aim::Inform).then_some(last.srp_id));
-            last.earlier.append(&mut self.earlier);
-            last.earlier
-                .drain(..last.earlier.len().saturating_sub(MOST_AWAITED));
-            (self.earlier, self.refusal) = (last.earlier, last.refusal);
-        }
-        self
+impl Installs {
+    pub fn get(&self, address: IpAddr, key: TreeKey) -> Option<&Install> {
+        self.ingresses.get(&address)?.get(key)
     }
 
-    fn srp_ids(&self) -> impl Iterator<Item = u32> {
-        self.earlier.iter().copied().chain([self.srp_id])
+    pub fn of_flow(&self, flow: Flow) -> impl Iterator<Item = (IpAddr, &Install)> {
+        let addresses = self.by_flow.get(&flow).into_iter().flatten();
+        addresses
+            .filter_map(move |&address| Some((address, self.get(address, TreeKey::Flow(flow))?)))
     }
 
-    /// Whether the LSP, as reported in the answer, is what was asked for.
-    pub fn is_met(&self, lsp: &Lsp, path: &PathLsp) -> bool {
-        match &self.aim {
-            Aim::Create(tree) => path.tree.as_ref() == Some(tree) && lsp.delegated,
-            Aim::Carry(tree) => path.tree == *tree,
-            Aim::Claim => lsp.delegated,
-            Aim::Remove => false,
-            Aim::Inform => true,
-        }
+    pub fn is_installed(&self, flow: Flow) -> bool {
+        self.by_flow.contains_key(&flow)
     }
 
-    /// Nothing more can be sent until the answer tells whether there is an LSP of ours.
-    fn blocks(&self) -> bool {
-        !matches!(self.aim, Aim::Carry(_) | Aim::Inform)
-    }
-}
-
-/// Why nothing is sent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Obstacle {
-    Standby,
-    NotDelegated,
-    /// The router's config has the flow.
-    Configured,
-    Unencodable,
-    /// The router's Open had U clear.
-    NoUpdates,
-    Unregistered,
-    /// FIs wait for the other routers to return.
-    Recovering,
-}
-
-/// A request that failed, and is tried again later.
-pub struct Setback {
-    /// `None` when the LSP merely is not ours yet.
-    pub cause: Option<String>,
-    wanted: Option<Tree>,
-    retry: Instant,
-    count: u32,
-}
-
-impl Install {
-    pub fn is_installed(&self) -> bool {
-        self.plsp_id.is_some() || self.fis.is_some() || self.request.is_some()
+    /// Whether some router has a path for the flow in its own config.
+    pub fn is_configured(&self, flow: Flow) -> bool {
+        self.of_flow(flow)
+            .any(|(_, install)| install.own_path().is_some())
     }
 
-    pub fn lose_session(&mut self) {
-        (self.request, self.setback) = (None, None);
+    pub fn keys_of(&self, address: IpAddr) -> impl Iterator<Item = TreeKey> {
+        let ingress = self.ingresses.get(&address).into_iter();
+        ingress.flat_map(|ingress| ingress.range(Bound::Unbounded).map(|(key, _)| key))
     }
 
-    /// Returns when to try again.
-    fn set_back(&mut self, now: Instant, cause: Option<String>) -> Instant {
-        let count = self.setback.as_ref().map_or(0, |last| last.count + 1);
-        let retry = now + FIRST_RETRY * (1 << count.min(5));
-        self.setback = Some(Box::new(Setback {
-            cause,
-            wanted: self.wanted.clone(),
-            retry,
-            count,
-        }));
-        retry
+    pub fn count_of(&self, address: IpAddr) -> usize {
+        self.ingresses.get(&address).map_or(0, Ingress::len)
     }
-}
 
-impl Pce {
-    /// Builds the messages that a router is due, for as long as its session takes them.
-    pub(super) fn drain_outbox(&mut self, now: Instant, address: IpAddr) {
-        while self.sessions.get(address).is_some_and(Session::has_room)
-            && let Some(job) = self.routers.get_mut(&address).and_then(|r| r.outbox.pop())
-        {
-            let Some(mut sender) = self.sender(address) else {
-                return;
-            };
-            match job {
-                Job::AnswerRegistration(plsp_id) => sender.answer_registration(plsp_id),
-                Job::Install(key) => {
-                    for other in self.forerunners(address, key) {
-                        self.reconcile(now, address, other);
-                    }
-                    self.reconcile(now, address, key);
-                }
-                Job::Count(flow) => {
-                    let receivers = self.channels.receivers(flow);
-                    if let Some(mut sender) = self.sender(address) {
-                        sender.count(flow, receivers);
-                    }
-                }
+    pub fn has_too_many_fis(&self, address: IpAddr) -> bool {
+        self.ingresses
+            .get(&address)
+            .is_some_and(Ingress::has_too_many_fis)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (IpAddr, TreeKey, &Install)> {
+        self.after(None)
+    }
+
+    /// In order of router and key.
+    pub fn after(
+        &self,
+        last: Option<(IpAddr, TreeKey)>,
+    ) -> impl Iterator<Item = (IpAddr, TreeKey, &Install)> {
+        let first = last.map_or(Bound::Unbounded, |(address, _)| Bound::Included(address));
+        self.ingresses
+            .range((first, Bound::Unbounded))
+            .flat_map(move |(&address, ingress)| {
+                let resumed = last.filter(|(at, _)| *at == address);
+                let start = resumed.map_or(Bound::Unbounded, |(_, key)| Bound::Excluded(key));
+                ingress
+                    .range(start)
+                    .map(move |(key, install)| (address, key, install))
+            })
+    }
+
+    pub fn awaits_answer(&self, address: IpAddr) -> bool {
+        self.ingresses
+            .get(&address)
+            .is_some_and(Ingress::awaits_answer)
+    }
+
+    /// Of the accounts that want a tree at a router, the one to charge, and whether it has room.
+    pub fn sponsor(
+        &self,
+        address: IpAddr,
+        accounts: impl Iterator<Item = Account>,
+    ) -> Option<(Account, bool)> {
+        let quota = self.ingresses.get(&address)?.quota();
+        let sponsor = quota.least_charged(accounts)?;
+        Some((sponsor, quota.admits(sponsor)))
+    }
+
+    /// The changes that were sent to ingresses, and those that they refused.
+    pub fn counters(&self) -> (u64, u64) {
+        (self.updates, self.refusals)
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.changes)
+    }
+
+    pub fn has_awake(&self) -> bool {
+        !self.awake.is_empty()
+    }
+
+    pub fn next_awake(&mut self) -> Option<IpAddr> {
+        self.awake.pop()
+    }
+
+    /// Every change to an `Ingress` goes through here, which is what keeps the index true.
+    fn with<T>(&mut self, address: IpAddr, change: impl FnOnce(&mut Ingress) -> T) -> T {
+        let ingress = self
+            .ingresses
+            .entry(address)
+            .or_insert_with(|| Ingress::new(address));
+        let result = change(ingress);
+        for effect in ingress.take_effects() {
+            match effect {
+                Effect::Added(flow) => self.by_flow.entry(flow).or_default().push(address),
+                Effect::Dropped(key) => self.unindex(address, key),
+                Effect::Changed(change) => self.changes.push(change),
+                // A wait that has begun is not prolonged by each new plan.
+                Effect::SetTimer(key, Timer::Lag, _)
+                    if self.timers.get(&(address, key, Timer::Lag)).is_some() => {}
+                Effect::SetTimer(key, timer, due) => self.timers.set((address, key, timer), due),
+                Effect::Sent => self.updates += 1,
+                Effect::Refused => self.refusals += 1,
             }
         }
+        result
     }
 
-    /// The router has answered a request, or refused it.
-    pub(super) fn answered(
+    fn unindex(&mut self, address: IpAddr, key: TreeKey) {
+        for timer in [Timer::Retry, Timer::Lag] {
+            self.timers.cancel(&(address, key, timer));
+        }
+        let Some(flow) = key.flow() else {
+            return;
+        };
+        let addresses = self.by_flow.entry(flow).or_default();
+        addresses.retain(|other| *other != address);
+        if addresses.is_empty() {
+            self.by_flow.remove(&flow);
+            self.changes.push(Change::Flow(flow));
+        }
+    }
+
+    pub fn place(&mut self, address: IpAddr, key: TreeKey, placement: Placement) {
+        self.last_serial += 1;
+        let serial = self.last_serial;
+        self.with(address, |ingress| ingress.place(key, placement, serial));
+        self.awake.push(address);
+    }
+
+    pub fn start_afresh(&mut self, flow: Flow) {
+        for address in self.by_flow.get(&flow).cloned().unwrap_or_default() {
+            self.with(address, |ingress| ingress.start_afresh(TreeKey::Flow(flow)));
+        }
+    }
+
+    pub fn send_verdicts(&mut self, address: IpAddr, registrations: impl IntoIterator<Item = u32>) {
+        for plsp_id in registrations {
+            self.with(address, |ingress| ingress.enqueue(Job::Verdict(plsp_id)));
+            self.awake.push(address);
+        }
+    }
+
+    pub fn send_counts(&mut self) {
+        for (address, ingress) in &mut self.ingresses {
+            ingress.enqueue_counts();
+            self.awake.push(*address);
+        }
+    }
+
+    /// Returns the leaves that the path had before, unless the report answers a request of ours.
+    pub fn take_path(
         &mut self,
         now: Instant,
-        address: IpAddr,
-        srp: u32,
-        error: Option<String>,
-    ) {
-        let Some(router) = self.routers.get_mut(&address) else {
-            return;
-        };
-        let Some(key) = router.awaited.remove(&srp) else {
-            return;
-        };
-        let request = router
-            .installs
-            .get_mut(&key)
-            .and_then(|i| i.request.as_mut());
-        if let Some(request) = request.filter(|request| request.srp_id != srp) {
-            request.earlier.retain(|earlier| *earlier != srp);
-            request.refusal = request.refusal.take().or(error);
-            return;
-        }
-        for key in [key]
-            .into_iter()
-            .chain(router.followers.remove(&key).into_iter().flatten())
-        {
-            router.enqueue(Job::Install(key));
-        }
-        let Some(install) = router.installs.get_mut(&key) else {
-            return;
-        };
-        // An answer stands for those before it too (RFC 8231 section 7.2).
-        let request = install.request.take();
-        for earlier in request.iter().flat_map(Request::srp_ids) {
-            router.awaited.remove(&earlier);
-        }
-        let Some(cause) = request.and_then(|request| request.refusal).or(error) else {
-            install.setback = None;
-            return;
-        };
-        Event::TreeRefused {
-            router: router.prefix,
-            flow: key.flow(),
-            cause: cause.clone(),
-        }
-        .emit();
-        self.counters.refusals += 1;
-        install.fis.iter_mut().for_each(|fis| fis.epoch = None);
-        let retry = install.set_back(now, Some(cause));
-        self.timers.insert((retry, Timer::Retry(address, key)));
-    }
-
-    fn sender(&mut self, address: IpAddr) -> Option<Sender<'_>> {
-        Some(Sender {
-            session: self.sessions.get_mut(address)?,
-            router: self.routers.get_mut(&address)?,
-            sent: None,
+        (address, key): (IpAddr, TreeKey),
+        lsp: &LspStatus,
+        attributes: &PathAttributes,
+        tree: Option<&Tree>,
+    ) -> Option<Vec<IpAddr>> {
+        self.with(address, |ingress| {
+            ingress.take_path(now, key, lsp, attributes, tree)
         })
     }
 
-    fn reconcile(&mut self, now: Instant, address: IpAddr, key: Key) {
-        let leader = self.leader(address, key);
-        let Some(router) = self.routers.get_mut(&address) else {
-            return;
-        };
-        if let Some(leader) = leader {
-            router.followers.entry(leader).or_default().insert(key);
-            return;
+    pub fn remove_path(&mut self, address: IpAddr, key: TreeKey, plsp_id: u32) {
+        self.with(address, |ingress| ingress.remove_path(key, plsp_id));
+    }
+
+    pub fn concede(&mut self, address: IpAddr, key: TreeKey) {
+        self.with(address, |ingress| ingress.concede(key));
+    }
+
+    pub fn take_fi(&mut self, now: Instant, address: IpAddr, plsp_id: u32, set: &Forwarding) {
+        self.with(address, |ingress| ingress.take_fi(now, plsp_id, set));
+    }
+
+    /// False if no install waited for this answer.
+    pub fn answered(
+        &mut self,
+        now: Instant,
+        router: &Router,
+        srp_id: u32,
+        error: Option<String>,
+    ) -> bool {
+        srp_id != 0
+            && self.with(router.address, |ingress| {
+                ingress.answered(now, srp_id, router.prefix, error)
+            })
+    }
+
+    pub fn synchronised(&mut self, now: Instant, router: &Router) {
+        self.with(router.address, |ingress| {
+            ingress.synchronised(now, router.features.fi_reports)
+        });
+    }
+
+    pub fn lose_session(&mut self, address: IpAddr) {
+        self.with(address, Ingress::lose_session);
+    }
+
+    pub fn forget(&mut self, address: IpAddr) {
+        for key in Vec::from_iter(self.keys_of(address)) {
+            self.unindex(address, key);
+            self.changes.extend(key.flow().map(Change::Egresses));
         }
-        let Some(mut install) = router.installs.remove(&key) else {
-            return;
-        };
-        let resting = (install.setback.as_ref())
-            .is_some_and(|setback| now < setback.retry && setback.wanted == install.wanted);
-        let manual = (key.flow().and_then(|flow| self.channels.map.get(&flow)))
-            .and_then(|channel| channel.manual.as_deref());
-        if self.config.pce.standby && !router.entrusted {
-            install.obstacle = Some(Obstacle::Standby);
-        } else if !resting
-            && !install.request.as_ref().is_some_and(Request::blocks)
-            && let Some(session) = self.sessions.get_mut(address)
-        {
-            let sub_domain = install.wanted.as_ref().map_or(0, |tree| tree.sub_domain);
-            let same_family = |leaf: &&IpAddr| leaf.is_ipv4() == router.prefix.is_ipv4();
-            let leaves = manual.iter().flat_map(|path| &path.egress);
-            let goal = Goal {
-                key,
-                bsl: self.topology.bsl(sub_domain),
-                manual_name: manual.map(|path| &*path.name),
-                leaves: leaves.filter(same_family).copied().collect(),
-                objective: manual.and_then(|path| path.objective),
-                recovering: self.recovery.delays_fis(),
-                may_claim: install.setback.as_ref().is_some_and(|s| s.retry <= now),
-            };
-            let mut sender = Sender {
-                session,
-                router,
-                sent: None,
-            };
-            install.obstacle = sender.reconcile(&mut install, &goal).err();
-            if let Some(request) = sender.sent {
-                self.counters.updates += 1;
-                for earlier in install.request.iter().flat_map(Request::srp_ids) {
-                    router.awaited.remove(&earlier);
-                }
-                let request = request.after(install.request.take());
-                router.awaited.extend(request.srp_ids().map(|id| (id, key)));
-                install.request = Some(request);
-                let bits = install.wanted.as_ref().map_or(&[][..], Tree::bits);
-                Event::debug(|| Event::TreeSent {
-                    ingress: router.prefix,
-                    flow: key.flow(),
-                    bits: bits.to_vec(),
-                });
-            } else if install.obstacle == Some(Obstacle::NotDelegated) {
-                let retry = install.set_back(now, None);
-                self.timers.insert((retry, Timer::Retry(address, key)));
-            } else if install.request.is_none() {
-                install.setback = None;
-            }
+        self.ingresses.remove(&address);
+    }
+
+    pub fn transmit(&mut self, now: Instant, session: &mut Session, context: Context) {
+        self.with(context.router.address, |ingress| {
+            ingress.transmit(now, session, context)
+        });
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.timers.next()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        while let Some((address, key, timer)) = self.timers.pop_due(now) {
+            self.with(address, |ingress| ingress.handle_timer(key, timer));
+            self.awake.push(address);
         }
-        router.installs.insert(key, install);
-        self.drop_if_idle(address, key);
     }
 }

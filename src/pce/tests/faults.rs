@@ -8,16 +8,15 @@ fn a_restart_keeps_a_routed_branch_until_its_far_end_has_told_its_bfr_id() {
         let mut layout = ring_layout(offer, &[0], "", &[""]);
         layout.routers.truncate(3);
         layout.links = vec![[0, 1], [0, 2]];
-        let mut network = Network::new(layout);
-        network.make_routed(1);
-        let mut network = with_member(network);
+        layout.routed = vec![1];
+        let mut network = with_member(Network::new(layout));
         hold(&mut network, 1.0, &[3, 22]);
         network.stop_pce(0);
-        network.barred.insert(Node::Router(2));
+        network.connections.barred.insert(Node::Router(2));
         network.start_pce(0);
         hold(&mut network, 10.0, &[3, 22]);
         assert!(problems(&mut network).contains("no router is known to have BFR-id 3"));
-        network.barred.clear();
+        network.connections.barred.clear();
         hold(&mut network, 200.0, &[3, 22]);
         assert_eq!(problems(&mut network), "[]");
     }
@@ -40,11 +39,11 @@ fn a_join_shuns_a_flapping_link_until_it_has_held_for_a_minute() {
 #[test]
 fn the_first_trees_wait_for_routers_that_the_pce_does_not_list() {
     let mut network = Network::new(ring_layout("", &[0], "", &[""]));
-    network.barred.insert(Node::Router(1));
+    network.connections.barred.insert(Node::Router(1));
     network.run(0.1, |_| ());
     set_member(&mut network, 2, true);
     network.run(1.0, |_| ());
-    network.barred.clear();
+    network.connections.barred.clear();
     network.run(2.0, |_| ());
     assert_eq!(bits(&network, 0), SHORT);
 }
@@ -89,11 +88,8 @@ fn a_routed_adjacency_to_a_router_that_has_lost_all_its_links_is_a_last_resort()
     // Router 1 is reached by routed adjacencies, and its one link is to router 3.
     let mut layout = ring_layout("", &[0], "", &[""]);
     layout.links.push([1, 3]);
-    let mut network = Network::new(layout);
-    [0, 1]
-        .into_iter()
-        .for_each(|link| network.make_routed(link));
-    let mut network = with_member(network);
+    layout.routed = vec![0, 1];
+    let mut network = with_member(Network::new(layout));
     // A join tells its BFR-id.
     [true, false]
         .into_iter()

@@ -6,7 +6,7 @@ use crate::pce::Pce;
 use crate::pcep::script::{
     END_OF_SYNC, GLOBAL, NO_RSVP, ONLY_LI, PREFIX, SOURCE_AND_GROUP, bier_info, fi,
 };
-use crate::simulation::Scripted;
+use crate::simulation::{Machine, Scripted};
 
 const ANY_SOURCE_GROUP: Ipv4Addr = Ipv4Addr::new(239, 1, 1, 1);
 
@@ -86,7 +86,7 @@ fn such_a_path_gets_a_group_that_was_joined_before_it_and_keeps_it_through_a_res
 #[test]
 fn at_the_limit_on_flows_an_any_source_join_is_shown_and_waits_for_room() {
     let mut network = ring("", &[0], "", &[""]);
-    network.pce(0).channels.max_flows = 2;
+    network.pce(0).known.demand.channels.set_limit(2);
     join_any_source(&mut network, ANY_SOURCE_GROUP, true);
     hold(&mut network, 1.0, &SHORT);
     assert!(reached(&network, 10, ANY_SOURCE_GROUP).is_empty());
@@ -137,7 +137,13 @@ fn a_refused_fi_is_shown_and_sent_again_although_the_next_set_was_taken() {
     bench.expect(1, &(update(4, fi(0, &[2])) + &update(5, fi(1, &[3]))));
     bench.send(1, &(report(4, "019", "") + &report(5, "019", "")));
     assert_eq!(bench.problems(), "[]");
-    assert!(bench.machine.routers.values().all(|r| r.awaited.is_empty()));
+    assert!(
+        !bench
+            .machine
+            .known
+            .installs
+            .awaits_answer([198, 51, 100, 1].into())
+    );
 }
 
 #[test]
@@ -150,4 +156,53 @@ fn a_path_that_a_restart_would_lose_for_its_address_families_is_refused() {
         add_path(&mut network, "232.9.9.9/32", "2001:db8::5"),
         "the BFR-prefixes 192.0.2.1 and 2001:db8::5 are of different families, which one path cannot hold"
     );
+}
+
+#[test]
+fn a_path_for_many_groups_and_any_source_outlasts_a_restart_and_a_takeover() {
+    let group = Ipv4Addr::new(239, 7, 7, 7);
+    let path = ManualPath {
+        name: "news".into(),
+        flow: Flow::new(Rd::GLOBAL, None, "239.7.0.0/16".parse().unwrap()),
+        sub_domain: None,
+        ingress: None,
+        egress: vec![[192, 0, 2, 5].into()],
+        objective: None,
+    };
+    for offer in &OFFERS[..2] {
+        for heir in [0, 1] {
+            let mut network = ring(offer, &[0], "", &["", "standby = true"][..=heir]);
+            network.ask(Node::Pce(0), Request::PathAdd(path.clone()));
+            network.run(0.1, |_| ());
+            network.stop_pce(0);
+            network.start_pce(heir);
+            network.run(300.0, |network| {
+                assert_eq!(reached(network, 10, group), [4])
+            });
+            assert!(!problems_at(&mut network, Node::Router(0)).contains("news"));
+            let name = path.name.clone();
+            assert_eq!(
+                network.ask(Node::Pce(heir), Request::PathDel { name }),
+                "deleted"
+            );
+            network.run(0.1, |_| ());
+            assert!(reached(&network, 10, group).is_empty());
+            let paths = network.routers[0].show(network.now, Table::Paths);
+            assert_eq!(paths.as_array().unwrap().len(), 1, "{paths}");
+        }
+    }
+}
+
+#[test]
+fn a_path_that_is_deleted_while_its_ingress_is_away_stays_deleted() {
+    let mut network = ring("", &[0], "", &[""]);
+    add_path(&mut network, "239.1.0.0/16", "192.0.2.5");
+    network.run(0.1, |_| ());
+    network.stop_agent(0, true);
+    network.run(1.0, |_| ());
+    let name = "news".into();
+    network.ask(Node::Pce(0), Request::PathDel { name });
+    network.restart_router(0, true, true);
+    network.run(5.0, |_| ());
+    assert!(reached(&network, 10, ANY_SOURCE_GROUP).is_empty());
 }

@@ -3,7 +3,10 @@
 mod domain;
 mod faults;
 mod flows;
+mod identity;
+mod limits;
 mod scripted;
+mod silence;
 
 use std::net::Ipv4Addr;
 
@@ -35,6 +38,7 @@ fn ring_layout(offer: &str, ingresses: &[usize], source_keys: &str, pces: &[&str
             .iter()
             .map(|keys| format!("{keys}\n{source}"))
             .collect(),
+        ..Layout::default()
     }
 }
 
@@ -72,6 +76,32 @@ fn hold(network: &mut Network, seconds: f64, tree: &[u32]) {
     network.run(seconds, |network| assert_eq!(bits(network, 0), tree));
 }
 
+/// The copies that a router decapsulates, from all ingresses together.
+fn copies(network: &Network, group: Ipv4Addr, router: usize) -> usize {
+    let ingresses = network.layout.sources.iter();
+    ingresses
+        .map(|&(at, _)| network.send(at, SOURCE, group)[router].0)
+        .sum()
+}
+
 fn problems(network: &mut Network) -> String {
-    network.ask(Node::Pce(0), Request::Status)["problems"].to_string()
+    problems_at(network, Node::Pce(0))
+}
+
+fn problems_at(network: &mut Network, node: Node) -> String {
+    network.ask(node, Request::Status)["problems"].to_string()
+}
+
+fn why(network: &mut Network) -> String {
+    let why = Request::Why {
+        source: SOURCE.into(),
+        group: GROUP.into(),
+        rd: Rd::GLOBAL,
+    };
+    network.ask(Node::Pce(0), why).to_string()
+}
+
+fn forget(network: &mut Network, router: &str) -> serde_json::Value {
+    let router = router.into();
+    network.ask(Node::Pce(0), Request::Forget { router })
 }

@@ -6,6 +6,7 @@
 //! ```
 
 mod rules;
+mod shares;
 
 use serde_json::json;
 
@@ -464,7 +465,7 @@ fn a_router_that_sends_nonsense_or_too_much_loses_only_its_own_session() {
 }
 
 #[test]
-fn a_lost_routers_join_stays_for_hold_time() {
+fn a_lost_routers_join_stays_past_hold_time_and_is_then_a_problem() {
     let mut bench = start(SOURCE);
     bench.synchronise(3, ONLY_CHEN, &chen_join(3, true));
     bench.hang_up(3);
@@ -476,8 +477,18 @@ fn a_lost_routers_join_stays_for_hold_time() {
         ),
         (&json!(["c"]), &json!("held"))
     );
+    assert!(!bench.problems().contains("silent"));
     bench.wait(0.1);
-    assert_eq!(bench.show(Table::Groups), json!([]));
+    assert!(bench.problems().contains("c has been silent"));
+    assert_eq!(bench.show(Table::Groups)[0]["routers"], json!(["c"]));
+    assert_eq!(
+        bench.ask(Request::Forget { router: "c".into() }),
+        "forgotten"
+    );
+    assert_eq!(
+        (bench.show(Table::Groups), bench.problems()),
+        (json!([]), "[]".into())
+    );
 }
 
 #[test]

@@ -1,8 +1,9 @@
-//! What BGP-LS has said, kept through the loss of sessions.
+//! What BGP-LS has said, and how fresh each advert is.
 //!
-//! A router whose session is lost goes on forwarding, so its adverts are held. A reflector shows
-//! that loss by withdrawing all of the router's adverts, in any order. The node's withdrawal tells
-//! it from a link failure, so a reflected link withdrawal waits a moment for one.
+//! A router whose session is lost goes on forwarding, so its adverts are *held*, and after
+//! `hold-time` they are *overdue*. A reflector shows that loss by withdrawing all of the router's
+//! adverts, in any order. The node's withdrawal tells it from a link failure, so a reflected link
+//! withdrawal waits a moment for one.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv4Addr};
@@ -12,9 +13,10 @@ use tracing::warn;
 
 use crate::bgpls::MAX_ADVERTS;
 use crate::bgpls::advert::{Advert, AdvertId, Learned, LinkId, NodeId};
+use crate::model::Deadlines;
 
 const REFLECTION_GRACE: Duration = Duration::from_millis(200);
-/// How long a returning router has to repeat its held links.
+/// How long a returning router has to repeat its held links, unless it sends End-of-RIB.
 const REPEAT_GRACE: Duration = Duration::from_secs(5);
 /// A router's adverts are taken to be complete this long after its first.
 const SETTLE: Duration = Duration::from_secs(1);
@@ -22,81 +24,144 @@ const SETTLE: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct Feed {
     entries: BTreeMap<AdvertId, Entry>,
-    expiries: BTreeSet<(Instant, AdvertId)>,
     neighbors: HashMap<IpAddr, Neighbor>,
-    /// Routers first heard less than `SETTLE` ago.
-    settling: BTreeMap<NodeId, Instant>,
+    overdue: BTreeSet<NodeId>,
+    timers: Deadlines<Timer>,
     changed: bool,
 }
 
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Removal(AdvertId),
+    Overdue(NodeId),
+    Settled(NodeId),
+}
+
 struct Entry {
+    /// The version that counts, or the last that did.
     advert: Advert,
+    /// The neighbour that it came from.
+    source: IpAddr,
     /// The neighbour whose limit it counts against.
-    first_from: IpAddr,
-    /// The neighbours that advertise it now. With none, it has an expiry.
-    from: Vec<IpAddr>,
-    expiry: Option<Instant>,
+    charged_to: IpAddr,
+    /// What each neighbour advertises now, in the order in which they first did.
+    versions: Vec<(IpAddr, Advert)>,
 }
 
 #[derive(Default)]
 struct Neighbor {
-    adverts: usize,
-    /// The one node that it has spoken for, unless it is a reflector.
-    speaks_for: Option<NodeId>,
+    charged: usize,
+    /// The nodes that it advertises now, with the number of adverts of each.
+    nodes: BTreeMap<NodeId, usize>,
+    last_node: Option<NodeId>,
+    /// It has advertised two nodes at once in this session.
     reflector: bool,
     complete: bool,
     overflowed: bool,
+}
+
+fn node_of(id: &AdvertId) -> &NodeId {
+    match id {
+        AdvertId::Node(node) => node,
+        AdvertId::Link(link) => &link.local,
+    }
 }
 
 impl Feed {
     pub fn handle(&mut self, now: Instant, from: IpAddr, learned: Learned, hold: Duration) {
         let neighbor = self.neighbors.entry(from).or_default();
         match learned {
-            Learned::SessionUp => neighbor.overflowed = false,
-            Learned::EndOfRib => neighbor.complete = true,
+            Learned::SessionUp => (neighbor.overflowed, neighbor.reflector) = (false, false),
+            Learned::EndOfRib => {
+                neighbor.complete = true;
+                for node in Vec::from_iter(neighbor.nodes.keys().cloned()) {
+                    for link in self.held_links(&node) {
+                        self.remove(&link);
+                    }
+                }
+            }
             Learned::Advert(advert) => self.advertise(now, from, advert),
             Learned::Withdrawn(id) => self.withdraw(now, from, id, hold),
             Learned::SessionDown => {
-                let orphans: Vec<AdvertId> = (self.entries.iter_mut())
-                    .filter_map(|(id, entry)| entry.release(from).then(|| id.clone()))
-                    .collect();
-                for id in orphans {
-                    self.set_expiry(&id, Some(now + hold));
+                for node in Vec::from_iter(neighbor.nodes.keys().cloned()) {
+                    let links = self.links_of(&node).map(|(id, _)| id.clone());
+                    let ids = [AdvertId::Node(node.clone())].into_iter().chain(links);
+                    for id in Vec::from_iter(ids) {
+                        if self.release(from, &id) {
+                            self.hold(id, now + hold);
+                        }
+                    }
                 }
             }
         }
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        while let Some((_, id)) = self.expiries.first().filter(|(due, _)| *due <= now) {
-            self.remove(&id.clone());
+        while let Some(timer) = self.timers.pop_due(now) {
+            self.changed = true;
+            match timer {
+                Timer::Removal(id) => self.remove(&id),
+                // Adverts that are held for ever need a limit.
+                Timer::Overdue(node) if self.entries.len() >= MAX_ADVERTS => self.drop_held(&node),
+                Timer::Overdue(node) => drop(self.overdue.insert(node)),
+                Timer::Settled(_) => {}
+            }
         }
-        let settling = self.settling.len();
-        self.settling.retain(|_, due| *due > now);
-        self.changed |= self.settling.len() != settling;
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let expiry = self.expiries.first().map(|(due, _)| *due);
-        self.settling.values().copied().chain(expiry).min()
+        self.timers.next()
     }
 
     pub fn take_changed(&mut self) -> bool {
         std::mem::take(&mut self.changed)
     }
 
-    pub fn adverts(&self) -> impl ExactSizeIterator<Item = &Advert> {
-        self.entries.values().map(|entry| &entry.advert)
+    pub fn size(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Without the links of a router that has taken another's BFR-prefix.
+    pub fn adverts(&self) -> impl Iterator<Item = &Advert> {
+        let mut owner = HashMap::new();
+        // Nodes sort before links.
+        self.entries.iter().filter_map(move |(id, entry)| {
+            let is_direct = !self.is_reflector(entry.source);
+            match id {
+                AdvertId::Node(node) if is_direct && entry.versions.len() > 1 => {
+                    owner.insert(node, entry.source);
+                }
+                AdvertId::Link(link) if is_direct => {
+                    let rival = owner.get(&link.local).filter(|at| **at != entry.source);
+                    rival.is_none().then_some(())?;
+                }
+                _ => {}
+            }
+            Some(&entry.advert)
+        })
     }
 
     pub fn is_settling(&self, node: &NodeId) -> bool {
-        self.settling.contains_key(node)
+        self.timers.get(&Timer::Settled(node.clone())).is_some()
     }
 
     /// Whether the node is known only from a session that has been lost.
     pub fn is_held(&self, node: &NodeId) -> bool {
-        let entry = self.entries.get(&AdvertId::Node(node.clone()));
-        entry.is_some_and(|entry| entry.from.is_empty())
+        self.node(node)
+            .is_some_and(|entry| entry.versions.is_empty())
+    }
+
+    pub fn is_overdue(&self, node: &NodeId) -> bool {
+        self.overdue.contains(node)
+    }
+
+    /// The one node that the neighbour which advertised a held node speaks for now.
+    pub fn successor(&self, held: &NodeId) -> Option<&NodeId> {
+        let nodes = &self.neighbors.get(&self.node(held)?.source)?.nodes;
+        nodes
+            .keys()
+            .next()
+            .filter(|node| nodes.len() == 1 && *node != held)
     }
 
     /// Whether the neighbour has sent all that it had at the start.
@@ -107,7 +172,7 @@ impl Feed {
     /// The neighbours that are routers of the domain, with their nodes.
     pub fn speakers(&self) -> impl Iterator<Item = (IpAddr, &NodeId)> {
         let direct = self.neighbors.iter().filter(|(_, n)| !n.reflector);
-        direct.filter_map(|(address, n)| Some((*address, n.speaks_for.as_ref()?)))
+        direct.filter_map(|(address, n)| Some((*address, n.last_node.as_ref()?)))
     }
 
     pub fn overflowed(&self) -> impl Iterator<Item = IpAddr> {
@@ -115,65 +180,168 @@ impl Feed {
         over.map(|(address, _)| *address)
     }
 
-    fn advertise(&mut self, now: Instant, from: IpAddr, advert: Advert) {
-        let (id, node) = match &advert {
-            Advert::Node(node, _) => (AdvertId::Node(node.clone()), node.clone()),
-            Advert::Link(link, _) => (AdvertId::Link(link.clone()), link.local.clone()),
+    /// Drops what is held of a router, under any AS.
+    pub fn forget(&mut self, router: IpAddr) {
+        let nodes = self.entries.keys().map_while(|id| match id {
+            AdvertId::Node(node) => Some(node),
+            AdvertId::Link(_) => None,
+        });
+        let is_it =
+            |node: &&NodeId| matches!(node, NodeId::Router { prefix, .. } if *prefix == router);
+        for node in Vec::from_iter(nodes.filter(is_it).cloned()) {
+            self.drop_held(&node);
+        }
+    }
+
+    fn drop_held(&mut self, node: &NodeId) {
+        let Some(source) = self.node(node).map(|entry| entry.source) else {
+            return;
         };
-        let neighbor = self.neighbors.entry(from).or_default();
-        neighbor.reflector |= *neighbor.speaks_for.get_or_insert_with(|| node.clone()) != node;
-        if !self.entries.contains_key(&id) {
-            // The limit ends a session, but what is held from earlier ones counts too.
-            if neighbor.adverts >= MAX_ADVERTS {
-                if !std::mem::replace(&mut neighbor.overflowed, true) {
-                    warn!(neighbor = %from, "too many BGP-LS nodes and links: ignoring the rest");
-                }
-                return;
-            }
-            neighbor.adverts += 1;
-            self.changed = true;
-            let known = self.entries.contains_key(&AdvertId::Node(node.clone()));
-            if !known && self.links_of(&node).next().is_none() {
-                self.settling.insert(node.clone(), now + SETTLE);
-            }
+        if !self.is_held(node) {
+            return;
+        }
+        // A router that was renamed within a session has looked like a reflector of two.
+        let was_renamed = self.successor(node).is_some();
+        if let Some(neighbor) = self.neighbors.get_mut(&source) {
+            neighbor.reflector &= !was_renamed;
+            neighbor.last_node.take_if(|last| last == node);
+        }
+        for id in self.held_links(node) {
+            self.remove(&id);
+        }
+        self.remove(&AdvertId::Node(node.clone()));
+        self.end_silence(node);
+    }
+
+    fn end_silence(&mut self, node: &NodeId) {
+        self.timers.cancel(&Timer::Overdue(node.clone()));
+        self.overdue.remove(node);
+        self.changed = true;
+    }
+
+    fn advertise(&mut self, now: Instant, from: IpAddr, advert: Advert) {
+        let id = advert.id();
+        let node = node_of(&id).clone();
+        if !self.entries.contains_key(&id) && !self.admit(now, from, &node) {
+            return;
         }
         if matches!(id, AdvertId::Node(_)) && self.is_held(&node) {
-            self.reschedule_links(&node, |expiry| expiry.min(now + REPEAT_GRACE));
+            self.end_silence(&node);
+            for link in self.held_links(&node) {
+                self.timers.set(Timer::Removal(link), now + REPEAT_GRACE);
+            }
         }
-        self.set_expiry(&id, None);
-        let entry = self.entries.entry(id).or_insert_with(|| Entry {
+        self.timers.cancel(&Timer::Removal(id.clone()));
+        let entry = self.entries.entry(id.clone()).or_insert_with(|| Entry {
             advert: advert.clone(),
-            first_from: from,
-            from: Vec::new(),
-            expiry: None,
+            source: from,
+            charged_to: from,
+            versions: Vec::new(),
         });
-        self.changed |= entry.advert != advert;
-        entry.advert = advert;
-        if !entry.from.contains(&from) {
-            entry.from.push(from);
+        let neighbor = self.neighbors.entry(from).or_default();
+        match entry.versions.iter_mut().find(|(at, _)| *at == from) {
+            Some((_, version)) => *version = advert,
+            None => {
+                entry.versions.push((from, advert));
+                *neighbor.nodes.entry(node.clone()).or_default() += 1;
+                self.changed = true;
+            }
+        }
+        neighbor.reflector |= neighbor.nodes.len() > 1;
+        neighbor.last_node = Some(node);
+        self.choose_version(&id, from);
+    }
+
+    /// Makes room for a new advert, unless the neighbour is at its limit.
+    fn admit(&mut self, now: Instant, from: IpAddr, node: &NodeId) -> bool {
+        let neighbor = self.neighbors.entry(from).or_default();
+        // The limit ends a session, but what is held from earlier ones counts too.
+        if neighbor.charged >= MAX_ADVERTS {
+            if !std::mem::replace(&mut neighbor.overflowed, true) {
+                warn!(neighbor = %from, "too many BGP-LS nodes and links: ignoring the rest");
+            }
+            return false;
+        }
+        neighbor.charged += 1;
+        if self.node(node).is_none() && self.links_of(node).next().is_none() {
+            self.timers.set(Timer::Settled(node.clone()), now + SETTLE);
+        }
+        true
+    }
+
+    /// Of routers that claim one identity the earliest keeps it. Of reflectors the latest is right.
+    fn choose_version(&mut self, id: &AdvertId, latest: IpAddr) {
+        let Some(entry) = self.entries.get(id) else {
+            return;
+        };
+        let versions = || entry.versions.iter();
+        let chosen = versions()
+            .find(|(at, _)| !self.is_reflector(*at))
+            .or_else(|| versions().find(|(at, _)| *at == latest))
+            .or_else(|| versions().next_back())
+            .filter(|(source, advert)| (*source, advert) != (entry.source, &entry.advert))
+            .cloned();
+        if let Some((chosen, entry)) = chosen.zip(self.entries.get_mut(id)) {
+            (entry.source, entry.advert) = chosen;
+            self.changed = true;
+        }
+    }
+
+    /// Takes a neighbour's version away. True if it was the last.
+    fn release(&mut self, from: IpAddr, id: &AdvertId) -> bool {
+        let Some(entry) = self.entries.get_mut(id) else {
+            return false;
+        };
+        let Some(place) = entry.versions.iter().position(|(at, _)| *at == from) else {
+            return false;
+        };
+        entry.versions.remove(place);
+        let (was_last, source) = (entry.versions.is_empty(), entry.source);
+        let nodes = &mut self.neighbors.entry(from).or_default().nodes;
+        match nodes.get_mut(node_of(id)) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(nodes.remove(node_of(id))),
+        }
+        self.choose_version(id, source);
+        self.changed = true;
+        was_last
+    }
+
+    fn hold(&mut self, id: AdvertId, overdue: Instant) {
+        match id {
+            AdvertId::Node(node) => {
+                for link in self.held_links(&node) {
+                    self.timers.cancel(&Timer::Removal(link));
+                }
+                self.timers.set(Timer::Overdue(node), overdue);
+            }
+            AdvertId::Link(ref link) if self.is_held(&link.local) => {}
+            // Another neighbour speaks for the node, and knows nothing of this link.
+            AdvertId::Link(ref link) if self.node(&link.local).is_some() => self.remove(&id),
+            // With no node, nothing could ever say that its router has gone.
+            AdvertId::Link(_) => self.timers.set(Timer::Removal(id), overdue),
         }
     }
 
     fn withdraw(&mut self, now: Instant, from: IpAddr, id: AdvertId, hold: Duration) {
-        let Some(entry) = self.entries.get_mut(&id) else {
-            return;
-        };
-        entry.release(from);
-        if !entry.from.is_empty() {
+        if !self.release(from, &id) {
             return;
         }
-        let reflector = self.neighbors.get(&from).is_some_and(|n| n.reflector);
-        match &id {
-            AdvertId::Node(node) => {
-                self.set_expiry(&id, Some(now + hold));
-                self.reschedule_links(node, |_| now + hold);
-            }
-            AdvertId::Link(link) if self.is_held(&link.local) => {
-                self.set_expiry(&id, Some(now + hold));
-            }
-            AdvertId::Link(_) if reflector => self.set_expiry(&id, Some(now + REFLECTION_GRACE)),
-            AdvertId::Link(_) => self.remove(&id),
+        if matches!(id, AdvertId::Node(_)) || self.is_held(node_of(&id)) {
+            self.hold(id, now + hold);
+        } else if self.is_reflector(from) {
+            self.timers.set(Timer::Removal(id), now + REFLECTION_GRACE);
+        } else {
+            self.remove(&id);
         }
+    }
+
+    fn is_reflector(&self, neighbor: IpAddr) -> bool {
+        self.neighbors.get(&neighbor).is_some_and(|n| n.reflector)
+    }
+
+    fn node(&self, node: &NodeId) -> Option<&Entry> {
+        self.entries.get(&AdvertId::Node(node.clone()))
     }
 
     fn links_of(&self, node: &NodeId) -> impl Iterator<Item = (&AdvertId, &Entry)> {
@@ -186,45 +354,22 @@ impl Feed {
             interface_address: None,
             neighbor_address: None,
         });
-        (self.entries.range(first..))
-            .take_while(move |(id, _)| matches!(id, AdvertId::Link(link) if link.local == *node))
+        let rest = self.entries.range(first..);
+        rest.take_while(move |(id, _)| node_of(id) == node)
     }
 
-    /// Moves the expiry of those links of a node that have one.
-    fn reschedule_links(&mut self, node: &NodeId, to: impl Fn(Instant) -> Instant) {
-        let expiring: Vec<(AdvertId, Instant)> = (self.links_of(node))
-            .filter_map(|(id, entry)| Some((id.clone(), entry.expiry?)))
-            .collect();
-        for (id, expiry) in expiring {
-            self.set_expiry(&id, Some(to(expiry)));
-        }
+    fn held_links(&self, node: &NodeId) -> Vec<AdvertId> {
+        let links = self.links_of(node);
+        let held = links.filter(|(_, entry)| entry.versions.is_empty());
+        held.map(|(id, _)| id.clone()).collect()
     }
 
-    fn set_expiry(&mut self, id: &AdvertId, expiry: Option<Instant>) {
-        let Some(entry) = self.entries.get_mut(id) else {
-            return;
-        };
-        self.changed |= entry.expiry.is_some() != expiry.is_some();
-        if let Some(old) = std::mem::replace(&mut entry.expiry, expiry) {
-            self.expiries.remove(&(old, id.clone()));
-        }
-        self.expiries.extend(expiry.map(|due| (due, id.clone())));
-    }
-
+    /// Only for an advert that no neighbour has.
     fn remove(&mut self, id: &AdvertId) {
-        self.set_expiry(id, None);
+        self.timers.cancel(&Timer::Removal(id.clone()));
         if let Some(entry) = self.entries.remove(id) {
-            self.neighbors.entry(entry.first_from).or_default().adverts -= 1;
+            self.neighbors.entry(entry.charged_to).or_default().charged -= 1;
             self.changed = true;
         }
-    }
-}
-
-impl Entry {
-    /// True if that was the last neighbour to advertise it.
-    fn release(&mut self, neighbor: IpAddr) -> bool {
-        let before = self.from.len();
-        self.from.retain(|from| *from != neighbor);
-        before > 0 && self.from.is_empty()
     }
 }

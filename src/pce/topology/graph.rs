@@ -1,6 +1,6 @@
 //! The adjacencies of one BIER-TE sub-domain, arranged by set.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::OnceLock;
@@ -35,7 +35,7 @@ impl fmt::Display for Node {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Kind {
     Decap,
     Connected,
@@ -58,13 +58,14 @@ pub enum State {
     Up,
     /// Up, but taken by new branches only where there is no other way.
     Flapping,
-    /// Routed, and one end has lost all its links. Old branches too leave it if they can.
+    /// Its router may be dead: it has been silent for `hold-time`, or, for a routed adjacency, one
+    /// end has lost all its links. Old branches too leave it if they can.
     Suspect,
     /// The far end has never advertised its half.
     OneSided,
     /// It has been up, and is remembered so that the trees on it can still be read.
     Down,
-    /// Another adjacency has the same bit.
+    /// Another adjacency has the same bit, and had it no later.
     Clash,
 }
 
@@ -126,18 +127,9 @@ pub struct Graph {
     adjacencies: Vec<Adjacency>,
     pub layers: BTreeMap<u32, Layer>,
     decap_sets: HashMap<Node, Vec<u32>>,
-    isolated: HashSet<Node>,
-}
-
-/// The nodes that have lost all their links, which is how a dead router shows.
-pub fn isolated(adjacencies: &[Adjacency]) -> HashSet<Node> {
-    let links = || adjacencies.iter().filter(|a| a.kind == Kind::Connected);
-    let lost = links().filter(|link| link.state == State::Down);
-    let mut nodes: HashSet<Node> = lost.map(|link| link.from).collect();
-    for link in links().filter(|link| link.state.is_usable()) {
-        nodes.remove(&link.from);
-    }
-    nodes
+    /// Those that clash with an adjacency which keeps the bit. They are in no layer.
+    usurpers: Vec<Adjacency>,
+    has_suspects: bool,
 }
 
 /// The part of a graph that one set can use. Vertices and edges are numbered within it.
@@ -171,6 +163,7 @@ pub struct Label {
     pub weight: u64,
     /// The sum of the metrics from the ingress.
     pub cost: u64,
+    pub hops: u16,
     pub via: Option<usize>,
 }
 
@@ -179,10 +172,19 @@ impl Graph {
         adjacencies.sort_unstable();
         let mut graph = Self {
             bsl,
-            isolated: isolated(&adjacencies),
+            has_suspects: adjacencies.iter().any(|a| a.state == State::Suspect),
             ..Self::default()
         };
+        for claims in adjacencies.chunk_by(|a, b| a.bit == b.bit) {
+            if claims.iter().any(|claim| claim.state != State::Clash) {
+                let losers = claims.iter().filter(|claim| claim.state == State::Clash);
+                graph.usurpers.extend(losers);
+            }
+        }
         for adjacency in &adjacencies {
+            if graph.is_usurper(adjacency) {
+                continue;
+            }
             let set = bsl.locate(adjacency.bit).0;
             graph.layers.entry(set).or_default().add(*adjacency);
             if adjacency.kind == Kind::Decap {
@@ -205,15 +207,40 @@ impl Graph {
         &rest[..rest.iter().take_while(|a| a.bit == bit).count()]
     }
 
-    /// The state that an adjacency has in this graph. Any number of others may have its bit.
-    pub fn state_of(&self, adjacency: &Adjacency) -> Option<State> {
-        let found =
-            (self.adjacencies).binary_search_by_key(&adjacency.identity(), Adjacency::identity);
-        Some(self.adjacencies[found.ok()?].state)
+    /// An adjacency as this graph has it. Any number of others may have its bit.
+    pub fn find(&self, adjacency: &Adjacency) -> Option<&Adjacency> {
+        let all = &self.adjacencies;
+        let place = all.binary_search_by_key(&adjacency.identity(), Adjacency::identity);
+        all.get(place.ok()?)
     }
 
-    pub fn is_isolated(&self, router: IpAddr) -> bool {
-        self.isolated.contains(&Node::Router(router))
+    pub fn state_of(&self, adjacency: &Adjacency) -> Option<State> {
+        self.find(adjacency).map(|found| found.state)
+    }
+
+    pub fn usurpers(&self) -> &[Adjacency] {
+        &self.usurpers
+    }
+
+    pub fn is_usurper(&self, adjacency: &Adjacency) -> bool {
+        self.usurpers.binary_search(adjacency).is_ok()
+    }
+
+    pub fn has_suspects(&self) -> bool {
+        self.has_suspects
+    }
+
+    /// The bits that several adjacencies claim, each with its claims.
+    pub fn clashes(&self) -> impl Iterator<Item = &[Adjacency]> {
+        let by_bit = self.adjacencies.chunk_by(|a, b| a.bit == b.bit);
+        by_bit.filter(|claims| claims.iter().any(|claim| claim.state == State::Clash))
+    }
+
+    /// Divides ascending bits among their sets.
+    pub fn by_set<'a>(&self, bits: &'a [u32]) -> impl Iterator<Item = (u32, &'a [u32])> + use<'a> {
+        let bsl = self.bsl;
+        let sets = bits.chunk_by(move |&a, &b| bsl.locate(a).0 == bsl.locate(b).0);
+        sets.map(move |bits| (bsl.locate(bits[0]).0, bits))
     }
 
     /// The sets in which a router has a decap bit.
@@ -225,7 +252,7 @@ impl Graph {
     pub fn egresses<'a>(&'a self, bits: &'a [u32]) -> impl Iterator<Item = IpAddr> + 'a {
         bits.iter()
             .flat_map(|&bit| self.owners(bit))
-            .filter(|adjacency| adjacency.kind == Kind::Decap)
+            .filter(|adjacency| adjacency.kind == Kind::Decap && !self.is_usurper(adjacency))
             .filter_map(|adjacency| adjacency.from.router())
     }
 }

@@ -51,7 +51,8 @@ impl Half {
         if let (Some(a), Some(b)) = (self.file_link, other.file_link) {
             return a == b;
         }
-        let mut agreements = (self.addresses.iter().zip(other.addresses.iter().rev()))
+        let pairs = self.addresses.iter().zip(other.addresses.iter().rev());
+        let mut agreements = pairs
             .filter_map(|(ours, theirs)| ours.zip(*theirs))
             .filter(|(ours, theirs)| scope(*ours) == scope(*theirs))
             .map(|(ours, theirs)| ours == theirs)

@@ -23,15 +23,6 @@ impl Lengths {
         self.reported.insert((sub_domain, prefix), bsl) != Some(bsl)
     }
 
-    pub fn rename(&mut self, old: IpAddr, new: IpAddr) -> bool {
-        let moved = Vec::from_iter(self.reported.extract_if(.., |(_, at), _| *at == old));
-        let renamed = moved
-            .iter()
-            .map(|&((sub_domain, _), bsl)| ((sub_domain, new), bsl));
-        self.reported.extend(renamed);
-        !moved.is_empty()
-    }
-
     pub fn forget(&mut self, prefix: IpAddr) {
         self.reported.retain(|(_, router), _| *router != prefix);
     }
@@ -56,8 +47,9 @@ impl Lengths {
         }
         let changed = tallies.into_iter().filter_map(|(sub_domain, tally)| {
             let before = self.elected(sub_domain);
-            let (bsl, _) =
-                (tally.into_iter()).max_by_key(|&(bsl, votes)| (votes, Some(bsl) == before))?;
+            let (bsl, _) = tally
+                .into_iter()
+                .max_by_key(|&(bsl, votes)| (votes, Some(bsl) == before))?;
             (self.elected.insert(sub_domain, bsl) != Some(bsl)).then_some(sub_domain)
         });
         changed.collect()
@@ -69,6 +61,8 @@ impl Lengths {
 
     /// Sub-domain, BFR-prefix, and the BSL that the router has there.
     pub fn votes(&self) -> impl Iterator<Item = (u8, IpAddr, Bsl)> {
-        (self.votes.iter()).map(|(&(sub_domain, router), &bsl)| (sub_domain, router, bsl))
+        self.votes
+            .iter()
+            .map(|(&(sub_domain, router), &bsl)| (sub_domain, router, bsl))
     }
 }

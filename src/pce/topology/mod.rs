@@ -1,26 +1,33 @@
-//! The domain as the PCE knows it: from the topology file, from BGP-LS, and from what routers
-//! report of themselves in PCEP.
+//! The domain's links, and the evidence that each forwards.
 //!
-//! Changes are gathered, and the graphs are then built anew and compared with the old ones.
+//! `Feed` holds what BGP-LS has said, and `BfrIds` and `Lengths` what routers report of themselves
+//! in PCEP. Changes are gathered, and then a `Survey` joins those with the topology file,
+//! `LinkStates` judges each adjacency, and a new `Graph` is compared with the old one.
 
+mod bfr_ids;
 mod feed;
 mod graph;
 mod half;
 mod lengths;
+mod link_states;
+mod succession;
 mod survey;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-pub use feed::Feed;
-pub use graph::{Adjacency, Edge, Graph, Kind, Label, Layer, Node, State};
-use lengths::Lengths;
-use survey::Survey;
-pub use survey::{Site, Unresolved};
-
+use self::bfr_ids::BfrIds;
+use self::feed::Feed;
+pub use self::graph::{Adjacency, Edge, Graph, Kind, Label, Layer, Node, State};
+use self::lengths::Lengths;
+pub use self::link_states::FLAP_MEMORY;
+use self::link_states::{Evidence, LinkStates};
+pub use self::survey::{Site, Unresolved};
+use self::survey::{Sources, Survey};
+use crate::bgpls::advert::Learned;
 use crate::bier::{Bsl, Mode, Tree};
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
@@ -30,223 +37,250 @@ use crate::model::Event;
 const REBUILD_SPACING: Duration = Duration::from_millis(20);
 /// Past 4,000 adverts the spacing grows with them, so that rebuilds leave time for other work.
 const SPACING_PER_ADVERT: Duration = Duration::from_micros(5);
-/// An adjacency that fails twice within this time is flapping, until it has held for as long.
-pub const FLAP_MEMORY: Duration = Duration::from_secs(60);
+const MOST_FORGOTTEN: usize = 4096;
 
 #[derive(Default)]
 pub struct Topology {
     file: Domain,
-    pub feed: Feed,
-    reported_ids: BTreeMap<(u8, IpAddr), u16>,
-    id_owners: HashMap<(u8, u16), IpAddr>,
-    pub lengths: Lengths,
+    feed: Feed,
+    ids: BfrIds,
+    lengths: Lengths,
+    /// The routers whose PCEP sessions have been lost for `hold-time`.
+    silent: BTreeSet<IpAddr>,
+    /// Routers that have gone, and that count for nothing until they are heard again.
+    forgotten: BTreeSet<IpAddr>,
     survey: Survey,
+    link_states: LinkStates,
     graphs: BTreeMap<u8, Graph>,
     declared: BTreeMap<u8, (Mode, Bsl)>,
-    failures: HashMap<(u8, u32), Failure>,
-    /// The adjacencies that have just come up, and when each will have held for `FLAP_MEMORY`.
-    on_probation: HashMap<(u8, u32), Instant>,
+    /// The far ends of the links that are down.
+    behind_failures: BTreeSet<Node>,
+    /// The failed links that the next rebuild forgets.
+    removed: Removed,
     stale: bool,
-    /// The next rebuild drops the adjacencies that nobody advertises any longer.
-    forgetting: bool,
     next_rebuild: Option<Instant>,
 }
 
-struct Failure {
-    forgotten: Instant,
-    repeated: bool,
+#[derive(Default)]
+struct Removed {
+    all: bool,
+    ends: BTreeSet<Node>,
 }
 
 /// What a rebuild found.
 #[derive(Default)]
-pub struct Change {
-    /// By sub-domain, the bits that have failed or changed their meaning, in order.
-    pub broken: BTreeMap<u8, Vec<u32>>,
+pub struct Rebuild {
+    /// By sub-domain, the bits on which a tree may no longer be right.
+    broken: BTreeMap<u8, BTreeSet<u32>>,
     /// Trees that lacked something may now be completed.
     pub improved: bool,
     /// A sub-domain has a new mode or BSL, so no tree can be trusted.
     pub redefined: bool,
+    /// The old and the new BFR-prefix of each router that has changed it.
+    pub renamed: Vec<(IpAddr, IpAddr)>,
 }
 
-impl Change {
+impl Rebuild {
+    pub fn has_broken_bits(&self) -> bool {
+        !self.broken.is_empty()
+    }
+
     pub fn breaks(&self, tree: &Tree) -> bool {
-        let Some(broken) = self.broken.get(&tree.sub_domain) else {
-            return false;
-        };
-        (tree.bits().iter()).any(|bit| broken.binary_search(bit).is_ok())
+        let broken = self.broken.get(&tree.sub_domain);
+        broken.is_some_and(|broken| tree.bits().iter().any(|bit| broken.contains(bit)))
     }
 }
 
 impl Topology {
     /// A link that was removed looks like one that failed, so a reload is what ends its memory.
     pub fn configure(&mut self, file: Domain) {
-        (self.file, self.forgetting) = (file, true);
+        self.ids.configure(&file);
+        for router in &file.routers {
+            self.forgotten.remove(&router.bfr_prefix);
+        }
+        (self.file, self.removed.all) = (file, true);
         (self.stale, self.next_rebuild) = (true, None);
     }
 
+    pub fn learn(&mut self, now: Instant, neighbor: IpAddr, learned: Learned, hold_time: Duration) {
+        self.feed.handle(now, neighbor, learned, hold_time);
+    }
+
     /// Notes what a router's PCEP reports say of it. True if its BFR-id is news.
-    pub fn report(&mut self, prefix: IpAddr, sub_domain: u8, id: u16, bsl: Option<Bsl>) -> bool {
-        self.stale |= bsl.is_some_and(|bsl| self.lengths.report(prefix, sub_domain, bsl));
-        let news = id != 0 && self.reported_ids.insert((sub_domain, prefix), id) != Some(id);
-        if news {
-            self.id_owners.insert((sub_domain, id), prefix);
-            self.stale = true;
-        }
-        news
+    pub fn report(&mut self, router: IpAddr, sub_domain: u8, id: u16, bsl: Option<Bsl>) -> bool {
+        self.stale |= bsl.is_some_and(|bsl| self.lengths.report(router, sub_domain, bsl));
+        let is_news = id != 0 && self.ids.report(router, sub_domain, id);
+        self.stale |= is_news;
+        is_news
     }
 
-    /// What was reported under an address belongs to the router that has it.
-    pub fn rename_reports(&mut self, old: IpAddr, new: IpAddr) {
-        self.stale |= self.lengths.rename(old, new);
-        let reports = self.reported_ids.iter().filter(|((_, at), _)| *at == old);
-        for ((sub_domain, _), id) in reports.map(|(at, id)| (*at, *id)).collect::<Vec<_>>() {
-            self.report(new, sub_domain, id, None);
-        }
+    /// The router's session has ended, and what it reported may change before the next.
+    pub fn doubt_reports(&mut self, router: IpAddr) {
+        self.stale |= self.ids.doubt(router);
     }
 
-    pub fn forget_reports(&mut self, prefix: IpAddr) {
-        self.reported_ids.retain(|(_, router), _| *router != prefix);
-        self.id_owners.retain(|_, router| *router != prefix);
-        self.lengths.forget(prefix);
+    pub fn forget_reports(&mut self, router: IpAddr) {
+        self.ids.forget(router);
+        self.lengths.forget(router);
+        self.silent.remove(&router);
+        self.stale = true;
+    }
+
+    /// The router's PCEP session has been lost for `hold-time`.
+    pub fn set_silent(&mut self, router: IpAddr) {
+        self.stale |= self.silent.insert(router);
+    }
+
+    /// The router has a PCEP session.
+    pub fn set_heard(&mut self, router: IpAddr) {
+        self.stale |= self.silent.remove(&router) | self.forgotten.remove(&router);
+    }
+
+    /// Drops a router's held adverts and its part of the file. Its links still show as down.
+    pub fn forget(&mut self, router: IpAddr) {
+        if self.forgotten.len() >= MOST_FORGOTTEN {
+            self.forgotten.pop_first();
+        }
+        self.forgotten.insert(router);
+        self.feed.forget(router);
+        (self.stale, self.next_rebuild) = (true, None);
+    }
+
+    /// The router's links that are down were removed, and have not failed.
+    pub fn forget_links(&mut self, router: IpAddr) {
+        self.removed.ends.insert(Node::Router(router));
+        self.stale = true;
+    }
+
+    pub fn forget_id(&mut self, id: u16) {
+        self.ids.forget_id(id);
+    }
+
+    /// Gives a bit that clashes to one of its claimants.
+    pub fn award(&mut self, sub_domain: u8, bit: u32, claimant: Node) {
+        self.link_states.award((sub_domain, bit), claimant);
         self.stale = true;
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let calm = self.failures.values().map(|failure| failure.forgotten);
         let rebuild = self.next_rebuild.filter(|_| self.stale);
-        calm.chain(rebuild).chain(self.feed.deadline()).min()
+        let all = [rebuild, self.link_states.deadline(), self.feed.deadline()];
+        all.into_iter().flatten().min()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
         self.feed.handle_timeout(now);
-        self.failures.retain(|_, failure| {
-            self.stale |= failure.repeated && failure.forgotten <= now;
-            failure.forgotten > now
-        });
+        self.stale |= self.link_states.handle_timeout(now);
     }
 
     /// Brings the graphs up to date, if anything has changed and a rebuild is due.
-    pub fn refresh(&mut self, now: Instant, config: &PceConfig) -> Option<Change> {
+    pub fn refresh(&mut self, now: Instant, config: &PceConfig) -> Option<Rebuild> {
         self.stale |= self.feed.take_changed();
         if !self.stale || self.next_rebuild.is_some_and(|due| now < due) {
             return None;
         }
-        let spacing = REBUILD_SPACING.max(SPACING_PER_ADVERT * self.feed.adverts().len() as u32);
-        (self.stale, self.next_rebuild) = (false, Some(now + spacing));
-        let link_bit = config.pce.link_bit;
-        let survey = Survey::take(&self.file, &self.feed, &self.reported_ids, link_bit);
-        let before = std::mem::replace(&mut self.survey, survey);
-        let from_file = self
+        let mut survey = self.take_survey(config);
+        let renamed = succession::renamed_routers(&survey);
+        if !renamed.is_empty() {
+            for &(old, _) in &renamed {
+                self.forget(old);
+                self.forget_links(old);
+            }
+            survey = self.take_survey(config);
+        }
+        let in_file = self
             .file
             .sub_domains
             .iter()
             .map(|s| (s.id, (s.mode, s.bsl)));
-        let from_config = config.sub_domains.iter().map(|s| (s.id, (s.mode, s.bsl)));
-        let declared = from_file.chain(from_config).collect();
-        let mut change = Change {
-            improved: before.sites != self.survey.sites,
-            redefined: self.declared != declared,
-            ..Change::default()
+        let in_config = config.sub_domains.iter().map(|s| (s.id, (s.mode, s.bsl)));
+        let declared = in_file.chain(in_config).collect();
+        let mut rebuild = Rebuild {
+            improved: survey.sites != self.survey.sites,
+            redefined: declared != self.declared,
+            renamed,
+            ..Rebuild::default()
         };
-        self.declared = declared;
+        (self.survey, self.declared) = (survey, declared);
         let resized = self.lengths.elect(&self.survey);
-        change.redefined |= resized.iter().any(|id| !self.declared.contains_key(id));
+        rebuild.redefined |= resized.iter().any(|id| !self.declared.contains_key(id));
+        let has_max_cost = config
+            .sources
+            .iter()
+            .any(|source| source.max_cost.is_some());
+        self.rebuild_graphs(now, has_max_cost, &mut rebuild);
 
+        let spacing = REBUILD_SPACING.max(SPACING_PER_ADVERT * self.feed.size() as u32);
+        self.feed.take_changed();
+        (self.stale, self.next_rebuild) = (false, Some(now + spacing));
+        Some(rebuild)
+    }
+
+    fn take_survey(&mut self, config: &PceConfig) -> Survey {
+        let take = |forgotten: &BTreeSet<IpAddr>| {
+            Survey::take(&Sources {
+                file: &self.file,
+                feed: &self.feed,
+                ids: &self.ids,
+                link_bit: config.pce.link_bit,
+                silent: &self.silent,
+                forgotten,
+            })
+        };
+        let survey = take(&self.forgotten);
+        let has_returned = |router: &IpAddr| survey.site(Node::Router(*router)).is_some();
+        if self.forgotten.extract_if(.., has_returned).count() == 0 {
+            return survey;
+        }
+        take(&self.forgotten)
+    }
+
+    fn rebuild_graphs(&mut self, now: Instant, has_max_cost: bool, rebuild: &mut Rebuild) {
         let mut lists = std::mem::take(&mut self.survey.adjacencies);
         for sub_domain in self.graphs.keys() {
             lists.entry(*sub_domain).or_default();
         }
+        let removed = std::mem::take(&mut self.removed);
         for (sub_domain, list) in lists {
             let old = self.graphs.remove(&sub_domain).unwrap_or_default();
-            let list = self.judge(now, sub_domain, list, &old);
-            let graph = Graph::new(self.bsl(sub_domain), list);
-            self.compare(sub_domain, &old, &graph, &mut change);
-            let unchanged = graph.bsl == old.bsl && graph.adjacencies() == old.adjacencies();
-            // The old graph has its shortest paths cached.
-            (self.graphs).insert(sub_domain, if unchanged { old } else { graph });
-        }
-        self.forgetting = false;
-        Some(change)
-    }
-
-    /// Marks the adjacencies that clash, flap or are suspect, and adds those that have gone.
-    fn judge(
-        &mut self,
-        now: Instant,
-        sub_domain: u8,
-        mut list: Vec<Adjacency>,
-        old: &Graph,
-    ) -> Vec<Adjacency> {
-        list.sort_unstable();
-        // A router can be in the file and in BGP-LS at once.
-        list.dedup_by_key(|adjacency| adjacency.identity());
-        for owners in list.chunk_by_mut(|a, b| a.bit == b.bit) {
-            // RFC 9262 section 5.1.1: the two ends of a link may share a bit.
-            let clash = match &*owners {
-                [_] => false,
-                [a, b] => (a.from, a.to, a.kind) != (b.to, b.from, b.kind),
-                _ => true,
+            let is_missed = |link: &Adjacency| {
+                let ends = [link.from, link.to];
+                !removed.all
+                    && !ends.iter().any(|end| removed.ends.contains(end))
+                    && ends.iter().any(|&end| self.survey.site(end).is_some())
             };
-            if clash {
-                owners.iter_mut().for_each(|a| a.state = State::Clash);
+            let evidence = Evidence {
+                sub_domain,
+                survey: &self.survey,
+                old: &old,
+                is_missed: &is_missed,
+            };
+            let list = self.link_states.judge(now, list, &evidence);
+            let new = Graph::new(self.bsl(sub_domain), list);
+            if new.bsl == old.bsl && new.adjacencies() == old.adjacencies() {
+                // The old graph has its shortest paths cached.
+                self.graphs.insert(sub_domain, old);
+                continue;
             }
+            rebuild.improved = true;
+            rebuild.redefined |=
+                old.bsl != new.bsl || old.layers.is_empty() != new.layers.is_empty();
+            let broken = worsened_bits(&old, &new, has_max_cost);
+            rebuild
+                .broken
+                .extend((!broken.is_empty()).then_some((sub_domain, broken)));
+            self.announce(sub_domain, &old, &new);
+            self.graphs.insert(sub_domain, new);
         }
-        let advertised: HashSet<u32> = list.iter().map(|adjacency| adjacency.bit).collect();
-        let gone = (old.adjacencies().iter().filter(|_| !self.forgetting))
-            .filter(|a| !advertised.contains(&a.bit) && a.state != State::Clash)
-            .filter(|a| self.site(a.from).is_some() || self.site(a.to).is_some());
-        list.extend(gone.map(|adjacency| Adjacency {
-            state: State::Down,
-            ..*adjacency
-        }));
-        for adjacency in &mut list {
-            let was = old.state_of(adjacency).unwrap_or(State::OneSided);
-            if adjacency.state == State::OneSided && was != State::OneSided {
-                adjacency.state = State::Down;
-            }
-            let key = (sub_domain, adjacency.bit);
-            if was.is_usable() && adjacency.state == State::Down {
-                let forgotten = now + FLAP_MEMORY;
-                let repeated = (self.failures.get(&key))
-                    .is_some_and(|last| last.repeated || last.forgotten < forgotten);
-                let failure = Failure {
-                    forgotten,
-                    repeated,
-                };
-                self.failures.insert(key, failure);
-            }
-            if adjacency.state == State::Up && self.failures.get(&key).is_some_and(|f| f.repeated) {
-                adjacency.state = State::Flapping;
-            }
-        }
-        // The sender of a routed adjacency advertises it for as long as it has any route.
-        let isolated = graph::isolated(&list);
-        for routed in list.iter_mut().filter(|a| a.kind == Kind::Routed) {
-            if isolated.contains(&routed.from) || isolated.contains(&routed.to) {
-                routed.state = routed.state.max(State::Suspect);
-            }
-        }
-        let risen =
-            (list.iter()).filter(|a| a.state == State::Up && old.state_of(a) != Some(State::Up));
-        (self.on_probation).extend(risen.map(|a| ((sub_domain, a.bit), now + FLAP_MEMORY)));
-        list
+        let links = self.graphs.values().flat_map(Graph::adjacencies);
+        let failed = links.filter(|link| link.state == State::Down);
+        self.behind_failures = failed.map(|link| link.to).collect();
     }
 
-    fn compare(&self, sub_domain: u8, old: &Graph, new: &Graph, change: &mut Change) {
-        change.redefined |= old.bsl != new.bsl || old.layers.is_empty() != new.layers.is_empty();
-        change.improved |= old.adjacencies() != new.adjacencies();
-        for was in old.adjacencies().iter().filter(|a| a.state.is_usable()) {
-            if new
-                .state_of(was)
-                .is_none_or(|state| !state.is_sound() && state > was.state)
-            {
-                change.broken.entry(sub_domain).or_default().push(was.bit);
-            }
-        }
+    fn announce(&self, sub_domain: u8, old: &Graph, new: &Graph) {
         for adjacency in new.adjacencies() {
-            let (bit, state) = (adjacency.bit, adjacency.state);
-            let was = old.state_of(adjacency);
-            if was == Some(state) || (was.is_none() && state != State::Clash) {
+            let (bit, state, was) = (adjacency.bit, adjacency.state, old.state_of(adjacency));
+            if was == Some(state) || was.is_none() && state != State::Clash {
                 continue;
             }
             let (from, to) = (self.name(adjacency.from), self.name(adjacency.to));
@@ -265,43 +299,44 @@ impl Topology {
                     to,
                 }
                 .emit(),
-                _ if was == Some(State::Down) => {
-                    Event::LinkUp {
-                        sub_domain,
-                        bit,
-                        from,
-                        to,
-                    }
-                    .emit();
+                _ if was == Some(State::Down) => Event::LinkUp {
+                    sub_domain,
+                    bit,
+                    from,
+                    to,
                 }
+                .emit(),
                 _ => {}
             }
         }
     }
 
     pub fn end_probations(&mut self, now: Instant) {
-        self.on_probation.retain(|_, due| *due > now);
+        self.link_states.end_probations(now);
     }
 
     pub fn has_probations(&self) -> bool {
-        !self.on_probation.is_empty()
+        self.link_states.has_probations()
     }
 
     /// Whether a bit has been up for so long that a working branch may be moved on to it.
     pub fn is_proven(&self, sub_domain: u8, bit: u32) -> bool {
+        let is_up = |link: &Adjacency| {
+            link.state == State::Up && !self.site(link.from).is_some_and(|site| site.held)
+        };
         let owners = self.graph(sub_domain).map_or(&[][..], |g| g.owners(bit));
-        owners.iter().all(|adjacency| adjacency.state == State::Up)
-            && !self.on_probation.contains_key(&(sub_domain, bit))
+        owners.iter().all(is_up) && !self.link_states.is_on_probation((sub_domain, bit))
     }
 
     /// The graph of a BIER-TE sub-domain.
     pub fn graph(&self, sub_domain: u8) -> Option<&Graph> {
-        let plain = self.declared_mode(sub_domain) == Some(Mode::Bier);
-        self.graphs.get(&sub_domain).filter(|_| !plain)
+        let is_plain = self.declared_mode(sub_domain) == Some(Mode::Bier);
+        self.graphs.get(&sub_domain).filter(|_| !is_plain)
     }
 
     pub fn graphs(&self) -> impl Iterator<Item = (u8, &Graph)> {
-        (self.graphs.keys()).filter_map(|&sub_domain| Some((sub_domain, self.graph(sub_domain)?)))
+        let ids = self.graphs.keys();
+        ids.filter_map(|&sub_domain| Some((sub_domain, self.graph(sub_domain)?)))
     }
 
     pub fn declared_mode(&self, sub_domain: u8) -> Option<Mode> {
@@ -315,38 +350,44 @@ impl Topology {
     /// Where nobody has bits yet, the encapsulation TLVs settle it only when they all agree.
     pub fn known_bsl(&self, sub_domain: u8) -> Option<Bsl> {
         let advertised = &self.survey.advertised_bsls;
-        (self.declared.get(&sub_domain).map(|(_, bsl)| *bsl))
+        let agreed = advertised.first().filter(|_| advertised.len() == 1);
+        let declared = self.declared.get(&sub_domain).map(|(_, bsl)| *bsl);
+        declared
             .or(self.lengths.elected(sub_domain))
-            .or(advertised
-                .first()
-                .copied()
-                .filter(|_| advertised.len() == 1))
+            .or(agreed.copied())
+    }
+
+    /// Each router's own BSL, as (sub-domain, BFR-prefix, BSL).
+    pub fn bsl_votes(&self) -> impl Iterator<Item = (u8, IpAddr, Bsl)> {
+        self.lengths.votes()
     }
 
     /// The sub-domain of a request that names none: the lowest that the router is known to be in.
-    pub fn home_sub_domain(&self, prefix: IpAddr) -> u8 {
-        let node = Node::Router(prefix);
+    pub fn home_sub_domain(&self, router: IpAddr) -> u8 {
+        let node = Node::Router(router);
         let has_bits = |graph: &Graph| graph.layers.values().any(|l| l.vertex(node).is_some());
-        (self.graphs().find(|(_, graph)| has_bits(graph)))
-            .map(|(sub_domain, _)| sub_domain)
-            .or(self.declared.keys().next().copied())
+        let own = self.graphs().find(|(_, graph)| has_bits(graph));
+        let lowest = self.declared.keys().next().copied();
+        own.map(|(sub_domain, _)| sub_domain)
+            .or(lowest)
             .unwrap_or(0)
     }
 
-    pub fn bfr_id(&self, sub_domain: u8, prefix: IpAddr) -> Option<u16> {
-        let reported = self.reported_ids.get(&(sub_domain, prefix)).copied();
-        reported.or_else(|| self.site(Node::Router(prefix))?.bfr_id)
+    pub fn ids(&self) -> &BfrIds {
+        &self.ids
     }
 
-    pub fn owner_of_id(&self, sub_domain: u8, id: u16) -> Option<IpAddr> {
-        self.id_owners.get(&(sub_domain, id)).copied().or_else(|| {
-            let mut sites = self.sites();
-            sites.find(|(_, site)| site.bfr_id == Some(id))?.0.router()
-        })
+    /// The routers that a tree delivers to, as far as they are known.
+    pub fn egresses(&self, tree: &Tree) -> Vec<IpAddr> {
+        let owner = |&bit: &u32| self.ids.owner(tree.sub_domain, u16::try_from(bit).ok()?);
+        match self.graph(tree.sub_domain) {
+            Some(graph) => graph.egresses(tree.bits()).collect(),
+            None => tree.bits().iter().filter_map(owner).collect(),
+        }
     }
 
     pub fn site(&self, node: Node) -> Option<&Site> {
-        self.survey.sites.get(&node)
+        self.survey.site(node)
     }
 
     pub fn sites(&self) -> impl Iterator<Item = (Node, &Site)> {
@@ -355,11 +396,51 @@ impl Topology {
 
     /// Whether all of the node's adjacencies should be known by now.
     pub fn is_described(&self, node: Node) -> bool {
-        self.site(node).is_some_and(|s| s.in_file || s.settled)
+        self.survey.is_described(node)
+    }
+
+    /// Whether the node's neighbours have withdrawn all their links to it.
+    pub fn is_cut_off(&self, node: Node) -> bool {
+        self.survey.is_disowned(node)
+            || !self.survey.is_led_to(node) && self.behind_failures.contains(&node)
+    }
+
+    /// The routers whose entries in the file give the addresses of their sessions.
+    pub fn expected(&self) -> impl Iterator<Item = IpAddr> {
+        let listed = self
+            .file
+            .routers
+            .iter()
+            .filter(|router| !router.addresses.is_empty());
+        listed
+            .map(|router| router.bfr_prefix)
+            .filter(|router| !self.forgotten.contains(router))
+    }
+
+    pub fn is_forgotten(&self, router: IpAddr) -> bool {
+        self.forgotten.contains(&router)
+    }
+
+    /// Whether the router is in the topology, or some link leads to it.
+    pub fn mentions(&self, router: IpAddr) -> bool {
+        let node = Node::Router(router);
+        self.site(node).is_some()
+            || self.survey.is_led_to(node)
+            || self.behind_failures.contains(&node)
     }
 
     pub fn unresolved(&self) -> &[Unresolved] {
         &self.survey.unresolved
+    }
+
+    /// Whether a BGP neighbour has sent all that it had at the start.
+    pub fn has_all_from(&self, neighbor: IpAddr) -> bool {
+        self.feed.is_complete(neighbor)
+    }
+
+    /// The BGP neighbours that have passed their limit of adverts.
+    pub fn overflowed(&self) -> impl Iterator<Item = IpAddr> {
+        self.feed.overflowed()
     }
 
     /// The BFR-prefix of the router that has this address.
@@ -380,7 +461,23 @@ impl Topology {
         name.unwrap_or_else(|| node.to_string())
     }
 
-    pub fn router_name(&self, prefix: IpAddr) -> String {
-        self.name(Node::Router(prefix))
+    pub fn router_name(&self, router: IpAddr) -> String {
+        self.name(Node::Router(router))
     }
+}
+
+/// The bits that have failed, changed their meaning, gained a claimant, or may now cost too much.
+fn worsened_bits(old: &Graph, new: &Graph, has_max_cost: bool) -> BTreeSet<u32> {
+    let has_worsened = move |was: &&Adjacency| {
+        new.find(was).is_none_or(|is| {
+            !is.state.is_sound() && is.state > was.state || has_max_cost && is.metric > was.metric
+        })
+    };
+    let usable = old.adjacencies().iter().filter(|was| was.state.is_usable());
+    let usurpers = new.usurpers().iter().filter(|one| !old.is_usurper(one));
+    usable
+        .filter(has_worsened)
+        .chain(usurpers)
+        .map(|a| a.bit)
+        .collect()
 }

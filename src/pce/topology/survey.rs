@@ -3,9 +3,10 @@
 //! Each router contributes its own half of each link. What a router says of itself in BGP-LS
 //! replaces what the file says of it, or the file would keep a failed link alive.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 
+use super::bfr_ids::BfrIds;
 use super::feed::Feed;
 use super::graph::{Adjacency, Kind, Node, State};
 use super::half::{self, Half};
@@ -17,7 +18,8 @@ use crate::config::pce::LinkBit;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Site {
     pub name: Option<String>,
-    pub bfr_id: Option<u16>,
+    /// The file gives it a BFR-id.
+    pub has_bfr_id: bool,
     /// The encapsulation TLVs name no sub-domain, so this is set only if they have one BSL.
     pub bsl: Option<Bsl>,
     pub in_file: bool,
@@ -26,6 +28,12 @@ pub struct Site {
     pub settled: bool,
     /// Its BGP session is lost.
     pub held: bool,
+    /// It has been silent for `hold-time`.
+    pub overdue: bool,
+    /// What the BGP neighbour that advertised it now advertises in its place.
+    pub successor: Option<Node>,
+    /// Its adverts have lost the attribute that holds the bits.
+    pub stripped: bool,
     /// One of its routed adjacencies leads to a BFR-id that is not known.
     pub unresolved: bool,
 }
@@ -47,6 +55,10 @@ pub struct Survey {
     pub adjacencies: BTreeMap<u8, Vec<Adjacency>>,
     pub unresolved: Vec<Unresolved>,
     pub advertised_bsls: BTreeSet<Bsl>,
+    /// The nodes that another advertises an adjacency to.
+    led_to: HashSet<Node>,
+    /// For each node that advertises adjacencies, whether it has heard all their far ends.
+    neighbors_described: HashMap<Node, bool>,
     halves: BTreeMap<(Node, Node), Vec<Half>>,
     /// Of the file's routed links, by their ends and bit, and under `None` for any other bit.
     routed_metrics: HashMap<(Node, Node, Option<u32>), u32>,
@@ -61,16 +73,34 @@ fn node_of(id: &NodeId) -> Node {
     }
 }
 
+/// What a survey is taken from.
+pub struct Sources<'a> {
+    pub file: &'a Domain,
+    pub feed: &'a Feed,
+    pub ids: &'a BfrIds,
+    pub link_bit: LinkBit,
+    /// The routers whose PCEP sessions have been lost for `hold-time`.
+    pub silent: &'a BTreeSet<IpAddr>,
+    /// The routers that are to be left out of the file.
+    pub forgotten: &'a BTreeSet<IpAddr>,
+}
+
+/// Whether an advert has any of BIER-TE's TLVs. `None` for a router in plain BIER, which has only a name.
+fn has_bier_tlvs(advert: &Advert) -> Option<bool> {
+    match advert {
+        Advert::Link(_, link) => Some(!link.bits.is_empty()),
+        Advert::Node(_, node) => {
+            let has_any =
+                !(node.ranges.is_empty() && node.decaps.is_empty() && node.routed.is_empty());
+            Some(has_any).filter(|_| has_any || node.name.is_none())
+        }
+    }
+}
+
 impl Survey {
-    /// `reported` has the BFR-ids from PCEP, by sub-domain and BFR-prefix.
-    pub fn take(
-        file: &Domain,
-        feed: &Feed,
-        reported: &BTreeMap<(u8, IpAddr), u16>,
-        link_bit: LinkBit,
-    ) -> Self {
-        let mut survey = Self::default();
-        let mut routed = Vec::new();
+    pub fn take(sources: &Sources) -> Self {
+        let (feed, mut survey, mut routed) = (sources.feed, Self::default(), Vec::new());
+        let mut intact: BTreeMap<&NodeId, Option<bool>> = BTreeMap::new();
         for advert in feed.adverts() {
             let id = match advert {
                 Advert::Node(id, attributes) => {
@@ -78,25 +108,65 @@ impl Survey {
                     id
                 }
                 Advert::Link(link, attributes) => {
-                    survey.read_link(link, attributes, link_bit);
+                    survey.read_link(link, attributes, sources.link_bit);
                     &link.local
                 }
             };
+            let so_far = intact.entry(id).or_default();
+            *so_far = has_bier_tlvs(advert).max(*so_far);
+        }
+        for (id, intact) in intact {
             let site = survey.sites.entry(node_of(id)).or_default();
-            (site.in_bgp, site.settled, site.held) =
-                (true, !feed.is_settling(id), feed.is_held(id));
+            site.in_bgp = true;
+            site.stripped = intact == Some(false) && matches!(id, NodeId::Router { .. });
+            site.settled = !feed.is_settling(id) && !site.stripped;
+            site.held = feed.is_held(id);
+            site.overdue = feed.is_overdue(id);
+            site.successor = feed.successor(id).filter(|_| site.held).map(node_of);
         }
         for (address, id) in feed.speakers() {
             survey.add_address(address, node_of(id));
         }
-        survey.read_file(file);
+        survey.read_file(sources);
         survey.pair_halves();
-        survey.resolve(routed, reported);
+        survey.resolve(routed, sources.ids);
+        survey.note_neighbors();
         for node in survey.sites.keys() {
             let prefix = node.router();
             survey.addresses.extend(prefix.map(|own| (own, prefix)));
         }
         survey
+    }
+
+    pub fn site(&self, node: Node) -> Option<&Site> {
+        self.sites.get(&node)
+    }
+
+    /// Whether all of the node's adjacencies should be known by now. Its routers speak for a LAN.
+    pub fn is_described(&self, node: Node) -> bool {
+        let site = self.site(node);
+        site.is_some_and(|site| site.in_file || site.settled || node.router().is_none())
+    }
+
+    pub fn is_led_to(&self, node: Node) -> bool {
+        self.led_to.contains(&node)
+    }
+
+    /// Whether the node advertises adjacencies, and no router at their far ends has any to it.
+    pub fn is_disowned(&self, node: Node) -> bool {
+        !self.is_led_to(node) && self.neighbors_described.get(&node) == Some(&true)
+    }
+
+    fn note_neighbors(&mut self) {
+        let links = self.adjacencies.values().flatten();
+        let ends = links
+            .filter(|a| a.kind != Kind::Decap)
+            .map(|a| (a.from, a.to));
+        for (from, to) in Vec::from_iter(ends) {
+            let is_described = self.is_described(to);
+            *self.neighbors_described.entry(from).or_insert(true) &= is_described;
+            self.led_to.insert(to);
+        }
     }
 
     fn add(&mut self, sub_domain: u8, adjacency: Adjacency) {
@@ -142,7 +212,7 @@ impl Survey {
             file_link: None,
             addresses: [link.interface_address, link.neighbor_address],
             metric: attributes.metric.unwrap_or(1),
-            bits: (bits.clone().map(|b| (b.sub_domain, b.bit.into()))).collect(),
+            bits: bits.clone().map(|b| (b.sub_domain, b.bit.into())).collect(),
             reversed: link_bit == LinkBit::Reverse && far.router().is_some(),
         };
         if far.router().is_none() {
@@ -158,19 +228,25 @@ impl Survey {
         self.halves.entry((near, far)).or_default().push(half);
     }
 
-    fn read_file(&mut self, file: &Domain) {
+    fn read_file(&mut self, sources: &Sources) {
+        let file = sources.file;
         let te = file.sub_domains.iter().filter(|sd| sd.mode == Mode::Te);
         let te: Vec<u8> = te.map(|sub_domain| sub_domain.id).collect();
         let mut nodes = HashMap::new();
         for router in &file.routers {
+            if sources.forgotten.contains(&router.bfr_prefix) {
+                continue;
+            }
             let node = Node::Router(router.bfr_prefix);
             let site = self.sites.entry(node).or_default();
-            (site.in_file, site.bfr_id) = (true, router.bfr_id);
+            (site.in_file, site.has_bfr_id) = (true, router.bfr_id.is_some());
+            site.overdue |= !site.in_bgp && sources.silent.contains(&router.bfr_prefix);
             site.name = Some(router.name.clone());
             let replaced = site.settled;
             nodes.insert(&router.name, (node, replaced));
             let addresses = router.addresses.iter();
-            (self.addresses).extend(addresses.map(|address| (*address, node.router())));
+            self.addresses
+                .extend(addresses.map(|address| (*address, node.router())));
             for &bit in router.decap.iter().filter(|_| !replaced) {
                 for &sub_domain in &te {
                     self.add(sub_domain, lone(Kind::Decap, bit, node, node, 0));
@@ -186,13 +262,15 @@ impl Survey {
                 if link.routed {
                     // Routed-BP has no metric to replace the file's.
                     let bits = link.bits.iter().map(|pair| Some(pair[end])).chain([None]);
-                    (self.routed_metrics).extend(bits.map(|bit| ((near, far, bit), link.metric)));
+                    self.routed_metrics
+                        .extend(bits.map(|bit| ((near, far, bit), link.metric)));
                 }
                 if replaced {
                     continue;
                 }
-                let bits =
-                    (te.iter()).flat_map(|&sd| link.bits.iter().map(move |pair| (sd, pair[end])));
+                let bits = te
+                    .iter()
+                    .flat_map(|&sd| link.bits.iter().map(move |pair| (sd, pair[end])));
                 if link.routed {
                     for (sub_domain, bit) in bits {
                         self.add(sub_domain, lone(Kind::Routed, bit, near, far, link.metric));
@@ -212,13 +290,16 @@ impl Survey {
 
     fn pair_halves(&mut self) {
         let mut halves = std::mem::take(&mut self.halves);
-        (halves.values_mut().flatten()).for_each(|half| half.bits.sort_unstable());
+        for half in halves.values_mut().flatten() {
+            half.bits.sort_unstable();
+        }
         for (&(near, far), ours) in &halves {
             let theirs = halves.get(&(far, near)).map_or(&[][..], Vec::as_slice);
             for (half, facing) in half::pair(ours, theirs) {
-                let (from, to, metric) = match half.reversed {
-                    false => (near, far, half.metric),
-                    true => (far, near, facing.unwrap_or(half).metric),
+                let (from, to, metric) = if half.reversed {
+                    (far, near, facing.unwrap_or(half).metric)
+                } else {
+                    (near, far, half.metric)
                 };
                 for &(sub_domain, bit) in &half.bits {
                     let both = facing.into_iter().chain([half]);
@@ -234,17 +315,10 @@ impl Survey {
         }
     }
 
-    fn resolve(&mut self, routed: Vec<Unresolved>, reported: &BTreeMap<(u8, IpAddr), u16>) {
-        let configured: HashMap<u16, Node> = (self.sites.iter())
-            .filter_map(|(node, site)| Some((site.bfr_id?, *node)))
-            .collect();
-        let reported: HashMap<(u8, u16), Node> = (reported.iter())
-            .map(|(&(sub_domain, prefix), &id)| ((sub_domain, id), Node::Router(prefix)))
-            .collect();
+    fn resolve(&mut self, routed: Vec<Unresolved>, ids: &BfrIds) {
         for one in routed {
-            let remote = reported.get(&(one.sub_domain, one.bfr_id));
-            match remote.or(configured.get(&one.bfr_id)) {
-                Some(&to) => {
+            match ids.owner(one.sub_domain, one.bfr_id).map(Node::Router) {
+                Some(to) => {
                     let in_file = |bit| self.routed_metrics.get(&(one.from, to, bit)).copied();
                     let metric = in_file(Some(one.bit)).or(in_file(None)).unwrap_or(1);
                     self.add(

@@ -78,9 +78,7 @@ impl Bench {
 
     fn learn(&mut self, learned: Learned) {
         let hold = self.config.pce.hold_time.0;
-        self.topology
-            .feed
-            .handle(self.now, REFLECTOR, learned, hold);
+        self.topology.learn(self.now, REFLECTOR, learned, hold);
     }
 
     /// Once all has settled, each adjacency as "bit from>to metric state".
@@ -233,7 +231,7 @@ fn a_larger_topology_is_rebuilt_less_often() {
 fn what_is_held_from_a_lost_session_counts_against_the_neighbours_limit() {
     let node = |number| Advert::Node(router(number), NodeAttributes::default());
     let mut bench = Bench::new("", (0..100_000).map(node));
-    assert_eq!(bench.topology.feed.overflowed().count(), 0);
+    assert_eq!(bench.topology.overflowed().count(), 0);
     for learned in [
         Learned::SessionDown,
         Learned::SessionUp,
@@ -276,7 +274,10 @@ fn the_bsl_follows_the_majority_as_routers_correct_it_are_renamed_and_go() {
     assert_eq!(after(&report(3, 512)), 512);
     assert_eq!(after(&report(3, 64)), 64);
     assert_eq!(
-        after(&|topology| topology.rename_reports(address(3), address(4))),
+        after(&|topology| {
+            topology.forget_reports(address(3));
+            report(4, 64)(topology);
+        }),
         64
     );
     assert_eq!(after(&|topology| topology.forget_reports(address(1))), 64);

@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 
-use super::{Order, Outcome, grow};
+use super::contested::grow;
+use super::request::{Outcome, TreeRequest};
 use crate::pce::topology::{Graph, Kind};
 
 /// The links that a tree crosses.
@@ -18,18 +19,18 @@ pub fn shared_links(graph: &Graph, [a, b]: &[Outcome; 2]) -> usize {
 }
 
 /// Two trees to the same egresses, whose new branches share as few links as could be found.
-pub fn grow_apart(graph: &Graph, orders: [Order; 2]) -> [Outcome; 2] {
-    let avoiding = |order: Order, other: &[u32]| {
+pub fn grow_apart(graph: &Graph, requests: [TreeRequest; 2]) -> [Outcome; 2] {
+    let avoiding = |request: TreeRequest, other: &[u32]| {
         let avoid = &links(graph, other);
-        grow(graph, Order { avoid, ..order })
+        grow(graph, TreeRequest { avoid, ..request })
     };
-    let first = avoiding(orders[0], orders[1].old);
-    let second = avoiding(orders[1], &first.bits);
+    let first = avoiding(requests[0], requests[1].old);
+    let second = avoiding(requests[1], &first.bits);
     let mut best = [first, second];
     // The first tree may have taken a link that only the second has no way round.
     while shared_links(graph, &best) > 0 {
-        let first = avoiding(orders[0], &best[1].bits);
-        let second = avoiding(orders[1], &first.bits);
+        let first = avoiding(requests[0], &best[1].bits);
+        let second = avoiding(requests[1], &first.bits);
         let next = [first, second];
         if shared_links(graph, &next) >= shared_links(graph, &best) {
             break;
@@ -45,7 +46,7 @@ pub fn grow_apart(graph: &Graph, orders: [Order; 2]) -> [Outcome; 2] {
 /// egress stays in its set: FIs change one set at a time.
 pub fn regrow_apart(
     graph: &Graph,
-    orders: [Order; 2],
+    requests: [TreeRequest; 2],
     trees: [Outcome; 2],
     is_proven: impl Fn(u32) -> bool,
 ) -> [Outcome; 2] {
@@ -54,8 +55,15 @@ pub fn regrow_apart(
         Vec::from_iter(tree.bits.iter().copied().filter(is_decap))
     };
     let is_safe = |(old, new): (&Outcome, &Outcome)| {
-        let mut added = (new.bits.iter()).filter(|bit| old.bits.binary_search(bit).is_err());
-        !old.tentative && decaps(old) == decaps(new) && added.all(|&bit| is_proven(bit))
+        let mut added = new
+            .bits
+            .iter()
+            .filter(|bit| old.bits.binary_search(bit).is_err());
+        !old.tentative
+            && old.doubtful.is_empty()
+            && new.doubtful.is_empty()
+            && decaps(old) == decaps(new)
+            && added.all(|&bit| is_proven(bit))
     };
     let mut best = trees.clone();
     for kept in [[true, false], [false, true], [false, false]] {
@@ -63,11 +71,11 @@ pub fn regrow_apart(
         if shared == 0 {
             break;
         }
-        let order = |n: usize| Order {
+        let request = |n: usize| TreeRequest {
             old: if kept[n] { &trees[n].bits } else { &[] },
-            ..orders[n]
+            ..requests[n]
         };
-        let next = grow_apart(graph, [order(0), order(1)]);
+        let next = grow_apart(graph, [request(0), request(1)]);
         if shared_links(graph, &next) < shared && trees.iter().zip(&next).all(is_safe) {
             best = next;
         }

@@ -3,14 +3,15 @@
 mod optimal;
 mod stable;
 
-use std::net::Ipv4Addr;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::net::{IpAddr, Ipv4Addr};
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 
 use super::*;
-use crate::bier::{self, Action, Bift, Bsl, Target, Tree};
-use crate::pce::topology::{Kind, State};
+use crate::bier::{self, Action, Bift, Bsl, Objective, Target, Tree};
+use crate::pce::topology::{Adjacency, Graph, Kind, Node, State};
 
 const OBJECTIVES: [Objective; 4] = [
     Objective::ShortestPath,
@@ -123,19 +124,20 @@ impl Network {
     }
 
     fn grow(&self, constraints: &Constraints, old: &[u32]) -> Outcome {
-        self.grow_with(constraints, old, &())
+        self.grow_with(constraints, old, &AllHeard)
     }
 
-    fn grow_with(&self, constraints: &Constraints, old: &[u32], wait: &dyn Patience) -> Outcome {
-        let order = Order {
+    fn grow_with(&self, constraints: &Constraints, old: &[u32], silence: &dyn Silence) -> Outcome {
+        let request = TreeRequest {
             ingress: router(0),
             egresses: &self.egresses,
             constraints,
             old,
             avoid: &HashSet::new(),
-            patience: wait,
+            silence,
+            fed_blindly: &[],
         };
-        grow(&self.graph(), order)
+        grow(&self.graph(), request)
     }
 
     /// Sends one packet per set, with every adjacency working.
@@ -249,6 +251,7 @@ fn exclusions_and_max_cost_hold_and_cost_no_other_egress_its_service() {
                 max_cost: Some(most),
                 excluded_routers: vec![node(1)],
                 excluded_links: vec![[node(2), node(0)]],
+                excluded_bits: Vec::new(),
             };
             let barred = |a: &Adjacency| {
                 let ends = BTreeSet::from([a.from, a.to]);

@@ -51,13 +51,17 @@ fn a_failure_moves_only_the_branches_on_it_and_healing_moves_none() {
 
 struct Unheard(IpAddr);
 
-impl Patience for Unheard {
-    fn awaits_joins(&self, router: IpAddr) -> bool {
-        router == self.0
+impl Silence for Unheard {
+    fn has_unknown_links(&self, node: Node) -> bool {
+        node == Node::Router(self.0)
     }
 
-    fn awaits_links(&self, node: Node) -> bool {
-        node == Node::Router(self.0)
+    fn has_stale_links(&self, _: Node) -> bool {
+        false
+    }
+
+    fn is_overdue(&self) -> bool {
+        false
     }
 }
 
@@ -102,15 +106,16 @@ fn standby_trees_share_no_link_even_where_the_first_choice_would_block_the_secon
     let graph = Graph::new(Bsl::default(), adjacencies);
     let (egresses, avoid) = (&BTreeSet::from([router(4)]), &HashSet::new());
     let constraints = &Constraints::default();
-    let orders = [0, 1].map(|ingress| Order {
+    let requests = [0, 1].map(|ingress| TreeRequest {
         ingress: router(ingress),
         egresses,
         constraints,
         old: &[],
         avoid,
-        patience: &(),
+        fed_blindly: &[],
+        silence: &AllHeard,
     });
-    let trees = grow_apart(&graph, orders).map(|outcome| outcome.bits);
+    let trees = grow_apart(&graph, requests).map(|outcome| outcome.bits);
     assert_eq!(trees, [[1, 12, 13], [1, 11, 14]]);
 }
 
@@ -129,4 +134,36 @@ fn routed_adjacencies_that_are_not_resolved_yet_keep_all_behind_them() {
             assert_eq!(new, old);
         },
     );
+}
+
+#[test]
+fn an_egress_past_the_greatest_ttl_is_reported() {
+    let node = |number: u32| Node::Router(Ipv4Addr::from(number).into());
+    let hops = (0..256).map(|at| Adjacency {
+        from: node(at),
+        to: node(at + 1),
+        ..adjacency(at + 1, 0, 1, 1, at + 1)
+    });
+    let decaps = [255, 256].map(|at| Adjacency {
+        from: node(at),
+        to: node(at),
+        ..adjacency(at + 100, 0, 0, 0, 0)
+    });
+    let graph = Graph::new(Bsl::try_from(512).unwrap(), hops.chain(decaps).collect());
+    let [ingress, near, far] = [0, 255, 256].map(|at| node(at).router().unwrap());
+    let request = TreeRequest {
+        ingress,
+        egresses: &BTreeSet::from([near, far]),
+        constraints: &Constraints::default(),
+        old: &[],
+        fed_blindly: &[],
+        avoid: &HashSet::new(),
+        silence: &AllHeard,
+    };
+    let outcome = grow(&graph, request);
+    assert_eq!(
+        outcome.unreached,
+        BTreeMap::from([(far, Unreached::TooFar)])
+    );
+    assert_eq!(outcome.bits.len(), 256);
 }

@@ -1,0 +1,306 @@
+//! The one list of trees that need planning, and the planning of them, a slice at a time.
+//!
+//! The components only say what has changed. The backlog turns that into flows, has `plan` decide
+//! each, and gives the result to `install`.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::time::Instant;
+
+use super::change::{Change, TreeKey};
+use super::demand::derive::Derivation;
+use super::install::Obstacle;
+use super::knowledge::Knowledge;
+use super::plan::{self, Plan, Purpose};
+use super::presence;
+use super::queue::Queue;
+use super::startup::Wait;
+use super::topology::Rebuild;
+use crate::bier::Flow;
+
+/// What a flow costs to plan, beside its bits.
+const FLOW_COST: usize = 20;
+
+/// What is planned at one go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Task {
+    Flow(Flow),
+    /// A router's path that has no one flow.
+    Path(IpAddr, u32),
+}
+
+#[derive(Default)]
+pub struct Backlog {
+    queue: Queue<Task>,
+    /// Planned with an egress unreached or in doubt, or with bits that are kept on trust.
+    incomplete: BTreeSet<Task>,
+    /// Those are to be planned again, once the queue is empty.
+    has_news: bool,
+    /// The routers whose next word will show whether branches to them are still wanted.
+    awaited: BTreeSet<IpAddr>,
+    /// Wanted, but with no ingress.
+    sourceless: BTreeSet<Flow>,
+    /// The flows whose hot trees share links, and may be parted while nothing else waits.
+    entangled: Queue<Flow>,
+    plans: u64,
+}
+
+fn task(address: IpAddr, key: TreeKey) -> Task {
+    match key {
+        TreeKey::Flow(flow) => Task::Flow(flow),
+        TreeKey::Path(plsp_id) => Task::Path(address, plsp_id),
+    }
+}
+
+impl Backlog {
+    pub fn len(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    pub fn has_work(&self) -> bool {
+        !self.queue.is_empty() || self.has_news || !self.entangled.is_empty()
+    }
+
+    pub fn sourceless(&self) -> &BTreeSet<Flow> {
+        &self.sourceless
+    }
+
+    pub fn plans(&self) -> u64 {
+        self.plans
+    }
+
+    /// Takes in all that the components have to say.
+    pub fn collect(&mut self, known: &mut Knowledge) {
+        let installed = known.installs.take_changes();
+        for change in &installed {
+            if let Change::Egresses(flow) = change {
+                known.demand.channels.note_installed(*flow);
+            }
+        }
+        let demand = &mut known.demand;
+        let others = [
+            known.routers.take_changes(),
+            demand.sources.take_changes(),
+            demand.asker.take_changes(),
+            demand.channels.take_changes(),
+        ];
+        for change in others.into_iter().flatten().chain(installed) {
+            self.mark(known, change);
+        }
+    }
+
+    pub fn mark(&mut self, known: &Knowledge, change: Change) {
+        let channels = &known.demand.channels;
+        match change {
+            Change::Flow(flow) => self.queue.push(Task::Flow(flow)),
+            Change::Path(address, plsp_id) => self.queue.push(Task::Path(address, plsp_id)),
+            Change::Egresses(flow) => {
+                let within = channels.flows().within(flow);
+                self.queue.extend(within.map(|(flow, _)| Task::Flow(*flow)));
+            }
+            Change::Source(rd, prefix) => self
+                .queue
+                .extend(channels.touching(rd, prefix).map(Task::Flow)),
+            Change::Ingress(address) => self.mark_ingress(known, address),
+            Change::Joins(address) => {
+                let router = known.routers.get(address);
+                for flow in router.into_iter().flat_map(|router| router.lsps.joins()) {
+                    self.mark(known, Change::Egresses(flow));
+                }
+            }
+            Change::News => self.has_news = true,
+        }
+    }
+
+    fn mark_ingress(&mut self, known: &Knowledge, address: IpAddr) {
+        let Some(router) = known.routers.get(address) else {
+            return;
+        };
+        self.queue.extend(
+            known
+                .installs
+                .keys_of(address)
+                .map(|key| task(address, key)),
+        );
+        let entries = known
+            .config
+            .sources
+            .iter()
+            .filter(|source| source.ingress.contains(&router.prefix));
+        let listed = entries.map(|source| (source.rd, source.prefix.0));
+        let registrations = known.demand.sources.registrations_of(address);
+        let registered = registrations.map(|(_, one)| (one.source.rd, one.source.prefix));
+        let named_by_others = known.demand.asker.sources_at(router.prefix);
+        for (rd, prefix) in listed.chain(registered).chain(named_by_others) {
+            self.mark(known, Change::Source(rd, prefix));
+        }
+        self.queue
+            .extend(known.demand.channels.manual_flows().map(Task::Flow));
+    }
+
+    pub fn mark_all(&mut self, known: &Knowledge) {
+        let flows = known.demand.channels.flows().iter();
+        self.queue.extend(flows.map(|(flow, _)| Task::Flow(*flow)));
+        self.queue.extend(
+            known
+                .installs
+                .iter()
+                .map(|(address, key, _)| task(address, key)),
+        );
+    }
+
+    pub fn mark_rebuild(&mut self, known: &Knowledge, rebuild: &Rebuild) {
+        // One pass over the trees costs less than an index from bits to flows would on every join.
+        let installs = rebuild.has_broken_bits().then(|| known.installs.iter());
+        for (address, key, install) in installs.into_iter().flatten() {
+            let unconfirmed = install
+                .held()
+                .filter(|held| Some(*held) != install.wanted());
+            if install
+                .wanted()
+                .into_iter()
+                .chain(unconfirmed)
+                .any(|tree| rebuild.breaks(tree))
+            {
+                self.queue.push(task(address, key));
+            }
+        }
+        if rebuild.redefined {
+            self.mark_all(known);
+        } else if rebuild.improved {
+            self.queue.extend(self.incomplete.iter().copied());
+            self.has_news |= known.startup.waits_for(Wait::Joins);
+        }
+    }
+
+    pub fn mark_waiting_fis(&mut self, known: &Knowledge) {
+        let installs = known.installs.iter();
+        let waiting =
+            installs.filter(|(.., install)| install.obstacle == Some(Obstacle::Recovering));
+        self.queue
+            .extend(waiting.map(|(address, key, _)| task(address, key)));
+    }
+
+    pub fn heard(&mut self, router: IpAddr) {
+        self.has_news |= self.awaited.remove(&router);
+    }
+
+    /// A failure may have driven hot trees on to the same links, and has since healed.
+    pub fn mark_entangled(&mut self, known: &Knowledge) {
+        let entangled = known
+            .installs
+            .iter()
+            .filter(|(.., install)| install.planned.shared_links > 0);
+        self.entangled
+            .extend(entangled.filter_map(|(_, key, _)| key.flow()));
+    }
+
+    /// Plans until `budget`, which counts the bits of trees, is spent.
+    pub fn work(&mut self, known: &mut Knowledge, now: Instant, budget: &mut usize) {
+        while *budget > 0 {
+            if let Some(task) = self.queue.pop() {
+                *budget = budget
+                    .saturating_sub(FLOW_COST + self.carry_out(known, now, task, Purpose::Serve));
+            } else if std::mem::take(&mut self.has_news) {
+                // One look serves all the routers that have returned since the last.
+                self.queue.extend(self.incomplete.iter().copied());
+                if known.startup.waits_for(Wait::Joins) && presence::have_all_returned(known) {
+                    known.startup.end(Wait::Joins);
+                    self.mark_waiting_fis(known);
+                }
+            } else if let Some(flow) = self.entangled.pop() {
+                // That takes many searches, so one is all that a slice gets.
+                self.carry_out(known, now, Task::Flow(flow), Purpose::PartHotTrees);
+                *budget = 0;
+            } else {
+                return;
+            }
+            self.collect(known);
+        }
+    }
+
+    /// Returns the number of bits that were computed.
+    fn carry_out(
+        &mut self,
+        known: &mut Knowledge,
+        now: Instant,
+        task: Task,
+        purpose: Purpose,
+    ) -> usize {
+        self.plans += 1;
+        self.incomplete.remove(&task);
+        let (key, plan) = match task {
+            Task::Flow(flow) => (
+                TreeKey::Flow(flow),
+                self.plan_flow(known, now, flow, purpose),
+            ),
+            Task::Path(address, plsp_id) => (
+                TreeKey::Path(plsp_id),
+                plan::plan_path(known, address, plsp_id),
+            ),
+        };
+        if plan.is_incomplete {
+            self.incomplete.insert(task);
+        }
+        let mut bits = 0;
+        for (address, placement) in plan.placements {
+            bits += placement.tree.as_ref().map_or(0, |tree| tree.bits().len());
+            self.awaited.extend(&placement.caveats().presumed);
+            known.installs.place(address, key, placement);
+        }
+        bits
+    }
+
+    fn plan_flow(
+        &mut self,
+        known: &mut Knowledge,
+        now: Instant,
+        flow: Flow,
+        purpose: Purpose,
+    ) -> Plan {
+        self.sourceless.remove(&flow);
+        let Some(channel) = known.demand.channels.flows().get(&flow) else {
+            return Plan::default();
+        };
+        let derivation = Derivation {
+            channels: &known.demand.channels,
+            sources: &known.demand.sources,
+            is_configured: |flow| known.installs.is_configured(flow),
+        };
+        let is_wanted = channel.has_demand() || derivation.is_derived(flow);
+        if !is_wanted && !known.installs.is_installed(flow) {
+            known.demand.channels.remove(flow);
+            return Plan::default();
+        }
+        let (crossings, prefixes) = (
+            derivation.crossings(flow),
+            Vec::from_iter(derivation.prefixes(flow)),
+        );
+        let added = known
+            .demand
+            .channels
+            .derive(flow, [&crossings[..], &prefixes].concat());
+        // The trees of crossings must be there before this one takes their packets. And the packets
+        // of an unwanted flow will fall to a wider one, whose tree must be right first.
+        let is_queued = |(wide, _): (&Flow, _)| self.queue.contains(&Task::Flow(*wide));
+        if crossings.iter().any(|crossing| added.contains(crossing))
+            || !is_wanted && known.demand.channels.flows().covering(flow).any(is_queued)
+        {
+            self.collect(known);
+            self.queue.push(Task::Flow(flow));
+            return Plan::default();
+        }
+        let plan = plan::plan_flow(known, flow, is_wanted, &prefixes, purpose);
+        if plan.is_foreign {
+            known.demand.asker.ask(now, flow);
+        }
+        if plan.is_sourceless {
+            self.sourceless.insert(flow);
+        }
+        plan
+    }
+}

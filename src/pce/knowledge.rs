@@ -1,0 +1,150 @@
+//! All that the PCE knows, and the one rule for how far it relies on each fact.
+//!
+//! Every fact has a source and a freshness. Joins, registrations and installed trees come from a
+//! router's PCEP session, and adverts from BGP-LS. A fact is *current* while its source is heard,
+//! *held* once it is not, and *overdue* after `hold-time`. A router that has not been heard since
+//! the start is held from then, and the trees on the ingresses say what it had joined.
+//!
+//! 1. **Not having heard takes no traffic away,** for the router may still be forwarding. A held
+//!    or overdue member keeps its branches until its router resynchronises, its neighbours have
+//!    withdrawn all their links to it, or the operator forgets it.
+//! 2. **An overdue router is a problem,** and its links are avoided where there is another way.
+//! 3. **A router that cannot be reached leaves no channel dark.** What an ingress is not known to
+//!    deliver, and cannot be told to, goes to another.
+//!
+//! The questions that follow from the rule are all answered here.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::demand::Demand;
+use super::install::{Install, Installs};
+use super::routers::{Router, Routers};
+use super::startup::{Startup, Wait};
+use super::topology::{Node, Topology};
+use super::tree::Silence;
+use crate::config::pce::PceConfig;
+
+/// No join can reach an ingress by way of another PCE, and that PCE lose the ingress, this fast.
+const SAME_MOMENT: Duration = Duration::from_secs(3);
+
+/// Each part keeps its own state private. Planning and display only read them.
+pub struct Knowledge {
+    pub config: Arc<PceConfig>,
+    pub startup: Startup,
+    pub routers: Routers,
+    pub demand: Demand,
+    pub topology: Topology,
+    pub installs: Installs,
+}
+
+impl Knowledge {
+    pub fn new(now: Instant, config: Arc<PceConfig>) -> Self {
+        Self {
+            startup: Startup::new(now, config.pce.hold_time.0),
+            routers: Routers::default(),
+            demand: Demand::default(),
+            topology: Topology::default(),
+            installs: Installs::default(),
+            config,
+        }
+    }
+
+    pub fn hold_time(&self) -> Duration {
+        self.config.pce.hold_time.0
+    }
+
+    /// Rule 1: whether an egress of a tree that was read at `inherited` may have a join that we lack.
+    pub fn may_hide_joins(&self, egress: IpAddr, inherited: Instant) -> bool {
+        match self.routers.with_prefix(egress) {
+            // Its session may have died unseen before it gave the join to another PCE.
+            Some(router) => !router.is_current() || router.last_heard + SAME_MOMENT < inherited,
+            None => !self.topology.is_forgotten(egress) && !self.has_left(egress),
+        }
+    }
+
+    /// Rule 1, for a router that has had `hold-time` to be heard.
+    pub fn has_left(&self, router: IpAddr) -> bool {
+        !self.startup.waits_for(Wait::HoldTime) && self.topology.is_cut_off(Node::Router(router))
+    }
+
+    /// Whether some of what a router has told is not current.
+    pub fn is_unheard(&self, router: IpAddr) -> bool {
+        let site = self.topology.site(Node::Router(router));
+        site.is_some_and(|site| site.held || site.overdue)
+            || self
+                .routers
+                .with_prefix(router)
+                .is_some_and(|known| !known.is_current())
+    }
+
+    /// Rule 3: whether an ingress can be counted on to install a new plan.
+    pub fn can_install(&self, router: &Router, install: Option<&Install>) -> bool {
+        let is_hindered = |install: &Install| {
+            install.is_stuck() || install.is_lagging && !self.controls(router, install)
+        };
+        router.is_current() && !install.is_some_and(is_hindered)
+    }
+
+    /// Whether the tree is delegated to this PCE, and not to another.
+    pub fn controls(&self, router: &Router, install: &Install) -> bool {
+        let registration = || {
+            self.demand
+                .sources
+                .registration(router.address, install.planned.registration?)
+        };
+        match (&install.path, registration()) {
+            (Some(path), _) => path.delegated,
+            (None, Some(registration)) => registration.delegated,
+            (None, None) => router.has_delegated || !self.config.pce.standby,
+        }
+    }
+
+    /// What the graph may lack, for a tree that was or was not found on its ingress.
+    pub fn gaps(&self, is_inherited: bool) -> Gaps<'_> {
+        Gaps {
+            known: self,
+            is_inherited,
+        }
+    }
+}
+
+pub struct Gaps<'a> {
+    known: &'a Knowledge,
+    /// We know the meaning of every bit in a tree of our own making.
+    is_inherited: bool,
+}
+
+impl Silence for Gaps<'_> {
+    fn has_unknown_links(&self, node: Node) -> bool {
+        let Knowledge {
+            config, topology, ..
+        } = self.known;
+        let Some(router) = node
+            .router()
+            .filter(|_| self.is_inherited && config.bgp.is_some())
+        else {
+            return false;
+        };
+        match topology.site(node) {
+            Some(site) if site.settled => site.unresolved,
+            _ => !topology.is_forgotten(router) && !topology.is_cut_off(node),
+        }
+    }
+
+    fn has_stale_links(&self, node: Node) -> bool {
+        let site = self.known.topology.site(node);
+        let has_no_advert =
+            self.known.config.bgp.is_some() && !site.is_some_and(|site| site.in_bgp);
+        let is_awaited = has_no_advert && self.known.startup.waits_for(Wait::HoldTime);
+        is_awaited
+            || node
+                .router()
+                .is_some_and(|router| self.known.is_unheard(router))
+    }
+
+    fn is_overdue(&self) -> bool {
+        !self.known.startup.waits_for(Wait::HoldTime)
+    }
+}

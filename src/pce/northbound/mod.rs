@@ -1,0 +1,51 @@
+//! What the PCE shows an operator: functions over its state, which change nothing.
+
+mod dot;
+mod holdup;
+mod metrics;
+mod state;
+mod status;
+mod tables;
+mod trees;
+mod why;
+
+use std::time::Instant;
+
+pub use self::metrics::samples;
+pub use self::state::State;
+use crate::api::{self, Answer, Page, Query, Reply, Request, Table};
+
+const FOR_A_ROUTER: &str =
+    "that is for bierd, and this is bier-pce; name a router's socket with --socket";
+
+/// Answers a request that only asks.
+pub fn answer(state: &State, now: Instant, request: &Request) -> Result<Answer, String> {
+    let known = state.known;
+    Ok(Answer::Whole(match request {
+        Request::Status => Reply::of(status::status(state, now)),
+        Request::Dot { highlight } => Reply::of(dot::draw(known, highlight.as_ref())),
+        Request::Why { source, group, rd } => Reply::of(why::why(state, *rd, *source, *group)),
+        Request::Show { table, filter } => match table {
+            Table::Pce | Table::Paths | Table::Groups | Table::Sources | Table::Topology => {
+                return Ok(Answer::Table(Query::new(*table, filter)));
+            }
+            Table::Bgp => Reply::of(api::bgp::rows(state.speaker, now)),
+            Table::Config => Reply::of(&*known.config),
+            Table::Bift | Table::Interfaces | Table::Counters => return Err(FOR_A_ROUTER.into()),
+        },
+        Request::Reload | Request::Monitor => return Err("only the daemon answers that".into()),
+        _ => return Err(FOR_A_ROUTER.into()),
+    }))
+}
+
+pub fn list(state: &State, now: Instant, query: &Query, page: &mut Page) {
+    let (known, filter) = (state.known, &query.filter);
+    match query.table {
+        Table::Pce => tables::list_sessions(state, now, filter, page),
+        Table::Paths => trees::list_trees(known, filter, page),
+        Table::Groups => tables::list_joins(known, filter, page),
+        Table::Sources => tables::list_origins(known, filter, page),
+        Table::Topology => tables::list_topology(&known.topology, filter, page),
+        Table::Bgp | Table::Config | Table::Bift | Table::Interfaces | Table::Counters => {}
+    }
+}

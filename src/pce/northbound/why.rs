@@ -1,0 +1,197 @@
+//! `why`: from the joins to the tree on the ingress.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use super::holdup::holdup;
+use super::state::{State, TreeAt, name_at, some_names};
+use super::trees::unreached_text;
+use crate::api::{Stage, Step};
+use crate::bier::{Flow, Rd, Tree};
+use crate::pce::change::TreeKey;
+use crate::pce::knowledge::Knowledge;
+use crate::pce::plan::local_ingresses;
+use crate::pce::startup::Wait;
+use crate::pce::topology::{self, Adjacency};
+
+pub fn why(state: &State, rd: Rd, source: IpAddr, group: IpAddr) -> Vec<Step> {
+    let (known, packet) = (
+        state.known,
+        Flow::new(rd, Some(source.into()), group.into()),
+    );
+    let carriers = carriers(known, packet);
+    let mut steps = vec![explain_demand(known, packet, !carriers.is_empty())];
+    if carriers.is_empty() {
+        steps.push(explain_no_ingress(state, packet));
+    }
+    for tree in carriers {
+        let ingress = known.topology.router_name(tree.router.prefix);
+        steps.push(Step::ok(
+            Stage::Ingress,
+            format!("{ingress} takes {} into the domain", tree.key),
+        ));
+        steps.push(explain_tree(known, tree));
+        steps.push(explain_path(tree, &ingress));
+        steps.extend(explain_silence(known, tree));
+    }
+    Step::up_to_the_break(steps)
+}
+
+/// The installs of the most specific flow that has any.
+fn carriers(known: &Knowledge, packet: Flow) -> Vec<TreeAt<'_>> {
+    let mut by_flow = known
+        .demand
+        .channels
+        .flows()
+        .covering(packet)
+        .map(|(&flow, _)| {
+            let installs = known.installs.of_flow(flow).filter(|(_, install)| {
+                install.wanted().is_some() || !install.planned.caveats().unreached.is_empty()
+            });
+            Vec::from_iter(installs.filter_map(|(address, install)| {
+                let (router, key) = (known.routers.get(address)?, TreeKey::Flow(flow));
+                Some(TreeAt {
+                    router,
+                    key,
+                    install,
+                })
+            }))
+        });
+    by_flow.find(|trees| !trees.is_empty()).unwrap_or_default()
+}
+
+fn explain_demand(known: &Knowledge, packet: Flow, is_carried: bool) -> Step {
+    let channels = &known.demand.channels;
+    let routers = BTreeSet::from_iter(channels.members(packet).map(|member| member.router));
+    let mut manual = channels
+        .flows()
+        .covering(packet)
+        .filter_map(|(_, channel)| channel.manual.as_ref());
+    let finding = match manual.next() {
+        _ if !routers.is_empty() => {
+            let names = routers.into_iter().map(|router| name_at(known, router));
+            format!("Joined at {}", some_names(names, ", "))
+        }
+        Some(path) => format!("The path {} asks for it", path.name),
+        None if is_carried => "Nobody has joined, but a router has a path for it".into(),
+        None => {
+            let finding = format!("No router has reported a join of {packet}");
+            return Step::broken(
+                Stage::Membership,
+                finding,
+                "Run `bierctl why` on the receiver's router.",
+            );
+        }
+    };
+    Step::ok(Stage::Membership, finding)
+}
+
+fn explain_tree(known: &Knowledge, tree: TreeAt) -> Step {
+    let bits = tree.install.wanted().map_or(&[][..], Tree::bits);
+    match unreached_text(known, tree.install) {
+        Some(finding) => Step::broken(
+            Stage::Tree,
+            finding,
+            "Look for it and its links in `bierctl show topology`, and at the source's exclude and max-cost.",
+        ),
+        None => Step::ok(Stage::Tree, format!("Bits {bits:?} reach every egress")),
+    }
+}
+
+fn explain_path(tree: TreeAt, ingress: &str) -> Step {
+    let Some(holdup) = holdup(tree) else {
+        let finding = format!("{ingress} holds the tree; `bierctl why` there follows the packets");
+        return Step::ok(Stage::Path, finding);
+    };
+    let finding = format!("The tree is {}: {}", holdup.state, holdup.finding());
+    match holdup.advice {
+        Some(advice) => Step::broken(Stage::Path, finding, advice),
+        None => Step::ok(Stage::Path, finding),
+    }
+}
+
+/// A tree is only as certain as the least recent word from the routers on it.
+fn explain_silence(known: &Knowledge, tree: TreeAt) -> Option<Step> {
+    let (topology, wanted) = (&known.topology, tree.install.wanted()?);
+    let graph = topology.graph(wanted.sub_domain);
+    let links = || {
+        wanted
+            .bits()
+            .iter()
+            .flat_map(|&bit| graph.map_or(&[][..], |graph| graph.owners(bit)))
+    };
+    let ends = links()
+        .flat_map(|link| [link.from, link.to])
+        .filter_map(|node| node.router());
+    let on_tree = ends
+        .chain(topology.egresses(wanted))
+        .chain([tree.router.prefix]);
+    let is_in_doubt = |link: &&Adjacency| {
+        link.state == topology::State::Suspect || !topology.is_described(link.to)
+    };
+    let in_doubt = links().filter(is_in_doubt).filter_map(|link| {
+        if topology.is_described(link.to) {
+            link.from.router()
+        } else {
+            link.to.router()
+        }
+    });
+    let unheard = BTreeSet::from_iter(
+        on_tree
+            .filter(|&router| known.is_unheard(router))
+            .chain(in_doubt),
+    );
+    let names = some_names(
+        unheard.iter().map(|&router| topology.router_name(router)),
+        ", ",
+    );
+    let step = Step::broken(
+        Stage::Tree,
+        format!("The tree passes {names}, of which nothing recent shows that it forwards"),
+        "See `bierctl status` here and there. It may well be forwarding still.",
+    );
+    (!unheard.is_empty()).then_some(step)
+}
+
+fn explain_no_ingress(state: &State, packet: Flow) -> Step {
+    let (known, source) = (state.known, packet.source.addr());
+    let mut registrations = known.demand.sources.registrations_after(None);
+    let refused = registrations.find_map(|((address, _), one)| {
+        let covers = one.source.rd == packet.rd && one.source.prefix.contains(&source);
+        Some((address, one.source.prefix, one.refusal.filter(|_| covers)?))
+    });
+    if let Some((address, prefix, refusal)) = refused {
+        return Step::broken(
+            Stage::Registration,
+            format!(
+                "{} registered {prefix}, and was refused: {refusal}",
+                name_at(known, address)
+            ),
+            "Compare the [[source]] here with the router's `sources` and source-key-file.",
+        );
+    }
+    let ingresses = local_ingresses(known, packet).into_iter();
+    let names = Vec::from_iter(ingresses.map(|(prefix, _)| known.topology.router_name(prefix)));
+    let (finding, advice) = if names.is_empty() {
+        (
+            format!(
+                "No router has registered {source}, and no [[source]] or other PCE names an ingress for it"
+            ),
+            "Add it to `sources` on its router; without li, add a [[source]] here too.",
+        )
+    } else if known.startup.waits_for(Wait::Topology) || !state.backlog.is_empty() {
+        (
+            "The flow waits to be planned".into(),
+            "Ask again in a moment.",
+        )
+    } else {
+        (
+            format!(
+                "The ingress is {}, which has no usable session, or has not registered with its key",
+                names.join(" or ")
+            ),
+            "See `bierctl show pce` here, and `bierctl status` there.",
+        )
+    };
+    Step::broken(Stage::Ingress, finding, advice)
+}

@@ -1,0 +1,412 @@
+//! The plan for one flow: a placement for each ingress that has it or should.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use super::assign::{Assignment, Bidder, assign};
+use super::candidates::{Candidate, Choice, choose};
+use super::egresses::{self, Presumed};
+use super::job::TreeJob;
+use crate::bier::Flow;
+use crate::pce::change::TreeKey;
+use crate::pce::install::{Install, Placement};
+use crate::pce::knowledge::Knowledge;
+use crate::pce::routers::{Naming, Router};
+use crate::pce::shares::Account;
+use crate::pce::tree::{self, Outcome, Unreached};
+
+/// How many narrower flows are looked at to find the ingress that a new wide flow should share.
+const NARROWER_SAMPLE: usize = 8;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Serve,
+    /// Working branches of hot trees may move, if the trees then share fewer links.
+    PartHotTrees,
+}
+
+#[derive(Default)]
+pub struct Plan {
+    /// By session address. A router that is not listed keeps what it has.
+    pub placements: Vec<(IpAddr, Placement)>,
+    /// It is to be made again when more is known.
+    pub is_incomplete: bool,
+    /// The flow is wanted, and has no ingress.
+    pub is_sourceless: bool,
+    /// Other PCEs are to be asked for its ingress.
+    pub is_foreign: bool,
+}
+
+/// For a router's path that has no one flow.
+pub fn plan_path(known: &Knowledge, address: IpAddr, plsp_id: u32) -> Plan {
+    let (key, router) = (TreeKey::Path(plsp_id), known.routers.get(address));
+    let placement = router.map(|router| (address, unchosen(known, router, key)));
+    Plan {
+        is_incomplete: placement
+            .iter()
+            .any(|(_, placement)| is_incomplete(placement)),
+        placements: placement.into_iter().collect(),
+        ..Plan::default()
+    }
+}
+
+/// `prefixes` has the narrower flows that stand for this one's source prefixes.
+pub fn plan_flow(
+    known: &Knowledge,
+    flow: Flow,
+    is_wanted: bool,
+    prefixes: &[Flow],
+    purpose: Purpose,
+) -> Plan {
+    let holders = known.installs.of_flow(flow);
+    let holders = Vec::from_iter(
+        holders.filter_map(|(address, install)| Some((known.routers.get(address)?, install))),
+    );
+    let presumed = egresses::presumed(known, flow);
+    let hides_members = |&(router, install): &(&Router, &Install)| {
+        let tree = install
+            .wanted()
+            .or(install.held())
+            .filter(|_| install.own_path().is_none());
+        tree.is_some_and(|tree| {
+            TreeJob::new(known, router, TreeKey::Flow(flow), tree.sub_domain).hides_members()
+        })
+    };
+    let is_needed = is_wanted || presumed.has_own || holders.iter().any(hides_members);
+    let choice = if is_needed {
+        choose(known, flow)
+    } else {
+        Choice::default()
+    };
+
+    // A router halfway through its reports has shown only part of what it has.
+    let candidates = choice.candidates.iter().map(|candidate| candidate.router);
+    let is_early = candidates
+        .chain(holders.iter().map(|(router, _)| *router))
+        .any(Router::is_reporting);
+    if is_early || choice.is_premature && holders.is_empty() {
+        return Plan {
+            is_incomplete: true,
+            ..Plan::default()
+        };
+    }
+    let planner = FlowPlanner {
+        known,
+        flow,
+        is_hot: choice.is_hot,
+        presumed: &presumed,
+        purpose,
+    };
+    let mut placements = planner.place(choice.candidates.clone(), &holders);
+    if choice.candidates.is_empty() && known.demand.channels.manual(flow).is_some() {
+        store_path(known, prefixes, &holders, &mut placements);
+    }
+    // That PCE may know better, so our plan must not outlast its reason.
+    let awaits_other_pce = holders.iter().any(|&(router, install)| {
+        let planned = placements
+            .get(&router.address)
+            .and_then(|one| one.tree.as_ref());
+        !known.controls(router, install) && planned != install.held()
+    });
+    let mut awaits_identity = false;
+    for (router, install) in holders {
+        // Its tree may be right for the router that it turns out to be.
+        if router.naming == Naming::Unknown && install.planned.objective.is_none() && is_needed {
+            awaits_identity |= !placements.contains_key(&router.address);
+        } else {
+            let key = TreeKey::Flow(flow);
+            placements
+                .entry(router.address)
+                .or_insert_with(|| unchosen(known, router, key));
+        }
+    }
+    Plan {
+        is_incomplete: awaits_identity
+            || awaits_other_pce
+            || placements.values().any(is_incomplete),
+        placements: placements.into_iter().collect(),
+        is_sourceless: is_wanted && prefixes.is_empty() && choice.candidates.is_empty(),
+        is_foreign: choice.is_foreign,
+    }
+}
+
+fn is_incomplete(placement: &Placement) -> bool {
+    placement.caveats.is_some() && !placement.is_over_share() || placement.is_racing
+}
+
+/// An operator's path for many source prefixes has no tree of its own, so each of their ingresses
+/// keeps it as an LSP with none.
+fn store_path(
+    known: &Knowledge,
+    prefixes: &[Flow],
+    holders: &[(&Router, &Install)],
+    placements: &mut BTreeMap<IpAddr, Placement>,
+) {
+    let ingresses = prefixes
+        .iter()
+        .flat_map(|&narrow| choose(known, narrow).candidates);
+    let has_it = holders.iter().filter(|(_, install)| {
+        install
+            .path
+            .as_ref()
+            .is_some_and(|path| path.tree.is_none())
+    });
+    for router in ingresses
+        .map(|candidate| candidate.router)
+        .chain(has_it.map(|(router, _)| *router))
+    {
+        let has_own = |(at, install): &(&Router, &Install)| {
+            at.address == router.address && install.own_path().is_some()
+        };
+        if router.features.p2mp_initiate
+            && router.features.bier_setup().is_some()
+            && !holders.iter().any(has_own)
+        {
+            placements.entry(router.address).or_default().stores_path = true;
+        }
+    }
+}
+
+/// What becomes of a tree on a router that serves no join: only its own paths stay.
+fn unchosen(known: &Knowledge, router: &Router, key: TreeKey) -> Placement {
+    let path = known
+        .installs
+        .get(router.address, key)
+        .and_then(|install| install.path.as_deref());
+    let Some(path) = path.filter(|path| !path.created || key.flow().is_none()) else {
+        return Placement::default();
+    };
+    let named = path
+        .tree
+        .as_ref()
+        .map(|tree| tree.sub_domain)
+        .or(path.sub_domain);
+    let sub_domain = named.unwrap_or_else(|| known.topology.home_sub_domain(router.prefix));
+    let job = TreeJob::new(known, router, key, sub_domain);
+    if !path.leaves.is_empty() {
+        return job.placement(job.grow(&BTreeSet::new()));
+    }
+    job.placement(Outcome {
+        bits: path
+            .tree
+            .as_ref()
+            .map_or(Vec::new(), |tree| tree.bits().to_vec()),
+        ..Outcome::default()
+    })
+}
+
+struct FlowPlanner<'a> {
+    known: &'a Knowledge,
+    flow: Flow,
+    is_hot: bool,
+    presumed: &'a Presumed,
+    purpose: Purpose,
+}
+
+/// Whose share of an ingress a tree counts against.
+#[derive(Clone, Copy)]
+struct Sponsorship {
+    sponsor: Option<Account>,
+    has_room: bool,
+}
+
+impl<'a> FlowPlanner<'a> {
+    /// An ingress sends a flow into one sub-domain, so each of those takes ingresses of its own.
+    fn place(
+        &self,
+        mut free: Vec<Candidate<'a>>,
+        holders: &[(&Router, &Install)],
+    ) -> BTreeMap<IpAddr, Placement> {
+        let mut placements = BTreeMap::new();
+        let Some(best) = free.first() else {
+            return placements;
+        };
+        let in_use = holders
+            .iter()
+            .find_map(|(_, install)| Some(install.wanted()?.sub_domain));
+        let registered = || {
+            let registration = self
+                .known
+                .demand
+                .sources
+                .registration(best.router.address, best.registration?);
+            Some(registration?.source.bfr?.sub_domain)
+        };
+        let mut wanted = egresses::by_sub_domain(
+            self.known,
+            self.flow,
+            self.presumed,
+            in_use.or_else(registered),
+        );
+        if wanted.is_empty() {
+            // The only members may be those that unknown bits hide.
+            wanted.extend(in_use.map(|sub_domain| (sub_domain, BTreeSet::new())));
+        }
+        for (sub_domain, egresses) in wanted {
+            if free.is_empty() {
+                let left_out = egresses
+                    .into_iter()
+                    .map(|at| (at, Unreached::OtherSubDomain(sub_domain)));
+                if let Some(first) = placements.values_mut().next() {
+                    first
+                        .caveats
+                        .get_or_insert_default()
+                        .unreached
+                        .extend(left_out);
+                }
+                continue;
+            }
+            placements.extend(self.place_in(sub_domain, &egresses, &free));
+            free.retain(|candidate| !placements.contains_key(&candidate.router.address));
+        }
+        placements
+    }
+
+    fn place_in(
+        &self,
+        sub_domain: u8,
+        egresses: &BTreeSet<IpAddr>,
+        candidates: &[Candidate<'a>],
+    ) -> Vec<(IpAddr, Placement)> {
+        let (mut bidders, mut sponsorships) = (Vec::new(), Vec::new());
+        for Candidate { router, .. } in candidates {
+            let job = TreeJob::new(self.known, router, TreeKey::Flow(self.flow), sub_domain);
+            let sponsorship = self.sponsorship(&job);
+            bidders.push(Bidder {
+                is_able: sponsorship.has_room && self.known.can_install(router, job.install),
+                is_in_use: job.planned().is_some()
+                    || candidates.len() > 1 && self.has_narrower(router),
+                job,
+            });
+            sponsorships.push(sponsorship);
+        }
+        let assignment = match bidders.len() {
+            1 => Assignment {
+                egresses: vec![egresses.clone()],
+                is_racing: false,
+            },
+            _ => assign(&bidders, egresses, 1 + usize::from(self.is_hot)),
+        };
+        let mut chosen = Vec::from_iter((0..bidders.len()).zip(&assignment.egresses));
+        chosen.retain(|(at, share)| !share.is_empty() || bidders[*at].job.hides_members());
+        let jobs = Vec::from_iter(chosen.iter().map(|&(at, share)| (&bidders[at].job, share)));
+        let (outcomes, shared_links) = self.grow_together(&jobs);
+
+        let place = |((at, share), outcome): ((usize, &BTreeSet<IpAddr>), Outcome)| {
+            let (
+                job,
+                Candidate {
+                    router,
+                    registration,
+                    ..
+                },
+            ) = (&bidders[at].job, candidates[at]);
+            let Sponsorship { sponsor, has_room } = sponsorships[at];
+            let outcome = if has_room { outcome } else { over_share(share) };
+            let (sources, Flow { rd, source, .. }) = (&self.known.demand.sources, self.flow);
+            let mut placement = Placement {
+                registration,
+                sponsor,
+                shared_links,
+                has_standby: candidates.len() > 1,
+                is_racing: assignment.is_racing,
+                lacks_source: candidates[at].is_unregistered()
+                    && !sources.has_part_of(router.address, rd, source),
+                ..job.placement(outcome)
+            };
+            self.note_presumed(&mut placement, share);
+            (router.address, placement)
+        };
+        chosen.into_iter().zip(outcomes).map(place).collect()
+    }
+
+    /// A tree that is there stays, whoever wants it. A new one needs room in some member's share.
+    fn sponsorship(&self, job: &TreeJob) -> Sponsorship {
+        let (channels, install) = (&self.known.demand.channels, job.install);
+        let has_tree = install.is_some_and(|install| install.wanted().or(install.held()).is_some());
+        let last = install
+            .and_then(|install| install.planned.sponsor)
+            .filter(|_| has_tree);
+        if last.is_some_and(|last| channels.accounts(self.flow).any(|account| account == last)) {
+            return Sponsorship {
+                sponsor: last,
+                has_room: true,
+            };
+        }
+        let chosen = self
+            .known
+            .installs
+            .sponsor(job.router.address, channels.accounts(self.flow));
+        let is_ordered = || {
+            channels
+                .flows()
+                .covering(self.flow)
+                .any(|(_, channel)| channel.manual.is_some())
+        };
+        Sponsorship {
+            sponsor: chosen.map(|(sponsor, _)| sponsor),
+            has_room: has_tree || chosen.is_none_or(|(_, has_room)| has_room) || is_ordered(),
+        }
+    }
+
+    /// An ingress with a wide flow also sends the packets of narrower flows that only others have.
+    fn has_narrower(&self, router: &Router) -> bool {
+        let narrower = self
+            .known
+            .demand
+            .channels
+            .flows()
+            .within(self.flow)
+            .take(NARROWER_SAMPLE);
+        let mut installs = narrower.filter_map(|(flow, _)| {
+            self.known
+                .installs
+                .get(router.address, TreeKey::Flow(*flow))
+        });
+        installs.any(|install| install.wanted().is_some())
+    }
+
+    /// Returns the trees, and the links that a hot pair has in common.
+    fn grow_together(&self, jobs: &[(&TreeJob, &BTreeSet<IpAddr>)]) -> (Vec<Outcome>, u16) {
+        let topology = &self.known.topology;
+        if let (&[(a, to_a), (b, to_b)], true) = (jobs, self.is_hot)
+            && let Some(graph) = topology.graph(a.sub_domain)
+        {
+            let egresses = [a.with_configured(to_a), b.with_configured(to_b)];
+            let requests = [a.request(&egresses[0]), b.request(&egresses[1])];
+            let mut trees = tree::grow_apart(graph, requests);
+            let are_ours = !a.is_delegated_elsewhere() && !b.is_delegated_elsewhere();
+            if self.purpose == Purpose::PartHotTrees && are_ours {
+                let is_proven = |bit| topology.is_proven(a.sub_domain, bit);
+                trees = tree::regrow_apart(graph, requests, trees, is_proven);
+            }
+            let shared = u16::try_from(tree::shared_links(graph, &trees)).unwrap_or(u16::MAX);
+            return (trees.into(), shared);
+        }
+        (jobs.iter().map(|(job, share)| job.grow(share)).collect(), 0)
+    }
+
+    fn note_presumed(&self, placement: &mut Placement, share: &BTreeSet<IpAddr>) {
+        let presumed = self
+            .presumed
+            .routers
+            .keys()
+            .filter(|router| share.contains(router));
+        let presumed = Vec::from_iter(presumed.copied());
+        if !presumed.is_empty() {
+            let caveats = placement.caveats.get_or_insert_default();
+            caveats.inherited = caveats.inherited.max(self.presumed.inherited);
+            caveats.presumed = presumed;
+        }
+    }
+}
+
+fn over_share(egresses: &BTreeSet<IpAddr>) -> Outcome {
+    Outcome {
+        unreached: egresses
+            .iter()
+            .map(|&at| (at, Unreached::OverShare))
+            .collect(),
+        ..Outcome::default()
+    }
+}

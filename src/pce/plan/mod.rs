@@ -1,0 +1,18 @@
+//! Decides, one flow at a time, which ingress should have which tree. It keeps no state.
+//!
+//! `candidates` finds the routers that could take the flow in, `egresses` those that want it,
+//! `assign` gives each egress to an ingress, and each ingress's `TreeJob` has `tree` compute the
+//! bits. The most specific flow at an ingress takes a packet, so each flow's tree also serves the
+//! egresses of all wider flows.
+
+mod assign;
+mod candidates;
+mod compute;
+mod egresses;
+mod flow;
+mod job;
+mod requests;
+
+pub use self::candidates::local_ingresses;
+pub use self::flow::{Plan, Purpose, plan_flow, plan_path};
+pub use self::requests::answer_request;
