@@ -56,6 +56,7 @@ fn run(arguments: Arguments, daemons: [clap::Command; 2]) -> Result<()> {
     let for_controller = matches!(
         arguments.verb,
         Verb::Path(_)
+            | Verb::Forget { .. }
             | Verb::Show {
                 table: Table::Topology,
                 ..

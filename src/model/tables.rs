@@ -145,6 +145,10 @@ pub trait Forwarder {
     fn has_inherited(&self) -> bool {
         false
     }
+    /// The flows of an earlier agent that this one has not set.
+    fn inherited_flows(&self) -> Vec<FlowKey> {
+        Vec::new()
+    }
     /// The deliveries of an earlier agent that this one has not set.
     fn inherited_deliveries(&self) -> Vec<(DeliveryKey, Vec<u32>)> {
         Vec::new()

@@ -128,9 +128,11 @@ fn take_content(
             take_fis(known, now, address, lsp, sets)
         }
         (_, Some(LspRole::Registration)) => {
-            if router.is_some_and(|router| known.demand.sources.note_delegation(router, lsp)) {
-                known.installs.send_verdicts(address, [lsp.plsp_id]);
-            }
+            let sources = &mut known.demand.sources;
+            let needs_verdict = router.is_some_and(|router| sources.note_delegation(router, lsp));
+            known
+                .installs
+                .send_verdicts(address, needs_verdict.then_some(lsp.plsp_id));
         }
         (Report::Path(path), _) => take_path(known, now, address, lsp, path)?,
         // An LSP of some other kind is none of our business.

@@ -24,6 +24,7 @@ use super::routers::{Router, Routers};
 use super::startup::{Startup, Wait};
 use super::topology::{Node, Topology};
 use super::tree::Silence;
+use crate::bier::Tree;
 use crate::config::pce::PceConfig;
 
 /// No join can reach an ingress by way of another PCE, and that PCE lose the ingress, this fast.
@@ -60,6 +61,8 @@ impl Knowledge {
         match self.routers.with_prefix(egress) {
             // Its session may have died unseen before it gave the join to another PCE.
             Some(router) => !router.is_current() || router.last_heard + SAME_MOMENT < inherited,
+            // It was only the address of a router that has since been named.
+            None if self.routers.get(egress).is_some() => false,
             None => !self.topology.is_forgotten(egress) && !self.has_left(egress),
         }
     }
@@ -82,17 +85,26 @@ impl Knowledge {
     /// Rule 3: whether an ingress can be counted on to install a new plan.
     pub fn can_install(&self, router: &Router, install: Option<&Install>) -> bool {
         let is_hindered = |install: &Install| {
-            install.is_stuck() || install.is_lagging && !self.controls(router, install)
+            self.is_stuck(install) || install.is_lagging && !self.controls(router, install)
         };
         router.is_current() && !install.is_some_and(is_hindered)
+    }
+
+    /// A tree may have been refused for a bit that has since been renumbered.
+    fn is_stuck(&self, install: &Install) -> bool {
+        let is_outdated = |tree: &Tree| {
+            let graph = self.topology.graph(tree.sub_domain);
+            graph.is_some_and(|graph| tree.bits().iter().any(|&bit| graph.owners(bit).is_empty()))
+        };
+        install.is_stuck() && !install.refused_tree().is_some_and(is_outdated)
     }
 
     /// Whether the tree is delegated to this PCE, and not to another.
     pub fn controls(&self, router: &Router, install: &Install) -> bool {
         let registration = || {
-            self.demand
-                .sources
-                .registration(router.address, install.planned.registration?)
+            let of_fis = install.fis.as_ref().map(|fis| fis.plsp_id);
+            let plsp_id = install.planned.registration.or(of_fis)?;
+            self.demand.sources.registration(router.address, plsp_id)
         };
         match (&install.path, registration()) {
             (Some(path), _) => path.delegated,
@@ -138,7 +150,9 @@ impl Silence for Gaps<'_> {
         let has_no_advert =
             self.known.config.bgp.is_some() && !site.is_some_and(|site| site.in_bgp);
         let is_awaited = has_no_advert && self.known.startup.waits_for(Wait::HoldTime);
+        let is_from_file = site.is_some_and(|site| site.in_bgp && site.in_file && !site.settled);
         is_awaited
+            || is_from_file
             || node
                 .router()
                 .is_some_and(|router| self.known.is_unheard(router))

@@ -299,15 +299,13 @@ impl Pce {
                 .topology
                 .learn(now, neighbor, learned, known.hold_time());
         }
-        let Some(rebuild) = known.topology.refresh(now, &known.config) else {
-            return;
-        };
-        self.backlog.mark_rebuild(known, &rebuild);
-        presence::follow_topology(known, &rebuild);
-        known
-            .demand
-            .sources
-            .resolve_names(&known.config, &known.topology);
+        // A rebuild may show who a router is, which calls for another at once.
+        while let Some(rebuild) = known.topology.refresh(now, &known.config) {
+            self.backlog.mark_rebuild(known, &rebuild);
+            presence::follow_topology(known, &rebuild);
+            let sources = &mut known.demand.sources;
+            sources.resolve_names(&known.config, &known.topology);
+        }
         if known.topology.has_probations() {
             self.schedule_parting(now);
         }
@@ -368,7 +366,10 @@ impl Pce {
     }
 
     fn may_plan(&self) -> bool {
-        !self.known.startup.waits_for(Wait::Topology) && !self.is_closing
+        let known = &self.known;
+        !known.startup.waits_for(Wait::Topology)
+            && !known.topology.is_catching_up()
+            && !self.is_closing
     }
 
     fn carry_out(&mut self, now: Instant, request: &Request) -> Result<Answer, String> {

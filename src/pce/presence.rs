@@ -221,7 +221,7 @@ pub fn review_silence(known: &mut Knowledge) {
             drop_router(known, address);
         } else if router.presence == Presence::Lost && known.has_left(prefix) {
             drop_router(known, address);
-            known.topology.forget(prefix);
+            known.topology.forget_while_cut_off(prefix, Some(address));
         } else if is_owner {
             known.topology.set_silent(prefix);
         }
@@ -237,7 +237,7 @@ pub fn review_silence(known: &mut Knowledge) {
         .filter_map(|(node, _)| node.router())
         .filter(has_no_record);
     for prefix in Vec::from_iter(unknown.filter(|&prefix| known.has_left(prefix))) {
-        known.topology.forget(prefix);
+        known.topology.forget_while_cut_off(prefix, None);
     }
 }
 

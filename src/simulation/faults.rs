@@ -165,6 +165,7 @@ impl Scenario {
         ]);
         let joins = !self.network.routers[router].joined.contains(&channel);
         self.note(("member", router, channel, joins));
+
         self.network.routers[router].set_member(self.network.now, channel, joins);
     }
 
@@ -182,7 +183,7 @@ impl Scenario {
             }
             Kind::AgentRestart | Kind::StateLoss if is_running => {
                 network.restart_router(router, kind == Kind::AgentRestart, !dice.one_in(4));
-                self.oracle.state_lost |= kind == Kind::StateLoss;
+                self.oracle.allowances.state_lost |= kind == Kind::StateLoss;
                 None
             }
             Kind::PceStop => Some(Fault::PceStopped(pce)),
@@ -206,11 +207,9 @@ impl Scenario {
                 dice.below(network.layout.links.len()),
             ])),
             // Without li, no message tells the PCE.
-            Kind::SourceLoss if !network.layout.routers[router].contains("['chen']") => {
-                Some(Fault::SourceLost(router))
-            }
+            Kind::SourceLoss if !network.layout.lacks_li(router) => Some(Fault::SourceLost(router)),
             Kind::Mistake if is_running => self.mistake(router),
-            Kind::Renumbering if is_running && self.oracle.misconfigured.is_empty() => {
+            Kind::Renumbering if is_running && self.oracle.allowances.misconfigured.is_empty() => {
                 self.renumber(router);
                 None
             }
@@ -225,20 +224,28 @@ impl Scenario {
 
     /// A prefix, an id or a bit that is a typing error, or that was copied from another router.
     fn mistake(&mut self, router: usize) -> Option<Fault> {
-        if !self.oracle.misconfigured.is_empty() {
+        if !self.oracle.allowances.misconfigured.is_empty() {
             return None;
         }
-        let other = (router + 1) % self.network.routers.len();
+        let size = self.network.routers.len();
+        let other = (router + 1 + self.dice.below(size - 1)) % size;
+        // The router's own check refuses the prefix of a neighbour.
+        let is_neighbor = self
+            .network
+            .layout
+            .ports(router)
+            .any(|port| port.far == other);
         let prefix = |number: usize| format!("bfr-prefix = '192.0.2.{}'", number + 1);
         let id = |number: usize| format!("\nbfr-id = {}\n", number + 1);
         let decap = |number: usize| format!("bit = {}, type = 'decap'", self.decap_bits[number]);
         let (right, wrong, victim) = match self.dice.below(4) {
-            0 => (prefix(router), prefix(router + 100), None),
-            1 => (prefix(router), prefix(other), Some(other)),
+            1 if !is_neighbor => (prefix(router), prefix(other), Some(other)),
+            0 | 1 => (prefix(router), prefix(router + 100), None),
             2 => (id(router), id(other), Some(other)),
             _ => (decap(router), decap(other), Some(other)),
         };
-        self.oracle.misconfigured.extend(victim);
+        self.oracle.allowances.misconfigured.extend(victim);
+        self.oracle.allowances.victim = victim;
         Some(Fault::Mistake {
             router,
             right,
@@ -251,7 +258,7 @@ impl Scenario {
         let old = std::mem::replace(&mut self.decap_bits[router], self.spare_bit);
         self.network
             .edit(router, &decap(old), &decap(self.spare_bit));
-        self.oracle.reconfigured.insert(router);
+        self.oracle.allowances.reconfigured.insert(router);
         self.spare_bit += 1;
     }
 
@@ -260,7 +267,7 @@ impl Scenario {
         let (network, oracle) = (&mut self.network, &mut self.oracle);
         match *fault {
             Fault::PceStopped(pce) => {
-                oracle.pce_stopped = true;
+                oracle.allowances.pce_started = true;
                 if holds {
                     network.stop_pce(pce);
                 } else {
@@ -277,7 +284,7 @@ impl Scenario {
             Fault::AgentStopped(router) if holds => network.stop_agent(router, true),
             Fault::AgentStopped(router) => network.restart_router(router, true, true),
             Fault::LinksDown(ref links) => {
-                oracle.links_changed = true;
+                oracle.allowances.links_changed = true;
                 for &link in links {
                     network.set_link(link, !holds);
                 }
@@ -291,7 +298,7 @@ impl Scenario {
                 self.apply(&Fault::LinksDown(links.clone()), holds);
             }
             Fault::SourceLost(router) => {
-                oracle.links_changed = true;
+                oracle.allowances.links_changed = true;
                 network.routers[router].set_link(network.now, "studio", !holds);
             }
             Fault::Mistake {
@@ -299,13 +306,16 @@ impl Scenario {
                 ref right,
                 ref wrong,
             } => {
-                oracle.misconfigured.insert(router);
-                oracle.reconfigured.extend(&oracle.misconfigured);
+                oracle.allowances.misconfigured.insert(router);
+                oracle
+                    .allowances
+                    .reconfigured
+                    .extend(&oracle.allowances.misconfigured);
                 if holds {
                     network.edit(router, right, wrong);
                 } else {
                     network.edit(router, wrong, right);
-                    oracle.misconfigured.clear();
+                    oracle.allowances.misconfigured.clear();
                 }
             }
         }
@@ -326,15 +336,7 @@ impl Scenario {
     fn assert_all_is_well(&mut self) {
         let network = &mut self.network;
         let (members, reached) = (oracle::members(network), oracle::reached(network));
-        let now = network.now;
-        let trees = Vec::from_iter(
-            (0..network.layout.pces.len())
-                .map(|pce| network.pce(pce).show(now, Table::Paths).to_string()),
-        );
-        assert!(
-            reached.keys().eq(&members),
-            "{reached:?} for {members:?}: {trees:?}"
-        );
+        assert!(reached.keys().eq(&members), "{reached:?} for {members:?}");
         for (member, copies) in reached {
             let entry = network.layout.pces[0]
                 .split("[[source]]")
@@ -344,20 +346,34 @@ impl Scenario {
                 .sources
                 .iter()
                 .filter(|(_, n)| *n == member.prefix);
-            let wanted = if entry.unwrap().contains("hot") {
+            // An ingress with a wide tree sends what a narrower one at the other has too.
+            let may_overlap = member.has_overlapping_flows();
+            let wanted = if entry.unwrap().contains("hot") || may_overlap {
                 ingresses.count()
             } else {
                 1
             };
-            assert!(
-                copies <= wanted,
-                "{member:?} is in {copies} trees: {trees:?}"
-            );
+            assert!(copies <= wanted, "{member:?} is in {copies} trees");
         }
         let routers = (0..network.routers.len()).map(Node::Router);
         for node in routers.chain(network.pce_nodes()) {
             let problems = network.ask(node, Request::Status)["problems"].to_string();
             assert_eq!(problems, "[]", "on {node:?}");
+        }
+    }
+}
+
+impl Drop for Scenario {
+    /// A failure ends with what each PCE knew.
+    fn drop(&mut self) {
+        let network = &mut self.network;
+        for pce in 0..network.layout.pces.len() {
+            if std::thread::panicking() && network.has_daemon(Node::Pce(pce)) {
+                for table in [Table::Topology, Table::Paths] {
+                    let now = network.now;
+                    println!("PCE {pce}: {}", network.pce(pce).show(now, table));
+                }
+            }
         }
     }
 }

@@ -114,6 +114,10 @@ impl Forwarder for Holder {
         !self.old_flows.is_empty() || !self.old_deliveries.is_empty()
     }
 
+    fn inherited_flows(&self) -> Vec<FlowKey> {
+        self.old_flows.iter().copied().collect()
+    }
+
     fn inherited_deliveries(&self) -> Vec<(DeliveryKey, Vec<u32>)> {
         let tables = self.tables.borrow();
         self.old_deliveries

@@ -61,6 +61,10 @@ impl Layout {
         self.bit(self.links.len(), 0).next_power_of_two().max(256)
     }
 
+    pub fn lacks_li(&self, router: usize) -> bool {
+        self.routers[router].contains("['chen']")
+    }
+
     /// In the order of their ifindexes.
     pub fn ports(&self, router: usize) -> impl Iterator<Item = Port> {
         let links = self.links.iter().enumerate();

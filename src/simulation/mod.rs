@@ -1,5 +1,7 @@
 //! The agent and the PCE in memory, on a clock that jumps. For tests only.
 
+#[cfg(test)]
+mod allowances;
 mod connections;
 mod dice;
 #[cfg(test)]

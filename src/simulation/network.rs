@@ -91,6 +91,23 @@ impl Network {
         (0..self.pces.len()).map(Node::Pce)
     }
 
+    /// Whether a router and a PCE hear each other, in PCEP and in BGP.
+    pub fn is_attached(&self, router: usize, pce: Node) -> bool {
+        self.connections.are_open(Node::Router(router), pce)
+    }
+
+    pub fn is_attached_to_all(&self, router: usize) -> bool {
+        self.pce_nodes().all(|pce| self.is_attached(router, pce))
+    }
+
+    pub fn hears_all(&self, pce: Node) -> bool {
+        (0..self.routers.len()).all(|router| self.is_attached(router, pce))
+    }
+
+    pub fn hears_source(&self, ingress: usize) -> bool {
+        self.routers[ingress].is_link_up("studio")
+    }
+
     fn log_as(&self, node: Node) -> tracing::span::EnteredSpan {
         tracing::debug_span!("at", time = ?self.now - self.start, ?node).entered()
     }

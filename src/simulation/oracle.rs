@@ -4,15 +4,18 @@
 //! 2. A member whose tree is physically whole loses nothing.
 //! 3. A member that the reachable routers could serve is served in time.
 //! 4. While a member is dark for longer, `status` has a problem and `why` is not all ok.
+//!
+//! `allowances.rs` has the exceptions.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
+use super::allowances::{Allowances, has_hidden_fault};
 use super::layout::Node;
 use super::network::Network;
 use super::packets::Imposed;
-use crate::api::Request;
+use crate::api::{Filter, Request, Table};
 use crate::bier::Rd;
 
 pub const GROUPS: [Ipv4Addr; 2] = [Ipv4Addr::new(232, 1, 1, 1), Ipv4Addr::new(239, 1, 1, 1)];
@@ -20,7 +23,6 @@ pub const GROUPS: [Ipv4Addr; 2] = [Ipv4Addr::new(232, 1, 1, 1), Ipv4Addr::new(23
 const PROMPT: Duration = Duration::from_secs(3);
 /// A fault that nobody can tell of takes this, and `hold-time` as well.
 const DEAD_TIMER: Duration = Duration::from_secs(120);
-const STATE_TIMEOUT: Duration = Duration::from_secs(60);
 /// What is decided this soon after a fault may not know of it.
 const IN_FLIGHT: Duration = Duration::from_millis(100);
 
@@ -34,6 +36,13 @@ pub struct Member {
     pub prefix: u8,
     pub group: Ipv4Addr,
     pub router: usize,
+}
+
+impl Member {
+    /// Whether its packets are asked for both by source and from any source.
+    pub fn has_overlapping_flows(self) -> bool {
+        (self.prefix, self.group) == (1, GROUPS[1])
+    }
 }
 
 /// The copy that an egress takes.
@@ -60,16 +69,9 @@ pub struct Oracle {
     hold_time: Duration,
     /// When the last fault or mend took effect. Each may start a wait anew.
     disturbed: Instant,
-    /// The routers whose config is wrong, and those whose identity they have taken.
-    pub misconfigured: BTreeSet<usize>,
-    /// The routers whose config has changed since the last calm.
-    pub reconfigured: BTreeSet<usize>,
-    /// Since the last calm.
-    pub links_changed: bool,
-    pub pce_stopped: bool,
-    pub state_lost: bool,
-    /// An ingress that has lost its state file runs on with trees that it cannot report.
-    amnesia_until: Instant,
+    /// When a running PCE last lacked some router.
+    last_unheard: Instant,
+    pub allowances: Allowances,
 }
 
 pub fn members(network: &Network) -> BTreeSet<Member> {
@@ -92,10 +94,7 @@ pub fn members(network: &Network) -> BTreeSet<Member> {
 fn feeds(network: &Network) -> BTreeMap<Member, Vec<Feed>> {
     let mut feeds: BTreeMap<Member, Vec<Feed>> = BTreeMap::new();
     for &(ingress, prefix) in &network.layout.sources {
-        for group in GROUPS
-            .into_iter()
-            .filter(|_| hears_source(network, ingress))
-        {
+        for group in GROUPS.into_iter().filter(|_| network.hears_source(ingress)) {
             let Some(packet) = Imposed::at(&network.routers, ingress, source(prefix), group) else {
                 continue;
             };
@@ -105,10 +104,7 @@ fn feeds(network: &Network) -> BTreeMap<Member, Vec<Feed>> {
                     group,
                     router: arrival.router,
                 };
-                let copies = feeds.entry(member).or_default();
-                let twin = copies.iter().find(|feed| feed.packet.ingress == ingress);
-                assert!(twin.is_none(), "{member:?} gets {twin:?} and {arrival:?}");
-                copies.push(Feed {
+                feeds.entry(member).or_default().push(Feed {
                     packet: packet.clone(),
                     way: arrival.way,
                     delivered: arrival.delivered,
@@ -125,48 +121,14 @@ pub fn reached(network: &Network) -> BTreeMap<Member, usize> {
     counts.map(|(member, all)| (member, all.len())).collect()
 }
 
-fn hears_source(network: &Network, ingress: usize) -> bool {
-    network.routers[ingress].is_link_up("studio")
-}
-
-fn is_attached(network: &Network, router: usize, pce: Node) -> bool {
-    network.connections.are_open(Node::Router(router), pce)
-}
-
-fn all_are_attached(network: &Network, pce: Node) -> bool {
-    (0..network.routers.len()).all(|router| is_attached(network, router, pce))
-}
-
-/// Whether something is broken that no router can tell some PCE of.
-fn has_hidden_fault(network: &Network) -> bool {
-    let mut pces = network.pce_nodes().filter(|&pce| network.has_daemon(pce));
-    pces.any(|pce| {
-        let is_unheard = |router: usize| !is_attached(network, router, pce);
-        let mut links = network.layout.links.iter().enumerate();
-        let mut ingresses = network.layout.sources.iter();
-        let mut routers = network.routers.iter();
-        links.any(|(link, ends)| {
-            // A routed adjacency is advertised by its sender alone.
-            let witnesses = 1 + usize::from(network.layout.routed.contains(&link));
-            let heard = ends.iter().filter(|&&end| !is_unheard(end));
-            !network.is_link_up(link) && heard.count() < witnesses
-        }) || ingresses.any(|&(at, _)| !hears_source(network, at) && is_unheard(at))
-            || routers.any(|router| router.tables.borrow().bifts.is_empty())
-    })
-}
-
 impl Oracle {
     pub fn new(now: Instant, hold_time: Duration) -> Self {
         Self {
             records: BTreeMap::new(),
             hold_time,
             disturbed: now,
-            misconfigured: BTreeSet::new(),
-            reconfigured: BTreeSet::new(),
-            links_changed: false,
-            pce_stopped: false,
-            state_lost: false,
-            amnesia_until: now,
+            last_unheard: now,
+            allowances: Allowances::new(now),
         }
     }
 
@@ -176,12 +138,18 @@ impl Oracle {
 
     pub fn observe(&mut self, network: &mut Network) {
         let (members, mut feeds) = (members(network), feeds(network));
+        self.allowances.follow(network);
+        self.check_duplicates(&feeds);
         let is_calm = network.connections.is_idle()
             && network.now > self.disturbed + IN_FLIGHT
-            && self.misconfigured.is_empty()
-            && network
-                .pce_nodes()
-                .all(|pce| all_are_attached(network, pce));
+            && self.allowances.misconfigured.is_empty()
+            && network.pce_nodes().all(|pce| network.hears_all(pce));
+        if network
+            .pce_nodes()
+            .any(|pce| network.is_running(pce) && !network.hears_all(pce))
+        {
+            self.last_unheard = network.now;
+        }
         let mut old = std::mem::take(&mut self.records);
         for member in members {
             let mut record = old.remove(&member).unwrap_or_default();
@@ -190,15 +158,29 @@ impl Oracle {
             self.follow_feed(network, member, &mut record, &offered);
             self.check_service(network, member, &mut record);
             record.is_known |= is_calm;
-            record.is_unmoved |= is_calm && offered.len() == 1;
+            // The joins of a router that is cut off are dropped.
+            let mut ports = network.layout.ports(member.router);
+            record.is_known &= network.is_attached_to_all(member.router)
+                || ports.any(|port| network.is_link_up(port.link));
+            if is_calm {
+                record.is_unmoved = offered.len() == 1;
+            }
             self.records.insert(member, record);
         }
-        if self.pce_stopped && self.state_lost {
-            self.amnesia_until = network.now + STATE_TIMEOUT + PROMPT;
-        }
         if is_calm {
-            (self.links_changed, self.pce_stopped, self.state_lost) = (false, false, false);
-            self.reconfigured.clear();
+            self.allowances.note_calm();
+        }
+    }
+
+    /// Rule 1.
+    fn check_duplicates(&self, feeds: &BTreeMap<Member, Vec<Feed>>) {
+        for (member, copies) in feeds {
+            let ingresses = BTreeSet::from_iter(copies.iter().map(|feed| feed.packet.ingress));
+            let is_excused = self.allowances.duplicate(member.router);
+            assert!(
+                ingresses.len() == copies.len() || is_excused,
+                "{member:?} gets {copies:?}"
+            );
         }
     }
 
@@ -219,20 +201,16 @@ impl Oracle {
         };
         let was_unmoved = std::mem::take(&mut record.is_unmoved);
         let arrivals = network.wiring().carry(&last.packet);
-        let is_whole = hears_source(network, last.packet.ingress)
+        let is_whole = network.hears_source(last.packet.ingress)
             && arrivals.iter().any(|at| at.router == member.router);
-        // Where two trees reach an egress, only the history of the first tells which one it takes.
-        let is_changeover = !offered.is_empty()
-            && (!was_unmoved
-                || self.pce_stopped
-                || self.links_changed
-                || network.layout.pces.len() > 1);
-        let is_excused = is_changeover
-            || has_hidden_fault(network)
-            || self.links_changed && network.now <= self.disturbed + IN_FLIGHT
-            // When the PCE and the ingress both forget, nobody knows the tree.
-            || network.now < self.amnesia_until
-            || last.way.iter().any(|at| self.reconfigured.contains(at));
+        // Faults can leave a wide flow at one ingress, and a narrower one at the other.
+        let may_change_over =
+            !was_unmoved || member.has_overlapping_flows() || self.allowances.changeover(network);
+        let is_in_flight =
+            self.allowances.links_changed && network.now <= self.disturbed + IN_FLIGHT;
+        let is_excused = may_change_over && !offered.is_empty()
+            || is_in_flight
+            || self.allowances.loss(network, &last.way);
         assert!(
             !record.is_known || !is_whole || is_excused,
             "{member:?} has lost {last:?}, which was whole; it has {offered:?}"
@@ -247,7 +225,7 @@ impl Oracle {
                 .saturating_duration_since(since.max(self.disturbed));
             let limit = self.time_limit(has_hidden_fault(network));
             assert!(
-                wait <= limit,
+                wait <= limit || self.allowances.darkness(network),
                 "{member:?} could be served, and has been dark for {wait:?}"
             );
         }
@@ -268,7 +246,7 @@ impl Oracle {
     /// Whether working links join a member to an ingress that obeys the PCE, by routers it hears.
     fn could_serve(&self, network: &mut Network, pce: Node, member: Member) -> bool {
         let is_fit = |router: usize| {
-            is_attached(network, router, pce) && !self.misconfigured.contains(&router)
+            network.is_attached(router, pce) && !self.allowances.misconfigured.contains(&router)
         };
         let mut joined = BTreeSet::new();
         let mut next = vec![member.router];
@@ -282,7 +260,7 @@ impl Oracle {
         sources.into_iter().any(|(ingress, prefix)| {
             prefix == member.prefix
                 && joined.contains(&ingress)
-                && hears_source(network, ingress)
+                && network.hears_source(ingress)
                 && obeys(network, ingress, pce)
         })
     }
@@ -290,7 +268,10 @@ impl Oracle {
     /// Rule 4. Asking is slow, so this is for the end of each pause.
     pub fn check_alarms(&self, network: &mut Network) {
         let pces = Vec::from_iter(network.pce_nodes().filter(|&pce| network.is_running(pce)));
-        let all_heard = pces.iter().all(|&pce| all_are_attached(network, pce));
+        let all_heard = pces.iter().all(|&pce| network.hears_all(pce));
+        if all_heard && network.now <= self.last_unheard + PROMPT {
+            return;
+        }
         let limit = self.time_limit(pces.is_empty() || !all_heard);
         for (member, record) in &self.records {
             if record
@@ -300,6 +281,9 @@ impl Oracle {
                 continue;
             }
             let router = Node::Router(member.router);
+            if self.allowances.quiet_status(network, member.router) {
+                continue;
+            }
             let mut seats = pces.clone();
             seats.extend(network.is_running(router).then_some(router));
             let has_problem =
@@ -308,9 +292,9 @@ impl Oracle {
                 seats.is_empty() || seats.iter().any(has_problem),
                 "{member:?} is dark, with no problem shown"
             );
-            let informed = pces
-                .iter()
-                .filter(|&&pce| is_attached(network, member.router, pce));
+            let informed = pces.iter().filter(|&&pce| {
+                network.is_attached(member.router, pce) && !self.allowances.quiet_why()
+            });
             let why = Request::Why {
                 source: source(member.prefix).into(),
                 group: member.group.into(),
@@ -334,7 +318,18 @@ fn obeys(network: &mut Network, ingress: usize, pce: Node) -> bool {
     let Node::Pce(number) = pce else {
         return false;
     };
-    let may_be_idle = number > 0 && network.layout.routers[ingress].contains("['chen']");
-    !may_be_idle
-        && network.ask(Node::Router(ingress), Request::Status)["pce"][number]["delegate"] == true
+    let may_be_idle = number > 0 && network.layout.lacks_li(ingress);
+    let router = Node::Router(ingress);
+    if may_be_idle || network.ask(router, Request::Status)["pce"][number]["delegate"] != true {
+        return false;
+    }
+    // A path stays with the PCE that made it, for `redelegation-timeout` after that one is lost.
+    let (table, filter) = (Table::Paths, Filter::default());
+    let paths = network.ask(router, Request::Show { table, filter });
+    let mut owners = paths
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter_map(|path| path["pce"].as_str());
+    owners.all(|owner| owner.starts_with(&format!("{}:", pce.address())))
 }

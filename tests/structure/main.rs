@@ -11,7 +11,6 @@ use std::path::Path;
 use modules::{Crate, Mention};
 
 #[test]
-#[ignore = "src/ does not keep every rule yet"]
 fn the_source_keeps_every_rule() {
     let source = Crate::read(&|file| fs::read_to_string(Path::new("src").join(file)).ok());
     let architecture = fs::read_to_string("docs/architecture.md").unwrap();

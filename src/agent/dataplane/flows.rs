@@ -257,10 +257,12 @@ impl Flows {
 
     /// How many flows the forwarder holds.
     pub fn forwarded(&self) -> usize {
-        self.flows
-            .values()
-            .filter(|entry| entry.installed.is_some())
-            .count()
+        self.installed().count()
+    }
+
+    pub fn installed(&self) -> impl Iterator<Item = FlowKey> {
+        let flows = self.flows.iter();
+        flows.filter_map(|(&flow, entry)| Some(key(flow, entry.installed?)))
     }
 
     pub fn take_changes(&mut self) -> Vec<Change> {

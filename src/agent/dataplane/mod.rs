@@ -6,6 +6,7 @@
 
 mod deliveries;
 mod flows;
+mod leftovers;
 mod takeover;
 #[cfg(test)]
 mod tests;
@@ -17,7 +18,7 @@ use std::time::{Duration, Instant};
 
 use self::deliveries::Deliveries;
 pub use self::flows::{Change, Claimant, Flows, Origin};
-use self::takeover::Takeover;
+use self::takeover::{CATCH_UP, Takeover};
 use self::ttl_alarm::{SAMPLE_INTERVAL, TtlAlarm};
 use crate::bier::{Flow, Tree};
 use crate::config::agent::AgentConfig;
@@ -34,6 +35,8 @@ enum Timer {
     Collect,
     /// The next reading of the counter that `TtlAlarm` follows.
     Sample,
+    /// New flows have stopped coming, so the PCE does not want the leftovers that they cover.
+    Leftovers,
 }
 
 pub struct Dataplane {
@@ -44,6 +47,7 @@ pub struct Dataplane {
     takeover: Takeover,
     ttl_alarm: TtlAlarm,
     timers: Deadlines<Timer>,
+    has_new_flows: bool,
 }
 
 impl Dataplane {
@@ -61,6 +65,7 @@ impl Dataplane {
             takeover: Takeover::new(saved, forwarder.has_inherited()),
             ttl_alarm: TtlAlarm::new(&*forwarder),
             timers: Deadlines::default(),
+            has_new_flows: false,
             config,
             forwarder,
         }
@@ -113,7 +118,10 @@ impl Dataplane {
     }
 
     pub fn take_changes(&mut self) -> Vec<Change> {
-        self.flows.take_changes()
+        let changes = self.flows.take_changes();
+        let is_new = |change: &Change| matches!(change, Change::Forwarded(_, true));
+        self.has_new_flows |= changes.iter().any(is_new);
+        changes
     }
 
     pub fn set_delivery(&mut self, key: DeliveryKey, ports: Option<Vec<u32>>) {
@@ -143,6 +151,9 @@ impl Dataplane {
         if sweep_at.is_some_and(|due| due <= now) {
             self.takeover.sweep(&mut *self.forwarder);
         }
+        if std::mem::take(&mut self.has_new_flows) && self.takeover.has_leftovers() {
+            self.timers.set(Timer::Leftovers, now + CATCH_UP);
+        }
         let collect_at = self.forwarder.collect_garbage(now);
         self.timers.set(Timer::Collect, collect_at);
         let has_refusals = !self.deliveries.is_settled()
@@ -170,6 +181,11 @@ impl Dataplane {
                 Timer::Sample => {
                     self.ttl_alarm.sample(&*self.forwarder);
                     self.timers.set(Timer::Sample, now + SAMPLE_INTERVAL);
+                }
+                Timer::Leftovers => {
+                    let removed =
+                        leftovers::remove_covered(&mut *self.forwarder, self.flows.installed());
+                    self.has_new_flows |= removed.is_err();
                 }
                 Timer::Collect => {}
             }

@@ -12,7 +12,7 @@ use crate::model::tables::Forwarder;
 use crate::model::{Event, Json, Records};
 
 /// The state file can lack the last changes before a kill. A PCE sends them again within this time.
-const CATCH_UP: Duration = Duration::from_secs(2);
+pub const CATCH_UP: Duration = Duration::from_secs(2);
 /// How long an intact state file waits for a PCE to add to it.
 const LONGEST_CATCH_UP: Duration = Duration::from_secs(10);
 /// The record which says that the state file accounts for all that the forwarder holds. A file that
@@ -49,6 +49,11 @@ impl Takeover {
 
     pub fn is_state_lost(&self) -> bool {
         self.state_lost
+    }
+
+    /// Whether flows that nobody knows of may be running.
+    pub fn has_leftovers(&self) -> bool {
+        self.state_lost && !self.is_swept
     }
 
     pub fn start(&mut self, now: Instant, forwarder: &mut dyn Forwarder) {

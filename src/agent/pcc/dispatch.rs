@@ -202,7 +202,11 @@ impl Pcc {
         self.registrations
             .handle_timeout(now, &mut self.db, dataplane);
         while let Some(id) = self.delegation.pop_timed_out(now) {
+            let owner = self.db.live(id).and_then(|lsp| self.peers.get(lsp.owner?));
+            let agreement = owner.and_then(Peer::agreement);
             match self.db.source(id) {
+                // That PCE has been told the FIs, and its silence must not end them.
+                Some(_) if agreement.is_some_and(|agreed| agreed.features.fi_reports) => {}
                 Some(source) => self
                     .registrations
                     .fis_mut()

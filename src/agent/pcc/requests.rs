@@ -124,6 +124,9 @@ impl Requests {
         if let Some(path) = db.path_mut(id) {
             let lacks_tree = path.control == Control::Delegated && path.tree.is_none();
             path.awaits_reply = lacks_tree && setup == Some(Setup::Ietf);
+            // The new session is told the tree that runs, and knows nothing of a refused one.
+            path.trouble
+                .take_if(|_| path.tree.is_some() && path.control != Control::Requested);
             self.enqueue(db, id);
         }
     }

@@ -95,7 +95,7 @@ fn a_peer_that_does_not_offer_the_extension_or_li_hears_of_no_fi() {
 }
 
 #[test]
-fn stale_fis_are_reported_in_a_new_synchronisation_and_so_is_their_timing_out() {
+fn stale_fis_are_reported_in_a_new_synchronisation_and_do_not_time_out() {
     let mut bench = with_standby();
     bench.hang_up(1);
     bench.open(1, &capable());
@@ -110,9 +110,9 @@ fn stale_fis_are_reported_in_a_new_synchronisation_and_so_is_their_timing_out() 
         &on_registration(1, &fi(0, &[2, 10])),
         &registration(1, "029", "", ""),
     );
-    bench.wait(60.0);
-    bench.expect(1, &registration(0, "029", "", &fi(1, &[])));
-    bench.expect(2, &registration(0, "028", "", &fi(1, &[])));
+    bench.wait(100.0);
+    bench.expect(1, "");
+    bench.expect(2, "");
 }
 
 #[test]

@@ -394,6 +394,21 @@ impl Forwarder for Kernel {
         !self.flows.inherited().is_empty() || !self.deliveries.inherited().is_empty()
     }
 
+    fn inherited_flows(&self) -> Vec<FlowKey> {
+        let decode = |key: MatchKey| {
+            Some(FlowKey {
+                label: key.label,
+                group: IpNet::new(key.address(key.group), key.group_length).ok()?,
+                source: IpNet::new(key.address(key.source), key.source_length).ok()?,
+            })
+        };
+        self.flows
+            .inherited()
+            .into_iter()
+            .filter_map(decode)
+            .collect()
+    }
+
     fn inherited_deliveries(&self) -> Vec<(DeliveryKey, Vec<u32>)> {
         let mut deliveries = Vec::new();
         for key in self.deliveries.inherited() {

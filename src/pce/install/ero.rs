@@ -97,7 +97,9 @@ pub fn update(
         old_leaves.to_vec()
     };
     let has_new_leaves = leaves != old_leaves;
-    if old_tree == tree && !has_new_leaves {
+    // The router shows a refused update as a problem until it has taken another.
+    let ends_refusal = install.refusal().is_some() && path.created && path.delegated;
+    if old_tree == tree && !has_new_leaves && !ends_refusal {
         return Ok(());
     }
     if !path.created && (!path.delegated || path.leaves.is_empty()) {

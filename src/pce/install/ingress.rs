@@ -34,6 +34,7 @@ pub struct Ingress {
     /// The FIs that the synchronisation has listed so far.
     listed_fis: HashMap<Flow, Box<Fis>>,
     last_srp_id: u32,
+    has_lost_session: bool,
     effects: Vec<Effect>,
 }
 
@@ -72,6 +73,7 @@ impl Ingress {
             followers: HashMap::new(),
             listed_fis: HashMap::new(),
             last_srp_id: 0,
+            has_lost_session: false,
             effects: Vec::new(),
         }
     }
@@ -173,6 +175,7 @@ impl Ingress {
         attributes: &PathAttributes,
         tree: Option<&Tree>,
     ) -> Option<Vec<IpAddr>> {
+        let is_first_session = !self.has_lost_session;
         let (needs_plan, old_leaves) = self.edit(key, |install| {
             let held_before = install.held().cloned();
             let old = install.path.take();
@@ -194,7 +197,7 @@ impl Ingress {
             }
             install.path = Some(Box::new(path));
             if !is_answer && install.held() != held_before.as_ref() {
-                install.inherit(now);
+                install.inherit(now, is_first_session);
             }
             let old_leaves = old.map(|old| old.leaves).unwrap_or_default();
             (needs_plan, (!is_answer).then_some(old_leaves))
@@ -245,12 +248,12 @@ impl Ingress {
         flow: Flow,
         new: impl FnOnce(Option<Box<Fis>>) -> Option<Box<Fis>>,
     ) {
-        let key = TreeKey::Flow(flow);
+        let (key, is_first_session) = (TreeKey::Flow(flow), !self.has_lost_session);
         self.edit(key, |install| {
             let held_before = install.held().cloned();
             install.fis = new(install.fis.take());
             if install.held() != held_before.as_ref() {
-                install.inherit(now);
+                install.inherit(now, is_first_session);
             }
         });
         self.replan_egresses(key);
@@ -273,11 +276,12 @@ impl Ingress {
     }
 
     pub(super) fn lose_session(&mut self) {
-        self.outbox = None;
+        self.has_lost_session |= self.outbox.take().is_some();
         (self.awaited, self.followers) = (HashMap::new(), HashMap::new());
         self.listed_fis = HashMap::new();
         for install in self.installs.values_mut() {
             (install.request, install.backoff, install.is_lagging) = (None, None, false);
+            install.is_out_of_touch = true;
         }
     }
 
@@ -313,7 +317,14 @@ impl Ingress {
         let needs_plan = match request.refusal.or(error).or(kept) {
             None => {
                 confirm(install, request.aim);
-                install.planned.is_racing
+                install.planned.is_provisional
+            }
+            // The LSP is another PCE's still, which is no fault.
+            Some(_) if request.aim == Aim::Adopt => {
+                let retry = install.back_off(now, None);
+                self.effects
+                    .push(Effect::SetTimer(key, Timer::Retry, retry));
+                false
             }
             Some(cause) => {
                 install.fis.iter_mut().for_each(|fis| fis.epoch = None);
@@ -415,6 +426,7 @@ impl Ingress {
         } else if !is_resting && !install.request.as_ref().is_some_and(Request::blocks) {
             let mut sender = Sender::new(context, session, &mut self.last_srp_id);
             install.obstacle = reconcile(&mut sender, key, install).err();
+            install.is_out_of_touch = false;
             let is_anothers = install.obstacle == Some(Obstacle::NotDelegated);
             if let Some(path) = install.path.as_deref().filter(|_| is_anothers && may_adopt) {
                 ero::adopt(&mut sender, path);
@@ -440,13 +452,14 @@ impl Ingress {
                 install.backoff = None;
             }
         }
+        let mut has_caught_up = false;
         if !awaits_other_pce(install) {
-            install.is_lagging = false;
+            has_caught_up = std::mem::take(&mut install.is_lagging);
         } else if !install.is_lagging {
             self.effects
                 .push(Effect::SetTimer(key, Timer::Lag, now + LAG_TIME));
         }
-        if install.planned.has_standby && install.is_stuck() && !was_stuck {
+        if has_caught_up || install.planned.has_standby && install.is_stuck() && !was_stuck {
             self.replan(key);
         }
         self.drop_if_idle(key);

@@ -6,8 +6,7 @@ use std::time::{Duration, Instant};
 use super::request::Request;
 use crate::bier::{Bsl, Objective, Tree};
 use crate::pce::shares::Account;
-use crate::pce::topology::Node;
-use crate::pce::tree::Unreached;
+use crate::pce::tree::{BlindRoot, Unreached};
 use crate::pcep::model::Setup;
 
 const FIRST_RETRY: Duration = Duration::from_secs(2);
@@ -16,7 +15,7 @@ const FIRST_RETRY: Duration = Duration::from_secs(2);
 #[derive(Default)]
 pub struct Install {
     pub planned: Placement,
-    /// Lower for the one that has been there longer; 0 for one that was found on the router.
+    /// Lower for the one that has been there longer.
     pub serial: u64,
     pub path: Option<Box<Path>>,
     pub fis: Option<Box<Fis>>,
@@ -25,6 +24,8 @@ pub struct Install {
     pub backoff: Option<Box<RetryBackoff>>,
     /// The PCE that the router obeys has had time to install what we planned, and has not.
     pub is_lagging: bool,
+    /// Its session was lost, and nothing has been sent since: our plans may never have reached it.
+    pub is_out_of_touch: bool,
 }
 
 /// What one ingress should have for one flow.
@@ -44,8 +45,8 @@ pub struct Placement {
     pub stores_path: bool,
     /// Another ingress could take over what this one fails to install.
     pub has_standby: bool,
-    /// Another ingress is being given the same egress, and whichever confirms first keeps it.
-    pub is_racing: bool,
+    /// The flow's egresses are to be shared out again once an ingress confirms, or there is news.
+    pub is_provisional: bool,
     /// The router could have registered the source, and has not.
     pub lacks_source: bool,
     /// The links that it has in common with the other tree of a hot standby.
@@ -63,7 +64,9 @@ pub struct Caveats {
     pub inherited: Option<Instant>,
     /// The egresses that it keeps for that reason.
     pub presumed: Vec<IpAddr>,
-    pub fed_blindly: Vec<Node>,
+    pub fed_blindly: Vec<BlindRoot>,
+    /// The egresses that another ingress had first, and may be serving still.
+    pub seconded: Vec<IpAddr>,
 }
 
 static NO_CAVEATS: Caveats = Caveats {
@@ -72,6 +75,7 @@ static NO_CAVEATS: Caveats = Caveats {
     inherited: None,
     presumed: Vec::new(),
     fed_blindly: Vec::new(),
+    seconded: Vec::new(),
 };
 
 /// An LSP that carries a tree, as the router last reported it.
@@ -189,6 +193,11 @@ impl Install {
         self.backoff.as_ref()?.refusal.as_deref()
     }
 
+    pub fn refused_tree(&self) -> Option<&Tree> {
+        self.refusal()?;
+        self.backoff.as_ref()?.tree.as_ref()
+    }
+
     /// Whether the router will not take the plan from any PCE.
     pub fn is_stuck(&self) -> bool {
         self.refusal().is_some()
@@ -206,9 +215,10 @@ impl Install {
     }
 
     /// The router has a tree that we did not give it. That is now the one to keep stable.
-    pub(super) fn inherit(&mut self, now: Instant) {
+    pub(super) fn inherit(&mut self, now: Instant, is_first_session: bool) {
         if self.planned.objective.is_none() {
-            self.serial = 0;
+            // In a later session, it is one that we had given up before it was confirmed.
+            self.serial = if is_first_session { 0 } else { u64::MAX };
         }
         self.is_lagging = false;
         if let Some(held) = self.held().cloned() {

@@ -12,7 +12,7 @@ use crate::api::{self, Program, Status, and_more};
 use crate::bgpls::MAX_ADVERTS;
 use crate::bier::Mode;
 use crate::pce::knowledge::Knowledge;
-use crate::pce::routers::{Presence, Router};
+use crate::pce::routers::Presence;
 use crate::pce::startup::Wait;
 use crate::pce::topology::{self, Adjacency, Graph, Node, Topology};
 
@@ -83,12 +83,8 @@ fn identity_problems(known: &Knowledge) -> Vec<String> {
         let [owner, rival] = [owner, rival].map(|router| topology.router_name(router));
         format!("{owner} and {rival} both have BFR-id {id} in sub-domain {sub_domain}, which is taken to be {owner}'s. Give each its own bfr-id.")
     }));
-    let is_rival =
-        |router: &&Router| router.presence != Presence::Lost && !router.is_only_guessed();
-    let rivals = known.routers.iter().filter(is_rival).filter_map(|router| {
-        let owner = known.routers.with_prefix(router.prefix)?;
-        (owner.address != router.address).then_some((owner, router))
-    });
+    let routers = known.routers.iter();
+    let rivals = routers.filter_map(|router| Some((known.routers.displacer(router)?, router)));
     problems.extend(and_more(rivals, "routers", |(owner, rival)| {
         format!(
             "The routers at {} and {} both have the BFR-prefix {}, and the second is not served. Give each its own bfr-prefix.",
@@ -211,6 +207,9 @@ fn silence_problems(known: &Knowledge) -> Vec<String> {
             "{name} has been silent for hold-time: its links are avoided, and its members keep their branches. If it reaches only another PCE, the domain is split. If it has gone for good, run `bierctl forget {router}`."
         )
     });
+    problems.extend(and_more(topology.cut_off(), "routers", |router| {
+        format!("{router} is silent and no link leads to it, so its joins have been dropped. If it has gone for good, run `bierctl forget {router}`.")
+    }));
     if known.startup.waits_for(Wait::HoldTime) {
         return problems;
     }

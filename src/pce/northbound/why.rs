@@ -32,8 +32,9 @@ pub fn why(state: &State, rd: Rd, source: IpAddr, group: IpAddr) -> Vec<Step> {
         ));
         steps.push(explain_tree(known, tree));
         steps.push(explain_path(tree, &ingress));
-        steps.extend(explain_silence(known, tree));
+        steps.extend(explain_doubt(known, tree));
     }
+    steps.extend(explain_shadow(known, packet));
     Step::up_to_the_break(steps)
 }
 
@@ -110,47 +111,69 @@ fn explain_path(tree: TreeAt, ingress: &str) -> Step {
     }
 }
 
-/// A tree is only as certain as the least recent word from the routers on it.
-fn explain_silence(known: &Knowledge, tree: TreeAt) -> Option<Step> {
+/// The adjacencies of a tree's bits.
+fn adjacencies<'a>(known: &'a Knowledge, tree: &'a Tree) -> impl Iterator<Item = &'a Adjacency> {
+    let graph = known.topology.graph(tree.sub_domain);
+    let owners = move |&bit: &u32| graph.map_or(&[][..], |graph| graph.owners(bit));
+    tree.bits().iter().flat_map(owners)
+}
+
+/// A tree is only as certain as the identities of its routers, and the least recent word from them.
+fn explain_doubt(known: &Knowledge, tree: TreeAt) -> Option<Step> {
     let (topology, wanted) = (&known.topology, tree.install.wanted()?);
-    let graph = topology.graph(wanted.sub_domain);
-    let links = || {
-        wanted
-            .bits()
-            .iter()
-            .flat_map(|&bit| graph.map_or(&[][..], |graph| graph.owners(bit)))
-    };
-    let ends = links()
-        .flat_map(|link| [link.from, link.to])
-        .filter_map(|node| node.router());
-    let on_tree = ends
-        .chain(topology.egresses(wanted))
-        .chain([tree.router.prefix]);
-    let is_in_doubt = |link: &&Adjacency| {
-        link.state == topology::State::Suspect || !topology.is_described(link.to)
-    };
-    let in_doubt = links().filter(is_in_doubt).filter_map(|link| {
-        if topology.is_described(link.to) {
-            link.from.router()
-        } else {
-            link.to.router()
+    let ends = adjacencies(known, wanted).flat_map(|link| [link.from, link.to]);
+    let mut on_tree = BTreeSet::from_iter(ends.filter_map(|node| node.router()));
+    on_tree.extend(topology.egresses(wanted));
+    on_tree.insert(tree.router.prefix);
+
+    let mut claimants = on_tree
+        .iter()
+        .flat_map(|&prefix| known.routers.claimants(prefix));
+    if let Some(rival) = claimants.find(|router| known.routers.displacer(router).is_some()) {
+        return Some(Step::broken(
+            Stage::Tree,
+            format!(
+                "The tree passes {}, which is the BFR-prefix of two routers",
+                rival.prefix
+            ),
+            "Give each its own bfr-prefix; `bierctl status` names them.",
+        ));
+    }
+
+    let mut unheard = on_tree;
+    unheard.retain(|&router| known.is_unheard(router));
+    for link in adjacencies(known, wanted) {
+        if !topology.is_described(link.to) {
+            unheard.extend(link.to.router());
+        } else if link.state == topology::State::Suspect {
+            unheard.extend(link.from.router());
         }
-    });
-    let unheard = BTreeSet::from_iter(
-        on_tree
-            .filter(|&router| known.is_unheard(router))
-            .chain(in_doubt),
-    );
-    let names = some_names(
-        unheard.iter().map(|&router| topology.router_name(router)),
-        ", ",
-    );
+    }
+    let names = unheard.iter().map(|&router| topology.router_name(router));
+    let names = some_names(names, ", ");
     let step = Step::broken(
         Stage::Tree,
         format!("The tree passes {names}, of which nothing recent shows that it forwards"),
         "See `bierctl status` here and there. It may well be forwarding still.",
     );
     (!unheard.is_empty()).then_some(step)
+}
+
+/// A narrow tree that is to go takes the packets from a wider one for as long as it stays.
+fn explain_shadow(known: &Knowledge, packet: Flow) -> Option<Step> {
+    let flows = known.demand.channels.flows().covering(packet);
+    let installs =
+        flows.flat_map(|(&flow, _)| known.installs.of_flow(flow).map(move |at| (flow, at)));
+    let mut unwanted = installs.take_while(|(_, (_, install))| install.wanted().is_none());
+    let (flow, (address, _)) = unwanted.find(|(_, (_, install))| install.held().is_some())?;
+    Some(Step::broken(
+        Stage::Path,
+        format!(
+            "{} still has an old tree for {flow}, which takes these packets",
+            name_at(known, address)
+        ),
+        "See `bierctl show paths` there, for the PCE that controls it.",
+    ))
 }
 
 fn explain_no_ingress(state: &State, packet: Flow) -> Step {

@@ -14,15 +14,18 @@ pub struct Bidder<'a> {
     pub job: TreeJob<'a>,
     /// It can be counted on to install a new plan.
     pub is_able: bool,
-    /// It has a tree for this flow or for one that overlaps it.
-    pub is_in_use: bool,
+    /// The egresses that it serves with narrower flows.
+    pub narrower: BTreeSet<IpAddr>,
 }
 
+#[derive(Default)]
 pub struct Assignment {
     /// In the order of the bidders.
     pub egresses: Vec<BTreeSet<IpAddr>>,
-    /// Some egress is left with an ingress that has yet to install it, and given to another too.
-    pub is_racing: bool,
+    /// For each bidder, those of its egresses that another had first.
+    pub seconded: Vec<Vec<IpAddr>>,
+    /// Some egress has an ingress too many, or waits for one that cannot be counted on.
+    pub is_provisional: bool,
 }
 
 /// The bidders come in order of preference.
@@ -32,17 +35,29 @@ pub fn assign(bidders: &[Bidder], egresses: &BTreeSet<IpAddr>, copies: usize) ->
         copies,
         lacking: egresses.iter().map(|&egress| (egress, copies)).collect(),
         shares: vec![BTreeSet::new(); bidders.len()],
+        broken: Vec::new(),
     };
     auction.keep_branches();
-    auction.graft();
+    // A host that turns from (S,G) to (*,G) keeps its ingress.
+    auction.graft(|bidder, egress| bidder.narrower.contains(&egress));
+    auction.graft(|_, _| true);
     auction.place_the_rest();
+    // Our news of a failure may be stale, so a branch stays until its replacement is confirmed.
+    for (bidder, egress) in std::mem::take(&mut auction.broken) {
+        auction.give(bidder, egress, Health::Broken);
+    }
+    let has_unable = bidders.iter().any(|bidder| !bidder.is_able);
+    let is_open =
+        |&egress: &IpAddr| auction.holders(egress) > copies || has_unable && auction.lacks(egress);
     Assignment {
-        is_racing: egresses
-            .iter()
-            .any(|&egress| auction.holders(egress) > copies),
+        is_provisional: egresses.iter().any(is_open),
+        seconded: Vec::from_iter((0..bidders.len()).map(|bidder| auction.seconded(bidder))),
         egresses: auction.shares,
     }
 }
+
+/// A bidder's way to an egress.
+type Branch = (usize, IpAddr, Health);
 
 struct Auction<'a> {
     bidders: &'a [Bidder<'a>],
@@ -50,6 +65,8 @@ struct Auction<'a> {
     /// How many more sound branches each egress needs.
     lacking: BTreeMap<IpAddr, usize>,
     shares: Vec<BTreeSet<IpAddr>>,
+    /// The installed branches that their able bidders cannot repair, and that no other replaces yet.
+    broken: Vec<(usize, IpAddr)>,
 }
 
 fn health(outcome: &Outcome, egress: IpAddr) -> Health {
@@ -84,61 +101,86 @@ impl Auction<'_> {
         }
     }
 
-    /// Of two ingresses that serve an egress, the egress is likely to be taking the older one. Two
-    /// PCEs do not agree on ages, though, and must not each leave the egress to the other.
-    fn by_seniority(&self) -> Vec<usize> {
-        let mut order = Vec::from_iter(0..self.bidders.len());
-        if !self
-            .bidders
-            .iter()
-            .any(|bidder| bidder.job.is_delegated_elsewhere())
-        {
-            order.sort_by_key(|&bidder| self.bidders[bidder].job.serial());
+    fn seconded(&self, bidder: usize) -> Vec<IpAddr> {
+        let job = &self.bidders[bidder].job;
+        let share = self.shares[bidder].iter().copied();
+        let mut doubled = Vec::from_iter(share.filter(|&at| self.holders(at) > self.copies));
+        if !doubled.is_empty() {
+            let had = job.egresses();
+            doubled.retain(|egress| !had.contains(egress) || job.seconds(*egress));
         }
-        order
+        doubled
+    }
+
+    /// An egress is likely to be taking its oldest branch, so that comes first. Two PCEs do not
+    /// agree on ages, though, and must not each leave the egress to the other.
+    fn by_seniority(&self, mut branches: Vec<Branch>) -> Vec<Branch> {
+        let mut jobs = self.bidders.iter().map(|bidder| &bidder.job);
+        if !jobs.any(TreeJob::is_delegated_elsewhere) {
+            branches.sort_by_key(|&(bidder, egress, _)| {
+                let job = &self.bidders[bidder].job;
+                (job.seconds(egress), job.serial())
+            });
+        }
+        branches
     }
 
     fn keep_branches(&mut self) {
-        let bidders = self.bidders;
-        let (able, unable): (Vec<usize>, Vec<usize>) = self
-            .by_seniority()
-            .into_iter()
-            .partition(|&bidder| bidders[bidder].is_able);
-        let mut unconfirmed = Vec::new();
-        for bidder in able {
-            let job = &bidders[bidder].job;
+        let (mut confirmed, mut unconfirmed, mut frozen) = (Vec::new(), Vec::new(), Vec::new());
+        let mut broken = Vec::new();
+        for (bidder, Bidder { job, is_able, .. }) in self.bidders.iter().enumerate() {
             let mut planned = job.egresses();
             planned.retain(|&egress| self.lacks(egress));
             if planned.is_empty() {
                 continue;
             }
+            if !is_able {
+                let held = job.health();
+                let health = |egress| held.get(&egress).copied().unwrap_or(Health::Broken);
+                frozen.extend(planned.into_iter().map(|at| (bidder, at, health(at))));
+                continue;
+            }
             let (outcome, held) = (job.grow(&planned), job.egresses_of(job.held()));
+            // Another PCE may not know that a branch needs repair.
+            let as_held = job.is_delegated_elsewhere().then(|| job.health());
+            let is_whole = |egress| {
+                as_held
+                    .as_ref()
+                    .is_none_or(|all| all.get(&egress) != Some(&Health::Broken))
+            };
             for egress in planned {
+                let is_held = held.contains(&egress);
                 match health(&outcome, egress) {
-                    Health::Broken => {}
-                    health if held.contains(&egress) => self.give(bidder, egress, health),
+                    Health::Broken => broken.extend(is_held.then_some((bidder, egress))),
+                    health if is_held && is_whole(egress) => {
+                        confirmed.push((bidder, egress, health))
+                    }
                     health => unconfirmed.push((bidder, egress, health)),
                 }
             }
         }
-        // An ingress that cannot be told keeps its plan until another is known to have taken over.
-        for bidder in unable {
-            let job = &bidders[bidder].job;
-            let held = job.health();
-            for egress in job.egresses() {
-                let health = held.get(&egress).copied().unwrap_or(Health::Broken);
-                let is_being_replaced = unconfirmed.iter().any(|(_, at, _)| *at == egress);
-                if health != Health::Broken || self.lacks(egress) {
-                    let counted = if is_being_replaced {
-                        Health::Doubtful
-                    } else {
-                        health
-                    };
-                    self.give(bidder, egress, counted);
-                }
+        for (bidder, egress, health) in self.by_seniority(confirmed) {
+            if self.lacks(egress) {
+                self.give(bidder, egress, health);
             }
         }
-        for (bidder, egress, health) in unconfirmed {
+        unconfirmed.retain(|&(_, egress, _)| self.lacks(egress));
+        self.broken = broken
+            .into_iter()
+            .filter(|&(_, egress)| self.holders(egress) < self.copies)
+            .collect();
+        // An ingress that cannot be told keeps its plan until another is known to have taken over.
+        let mut frozen = self.by_seniority(frozen);
+        frozen.sort_by_key(|&(.., health)| health);
+        for (bidder, egress, health) in frozen {
+            let is_being_replaced = unconfirmed.iter().any(|(_, at, _)| *at == egress);
+            if is_being_replaced {
+                self.give(bidder, egress, Health::Doubtful);
+            } else if health != Health::Broken || self.lacks(egress) {
+                self.give(bidder, egress, health);
+            }
+        }
+        for (bidder, egress, health) in self.by_seniority(unconfirmed) {
             if self.lacks(egress) {
                 self.give(bidder, egress, health);
             }
@@ -148,7 +190,10 @@ impl Auction<'_> {
     /// An ingress that is in use comes before one that is preferred.
     fn by_preference(&self) -> Vec<usize> {
         let mut order = Vec::from_iter(0..self.bidders.len());
-        order.sort_by_key(|&bidder| !self.bidders[bidder].is_in_use);
+        order.sort_by_key(|&bidder| {
+            let Bidder { job, narrower, .. } = &self.bidders[bidder];
+            job.planned().is_none() && narrower.is_empty()
+        });
         order
     }
 
@@ -167,13 +212,15 @@ impl Auction<'_> {
             .collect()
     }
 
-    fn graft(&mut self) {
+    /// Gives out the egresses that `is_suited` matches with a bidder that has a sound way to them.
+    fn graft(&mut self, is_suited: impl Fn(&Bidder, IpAddr) -> bool) {
         for bidder in self.by_preference() {
-            if !self.bidders[bidder].is_able {
+            let one = &self.bidders[bidder];
+            if !one.is_able || !self.lacking.keys().any(|&egress| is_suited(one, egress)) {
                 continue;
             }
             for (egress, health) in self.offers(bidder) {
-                if health == Health::Sound {
+                if health == Health::Sound && is_suited(one, egress) {
                     self.give(bidder, egress, health);
                 }
             }

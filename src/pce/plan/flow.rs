@@ -72,7 +72,13 @@ pub fn plan_flow(
             TreeJob::new(known, router, TreeKey::Flow(flow), tree.sub_domain).hides_members()
         })
     };
-    let is_needed = is_wanted || presumed.has_own || holders.iter().any(hides_members);
+    // A tree that cannot be removed goes on taking its packets from the wider flows.
+    let is_stranded =
+        |&(router, install): &(&Router, &Install)| !router.is_current() && install.held().is_some();
+    let is_needed = is_wanted
+        || presumed.has_own
+        || holders.iter().any(hides_members)
+        || holders.len() > 1 && holders.iter().any(is_stranded);
     let choice = if is_needed {
         choose(known, flow)
     } else {
@@ -131,7 +137,7 @@ pub fn plan_flow(
 }
 
 fn is_incomplete(placement: &Placement) -> bool {
-    placement.caveats.is_some() && !placement.is_over_share() || placement.is_racing
+    placement.caveats.is_some() && !placement.is_over_share() || placement.is_provisional
 }
 
 /// An operator's path for many source prefixes has no tree of its own, so each of their ingresses
@@ -274,8 +280,11 @@ impl<'a> FlowPlanner<'a> {
             let sponsorship = self.sponsorship(&job);
             bidders.push(Bidder {
                 is_able: sponsorship.has_room && self.known.can_install(router, job.install),
-                is_in_use: job.planned().is_some()
-                    || candidates.len() > 1 && self.has_narrower(router),
+                narrower: if candidates.len() > 1 {
+                    self.narrower_egresses(router)
+                } else {
+                    BTreeSet::new()
+                },
                 job,
             });
             sponsorships.push(sponsorship);
@@ -283,7 +292,7 @@ impl<'a> FlowPlanner<'a> {
         let assignment = match bidders.len() {
             1 => Assignment {
                 egresses: vec![egresses.clone()],
-                is_racing: false,
+                ..Assignment::default()
             },
             _ => assign(&bidders, egresses, 1 + usize::from(self.is_hot)),
         };
@@ -309,12 +318,19 @@ impl<'a> FlowPlanner<'a> {
                 sponsor,
                 shared_links,
                 has_standby: candidates.len() > 1,
-                is_racing: assignment.is_racing,
+                is_provisional: assignment.is_provisional,
                 lacks_source: candidates[at].is_unregistered()
                     && !sources.has_part_of(router.address, rd, source),
                 ..job.placement(outcome)
             };
             self.note_presumed(&mut placement, share);
+            if let Some(seconded) = assignment.seconded.get(at).filter(|all| !all.is_empty()) {
+                placement
+                    .caveats
+                    .get_or_insert_default()
+                    .seconded
+                    .clone_from(seconded);
+            }
             (router.address, placement)
         };
         chosen.into_iter().zip(outcomes).map(place).collect()
@@ -350,7 +366,7 @@ impl<'a> FlowPlanner<'a> {
     }
 
     /// An ingress with a wide flow also sends the packets of narrower flows that only others have.
-    fn has_narrower(&self, router: &Router) -> bool {
+    fn narrower_egresses(&self, router: &Router) -> BTreeSet<IpAddr> {
         let narrower = self
             .known
             .demand
@@ -358,12 +374,15 @@ impl<'a> FlowPlanner<'a> {
             .flows()
             .within(self.flow)
             .take(NARROWER_SAMPLE);
-        let mut installs = narrower.filter_map(|(flow, _)| {
+        let installs = narrower.filter_map(|(flow, _)| {
             self.known
                 .installs
                 .get(router.address, TreeKey::Flow(*flow))
         });
-        installs.any(|install| install.wanted().is_some())
+        let trees = installs.filter_map(|install| install.wanted().or(install.held()));
+        trees
+            .flat_map(|tree| self.known.topology.egresses(tree))
+            .collect()
     }
 
     /// Returns the trees, and the links that a hot pair has in common.

@@ -8,7 +8,7 @@ use std::time::Instant;
 use super::compute::compute;
 use crate::bier::{Flow, Tree};
 use crate::pce::change::TreeKey;
-use crate::pce::install::{Caveats, Install, Placement};
+use crate::pce::install::{Caveats, Install, Obstacle, Placement};
 use crate::pce::knowledge::{Gaps, Knowledge};
 use crate::pce::routers::Router;
 use crate::pce::tree::{self, Constraints, Health, Outcome, TreeRequest};
@@ -77,15 +77,31 @@ impl<'a> TreeJob<'a> {
         self.carrier.map_or(u64::MAX, |carrier| carrier.serial)
     }
 
+    /// Whether another ingress had this egress first.
+    pub fn seconds(&self, egress: IpAddr) -> bool {
+        self.carrier
+            .is_some_and(|carrier| carrier.planned.caveats().seconded.contains(&egress))
+    }
+
     pub fn is_delegated_elsewhere(&self) -> bool {
         self.carrier
             .is_some_and(|carrier| !self.known.controls(self.router, carrier))
     }
 
+    /// Whether another PCE has decided what the router holds, if only until just now.
+    fn was_anothers(&self) -> bool {
+        let obstacle = self.carrier.and_then(|carrier| carrier.obstacle);
+        self.is_delegated_elsewhere() || obstacle.is_some_and(Obstacle::is_delegation)
+    }
+
     /// The egresses that the router serves, or is being given.
     pub fn egresses(&self) -> BTreeSet<IpAddr> {
         let mut egresses = self.egresses_of(self.planned());
-        if self.is_delegated_elsewhere() {
+        // A wider flow may just have lost the very egresses that have turned to this one.
+        let has_own_tree = self
+            .install
+            .is_some_and(|own| own.wanted().or(own.held()).is_some());
+        if self.was_anothers() || !has_own_tree {
             egresses.extend(self.egresses_of(self.held()));
         }
         egresses
@@ -102,9 +118,12 @@ impl<'a> TreeJob<'a> {
         let is_stable = self.carrier.is_some_and(|carrier| {
             !carrier.planned.afresh && carrier.planned.objective.is_none_or(|old| old == objective)
         });
-        // What we planned for a router that obeys another PCE was never sent.
-        let theirs = self.held().filter(|_| self.is_delegated_elsewhere());
-        let old = theirs
+        // What we planned for a router that is away, or obeys another PCE, was never sent.
+        let is_unsent =
+            self.was_anothers() || self.carrier.is_some_and(|carrier| carrier.is_out_of_touch);
+        let old = self
+            .held()
+            .filter(|_| is_unsent)
             .or(self.planned())
             .or(self.held())
             .filter(|_| is_stable);
@@ -187,8 +206,8 @@ impl<'a> TreeJob<'a> {
             unreached: outcome.unreached.into_iter().collect(),
             doubtful: outcome.doubtful.into_iter().collect(),
             inherited: self.inherited.filter(|_| outcome.tentative),
-            presumed: Vec::new(),
             fed_blindly: outcome.fed_blindly,
+            ..Caveats::default()
         });
         placement
     }

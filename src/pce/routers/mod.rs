@@ -50,10 +50,19 @@ impl Routers {
         addresses.filter_map(|address| self.get(*address))
     }
 
-    /// The earliest claimant with a session. A guess never displaces one that has named itself.
+    /// The earliest claimant that answers. A guess never displaces one that has been named.
     pub fn with_prefix(&self, prefix: IpAddr) -> Option<&Router> {
-        self.claimants(prefix)
-            .min_by_key(|router| (router.is_only_guessed(), router.presence == Presence::Lost))
+        self.claimants(prefix).min_by_key(|router| {
+            let is_lost = router.presence == Presence::Lost;
+            (router.is_only_guessed(), is_lost, router.is_unresponsive)
+        })
+    }
+
+    /// The router that has a better claim to the BFR-prefix of one that has a session.
+    pub fn displacer(&self, router: &Router) -> Option<&Router> {
+        let is_rival = router.presence != Presence::Lost && !router.is_only_guessed();
+        let owner = self.with_prefix(router.prefix);
+        owner.filter(|owner| is_rival && owner.address != router.address)
     }
 
     pub fn owns_its_prefix(&self, router: &Router) -> bool {

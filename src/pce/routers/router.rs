@@ -66,7 +66,7 @@ impl Router {
 
     /// Whether nothing but its address says who it is.
     pub fn is_only_guessed(&self) -> bool {
-        self.naming > Naming::ReportedEarlier && self.bfr.is_empty()
+        self.naming == Naming::Unknown && self.bfr.is_empty()
     }
 
     /// Whether it has told all that it has, and can be told what to do.

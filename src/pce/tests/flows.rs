@@ -206,3 +206,38 @@ fn a_path_that_is_deleted_while_its_ingress_is_away_stays_deleted() {
     network.run(5.0, |_| ());
     assert!(reached(&network, 10, ANY_SOURCE_GROUP).is_empty());
 }
+
+#[test]
+fn a_host_that_turns_to_any_source_keeps_its_ingress() {
+    let group = Ipv4Addr::new(239, 1, 1, 1);
+    let mut network = Network::new(ring_layout("", &[0, 4], "", &[""]));
+    network.run(130.0, |_| ());
+    network.routers[1].set_member(network.now, (group, None), true);
+    // While router 4 is cut off, only it can serve its own host.
+    for up in [false, true] {
+        network.set_link(3, up);
+        network.set_link(4, up);
+        network.run(1.0, |_| ());
+        network.routers[4].set_member(network.now, (group, Some(SOURCE)), true);
+        network.run(1.0, |_| ());
+    }
+    network.routers[4].set_member(network.now, (group, None), true);
+    network.run(10.0, |network| {
+        assert_eq!(network.send(4, SOURCE, group)[4], (1, 1));
+    });
+}
+
+#[test]
+fn a_flow_that_a_lost_state_file_has_left_does_not_keep_a_wider_ones_members_dark() {
+    let group = Ipv4Addr::new(239, 1, 1, 1);
+    let mut network = Network::new(ring_layout("", &[0], "", &[""]));
+    network.routers[1].set_member(network.now, (group, Some(SOURCE)), true);
+    network.run(130.0, |_| ());
+    network.stop_agent(0, true);
+    network.routers[1].set_member(network.now, (group, Some(SOURCE)), false);
+    network.run(5.0, |_| ());
+    network.restart_router(0, false, true);
+    network.routers[2].set_member(network.now, (group, None), true);
+    network.run(3.0, |_| ());
+    assert_eq!(network.send(0, SOURCE, group)[1..3], [(0, 0), (1, 1)]);
+}

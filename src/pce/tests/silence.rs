@@ -210,3 +210,46 @@ fn an_ingress_that_is_cut_off_from_the_core_goes_on_serving_its_own_members() {
         assert_eq!(copies(&network, GROUP, 2), 1);
     }
 }
+
+#[test]
+fn a_frozen_standby_that_becomes_the_delegate_ends_no_flow() {
+    let mut network = ring("offer = ['li']", &[0], "", &["", "standby = true"]);
+    network.stop_pce(0);
+    network.run(25.0, |_| ());
+    network.set_frozen(Node::Pce(1), true);
+    hold(&mut network, 400.0, &SHORT);
+}
+
+#[test]
+fn a_router_that_is_dropped_for_having_no_links_is_a_problem_until_it_is_forgotten() {
+    let mut network = ring("", &[0], "", &[""]);
+    network.crash(2);
+    network.set_link(1, false);
+    network.set_link(2, false);
+    network.run(300.0, |_| ());
+    assert_eq!(bits(&network, 0), [0; 0]);
+    assert!(problems(&mut network).contains("bierctl forget 192.0.2.3"));
+    forget(&mut network, "192.0.2.3");
+    network.run(0.1, |_| ());
+    assert_eq!(problems(&mut network), "[]");
+}
+
+#[test]
+fn an_overdue_router_that_was_never_heard_keeps_its_members_and_carries_nobody_elses() {
+    for offer in OFFERS {
+        let mut network = ring(offer, &[0], "", &[""]);
+        set_member(&mut network, 1, true);
+        network.stop_agent(1, true);
+        network.stop_pce(0);
+        network.start_pce(0);
+        let both_served = |network: &Network| {
+            assert_eq!([1, 2].map(|at| copies(network, GROUP, at)), [1, 1]);
+        };
+        network.run(130.0, both_served);
+        // Round the ring to router 2, and on into router 1, whose bits 2 and 22 stay.
+        assert_eq!(bits(&network, 0), [2, 3, 22, 23, 25, 27, 29], "{offer}");
+        network.restart_router(1, true, true);
+        network.run(30.0, both_served);
+        assert_eq!(problems(&mut network), "[]", "{offer}");
+    }
+}

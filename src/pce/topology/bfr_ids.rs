@@ -71,13 +71,27 @@ impl BfrIds {
         is_contested
     }
 
-    pub fn forget(&mut self, router: IpAddr) {
+    /// The router has synchronised. An id that it has not repeated gives way to the file's.
+    /// True if there was one.
+    pub fn drop_unconfirmed(&mut self, router: IpAddr) -> bool {
+        let mut reported = self.reported.range((router, 0)..=(router, u8::MAX));
+        let is_confirmed = reported.any(|(&(_, sub_domain), &id)| {
+            let mut claimants = self.claimants.get(&(sub_domain, id)).into_iter().flatten();
+            claimants.any(|one| one.router == router && one.confirmed)
+        });
+        !is_confirmed && self.in_file.contains_key(&router) && self.forget(router)
+    }
+
+    /// True if it had reported any.
+    pub fn forget(&mut self, router: IpAddr) -> bool {
         let own = self
             .reported
             .extract_if((router, 0)..=(router, u8::MAX), |_, _| true);
-        for ((_, sub_domain), id) in Vec::from_iter(own) {
+        let own = Vec::from_iter(own);
+        for &((_, sub_domain), id) in &own {
             self.withdraw(router, sub_domain, id);
         }
+        !own.is_empty()
     }
 
     pub fn forget_id(&mut self, id: u16) {

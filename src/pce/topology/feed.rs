@@ -18,7 +18,7 @@ use crate::model::Deadlines;
 const REFLECTION_GRACE: Duration = Duration::from_millis(200);
 /// How long a returning router has to repeat its held links, unless it sends End-of-RIB.
 const REPEAT_GRACE: Duration = Duration::from_secs(5);
-/// A router's adverts are taken to be complete this long after its first.
+/// A router's adverts are taken to be complete this long after its first, or at its End-of-RIB.
 const SETTLE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -74,7 +74,12 @@ impl Feed {
             Learned::SessionUp => (neighbor.overflowed, neighbor.reflector) = (false, false),
             Learned::EndOfRib => {
                 neighbor.complete = true;
+                let is_router = !neighbor.reflector;
                 for node in Vec::from_iter(neighbor.nodes.keys().cloned()) {
+                    if is_router && self.is_settling(&node) {
+                        self.timers.cancel(&Timer::Settled(node.clone()));
+                        self.changed = true;
+                    }
                     for link in self.held_links(&node) {
                         self.remove(&link);
                     }

@@ -76,11 +76,12 @@ impl LinkStates {
             self.mark_clash(claims, evidence);
         }
         self.awards.retain(|(id, _), _| *id != evidence.sub_domain);
+        let advertised = list.len();
         list.extend(failed_links(&list, evidence));
         for adjacency in &mut list {
             self.mark_failure(now, adjacency, evidence);
         }
-        mark_suspects(&mut list, evidence.survey);
+        mark_suspects(&mut list[..advertised], evidence.survey);
         for adjacency in list.iter().filter(|adjacency| adjacency.state == State::Up) {
             if evidence.old.state_of(adjacency) != Some(State::Up) {
                 let bit = (evidence.sub_domain, adjacency.bit);
@@ -159,10 +160,16 @@ fn failed_links(list: &[Adjacency], evidence: &Evidence) -> Vec<Adjacency> {
     failed.map(|link| Adjacency { state, ..*link }).collect()
 }
 
-/// Marks the ways through routers that may be dead.
+/// Marks the ways through routers that may be dead. One that has withdrawn a failed link itself
+/// was alive then, so only advertised links count.
 fn mark_suspects(list: &mut [Adjacency], survey: &Survey) {
     let links = || list.iter().filter(|a| a.kind == Kind::Connected);
-    let failed = links().filter(|link| link.state == State::Down);
+    // What an overdue router withdrew long ago says nothing against one that is heard now.
+    let is_outdated = |link: &Adjacency| {
+        let [near, far] = [link.from, link.to].map(|end| survey.site(end));
+        near.is_some_and(|site| !site.held) && far.is_some_and(|site| site.overdue)
+    };
+    let failed = links().filter(|link| link.state == State::Down && !is_outdated(link));
     let mut isolated: HashSet<Node> = failed.map(|link| link.from).collect();
     for link in links().filter(|link| link.state.is_usable()) {
         isolated.remove(&link.from);

@@ -4,6 +4,7 @@
 //! in PCEP. Changes are gathered, and then a `Survey` joins those with the topology file,
 //! `LinkStates` judges each adjacency, and a new `Graph` is compared with the old one.
 
+mod absent;
 mod bfr_ids;
 mod feed;
 mod graph;
@@ -19,6 +20,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use self::absent::{Absent, Departure};
 use self::bfr_ids::BfrIds;
 use self::feed::Feed;
 pub use self::graph::{Adjacency, Edge, Graph, Kind, Label, Layer, Node, State};
@@ -37,7 +39,6 @@ use crate::model::Event;
 const REBUILD_SPACING: Duration = Duration::from_millis(20);
 /// Past 4,000 adverts the spacing grows with them, so that rebuilds leave time for other work.
 const SPACING_PER_ADVERT: Duration = Duration::from_micros(5);
-const MOST_FORGOTTEN: usize = 4096;
 
 #[derive(Default)]
 pub struct Topology {
@@ -45,10 +46,7 @@ pub struct Topology {
     feed: Feed,
     ids: BfrIds,
     lengths: Lengths,
-    /// The routers whose PCEP sessions have been lost for `hold-time`.
-    silent: BTreeSet<IpAddr>,
-    /// Routers that have gone, and that count for nothing until they are heard again.
-    forgotten: BTreeSet<IpAddr>,
+    absent: Absent,
     survey: Survey,
     link_states: LinkStates,
     graphs: BTreeMap<u8, Graph>,
@@ -58,6 +56,8 @@ pub struct Topology {
     /// The failed links that the next rebuild forgets.
     removed: Removed,
     stale: bool,
+    /// A BGP neighbour has told all that it has since the last rebuild.
+    has_arrivals: bool,
     next_rebuild: Option<Instant>,
 }
 
@@ -96,13 +96,15 @@ impl Topology {
     pub fn configure(&mut self, file: Domain) {
         self.ids.configure(&file);
         for router in &file.routers {
-            self.forgotten.remove(&router.bfr_prefix);
+            self.absent.recall(router.bfr_prefix);
         }
+        self.absent.give_up(|_, _| true);
         (self.file, self.removed.all) = (file, true);
         (self.stale, self.next_rebuild) = (true, None);
     }
 
     pub fn learn(&mut self, now: Instant, neighbor: IpAddr, learned: Learned, hold_time: Duration) {
+        self.has_arrivals |= matches!(learned, Learned::EndOfRib);
         self.feed.handle(now, neighbor, learned, hold_time);
     }
 
@@ -120,28 +122,43 @@ impl Topology {
     }
 
     pub fn forget_reports(&mut self, router: IpAddr) {
-        self.ids.forget(router);
+        if self.ids.forget(router) {
+            // No tree may be planned on routed adjacencies that lead to its old name.
+            self.next_rebuild = None;
+        }
         self.lengths.forget(router);
-        self.silent.remove(&router);
+        self.absent.set_silent(router, false);
         self.stale = true;
     }
 
     /// The router's PCEP session has been lost for `hold-time`.
     pub fn set_silent(&mut self, router: IpAddr) {
-        self.stale |= self.silent.insert(router);
+        self.stale |= self.absent.set_silent(router, true);
     }
 
     /// The router has a PCEP session.
     pub fn set_heard(&mut self, router: IpAddr) {
-        self.stale |= self.silent.remove(&router) | self.forgotten.remove(&router);
+        self.stale |= self.absent.set_silent(router, false) | self.absent.recall(router);
+        self.stale |= self.ids.drop_unconfirmed(router);
     }
 
     /// Drops a router's held adverts and its part of the file. Its links still show as down.
     pub fn forget(&mut self, router: IpAddr) {
-        if self.forgotten.len() >= MOST_FORGOTTEN {
-            self.forgotten.pop_first();
+        self.depart(router, Departure::Final);
+    }
+
+    /// The same, for as long as no link leads to it.
+    pub fn forget_while_cut_off(&mut self, router: IpAddr, session: Option<IpAddr>) {
+        if !self.behind_failures.contains(&Node::Router(router)) {
+            return self.depart(router, Departure::Unlinked);
         }
-        self.forgotten.insert(router);
+        let all = self.survey.addresses.iter();
+        let own = all.filter_map(|(address, owner)| (*owner == Some(router)).then_some(*address));
+        self.depart(router, Departure::CutOff(own.chain(session).collect()));
+    }
+
+    fn depart(&mut self, router: IpAddr, how: Departure) {
+        self.absent.forget(router, how);
         self.feed.forget(router);
         (self.stale, self.next_rebuild) = (true, None);
     }
@@ -162,6 +179,11 @@ impl Topology {
         self.stale = true;
     }
 
+    /// Whether routers that have just returned are missing from the graphs, for a moment.
+    pub fn is_catching_up(&self) -> bool {
+        self.has_arrivals
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         let rebuild = self.next_rebuild.filter(|_| self.stale);
         let all = [rebuild, self.link_states.deadline(), self.feed.deadline()];
@@ -176,6 +198,7 @@ impl Topology {
     /// Brings the graphs up to date, if anything has changed and a rebuild is due.
     pub fn refresh(&mut self, now: Instant, config: &PceConfig) -> Option<Rebuild> {
         self.stale |= self.feed.take_changed();
+        self.has_arrivals &= self.stale;
         if !self.stale || self.next_rebuild.is_some_and(|due| now < due) {
             return None;
         }
@@ -212,27 +235,33 @@ impl Topology {
 
         let spacing = REBUILD_SPACING.max(SPACING_PER_ADVERT * self.feed.size() as u32);
         self.feed.take_changed();
+        self.has_arrivals = false;
         (self.stale, self.next_rebuild) = (false, Some(now + spacing));
         Some(rebuild)
     }
 
     fn take_survey(&mut self, config: &PceConfig) -> Survey {
-        let take = |forgotten: &BTreeSet<IpAddr>| {
-            Survey::take(&Sources {
-                file: &self.file,
-                feed: &self.feed,
-                ids: &self.ids,
-                link_bit: config.pce.link_bit,
-                silent: &self.silent,
-                forgotten,
-            })
+        let survey = Survey::take(&Sources {
+            file: &self.file,
+            feed: &self.feed,
+            ids: &self.ids,
+            link_bit: config.pce.link_bit,
+            absent: &self.absent,
+        });
+        // A router that has one of its addresses now is the same, with another BFR-prefix.
+        self.absent.give_up(|router, addresses| {
+            let mut owners = addresses.iter().filter_map(|at| *survey.addresses.get(at)?);
+            owners.any(|owner| owner != router)
+        });
+        let has_returned = |router, how: &Departure| {
+            let node = Node::Router(router);
+            survey.site(node).is_some()
+                || !matches!(how, Departure::Final) && survey.is_led_to(node)
         };
-        let survey = take(&self.forgotten);
-        let has_returned = |router: &IpAddr| survey.site(Node::Router(*router)).is_some();
-        if self.forgotten.extract_if(.., has_returned).count() == 0 {
-            return survey;
+        if self.absent.recall_all(has_returned) {
+            return self.take_survey(config);
         }
-        take(&self.forgotten)
+        survey
     }
 
     fn rebuild_graphs(&mut self, now: Instant, has_max_cost: bool, rebuild: &mut Rebuild) {
@@ -414,11 +443,16 @@ impl Topology {
             .filter(|router| !router.addresses.is_empty());
         listed
             .map(|router| router.bfr_prefix)
-            .filter(|router| !self.forgotten.contains(router))
+            .filter(|router| !self.is_forgotten(*router))
+    }
+
+    /// The routers that were dropped because no link led to them any more.
+    pub fn cut_off(&self) -> impl Iterator<Item = IpAddr> {
+        self.absent.cut_off()
     }
 
     pub fn is_forgotten(&self, router: IpAddr) -> bool {
-        self.forgotten.contains(&router)
+        self.absent.is_forgotten(router)
     }
 
     /// Whether the router is in the topology, or some link leads to it.
@@ -427,6 +461,7 @@ impl Topology {
         self.site(node).is_some()
             || self.survey.is_led_to(node)
             || self.behind_failures.contains(&node)
+            || self.cut_off().any(|other| other == router)
     }
 
     pub fn unresolved(&self) -> &[Unresolved] {

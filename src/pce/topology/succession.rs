@@ -38,9 +38,15 @@ fn heir(survey: &Survey, old: Node, site: &Site) -> Option<Node> {
         .map(|(_, from, _)| from)
         .chain(namesakes.map(|(node, _)| *node));
     lookalikes.find(|&node| {
-        let is_heard = survey
+        let Some(other) = survey
             .site(node)
-            .is_some_and(|other| other.in_bgp && !other.held);
-        is_heard && site.successor.is_none_or(|successor| successor == node)
+            .filter(|other| other.in_bgp && !other.held)
+        else {
+            return false;
+        };
+        // A router with a name of its own has only been given the same bit.
+        let is_distinct = site.name.is_some() && other.name.is_some() && site.name != other.name;
+        site.successor
+            .map_or(!is_distinct, |successor| successor == node)
     })
 }

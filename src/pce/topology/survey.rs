@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 
+use super::absent::Absent;
 use super::bfr_ids::BfrIds;
 use super::feed::Feed;
 use super::graph::{Adjacency, Kind, Node, State};
@@ -79,10 +80,8 @@ pub struct Sources<'a> {
     pub feed: &'a Feed,
     pub ids: &'a BfrIds,
     pub link_bit: LinkBit,
-    /// The routers whose PCEP sessions have been lost for `hold-time`.
-    pub silent: &'a BTreeSet<IpAddr>,
-    /// The routers that are to be left out of the file.
-    pub forgotten: &'a BTreeSet<IpAddr>,
+    /// The forgotten are left out of the file.
+    pub absent: &'a Absent,
 }
 
 /// Whether an advert has any of BIER-TE's TLVs. `None` for a router in plain BIER, which has only a name.
@@ -234,13 +233,13 @@ impl Survey {
         let te: Vec<u8> = te.map(|sub_domain| sub_domain.id).collect();
         let mut nodes = HashMap::new();
         for router in &file.routers {
-            if sources.forgotten.contains(&router.bfr_prefix) {
+            if sources.absent.is_forgotten(router.bfr_prefix) {
                 continue;
             }
             let node = Node::Router(router.bfr_prefix);
             let site = self.sites.entry(node).or_default();
             (site.in_file, site.has_bfr_id) = (true, router.bfr_id.is_some());
-            site.overdue |= !site.in_bgp && sources.silent.contains(&router.bfr_prefix);
+            site.overdue |= !site.in_bgp && sources.absent.is_silent(router.bfr_prefix);
             site.name = Some(router.name.clone());
             let replaced = site.settled;
             nodes.insert(&router.name, (node, replaced));

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use super::graft::Grafter;
-use super::old_tree::{Arrival, Health, OldTree};
-use super::request::{AllHeard, Constraints, Outcome, TreeRequest, Unreached};
+use super::old_tree::{Arrival, Health, OldTree, ways_into};
+use super::request::{AllHeard, BlindRoot, Constraints, Outcome, TreeRequest, Unreached};
+use super::roots_first::reach_roots_first;
 use super::set_tree::{self, Pricing, SetTree};
 use crate::bier::Objective;
 use crate::pce::topology::{Adjacency, Graph, Node, State};
@@ -141,14 +142,13 @@ impl<'a> Growth<'a> {
         }
     }
 
-    /// A doubtful way may well be working, so it is left only for links that are known to be.
+    /// A doubtful way may well be working, so it is left only for links that are advertised now.
     fn lessen_doubt(&self, old: &OldTree, tree: &mut SetTree, egress: usize) {
         let request = self.request;
         let labels = tree.search_over(Pricing::Distance, |adjacency| {
-            let is_confirmed =
-                adjacency.state.is_sound() && !request.silence.has_stale_links(adjacency.from);
+            let is_confirmed = !request.silence.has_stale_links(adjacency.from);
             let is_in_use = request.old.binary_search(&adjacency.bit).is_ok();
-            is_confirmed || is_in_use && adjacency.state.is_usable()
+            (is_confirmed || is_in_use) && adjacency.state.is_usable()
         });
         let new_way = |vertex: usize| labels[vertex]?.via;
         let is_affordable = labels[egress].is_some_and(|way| request.constraints.affords(way.cost));
@@ -159,7 +159,25 @@ impl<'a> Growth<'a> {
     }
 
     /// Unknown bits may be a silent router's decap, so they all stay, and packets must get to them.
-    fn keep_blind_part(&mut self, old: &OldTree, tree: &mut SetTree) {
+    fn keep_blind_part(&mut self, old: &OldTree, tree: &mut SetTree<'a>) {
+        let silence = self.request.silence;
+        self.blind.may_hide_members |= old.may_hide_members();
+        self.blind.is_troubled |= silence.is_overdue();
+        if silence.is_overdue()
+            && old.may_hide_members()
+            && let Some(rerouted) = reach_roots_first(old, tree, silence)
+        {
+            *tree = rerouted;
+            self.keep_branches(old, tree, |way| way.root.is_some());
+        } else {
+            self.keep_blind_ways(old, tree);
+        }
+        self.keep_unread(&old.unread);
+        self.outcome.bits.extend(&old.shared);
+    }
+
+    /// Packets go on into the silent routers as they did, and come out at the roots.
+    fn keep_blind_ways(&mut self, old: &OldTree, tree: &mut SetTree) {
         let known_entries = || old.entries.iter().filter(|(_, way)| way.root.is_none());
         for (entry, _) in known_entries().filter(|(_, way)| way.health != Health::Broken) {
             tree.extend(*entry, |vertex| old.parent(vertex));
@@ -187,14 +205,7 @@ impl<'a> Growth<'a> {
             }
         }
         self.keep_branches(old, tree, is_under_fed_root);
-        self.keep_unread(&old.unread);
-        self.outcome.bits.extend(&old.shared);
-        let roots = old.roots.iter().map(|&root| tree.layer.vertices[root].node);
-        self.outcome
-            .fed_blindly
-            .extend(roots.chain(self.request.fed_blindly.iter().copied()));
-        self.blind.is_troubled |= fed.len() < old.roots.len() || self.request.silence.is_overdue();
-        self.blind.may_hide_members |= old.may_hide_members();
+        self.blind.is_troubled |= fed.len() < old.roots.len();
     }
 
     /// A router forwards alike whichever link a packet came by, so any link into it will do.
@@ -256,6 +267,17 @@ impl<'a> Growth<'a> {
             .extend(self.sets.values().flat_map(SetTree::bits));
         outcome.bits.sort_unstable();
         outcome.bits.dedup();
+        for (set, old) in &self.old {
+            let Some(layer) = self.graph.layers.get(set) else {
+                continue;
+            };
+            for &root in old.roots.iter().chain(&old.remembered) {
+                outcome.fed_blindly.push(BlindRoot {
+                    node: layer.vertices[root].node,
+                    known_way: ways_into(layer, &outcome.bits, root).next(),
+                });
+            }
+        }
         outcome.fed_blindly.sort_unstable();
         outcome.fed_blindly.dedup();
         outcome

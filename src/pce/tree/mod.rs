@@ -14,6 +14,7 @@ mod graft;
 mod growth;
 mod old_tree;
 mod request;
+mod roots_first;
 mod set_tree;
 #[cfg(test)]
 mod tests;
@@ -21,4 +22,6 @@ mod tests;
 pub use apart::{grow_apart, regrow_apart, shared_links};
 pub use contested::{claimant_served, grow};
 pub use old_tree::{Health, branch_health};
-pub use request::{AllHeard, Constraints, Outcome, Silence, TreeRequest, Unreached, cost};
+pub use request::{
+    AllHeard, BlindRoot, Constraints, Outcome, Silence, TreeRequest, Unreached, cost,
+};

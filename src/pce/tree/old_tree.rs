@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
 
-use super::request::TreeRequest;
+use super::request::{BlindRoot, TreeRequest};
 use crate::pce::topology::{Edge, Graph, Kind, Layer, Node, State};
 
 /// Of a way through the old tree, from best to worst.
@@ -37,6 +37,8 @@ pub struct OldTree<'a> {
     /// The vertices on the tree whose links are not all known.
     pub entries: Vec<(usize, Arrival)>,
     pub roots: Vec<usize>,
+    /// The vertices that an earlier reading found to be roots.
+    pub remembered: Vec<usize>,
     /// The bits that are neither on the known tree nor under a root.
     pub unread: Vec<u32>,
     /// Bits into an entry beside its parent's, which the two ends of a link must be sharing.
@@ -49,7 +51,8 @@ impl<'a> OldTree<'a> {
     pub fn read(layer: &'a Layer, ingress: usize, bits: &[u32], request: TreeRequest<'a>) -> Self {
         let mut tree = Self::known_part(layer, ingress, bits, request, &[]);
         let remembered = request.fed_blindly.iter();
-        let remembered = Vec::from_iter(remembered.filter_map(|&node| layer.vertex(node)));
+        let remembered =
+            Vec::from_iter(remembered.filter_map(|root| unexplained(layer, bits, root)));
         if tree.entries.is_empty() || tree.unread.is_empty() && remembered.is_empty() {
             tree.entries.clear();
             return tree;
@@ -68,6 +71,7 @@ impl<'a> OldTree<'a> {
             tree = Self::known_part(layer, ingress, bits, request, &fed_twice);
         }
         tree.find_roots(ingress, &remembered);
+        tree.remembered = remembered;
         for root in tree.roots.clone() {
             tree.walk(root, ingress, Some(root), bits, &[]);
         }
@@ -88,6 +92,7 @@ impl<'a> OldTree<'a> {
             deliveries: BTreeMap::new(),
             entries: Vec::new(),
             roots: Vec::new(),
+            remembered: Vec::new(),
             unread: bits.to_vec(),
             shared: Vec::new(),
             presumed: false,
@@ -212,7 +217,14 @@ impl<'a> OldTree<'a> {
     pub fn may_hide_members(&self) -> bool {
         let layer = self.layer;
         let is_known = |bit: &u32| layer.edges.iter().any(|edge| edge.adjacency.bit == *bit);
-        self.unread.len() + self.shared.len() > self.roots.len()
+        // Both claimants of one bit look like roots.
+        let is_contested = |&root: &usize| {
+            layer
+                .edges_from(root)
+                .any(|(_, edge)| edge.adjacency.state == State::Clash)
+        };
+        self.unread.len() > self.roots.len()
+            || self.roots.iter().any(is_contested)
             || self.unread.iter().any(is_known)
             || !self.shared.is_empty()
     }
@@ -239,6 +251,29 @@ impl<'a> OldTree<'a> {
             arrival.health
         }
     }
+}
+
+/// The bits of a tree that are known to lead to a vertex.
+pub fn ways_into<'a>(
+    layer: &'a Layer,
+    bits: &'a [u32],
+    vertex: usize,
+) -> impl Iterator<Item = u32> + 'a {
+    let links = layer
+        .edges
+        .iter()
+        .filter(move |edge| edge.to == vertex && edge.from != vertex);
+    links
+        .map(|edge| edge.adjacency.bit)
+        .filter(|bit| bits.binary_search(bit).is_ok())
+}
+
+/// A root's vertex, unless the bit that led to it has since become known.
+fn unexplained(layer: &Layer, bits: &[u32], root: &BlindRoot) -> Option<usize> {
+    let vertex = layer.vertex(root.node)?;
+    ways_into(layer, bits, vertex)
+        .all(|bit| Some(bit) == root.known_way)
+        .then_some(vertex)
 }
 
 /// How the old tree serves each router whose decap bit it has. The request's egresses play no part.

@@ -72,10 +72,18 @@ pub struct TreeRequest<'a> {
     /// The tree as it is, in ascending order.
     pub old: &'a [u32],
     /// [`Outcome::fed_blindly`] of that tree.
-    pub fed_blindly: &'a [Node],
+    pub fed_blindly: &'a [BlindRoot],
     /// Links that new branches take only where there is no other way.
     pub avoid: &'a HashSet<u32>,
     pub silence: &'a dyn Silence,
+}
+
+/// A router that an unknown bit leads to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct BlindRoot {
+    pub node: Node,
+    /// The known bit by which the tree comes to it as well.
+    pub known_way: Option<u32>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -84,8 +92,8 @@ pub struct Outcome {
     pub unreached: BTreeMap<IpAddr, Unreached>,
     /// The egresses that are reached only through a router that may be dead.
     pub doubtful: BTreeSet<IpAddr>,
-    /// The routers that unknown bits lead to. The bits do not show it once their branches are pruned.
-    pub fed_blindly: Vec<Node>,
+    /// The bits do not show these once their branches are pruned, or they have another way in.
+    pub fed_blindly: Vec<BlindRoot>,
     /// Some bits are there only because a router's links are not known.
     pub tentative: bool,
 }

@@ -11,7 +11,8 @@ use crate::pce::topology::{Adjacency, Edge, Kind, Label, Layer, Node, State};
 
 /// Above any sum of metrics in one set: 4,096 adjacencies of 32 bits each.
 const PENALTY: u64 = 1 << 45;
-const DOUBT_PENALTY: u64 = 2 * PENALTY;
+/// A router that may be dead is worse than many links that flap or are shared.
+const DOUBT_PENALTY: u64 = 64 * PENALTY;
 /// The greatest BIER TTL (RFC 8296 section 2.1.1.2).
 const MAX_HOPS: u16 = 255;
 pub const ALL_BITS: RangeInclusive<u32> = 0..=u32::MAX;
@@ -40,6 +41,7 @@ struct Reach {
     is_blind: bool,
 }
 
+#[derive(Clone)]
 pub struct SetTree<'a> {
     pub layer: &'a Layer,
     pub ingress: usize,
@@ -195,20 +197,36 @@ impl<'a> SetTree<'a> {
         pricing: Pricing,
         is_open: impl Fn(&Adjacency) -> bool,
     ) -> Labels<'a> {
+        self.search_from(self.reached.iter(), pricing, |edge| {
+            is_open(&edge.adjacency)
+        })
+    }
+
+    /// The same, from one vertex of the tree and through no other.
+    pub fn search_below(&self, start: usize, is_open: impl Fn(&Adjacency) -> bool) -> Labels<'a> {
+        self.search_from(
+            self.reached.range(start..=start),
+            Pricing::Distance,
+            |edge| is_open(&edge.adjacency) && !self.has_reached(edge.to),
+        )
+    }
+
+    fn search_from<'b>(
+        &self,
+        starts: impl Iterator<Item = (&'b usize, &'b Reach)>,
+        pricing: Pricing,
+        is_open: impl Fn(&Edge) -> bool,
+    ) -> Labels<'a> {
         let TreeRequest {
             constraints, avoid, ..
         } = self.request;
-        let starts = self
-            .reached
-            .iter()
-            .map(|(&at, way)| (at, way.label(pricing)));
+        let starts = starts.map(|(&at, way)| (at, way.label(pricing)));
         Cow::Owned(dijkstra(
             self.layer,
             starts,
-            |Edge { adjacency, to, .. }| {
-                let admitted = is_open(adjacency)
-                    && constraints.admits(adjacency)
-                    && !self.barred.contains(to);
+            |edge @ Edge { adjacency, to, .. }| {
+                let admitted =
+                    is_open(edge) && constraints.admits(adjacency) && !self.barred.contains(to);
                 admitted.then(|| match pricing {
                     Pricing::BareDistance => 0,
                     _ => penalty(adjacency) + u64::from(avoid.contains(&adjacency.link)) * PENALTY,
