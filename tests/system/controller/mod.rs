@@ -1,6 +1,7 @@
 //! `bier-pce` at work in real domains.
 
 mod reflector;
+mod silence;
 
 use std::io::Write;
 use std::process::{Command, Stdio};
@@ -265,7 +266,8 @@ fn a_clash_names_both_routers_and_graphviz_draws_the_tree_with_names_kept_as_tex
     let (lab, _sender, _receivers) = two_members(&[BGP_LS]);
     let [e, pce] = lab.nodes(["e", "pce"]);
     e.reconfigure("router.name = 'e\"]; x [label=\\N&lt;'\nsub-domain = [{ id = 0, adjacencies = [{ bit = 1, type = 'decap' }] }]");
-    pce.wait_problem("Bit 1 of sub-domain 0 clashes, and is not used: d and e");
+    pce.wait_problem("Bit 1 of sub-domain 0 clashes: d and e");
+    pce.wait_problem("It is used only for d");
     let dot = pce
         .try_ctl("show topology --dot --group 232.1.1.1")
         .unwrap();

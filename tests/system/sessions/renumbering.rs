@@ -19,15 +19,15 @@ fn the_controller_learns_a_new_prefix_and_router_id_from_one_new_session() {
     pce.wait_ctl("show bgp", |bgp| {
         rows(bgp).iter().any(|row| row["router-id"] == "192.0.2.33")
     });
-    // The link from b is up only once the new node has advertised its half.
+    // The router does not clash with its old self, which is gone at once.
     pce.wait_ctl("show topology", |topology| {
-        let mut routers = rows(&topology["routers"]).iter();
+        let prefixes = rows(&topology["routers"])
+            .iter()
+            .map(|row| &row["bfr-prefix"]);
         let mut adjacencies = rows(&topology["adjacencies"]).iter();
-        routers.any(|row| row["bfr-prefix"] == "192.0.2.33")
-            && adjacencies
-                .clone()
-                .all(|row| row["bit"] != 12 || row["state"] == "up")
-            && adjacencies.any(|row| row["bit"] == 12)
+        prefixes.eq(&["192.0.2.1", "192.0.2.2", "192.0.2.33"])
+            && adjacencies.clone().any(|row| row["bit"] == 12)
+            && adjacencies.all(|row| row["state"] == "up")
     });
     assert_eq!(c.ctl("show bgp")[0]["sessions-lost"], 1);
 }
