@@ -16,6 +16,11 @@ groups:
         for: 1m
         annotations:
           summary: "Bit {{ $labels.bit }} of {{ $labels.instance }}, to {{ $labels.to }}, is down."
+      - alert: BierRedundancyLost
+        expr: bierd_merged_streams_degraded > 0 or bierd_adjacency_diverted == 1
+        for: 2m
+        annotations:
+          summary: "One more failure may cost {{ $labels.instance }} packets. Run `bierctl status` there."
       - alert: BierLosingPackets
         # The causes left out occur in a healthy domain.
         expr: rate(bierd_drops_total{cause!~"no-flow|no-receiver|other-ingress|source-on-link"}[1m]) > 0

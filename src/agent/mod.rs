@@ -32,6 +32,7 @@ use crate::api::{
 };
 use crate::bgpls::Speaker;
 use crate::config::agent::AgentConfig;
+use crate::model::echo::{EchoPlan, EchoReport};
 use crate::model::network::{Interest, MdbExpiries, NetworkEvent, Tap};
 use crate::model::stream::{Protocol, StreamAction, StreamEvent, StreamId};
 use crate::model::tables::Forwarder;
@@ -45,6 +46,7 @@ pub enum Output {
     Tap(u32, Option<Tap>),
     /// A whole Ethernet frame for this ifindex.
     Frame(u32, Vec<u8>),
+    Echoes(EchoPlan),
     /// A record for the state file; `None` deletes it.
     Save(String, Option<Json>),
     /// To be answered with one call of `handle_bridge_timers`.
@@ -82,7 +84,7 @@ impl Agent {
         mut saved: Records,
         seed: u64,
     ) -> Self {
-        let fabric = Fabric::new(config.clone());
+        let fabric = Fabric::new(config.clone(), &mut saved);
         let own_bits = fabric.adjacencies().te_bits();
         let mut dataplane = Dataplane::new(config.clone(), own_bits, forwarder, &mut saved);
         let members = Records::from_iter(saved.extract_if(.., |key, _| receivers::is_record(key)));
@@ -153,16 +155,30 @@ impl Agent {
         self.receivers.handle_frame(now, ifindex, frame);
     }
 
+    pub fn handle_echo(&mut self, neighbor_id: u32, report: EchoReport) {
+        self.pending = true;
+        self.fabric.handle_echo(neighbor_id, report);
+    }
+
+    /// Withdraws the links while they still work, for the forwarder is about to stop. Says whether
+    /// a PCE is there to move trees off them.
+    pub fn withdraw_links(&mut self) -> bool {
+        self.pending = true;
+        self.fabric.withdraw_links();
+        self.pcc.is_in_service() || self.config.bgp.is_some()
+    }
+
     /// Called until it returns `None`, after every batch of events.
     pub fn poll(&mut self, now: Instant) -> Option<Output> {
         self.advance(now);
         if let Some(output) = self.outputs.pop_front() {
             return Some(output);
         }
-        let (key, value) = self
-            .dataplane
+        let record = self
+            .fabric
             .poll_save()
-            .or_else(|| self.pcc.poll_save())?;
+            .or_else(|| self.dataplane.poll_save());
+        let (key, value) = record.or_else(|| self.pcc.poll_save())?;
         Some(Output::Save(key, value))
     }
 
@@ -226,6 +242,13 @@ impl Agent {
     fn advance_fabric(&mut self, now: Instant) {
         use fabric::Output::*;
 
+        for instruction in self.pcc.links_mut().take_instructions() {
+            self.fabric.instruct(instruction);
+        }
+        if self.pcc.lacks_protection() {
+            self.fabric.drop_detours();
+        }
+
         self.fabric.apply(now, self.dataplane.forwarder_mut());
         while let Some(output) = self.fabric.poll() {
             match output {
@@ -234,6 +257,8 @@ impl Agent {
                 Frame(ifindex, frame) => self.outputs.push_back(Output::Frame(ifindex, frame)),
                 Advertise(advert) => self.speaker.advertise(advert),
                 Withdraw(id) => self.speaker.withdraw(&id),
+                Echoes(plan) => self.outputs.push_back(Output::Echoes(plan)),
+                Links(report) => self.pcc.links_mut().set_report(report),
             }
         }
     }
@@ -322,6 +347,16 @@ impl Service for Agent {
 
     fn answer(&mut self, now: Instant, request: &Request) -> Answer {
         self.advance(now);
+        if matches!(
+            request,
+            Request::Status
+                | Request::Show {
+                    table: Table::Channels,
+                    ..
+                }
+        ) {
+            self.dataplane.sample_merges(now);
+        }
         let reply = match request {
             Request::Status => Reply::of(northbound::status(&self.state(now))),
             Request::Show {

@@ -1,10 +1,11 @@
-//! The rows of `show bift`.
+//! The rows of a router's `show bift` and `show links`.
 
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
 use super::AdjacencyKind;
+use crate::model::echo::EchoState;
 use crate::model::network::AdjacencyState;
 
 /// One way out for one bit. An ECMP bit has a row for each member.
@@ -26,4 +27,21 @@ pub struct BiftRow {
     /// In plain BIER, all that went to this next hop, whichever BFERs it was for.
     pub packets: u64,
     pub bytes: u64,
+}
+
+/// One connected or routed adjacency, ECMP member or plain BIER neighbour.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct NeighborRow {
+    pub sub_domain: u8,
+    pub bit: Option<u32>,
+    pub to: String,
+    pub state: AdjacencyState,
+    /// `None` if it is sent no echoes.
+    pub echo: Option<EchoState>,
+    /// In per cent of recent echoes.
+    pub loss: Option<u8>,
+    pub round_trip_us: Option<u64>,
+    pub detours: usize,
+    pub diverted: bool,
 }

@@ -51,6 +51,9 @@ pub struct TreeRow {
     pub egress: Vec<String>,
     pub sub_domain: Option<u8>,
     pub bits: Vec<u32>,
+    /// The other tree of a seamless channel.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub second_bits: Vec<u32>,
     pub cost: Option<u64>,
     pub objective: Option<Objective>,
     pub sent_as: Option<SentAs>,
@@ -108,7 +111,39 @@ pub struct AdjacencyRow {
     pub state: LinkState,
 }
 
+/// One direction of a link.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct LinkRow {
+    pub sub_domain: u8,
+    pub from: String,
+    pub to: String,
+    pub bit: u32,
+    #[serde(rename = "type")]
+    pub kind: AdjacencyKind,
+    pub state: LinkState,
+    pub echoed: bool,
+    /// In per cent, while it is lossy.
+    pub loss: Option<u8>,
+    pub protection: LinkProtection,
+    pub diverted: bool,
+    /// Why it is not protected, or not wholly.
+    pub reason: Option<String>,
+}
+
 keywords! {
+    /// The failures that a link's detours repair.
+    pub enum LinkProtection {
+        /// Its own, and that of the router at its far end.
+        Node,
+        Link,
+        /// The routers behind its far end are served, or some of them, but not that router.
+        Partial,
+        /// Its router has an earlier PCE's detours.
+        Kept,
+        None,
+    }
+
     pub enum SentAs {
         Ero,
         Fi,
@@ -148,7 +183,9 @@ keywords! {
     pub enum LinkState {
         Up,
         Flapping,
-        Suspect,
+/// It is lossy or held down.
+Poor,
+Suspect,
         OneSided,
         Down,
         Clash,

@@ -58,6 +58,8 @@ pub enum Table {
     Counters,
     Bgp,
     Topology,
+    Links,
+    Channels,
     Config,
 }
 

@@ -2,16 +2,18 @@
 //!
 //! The replication rule is the same for both: for each branch, in order, whose `ways` has the
 //! packet's way and whose `trigger` shares a bit with the packet, make a copy that carries
-//! `bits & keep`. A packet is delivered locally at most once.
+//! `bits & keep`. A packet is delivered locally at most once. While an adjacency is diverted, a
+//! branch's `scope` must admit the packet too.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use super::{BitString, Bsl, Encapsulation, Mac};
+use super::header::PROTO_DOWNSTREAM_LABEL;
+use super::{BitString, Bsl, Encapsulation, Mac, OuterHeader};
 
 /// Packets are spread over this many ways, which divide evenly among one to six ECMP members.
 const WAYS: u32 = 60;
-const ALL_WAYS: u64 = (1 << WAYS) - 1;
+pub(super) const ALL_WAYS: u64 = (1 << WAYS) - 1;
 
 /// The table of one set.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -33,6 +35,42 @@ pub struct Branch {
     /// A mask of the values of [`Bift::way`] that take this branch.
     pub ways: u64,
     pub target: Target,
+    pub scope: Scope,
+}
+
+/// The packets that a branch is for.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Scope {
+    All,
+    /// Other routers' tunnels. They are never diverted, so no packet has more than two headers.
+    Tunnels,
+    /// The other packets, if they have the bit of this diverted adjacency.
+    Diverted {
+        position: u32,
+        tunnel: Option<OuterHeader>,
+    },
+}
+
+impl Scope {
+    /// `bits` is the packet's BitString.
+    pub fn admits(&self, proto: u8, bits: &[u8]) -> bool {
+        match self {
+            Self::All => true,
+            Self::Tunnels => proto == PROTO_DOWNSTREAM_LABEL,
+            Self::Diverted { position, .. } => {
+                let offset = *position as usize - 1;
+                let byte = bits.iter().nth_back(offset / 8).unwrap_or(&0);
+                proto != PROTO_DOWNSTREAM_LABEL && byte >> (offset % 8) & 1 == 1
+            }
+        }
+    }
+
+    pub fn tunnel(&self) -> Option<&OuterHeader> {
+        match self {
+            Self::Diverted { tunnel, .. } => tunnel.as_ref(),
+            Self::All | Self::Tunnels => None,
+        }
+    }
 }
 
 /// Where a copy goes, and the adjacency counter that it is charged to.
@@ -123,6 +161,7 @@ impl Bift {
                     },
                     ways: ways.map(|way| 1 << way).sum(),
                     target,
+                    scope: Scope::All,
                 });
             }
         }
@@ -158,6 +197,7 @@ impl Bift {
                 keep: mask,
                 ways,
                 target,
+                scope: Scope::All,
             })
             .collect()
     }

@@ -123,6 +123,14 @@ impl BitString {
     }
 }
 
+impl std::ops::BitAnd for &BitString {
+    type Output = BitString;
+
+    fn bitand(self, other: Self) -> BitString {
+        BitString(self.0.iter().zip(&other.0).map(|(a, b)| a & b).collect())
+    }
+}
+
 impl fmt::Debug for BitString {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_set().entries(self.positions()).finish()

@@ -12,6 +12,9 @@ pub const ETHERTYPE_MPLS: u16 = 0x8847;
 pub const MPLS_IN_UDP: u16 = 6635;
 /// The first nibble after an MPLS label.
 pub const MPLS_NIBBLE: u8 = 5;
+/// The Proto of a payload that starts with a downstream-assigned label: a detour's tunnel.
+pub const PROTO_DOWNSTREAM_LABEL: u8 = 1;
+pub const PROTO_OAM: u8 = 5;
 /// The Proto of a payload that starts with an upstream-assigned label. For IP it is the version.
 pub const PROTO_UPSTREAM_LABEL: u8 = 2;
 

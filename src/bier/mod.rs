@@ -2,13 +2,20 @@
 
 mod bift;
 mod bits;
+mod detour;
+pub mod echo;
 mod flow;
 pub mod header;
+mod merge;
 mod tree;
 
-pub use bift::{Action, Adjacency, Bift, Branch, Egress, Hop, Route, Target, Tunnel, Unusable};
+pub use bift::{
+    Action, Adjacency, Bift, Branch, Egress, Hop, Route, Scope, Target, Tunnel, Unusable,
+};
 pub use bits::{BitString, Bsl};
+pub use detour::{Bypass, Detour, Detours, Diversion, OuterHeader};
 pub use flow::{Flow, Mac, Rd, is_link_local_group, is_ssm_group, prefix_text};
+pub use merge::{Mark, Merge};
 pub use tree::Tree;
 
 use serde::{Deserialize, Serialize};

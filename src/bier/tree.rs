@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BitString, Bsl};
+use super::{BitString, Bsl, Merge};
 
 /// Bit numbers (SI x BSL + position) in one sub-domain. Cheap to clone.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -12,17 +12,21 @@ use super::{BitString, Bsl};
 pub struct Tree {
     pub sub_domain: u8,
     bits: Arc<[u32]>,
+    /// Few trees have one, and there may be very many trees.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    merge: Option<Arc<Merge>>,
 }
 
 #[derive(Deserialize)]
 struct Unsorted {
     sub_domain: u8,
     bits: Vec<u32>,
+    merge: Option<Merge>,
 }
 
 impl From<Unsorted> for Tree {
     fn from(tree: Unsorted) -> Self {
-        Self::new(tree.sub_domain, tree.bits)
+        Self::new(tree.sub_domain, tree.bits).merged_by(tree.merge)
     }
 }
 
@@ -35,6 +39,41 @@ impl Tree {
         Self {
             sub_domain,
             bits: bits.into(),
+            merge: None,
+        }
+    }
+
+    pub fn merged_by(self, merge: Option<Merge>) -> Self {
+        let merge = merge.map(|merge| match merge {
+            Merge::SecondTree(bits) => Merge::SecondTree(Self::new(0, bits.iter().copied()).bits),
+            Merge::Rtp => Merge::Rtp,
+        });
+        Self {
+            merge: merge.map(Arc::new),
+            ..self
+        }
+    }
+
+    pub fn merge(&self) -> Option<&Merge> {
+        self.merge.as_deref()
+    }
+
+    /// The other tree of a seamless channel.
+    pub fn second(&self) -> Option<Self> {
+        let Merge::SecondTree(bits) = self.merge()? else {
+            return None;
+        };
+        Some(Self {
+            sub_domain: self.sub_domain,
+            bits: bits.clone(),
+            merge: None,
+        })
+    }
+
+    pub fn second_bits(&self) -> &[u32] {
+        match self.merge() {
+            Some(Merge::SecondTree(bits)) => bits,
+            Some(Merge::Rtp) | None => &[],
         }
     }
 

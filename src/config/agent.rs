@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::common::{number, seconds};
 use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
+use crate::bier::header::MPLS_NIBBLE;
 use crate::bier::{Bsl, Encapsulation, Flow, Mode, Objective, Rd};
 use crate::model::tables::ForwarderChoice;
 use crate::pcep::{ChenEncoding, Draft};
@@ -81,6 +82,10 @@ pub struct Router {
     pub ingress_hold: Seconds,
     #[serde(default = "seconds::<1>")]
     pub neighbor_timeout: Seconds,
+    #[serde(default = "Router::default_echo_interval")]
+    pub echo_interval: Seconds,
+    #[serde(default = "Router::default_echo_misses")]
+    pub echo_misses: NonZeroU8,
 }
 
 impl Router {
@@ -94,6 +99,18 @@ impl Router {
 
     pub fn default_pin_dir() -> PathBuf {
         "/sys/fs/bpf/bierd".into()
+    }
+
+    pub fn sends_echoes(&self) -> bool {
+        !self.echo_interval.0.is_zero() && !self.neighbor_timeout.0.is_zero()
+    }
+
+    fn default_echo_interval() -> Seconds {
+        Seconds(Duration::from_millis(10))
+    }
+
+    fn default_echo_misses() -> NonZeroU8 {
+        const { NonZeroU8::new(3).unwrap() }
     }
 
     fn default_ingress_hold() -> Seconds {
@@ -193,6 +210,14 @@ pub struct SubDomain {
 }
 
 impl SubDomain {
+    /// The first nibble of its copies on links.
+    pub fn first_nibble(&self) -> u8 {
+        self.nibble.unwrap_or(match self.encapsulation {
+            Encapsulation::Ethernet => 0,
+            Encapsulation::Mpls => MPLS_NIBBLE,
+        })
+    }
+
     /// Every adjacency, with the members of an ECMP one in its place.
     pub fn flat_adjacencies(&self) -> impl Iterator<Item = &Adjacency> {
         self.adjacencies.iter().flat_map(Adjacency::members_or_self)

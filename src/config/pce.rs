@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::common::{number, seconds};
 use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
-use crate::bier::{Bsl, Mode, Objective, Rd};
+use crate::bier::{Bsl, Flow, Mode, Objective, Rd};
 use crate::pcep::Draft;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -18,11 +18,66 @@ pub struct PceConfig {
     pub sources: Vec<Source>,
     #[serde(default, rename = "sub-domain")]
     pub sub_domains: Vec<SubDomain>,
+    #[serde(default, rename = "channel")]
+    pub channels: Vec<Channel>,
     pub bgp: Option<Bgp>,
     #[serde(default)]
     pub metrics: Metrics,
     #[serde(default)]
     pub code_points: CodePointOverrides,
+}
+
+impl PceConfig {
+    /// For each key, the most specific entry that covers the flow and has that key.
+    pub fn channel_policy(&self, flow: Flow) -> ChannelPolicy<'_> {
+        let mut entries = Vec::from_iter(
+            self.channels
+                .iter()
+                .filter(|entry| entry.flow().covers(&flow)),
+        );
+        entries.sort_by_key(|entry| std::cmp::Reverse(entry.flow().specificity()));
+        let protection = entries.iter().find_map(|entry| entry.protection);
+        ChannelPolicy {
+            name: entries.iter().find_map(|entry| entry.name.as_deref()),
+            is_seamless: protection == Some(ChannelProtection::Seamless),
+            rtp: entries.iter().find_map(|entry| entry.rtp).unwrap_or(false),
+        }
+    }
+}
+
+/// Policy for the flows that it covers.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Channel {
+    pub group: Prefix,
+    pub source: Option<Prefix>,
+    #[serde(default)]
+    pub rd: Rd,
+    pub name: Option<String>,
+    pub protection: Option<ChannelProtection>,
+    pub rtp: Option<bool>,
+}
+
+impl Channel {
+    pub fn flow(&self) -> Flow {
+        Flow::new(self.rd, self.source.map(|source| source.0), self.group.0)
+    }
+}
+
+/// Detours belong to links, so the last two differ in nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ChannelProtection {
+    Seamless,
+    Local,
+    None,
+}
+
+#[derive(Clone, Copy)]
+pub struct ChannelPolicy<'a> {
+    pub name: Option<&'a str>,
+    pub is_seamless: bool,
+    pub rtp: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -56,6 +111,17 @@ pub struct Controller {
     pub standby: bool,
     #[serde(default)]
     pub ask: Vec<PceAddress>,
+    #[serde(default)]
+    pub protection: Protection,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Protection {
+    /// Routers are given detours.
+    #[default]
+    Local,
+    None,
 }
 
 impl Controller {

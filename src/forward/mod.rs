@@ -4,7 +4,9 @@
 //! answer oversize packets with the code in `output`; the eBPF program reaches it through a ring.
 
 mod counters;
+mod echo;
 mod error;
+mod headers;
 mod ip;
 mod kernel;
 mod output;
@@ -16,6 +18,7 @@ mod worker;
 use std::path::Path;
 
 use crate::model::tables::{ForwardError, Forwarder, ForwarderChoice as Choice};
+pub use echo::Echoer;
 use kernel::Kernel;
 use userspace::Userspace;
 #[cfg(any(test, fuzzing))]

@@ -23,6 +23,8 @@ pub struct Envelope<'a> {
     pub counter: Option<u16>,
     /// From the Ethernet header on. A tunnel's lengths and checksums need not be right yet.
     pub headers: &'a [u8],
+    /// Not with a mark: the fragments would share one number, and an egress would keep only the first.
+    pub may_fragment: bool,
 }
 
 /// A payload that was counted as too big, and how much would have fitted.
@@ -53,6 +55,7 @@ struct Queue {
 enum Charge {
     Adjacency(u16),
     Delivery,
+    Echo,
     Nothing,
 }
 
@@ -80,7 +83,7 @@ impl Output {
             queue(payload);
             return Ok(());
         }
-        match Ip::parse(payload).filter(|ip| ip.is_flow) {
+        match Ip::parse(payload).filter(|ip| ip.is_flow && envelope.may_fragment) {
             Some(ip) => self.pieces.fragment(payload, &ip, room),
             None => self.pieces.clear(),
         }
@@ -114,6 +117,11 @@ impl Output {
             .push(ifindex, &ethernet, self.pieces.get_mut(0), Charge::Nothing);
     }
 
+    /// For an echo on its way back.
+    pub fn send_uncounted(&mut self, ifindex: u32, frame: &[u8]) {
+        self.links.push(ifindex, frame, &[], Charge::Echo);
+    }
+
     pub fn flush(&mut self) {
         while let Some(ifindex) = self.links.waiting.pop() {
             self.links.flush(ifindex);
@@ -135,7 +143,7 @@ impl Links {
             },
         };
         let frame = queue.frames.push(&[headers, payload]);
-        if matches!(charge, Charge::Adjacency(_)) {
+        if matches!(charge, Charge::Adjacency(_) | Charge::Echo) {
             seal_tunnel(frame);
         }
         queue.charges.push(charge);
@@ -183,13 +191,13 @@ impl Charge {
                 counters.count(Count::Sent);
             }
             Self::Delivery => counters.count(Count::Delivered),
-            Self::Nothing => {}
+            Self::Echo | Self::Nothing => {}
         }
     }
 }
 
 /// RFC 7510 section 3: a checksum over IPv6, and none over IPv4.
-fn seal_tunnel(frame: &mut [u8]) {
+pub fn seal_tunnel(frame: &mut [u8]) {
     let ethertype = ip::read_u16(frame, 12);
     let packet = &mut frame[ETHERNET_HEADER..];
     match ethertype {

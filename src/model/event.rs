@@ -82,6 +82,8 @@ events! {
     AdjacencyChanged(INFO, "adjacency {state}") {
         sub_domain: u8, bit: Option<u32>, to: String; state: AdjacencyState
     }
+    Diverted(WARN, "packets take a detour") { sub_domain: u8, bit: u32 }
+    Reverted(INFO, "packets have left the detour") { sub_domain: u8, bit: u32 }
     FilterRestored(WARN, "the tc filter on {interface} was removed, and has been put back") {
         ; interface: String
     }

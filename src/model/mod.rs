@@ -2,10 +2,12 @@
 
 mod deadlines;
 mod dialer;
+pub mod echo;
 mod escape;
 pub mod event;
 mod json;
 mod keywords;
+pub mod merge;
 pub mod network;
 mod secret;
 pub mod stream;

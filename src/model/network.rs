@@ -125,7 +125,11 @@ keywords! {
     /// Of one of a router's own adjacencies, from best to worst.
     pub enum AdjacencyState {
         Up,
-        /// Still forwarded on, for the fault may lie only in the way back.
+        /// Its echoes return again, but it has failed more than once of late.
+        HeldDown,
+        /// It loses echoes steadily.
+        Lossy,
+        /// Without a detour it is still forwarded on, for the fault may lie only in the way back.
         Silent,
         Resolving,
         Unresolved,
@@ -137,8 +141,13 @@ keywords! {
 }
 
 impl AdjacencyState {
-    /// Nothing is known to be wrong.
+    /// It is not known to have failed.
     pub fn is_sound(self) -> bool {
-        matches!(self, Self::Up | Self::Resolving)
+        self.is_working() || self == Self::Resolving
+    }
+
+    /// It carries packets, if not all of them.
+    pub fn is_working(self) -> bool {
+        self <= Self::Lossy
     }
 }

@@ -7,8 +7,10 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use crate::bier::header::entropy;
 use crate::bier::{Bift, BitString, Mac};
 use crate::model::keywords;
+use crate::model::merge::{MergeCounters, Stream};
 
 /// The most flows, and the most deliveries, that a forwarder holds.
 pub const MAX_ENTRIES: usize = 262_144;
@@ -61,6 +63,33 @@ pub struct Imposition {
     pub ttl: u8,
     /// Each with this router's BIFT-id for the set.
     pub sets: Vec<(u32, BitString)>,
+    pub marking: Marking,
+}
+
+/// The [`Mark`](crate::bier::Mark) that a flow's packets get.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Marking {
+    #[default]
+    None,
+    Rtp,
+    /// So many sets are the first tree, and the rest are the second.
+    Numbered {
+        first_sets: usize,
+    },
+}
+
+impl FlowKey {
+    /// Names the counter of a watched flow: see [`Forwarder::set_watch`].
+    pub fn watch_id(&self) -> u32 {
+        let is_one_source = self.source.prefix_len() == self.source.max_prefix_len();
+        let any = IpNet::new_assert(self.source.addr(), 0).network();
+        let source = if is_one_source {
+            self.source.addr()
+        } else {
+            any
+        };
+        entropy(source, self.group.addr()) ^ self.label << 20
+    }
 }
 
 /// Traffic that leaves the domain. An entry with the source wins over the one without.
@@ -158,6 +187,19 @@ pub trait Forwarder {
     fn sweep(&mut self) -> Result<(), ForwardError>;
     /// Frees what no packet can still be using, and says when to call again.
     fn collect_garbage(&mut self, now: Instant) -> Option<Instant>;
+
+    /// Frees the merged streams that have been idle for so long, and reads the rest.
+    fn collect_merges(&mut self, _longest_idle: Duration) -> Vec<(Stream, MergeCounters)> {
+        Vec::new()
+    }
+    /// Starts or stops counting the packets of one group, from one source or from any, that come
+    /// from a source LAN and have no flow. Says whether they are now counted.
+    fn set_watch(&mut self, _key: &FlowKey, _is_on: bool) -> bool {
+        false
+    }
+    fn watched_packets(&self, _key: &FlowKey) -> u64 {
+        0
+    }
 
     fn flow_counters(&self, key: &FlowKey) -> Option<FlowCounters>;
     fn delivery_counters(&self, key: &DeliveryKey) -> Option<FlowCounters>;

@@ -86,6 +86,7 @@ impl Backlog {
             known.routers.take_changes(),
             demand.sources.take_changes(),
             demand.asker.take_changes(),
+            demand.hearings.take_changes(),
             demand.channels.take_changes(),
         ];
         for change in others.into_iter().flatten().chain(installed) {
@@ -194,7 +195,7 @@ impl Backlog {
         let entangled = known
             .installs
             .iter()
-            .filter(|(.., install)| install.planned.shared_links > 0);
+            .filter(|(.., install)| !install.planned.caveats().shared.is_empty());
         self.entangled
             .extend(entangled.filter_map(|(_, key, _)| key.flow()));
     }
@@ -274,6 +275,7 @@ impl Backlog {
         let is_wanted = channel.has_demand() || derivation.is_derived(flow);
         if !is_wanted && !known.installs.is_installed(flow) {
             known.demand.channels.remove(flow);
+            known.demand.hearings.ask(flow, &[]);
             return Plan::default();
         }
         let (crossings, prefixes) = (
@@ -295,6 +297,7 @@ impl Backlog {
             return Plan::default();
         }
         let plan = plan::plan_flow(known, flow, is_wanted, &prefixes, purpose);
+        known.demand.hearings.ask(flow, &plan.watchers);
         if plan.is_foreign {
             known.demand.asker.ask(now, flow);
         }

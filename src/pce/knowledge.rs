@@ -82,6 +82,21 @@ impl Knowledge {
                 .is_some_and(|known| !known.is_current())
     }
 
+    /// Rule 1: whether a tree has failed links, and running agents have detours for them all.
+    pub fn is_locally_repaired(&self, tree: &Tree) -> bool {
+        let graph = self.topology.graph(tree.sub_domain).into_iter();
+        let links = graph.flat_map(|graph| tree.bits().iter().flat_map(|&bit| graph.owners(bit)));
+        let mut failed = links.filter(|link| !link.state.is_usable()).peekable();
+        failed.peek().is_some()
+            && failed.all(|link| {
+                let is_running = link
+                    .from
+                    .router()
+                    .is_some_and(|router| !self.is_unheard(router));
+                is_running && self.topology.has_detours(tree.sub_domain, link)
+            })
+    }
+
     /// Rule 3: whether an ingress can be counted on to install a new plan.
     pub fn can_install(&self, router: &Router, install: Option<&Install>) -> bool {
         let is_hindered = |install: &Install| {

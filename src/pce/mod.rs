@@ -14,7 +14,8 @@
 //! An event goes to the component that owns it, which says what has changed. The `Backlog` turns
 //! that into flows, and has `plan`, a function of the knowledge alone, decide each. That is done in
 //! slices, so that a large change delays no keepalive, and messages are built when a session can
-//! take them, so that changes coalesce. `northbound` only reads. `Pce` itself routes events and
+//! take them, so that changes coalesce. The `Protector` gives routers their detours when no tree
+//! waits. `northbound` only reads. `Pce` itself routes events and
 //! time among them all, on one thread.
 //!
 //! Nothing is stored: after a restart, the routers' reports tell all.
@@ -29,6 +30,7 @@ mod manual;
 mod northbound;
 mod plan;
 mod presence;
+mod protection;
 mod queue;
 mod routers;
 mod sessions;
@@ -52,6 +54,7 @@ use self::install::Context;
 use self::intake::Rejection;
 use self::knowledge::Knowledge;
 use self::northbound::State;
+use self::protection::Protector;
 use self::sessions::{MAX_ROUTERS, Sessions};
 use self::startup::Wait;
 use self::topology::FLAP_MEMORY;
@@ -70,6 +73,7 @@ const SLICE: usize = 10_000;
 pub struct Pce {
     known: Knowledge,
     backlog: Backlog,
+    protector: Protector,
     sessions: Sessions,
     speaker: Speaker,
     dialect: Dialect,
@@ -107,6 +111,7 @@ impl Pce {
         let mut pce = Self {
             known: Knowledge::new(now, config.clone()),
             backlog: Backlog::default(),
+            protector: Protector::default(),
             sessions: Sessions::default(),
             speaker: Speaker::collector(),
             dialect: Dialect::default(),
@@ -161,6 +166,8 @@ impl Pce {
         self.schedule_counts(now);
         self.schedule_parting(now);
         self.backlog.mark_all(&self.known);
+        self.protector.follow_routers(&mut self.known);
+        self.protector.mark_all();
         self.note_topology_learnt();
         self.slice = Slice::new(now);
     }
@@ -231,8 +238,17 @@ impl Pce {
             let known = &mut self.known;
             match event {
                 Event::Up => presence::session_up(known, now, address, session.features().clone()),
+                Event::Links(report) => {
+                    self.protector
+                        .take_report(&mut known.topology, address, *report)
+                }
+                Event::Watch(watch) => known.demand.hearings.take_report(address, watch),
                 Event::Report(report) => self.take_report(now, address, &report),
-                Event::EndOfSync => presence::end_sync(known, now, address),
+                Event::EndOfSync => {
+                    presence::end_sync(known, now, address);
+                    self.protector.follow_routers(known);
+                    self.protector.mark_all();
+                }
                 Event::Request(request) => {
                     self.requests += 1;
                     plan::answer_request(known, session, &request);
@@ -244,6 +260,8 @@ impl Pce {
                 Event::Down(cause) => {
                     self.sessions.remove(now, address, cause);
                     presence::session_lost(known, now, address);
+                    known.demand.hearings.session_lost(address);
+                    self.protector.session_lost(address);
                 }
                 // A request is answered at once, so no notification can cancel one. The session
                 // refuses what is meant for a PCC.
@@ -284,6 +302,8 @@ impl Pce {
                 delays_fis: known.startup.waits_for(Wait::Joins),
             };
             known.installs.transmit(now, session, context);
+            self.protector.transmit(address, session);
+            known.demand.hearings.transmit(address, session);
         }
         if known.installs.awaits_answer(address) {
             known.routers.await_answer(now, address);
@@ -303,6 +323,8 @@ impl Pce {
         while let Some(rebuild) = known.topology.refresh(now, &known.config) {
             self.backlog.mark_rebuild(known, &rebuild);
             presence::follow_topology(known, &rebuild);
+            self.protector.follow_routers(known);
+            self.protector.mark_all();
             let sources = &mut known.demand.sources;
             sources.resolve_names(&known.config, &known.topology);
         }
@@ -330,6 +352,7 @@ impl Pce {
             Wait::HoldTime => {
                 info!("hold-time has passed: routers that have not returned now count as silent");
                 presence::review_silence(&mut self.known);
+                self.protector.mark_all();
             }
         }
         self.backlog.mark(&self.known, Change::News);
@@ -372,6 +395,16 @@ impl Pce {
             && !self.is_closing
     }
 
+    /// Trees come first, so this has only a slice that they have not touched.
+    fn plan_detours(&mut self) {
+        if self.slice.budget == SLICE
+            && let Some(address) = self.protector.work(&self.known)
+        {
+            self.slice.budget = 0;
+            self.sessions.wake(address);
+        }
+    }
+
     fn carry_out(&mut self, now: Instant, request: &Request) -> Result<Answer, String> {
         let done = match request {
             Request::Clear {
@@ -404,6 +437,7 @@ impl Pce {
         State {
             known: &self.known,
             backlog: &self.backlog,
+            protector: &self.protector,
             sessions: &self.sessions,
             speaker: &self.speaker,
             requests: self.requests,
@@ -467,8 +501,12 @@ impl Service for Pce {
         if self.may_plan() {
             self.backlog
                 .work(&mut self.known, now, &mut self.slice.budget);
+            self.plan_detours();
         }
         while let Some(address) = self.known.installs.next_awake() {
+            self.sessions.wake(address);
+        }
+        while let Some(address) = self.known.demand.hearings.next_awake() {
             self.sessions.wake(address);
         }
         while let Some(address) = self.sessions.next_awake() {
@@ -502,7 +540,8 @@ impl Service for Pce {
 
     fn deadline(&self) -> Option<Instant> {
         let known = &self.known;
-        let has_work = self.may_plan() && self.backlog.has_work() || known.installs.has_awake();
+        let has_plans = self.backlog.has_work() || self.protector.has_work();
+        let has_work = self.may_plan() && has_plans || known.installs.has_awake();
         let deadlines = [
             has_work.then_some(self.slice.granted),
             self.timers.next(),

@@ -29,6 +29,10 @@ pub struct Features {
     pub li: bool,
     /// The router reports the FIs that it holds. This is our own extension of li.
     pub fi_reports: bool,
+    /// The router reports its links, and takes detours. This too is our own.
+    pub links: bool,
+    /// The router can mark packets and merge their copies. So is this.
+    pub merge: bool,
     /// The BSL of chen's sets, as the PCC gave it; `None` for numbers.
     pub chen_sets: Option<Bsl>,
     /// The path setup types in the peer's Open, by number.
@@ -61,9 +65,11 @@ pub(super) fn offer(dialect: &Dialect) -> Open {
         ietf_updates: ietf.then_some(true),
         chen: chen.then(|| ChenCapability::of(dialect.chen_sets)),
         flowspec: true,
-        extensions: dialect
-            .has(Draft::Li)
-            .then_some(Extensions { fi_reports: true }),
+        extensions: Some(Extensions {
+            fi_reports: dialect.has(Draft::Li),
+            links: true,
+            merge: true,
+        }),
         ..Open::default()
     }
 }
@@ -139,6 +145,8 @@ impl Features {
             chen: chen_sets.is_some(),
             li,
             fi_reports: li && extensions.fi_reports,
+            links: extensions.links,
+            merge: extensions.merge,
             chen_sets: chen_sets.flatten(),
             peer_setups: numbers.collect(),
             mismatch: mismatch(dialect, peer, chen_sets.is_some()),
@@ -199,6 +207,8 @@ impl Features {
             (self.p2mp, "p2mp"),
             (self.flowspec, "flowspec"),
             (self.fi_reports, "fi-reports"),
+            (self.links, "links"),
+            (self.merge, "merge"),
         ]
         .into_iter()
         .filter_map(|(on, name)| on.then_some(name))

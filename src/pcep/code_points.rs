@@ -50,6 +50,11 @@ enum Registry {
     Tlv,
     /// TLVs of the OPEN object, where none of the drafts' TLVs can be.
     OpenTlv,
+    /// Our own TLV in the LSP object. Where it clashes, the drafts' TLV is read.
+    LspTlv,
+    Message,
+    /// Objects of the Links message, where none of the drafts' objects can be.
+    LinksClass,
     Class,
     Error,
     Objective,
@@ -68,11 +73,12 @@ impl Registry {
                 "an ERO subobject type is 1 to 127",
             ),
             Self::Rro => (value != 0, "an RRO subobject type is 1 to 255"),
-            Self::Tlv | Self::OpenTlv => (
+            Self::Tlv | Self::OpenTlv | Self::LspTlv => (
                 !matches!(value, 0 | 6 | 16..=21 | 24 | 28 | 32..=34 | 51 | 52 | 256..=258),
                 "that TLV type belongs to an RFC that is in use",
             ),
-            Self::Class => (
+            Self::Message => (value > 13, "that message type belongs to an RFC"),
+            Self::Class | Self::LinksClass => (
                 !matches!(value, 0..=15 | 21 | 28..=33 | 41 | 43),
                 "that object class belongs to an RFC that is in use",
             ),
@@ -203,6 +209,9 @@ code_points! {
     "group-tlv" group_tlv: u16 = 65524, Tlv, [Li];
     "error-multicast-flag-unset" multicast_flag_unset: ErrorCode = ErrorCode(10, 246), Error, [Li];
     "extensions-tlv" extensions_tlv: u16 = 65525, OpenTlv, [Ietf, Chen, Li];
+    "merge-tlv" merge_tlv: u16 = 65528, LspTlv, [Ietf, Chen];
+    "links-message" links_message: u8 = 252, Message, [Ietf, Chen, Li];
+    "links-class" links_class: u8 = 253, LinksClass, [Ietf, Chen, Li];
     "link-bp" link_bp: u16 = 64990, LinkState, [];
     "routed-bp" routed_bp: u16 = 64991, LinkState, [];
     "localdecap-bp" localdecap_bp: u16 = 64992, LinkState, [];

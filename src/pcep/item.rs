@@ -8,7 +8,7 @@ use super::model::{EndPoints, Flowspec, NoPath, Operational, Setup};
 use super::object::{
     self, Decoded, Fi, Ingress, Lsp, Mri, Mrs, Msr, Object, Route, Rp, Srp, class,
 };
-use super::{CodePoints, Dialect, ErrorCode, Fault, Kind, Message};
+use super::{CodePoints, Dialect, ErrorCode, Fault, Features, Kind, Message};
 use crate::bier::Objective;
 
 /// A session hands over only items that have every object which their message requires.
@@ -53,6 +53,13 @@ impl Item {
 
     pub fn plsp_id(&self) -> u32 {
         self.lsp.as_ref().map_or(0, |lsp| lsp.plsp_id)
+    }
+
+    /// A session without our extension neither sends its TLV nor heeds one.
+    pub fn drop_unagreed(&mut self, features: &Features) {
+        if let Some(lsp) = self.lsp.as_mut().filter(|_| !features.merge) {
+            lsp.merge = None;
+        }
     }
 
     pub fn has_li_objects(&self) -> bool {

@@ -63,6 +63,11 @@ kinds! {
 }
 
 impl Kind {
+    /// Our own message, which has no number of IANA's.
+    pub(super) fn links(dialect: &Dialect) -> Self {
+        Self::Unknown(dialect.points.links_message)
+    }
+
     /// PCReq and PCRep, whose items begin with an RP object.
     pub(super) fn is_computation(self) -> bool {
         matches!(self, Self::Request | Self::Reply)
@@ -152,7 +157,12 @@ impl Message {
         if self.forgets_setup(header.class) {
             self.setup = Setup::Rsvp;
         }
-        let decoded = Decoded::read(header, Reader::new(body, raw), self.setup, dialect)?;
+        let body = Reader::new(body, raw);
+        let decoded = if self.kind == Kind::links(dialect) {
+            Decoded::read_links(header, body, &dialect.points)?
+        } else {
+            Decoded::read(header, body, self.setup, dialect)?
+        };
         match &decoded.object {
             Object::Srp(srp) => self.setup = srp.setup,
             Object::Rp(rp) => self.setup = rp.setup,

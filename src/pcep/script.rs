@@ -52,8 +52,8 @@ pub const EVERYTHING: &str =
 pub const ONLY_IETF: &str = "T16[00000005] T34[00000001 fa000000 T65526[00000001]]";
 pub const ONLY_CHEN: &str = "T16[00000005] T34[00000001 fb000000 T65527[00000000]]";
 pub const ONLY_LI: &str = "T16[80000001]";
-/// The TLV that offers our own extension of li.
-pub const FI_REPORTS: &str = "T65525[00000001]";
+/// The TLV that offers our own extensions: FI reports, the Links message and merging.
+pub const OUR_EXTENSIONS: &str = "T65525[00000007]";
 
 pub const END_OF_SYNC: &str = "PCRpt[ LSP[00000000 T18[00*16]] ERO[] ]";
 /// li's VPN Information TLV for the global table.
@@ -66,7 +66,7 @@ pub fn open(capabilities: &str) -> String {
 
 /// The Open of our own daemons.
 pub fn our_open() -> String {
-    open(&format!("{EVERYTHING} {FI_REPORTS}"))
+    open(&format!("{EVERYTHING} {OUR_EXTENSIONS}"))
 }
 
 pub fn bytes(script: &str) -> Vec<u8> {

@@ -131,6 +131,13 @@ impl Maker {
             created: self.flag(),
             p2mp: self.flag(),
             fragment: self.flag(),
+            merge: self.maybe(|maker| {
+                if maker.flag() {
+                    crate::bier::Merge::Rtp
+                } else {
+                    crate::bier::Merge::SecondTree([maker.number(20)].into())
+                }
+            }),
             name: self.maybe(|maker| maker.octets(1).into()),
             identifiers: self.maybe(|maker| Identifiers {
                 tunnel_id: maker.number(32),

@@ -121,6 +121,7 @@ fn layout(dice: &mut Dice, hold_time: u64) -> Layout {
         sources,
         pces: [common].into_iter().chain(standby).collect(),
         has_file,
+        has_echoes: false,
     }
 }
 

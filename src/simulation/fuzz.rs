@@ -101,7 +101,8 @@ pub const TARGETS: [Target; 9] = [
 const AGENT: &str = "
 router = { bfr-prefix = '192.0.2.1', name = 'a', neighbor-timeout = 0 }
 pce = [{ address = '198.51.100.1' }]
-sub-domain = [{ id = 0, bift-id = 1000, bfr-id = 1, max-si = 1, adjacencies = [{ bit = 1, type = 'decap' }, { bit = 257, type = 'decap' }] }]
+sub-domain = [{ id = 0, bift-id = 1000, bfr-id = 1, max-si = 1, adjacencies = [{ bit = 1, type = 'decap' }, { bit = 257, type = 'decap' },
+  { bit = 10, type = 'connected', interface = 'gone', next-hop = '10.0.1.2' }, { bit = 266, type = 'connected', interface = 'studio', next-hop = '10.0.2.2' }] }]
 path = [{ name = 'own', group = '232.9.9.9', egress = ['192.0.2.3'] }]
 interface = [
   { name = 'lan', receivers = 'querier', fast-leave = true, max-groups = 8, ssm-map = [{ group = '232.1.0.0/16', source = '10.1.0.10' }] },
@@ -130,7 +131,7 @@ fn scripts(scripts: &[impl AsRef<str>]) -> Vec<Vec<u8>> {
 }
 
 fn with_extensions() -> String {
-    format!("{EVERYTHING} {FI_REPORTS}")
+    format!("{EVERYTHING} {OUR_EXTENSIONS}")
 }
 
 fn agent() -> Scripted<Router> {
@@ -194,6 +195,9 @@ fn pcep_for_the_agent() -> Vec<Vec<u8>> {
         format!(
             "PCRep[ RP![00001000 00000001 {IETF}] ERO[{set}] NOPATH[00*4 T1[00000080]] UNREACH[192.0.2.3] ]"
         ),
+        format!(
+            "M252[ O253.2[00*7 0a T3[00000009] T4[00000002] T5[000007d0 00000001 00000002 0000010a]] O253.3[01002020 00*8 10.1.0.10 232.1.1.1] ] PCInitiate[ SRP[00*7 01 {IETF} {FLOW}] LSP[00000009 T17['tv'] T65528[00000001 00000101]] ERO[{set}] ]"
+        ),
     ])
 }
 
@@ -206,6 +210,7 @@ fn pcep_pce(data: &[u8]) {
 fn pcep_for_the_pce() -> Vec<Vec<u8>> {
     let (set, ids) = (ietf_set(0, &[1]), identifiers(3, 1));
     scripts(&[
+"M252[ O253[00000001 000005dc 192.0.2.1 T1[000003e8] T2[00021e07 0000000a 00000003 000005dc 192.0.2.3]] O253.3[02002020 00*8 10.1.0.10 232.1.1.1] ]".into(),
         format!(
             "PCRpt[ SRP[00*7 02 {IETF} {FLOW}] LSP[00003099 T17['path/x'] {ids}] ENDPOINTS.3[00000003 192.0.2.1 192.0.2.3] ERO[{set}] ] PCRpt[ LSP[00002004] ]"
         ),

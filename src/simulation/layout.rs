@@ -21,6 +21,8 @@ pub struct Layout {
     pub routed: Vec<usize>,
     /// The PCEs have a topology file beside BGP-LS.
     pub has_file: bool,
+    /// `Network::judge_echoes` stands in for them.
+    pub has_echoes: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -83,8 +85,9 @@ impl Layout {
         let (id, prefix) = (router + 1, bfr_prefix(router));
         let own_sources = self.sources.iter().filter(|(at, _)| *at == router);
         let sources = Vec::from_iter(own_sources.map(|(_, n)| format!("10.{n}.0.0/24")));
+        let timeout = u8::from(self.has_echoes);
         let mut config = format!(
-            "router = {{ name = 'r{router}', bfr-prefix = '{prefix}', neighbor-timeout = 0 }}
+            "router = {{ name = 'r{router}', bfr-prefix = '{prefix}', neighbor-timeout = {timeout} }}
             [[interface]]\nname = 'lan'\nreceivers = 'querier'\nfast-leave = true
             [[interface]]\nname = 'studio'\nsources = {sources:?}
             [bgp]\nas = 65000\n"

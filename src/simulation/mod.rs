@@ -14,6 +14,8 @@ mod network;
 #[cfg(test)]
 mod oracle;
 mod packets;
+#[cfg(test)]
+mod repair;
 mod router;
 mod scripted;
 

@@ -12,6 +12,7 @@ use super::machine::Machine;
 use super::packets::{Imposed, Wiring};
 use super::router::Router;
 use crate::api::Request;
+use crate::model::echo::{EchoReport, EchoState};
 use crate::model::network::NextHop;
 use crate::pce::Pce;
 
@@ -252,6 +253,45 @@ impl Network {
         for router in self.layout.links[link] {
             self.routers[router].set_link(self.now, &format!("to{link}"), up);
         }
+    }
+
+    /// Its carrier stays as it is.
+    pub fn set_passing(&mut self, link: usize, passes: bool) {
+        self.links[link] = passes;
+    }
+
+    /// Tells each running agent what its echoes would show by now.
+    pub fn judge_echoes(&mut self) {
+        for router in 0..self.routers.len() {
+            for (id, target) in self.routers[router].echo_plan.targets.clone() {
+                let returns = target.ways.first().is_some_and(|way| {
+                    let port = self.wiring().port(router, way.hop.ifindex);
+                    self.links[port.link]
+                        && !self.routers[port.far].tables.borrow().bifts.is_empty()
+                });
+                let state = match (returns, target.last_state) {
+                    (true, _) => EchoState::Up,
+                    (false, EchoState::Unproven) => EchoState::Unproven,
+                    (false, _) => EchoState::Failed,
+                };
+                if self.is_running(Node::Router(router)) {
+                    self.routers[router].agent.handle_echo(
+                        id,
+                        EchoReport {
+                            state,
+                            ..EchoReport::default()
+                        },
+                    );
+                }
+            }
+        }
+    }
+
+    /// Whether some member gets its copy through a detour.
+    pub fn takes_detour(&self, ingress: usize, source: Ipv4Addr, group: Ipv4Addr) -> bool {
+        let packet = Imposed::at(&self.routers, ingress, source, group);
+        let mut arrivals = packet.iter().flat_map(|packet| self.wiring().carry(packet));
+        arrivals.any(|arrival| arrival.was_diverted)
     }
 
     pub fn wiring(&self) -> Wiring<'_> {

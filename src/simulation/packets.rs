@@ -2,9 +2,10 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::layout::Layout;
+use super::layout::{Layout, Port};
 use super::router::{LAN, Router};
-use crate::bier::{Action, Flow, Rd};
+use crate::bier::header::PROTO_DOWNSTREAM_LABEL;
+use crate::bier::{Action, BitString, Branch, Flow, Rd};
 use crate::model::tables::{DeliveryKey, Imposition};
 
 /// A packet with the header that its ingress has put on it.
@@ -24,6 +25,44 @@ pub struct Arrival {
     pub delivered: bool,
     /// The routers that it has passed, the ingress first and this one last.
     pub way: Vec<usize>,
+    pub was_diverted: bool,
+}
+
+/// A copy that has come to the last router of its way.
+struct Copy {
+    way: Vec<usize>,
+    bits: BitString,
+    /// While it is in a detour's tunnel.
+    inner_bits: Option<BitString>,
+    /// The hops that it may still go, outside tunnels.
+    ttl: u8,
+    was_diverted: bool,
+}
+
+impl Copy {
+    fn takes(&self, branch: &Branch) -> bool {
+        let proto = self
+            .inner_bits
+            .as_ref()
+            .map_or(4, |_| PROTO_DOWNSTREAM_LABEL);
+        !(&self.bits & &branch.trigger).is_empty()
+            && branch.scope.admits(proto, self.bits.as_bytes())
+    }
+
+    fn onward(&self, branch: &Branch, next: usize) -> Option<Self> {
+        let (kept, tunnel) = (&self.bits & &branch.keep, branch.scope.tunnel());
+        let (bits, inner_bits) = match tunnel {
+            Some(outer) => (outer.bits.clone(), Some(kept)),
+            None => (kept, self.inner_bits.clone()),
+        };
+        Some(Self {
+            way: [&self.way[..], &[next]].concat(),
+            bits,
+            inner_bits,
+            ttl: self.ttl.checked_sub(self.inner_bits.is_none().into())?,
+            was_diverted: self.was_diverted || tunnel.is_some(),
+        })
+    }
 }
 
 pub struct Wiring<'a> {
@@ -60,36 +99,44 @@ impl Imposed {
 }
 
 impl Wiring<'_> {
+    pub fn port(&self, router: usize, ifindex: u32) -> Port {
+        let place = ifindex - self.first_link;
+        self.layout.ports(router).nth(place as usize).unwrap()
+    }
+
     pub fn carry(&self, packet: &Imposed) -> Vec<Arrival> {
-        let (mut arrivals, ttl) = (Vec::new(), usize::from(packet.header.ttl));
-        let first = |bits: &[u8]| (packet.ingress, bits.to_vec(), Vec::new());
-        let sets = packet.header.sets.iter();
-        let mut copies = Vec::from_iter(sets.map(|(_, bits)| first(bits.as_bytes())));
-        while let Some((router, bits, mut way)) = copies.pop() {
-            way.push(router);
+        let first = |(_, bits): &(u32, BitString)| Copy {
+            way: vec![packet.ingress],
+            bits: bits.clone(),
+            inner_bits: None,
+            ttl: packet.header.ttl,
+            was_diverted: false,
+        };
+        let mut copies = Vec::from_iter(packet.header.sets.iter().map(first));
+        let mut arrivals = Vec::new();
+        while let Some(mut copy) = copies.pop() {
+            let router = *copy.way.last().unwrap();
             let tables = self.routers[router].tables.borrow();
             let Some(bift) = tables.bifts.get(&1000) else {
                 continue;
             };
-            for branch in &bift.branches {
-                let mut overlap = bits.iter().zip(branch.trigger.as_bytes());
-                if overlap.all(|(a, b)| a & b == 0) {
-                    continue;
-                }
+            if let Some(inner) = copy.inner_bits.take_if(|_| copy.bits.is_empty()) {
+                copy.bits = inner;
+            }
+            for branch in bift.branches.iter().filter(|branch| copy.takes(branch)) {
                 match branch.target.action {
                     Action::Decap => arrivals.push(Arrival {
                         router,
                         delivered: self.delivers(router, packet),
-                        way: way.clone(),
+                        way: copy.way.clone(),
+                        was_diverted: copy.was_diverted,
                     }),
                     Action::Send(egress) => {
-                        let place = egress.hop.ifindex - self.first_link;
-                        let port = self.layout.ports(router).nth(place as usize).unwrap();
-                        if self.links[port.link] && way.len() <= ttl {
-                            let kept = bits.iter().zip(branch.keep.as_bytes());
-                            let bits = kept.map(|(a, b)| a & b).collect();
-                            copies.push((port.far, bits, way.clone()));
-                        }
+                        let port = self.port(router, egress.hop.ifindex);
+                        copies.extend(
+                            copy.onward(branch, port.far)
+                                .filter(|_| self.links[port.link]),
+                        );
                     }
                     Action::Drop(_) => {}
                 }

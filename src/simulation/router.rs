@@ -16,6 +16,7 @@ use crate::api::Service;
 use crate::bier::Mac;
 use crate::config::agent::AgentConfig;
 use crate::model::Records;
+use crate::model::echo::EchoPlan;
 use crate::model::network::{Link, Neighbor, NetworkEvent, NextHop};
 
 /// The ifindex of the link that the host is on.
@@ -30,6 +31,7 @@ pub struct Router {
     pub tables: Rc<RefCell<Tables>>,
     pub disk: Records,
     pub joined: BTreeSet<Channel>,
+    pub echo_plan: EchoPlan,
     config: Arc<AgentConfig>,
     links: Vec<Link>,
     routes: Vec<(IpAddr, NextHop)>,
@@ -71,6 +73,7 @@ impl Router {
             tables,
             disk: BTreeMap::new(),
             joined: BTreeSet::new(),
+            echo_plan: EchoPlan::default(),
             config,
             links: (LAN..).zip(names).map(link).collect(),
             routes: Vec::new(),
@@ -84,6 +87,7 @@ impl Router {
     pub fn restart(&mut self, now: Instant, saved: bool) {
         self.process = Process::Running;
         self.disk.retain(|_, _| saved);
+        self.echo_plan = EchoPlan::default();
         self.agent = Agent::new(
             now,
             self.config.clone(),
@@ -257,6 +261,7 @@ impl Machine for Router {
                 Output::Save(key, Some(value)) => drop(self.disk.insert(key, value)),
                 Output::Save(key, None) => drop(self.disk.remove(&key)),
                 Output::ReadBridgeTimers => self.agent.handle_bridge_timers(Default::default()),
+                Output::Echoes(plan) => self.echo_plan = plan,
                 Output::Frame(..) | Output::Tap(..) => {}
             }
         }

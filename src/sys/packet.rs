@@ -1,6 +1,6 @@
 //! Packet sockets that move whole Ethernet frames, a batch for each system call.
 
-use std::io;
+use std::io::{self, Read};
 use std::mem::{size_of_val, zeroed};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::ptr;
@@ -52,14 +52,29 @@ impl PacketSocket {
         Ok(socket)
     }
 
-    /// Receives the arriving frames that `filter` accepts.
+    /// Receives the arriving frames that `filter` accepts, by [`Self::receive`].
     pub fn receiver(ifindex: u32, filter: &[SockFilter]) -> io::Result<Self> {
+        Self::listen(ifindex, filter, true)
+    }
+
+    /// Sends, and receives by [`Self::receive_one`].
+    pub fn two_way(ifindex: u32, filter: &[SockFilter]) -> io::Result<Self> {
+        Self::listen(ifindex, filter, false)
+    }
+
+    fn listen(ifindex: u32, filter: &[SockFilter], has_offloads: bool) -> io::Result<Self> {
         let socket = Self::open(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF)?;
         socket.0.attach_filter(filter)?;
-        socket.set(libc::SOL_PACKET, libc::PACKET_VNET_HDR, 1)?;
+        socket.set(libc::SOL_PACKET, libc::PACKET_VNET_HDR, has_offloads.into())?;
         socket.set(libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1)?;
         socket.bind(ifindex, libc::ETH_P_ALL as u16)?;
         Ok(socket)
+    }
+
+    /// Its frames go ahead of others in the usual queueing disciplines.
+    pub fn prefer(&self) -> io::Result<()> {
+        const TC_PRIO_CONTROL: c_int = 7;
+        self.set(libc::SOL_SOCKET, libc::SO_PRIORITY, TC_PRIO_CONTROL)
     }
 
     fn open(forced_buffer: c_int, capped_buffer: c_int) -> io::Result<Self> {
@@ -112,6 +127,11 @@ impl PacketSocket {
             // SAFETY: each message names one frame, which outlives the call and is only read.
             checked(unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, 0) })
         })
+    }
+
+    /// Says how long the frame is. One that does not fit is cut short.
+    pub fn receive_one(&self, frame: &mut [u8]) -> io::Result<usize> {
+        (&self.0).read(frame)
     }
 
     /// Replaces the contents of `inbox`, and says how many frames it has.

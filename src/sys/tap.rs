@@ -35,14 +35,21 @@ impl<T: AsRawFd> Deref for Watched<T> {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum ControlFrames {
+    /// IGMP and MLD.
+    Membership,
+    /// The answers to ARP and ND.
+    Probes,
+}
+
 pub struct TapSocket {
     socket: Socket,
     ifindex: i32,
 }
 
 impl TapSocket {
-    /// It receives nothing before [`Self::select`].
-    pub fn open(ifindex: u32) -> io::Result<Self> {
+    pub fn open(ifindex: u32, kind: ControlFrames) -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
         if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER).is_err() {
             socket.set_recv_buffer_size(BUFFER)?;
@@ -55,7 +62,7 @@ impl TapSocket {
             ifindex: ifindex as i32,
         };
         tap.set_option(libc::PACKET_IGNORE_OUTGOING, &1i32)?;
-        tap.socket.attach_filter(&filter(false, false))?;
+        tap.socket.attach_filter(&filter(kind))?;
 
         let mut storage = SockAddrStorage::zeroed();
         // SAFETY: `sockaddr_ll` is one of the socket address types, and all zeros is a valid one.
@@ -66,27 +73,22 @@ impl TapSocket {
         // SAFETY: the storage holds an address of this family and length.
         let address = unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32) };
         tap.socket.bind(&address)?;
+        if kind == ControlFrames::Membership {
+            tap.hear_all_multicast()?;
+        }
         Ok(tap)
     }
 
-    /// Chooses between IGMP and MLD, and the answers to ARP and ND. Either or both may be had.
-    pub fn select(&self, membership: bool, probes: bool) -> io::Result<()> {
-        self.socket.attach_filter(&filter(membership, probes))
-    }
-
     /// Older hosts report to the group itself, so a router must hear every group. The kernel
-    /// counts these calls, and undoes them when the socket closes.
-    pub fn set_all_multicast(&self, on: bool) -> io::Result<()> {
+    /// undoes this when the socket closes.
+    fn hear_all_multicast(&self) -> io::Result<()> {
         let request = libc::packet_mreq {
             mr_ifindex: self.ifindex,
             mr_type: libc::PACKET_MR_ALLMULTI as u16,
             mr_alen: 0,
             mr_address: [0; 8],
         };
-        match on {
-            true => self.set_option(libc::PACKET_ADD_MEMBERSHIP, &request),
-            false => self.set_option(libc::PACKET_DROP_MEMBERSHIP, &request),
-        }
+        self.set_option(libc::PACKET_ADD_MEMBERSHIP, &request)
     }
 
     pub fn receive(&self, frame: &mut [u8]) -> io::Result<usize> {
@@ -117,7 +119,7 @@ impl AsRawFd for TapSocket {
 }
 
 /// A classic BPF program. Each line has its number, and jumps name the numbers of their targets.
-fn filter(membership: bool, probes: bool) -> Vec<SockFilter> {
+fn filter(kind: ControlFrames) -> Vec<SockFilter> {
     const MEMBERSHIP: u8 = 23;
     const PROBE: u8 = 24;
     const DROP: u8 = 25;
@@ -149,8 +151,8 @@ fn filter(membership: bool, probes: bool) -> Vec<SockFilter> {
         /* 20 */ equals(131, MEMBERSHIP, 21),
         /* 21 */ equals(132, MEMBERSHIP, 22),
         /* 22 */ equals(143, MEMBERSHIP, DROP),
-        /* 23 */ accept_if(membership),
-        /* 24 */ accept_if(probes),
+        /* 23 */ accept_if(kind == ControlFrames::Membership),
+        /* 24 */ accept_if(kind == ControlFrames::Probes),
         /* 25 */ accept_if(false),
     ];
     (program.into_iter().zip(1..))

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use crate::measure::{Sample, heading};
 use crate::support::with_programs;
 
-fn other_programs() -> Option<PathBuf> {
+pub fn other_programs() -> Option<PathBuf> {
     std::env::var_os("BIERD_BENCH_AGAINST")
         .filter(|folder| !folder.is_empty())
         .map(PathBuf::from)

@@ -11,7 +11,7 @@ use crate::measure::{Sample, memory, size, verdict};
 use crate::support::frr::Pathd;
 use crate::support::script::*;
 use crate::support::topologies::{FIGURE_1, FLOWS, LINE, PCE, SECOND_INGRESS};
-use crate::support::{Capture, Lab, Listener, Node, Peer, Receiver, rows, wait_for};
+use crate::support::{Capture, Lab, Listener, Node, Peer, Receiver, rows};
 use crate::wire::*;
 
 const ROUNDS: u32 = 9;
@@ -216,11 +216,8 @@ fn initiate_to_report() -> Initiations {
 
 /// The longest silence, in milliseconds, once traffic has returned.
 pub fn gap(receiver: &Receiver) -> f64 {
-    let tally = wait_for(
-        "traffic to return",
-        || receiver.tally(),
-        |tally| tally.lost > 0,
-    );
+    receiver.wait_more(2000);
+    let tally = receiver.tally();
     assert_eq!(tally.duplicated, 0);
     tally.longest_gap * 1e3
 }

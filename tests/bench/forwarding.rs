@@ -10,9 +10,10 @@ use std::path::{Path, PathBuf};
 
 use nix::sys::socket::{MsgFlags, MultiHeaders, sendmmsg};
 
+use crate::builds::other_programs;
 use crate::measure::{Sample, cpu_time, heading, thread_cpu_time};
 use crate::support::script::{bit_string, bytes};
-use crate::support::{Capture, Lab, Node, wait_until};
+use crate::support::{Capture, Lab, Node, wait_until, with_programs};
 use crate::wire::{datagram, group};
 
 const PORTS: usize = 32;
@@ -39,7 +40,7 @@ struct Bench {
 
 impl Bench {
     fn new() -> Self {
-        let names = ["wire", "bier", "bare", "bridge", "nothing"];
+        let names = ["wire", "bier", "other", "bare", "bridge", "nothing"];
         let routers = (1..)
             .zip(names)
             .map(|(n, name)| format!("[[router]]\nname = '{name}'\nbfr-prefix = '192.0.2.{n}'\n"));
@@ -65,10 +66,11 @@ impl Bench {
         }
         lab.node("nothing")
             .sh("ip link add sink type bridge; ip link set pin master sink");
-        lab.node("bier")
-            .sh(&String::from_iter((0..PORTS).map(|port| {
+        for agent in lab.nodes(["bier", "other"]) {
+            agent.sh(&String::from_iter((0..PORTS).map(|port| {
                 format!("ip neigh add 10.0.{port}.2 lladdr 02:00:00:00:00:02 dev p{port};")
             })));
+        }
         let bridge = lab.node("bridge");
         bridge.sh("f=/proc/sys/net/bridge/bridge-nf-call-iptables; [ ! -e $f ] || echo 0 >$f
                    ip link add name br0 up address 02:00:00:00:00:77 type bridge mcast_query_response_interval 1 mcast_startup_query_count 1 mcast_query_interval 1000000
@@ -93,7 +95,7 @@ impl Bench {
     }
 
     /// Bits 1 to 32 are links, and bit 33 delivers. Group n is for n links, or n LANs.
-    fn start_agent(&self, forwarder: &str, flows: u32) {
+    fn start_agent(&self, node: &str, forwarder: &str, flows: u32) {
         let (forwarder, xdp) = if forwarder == "xdp" {
             ("kernel", true)
         } else {
@@ -125,7 +127,7 @@ impl Bench {
             )
         };
         let config = format!(
-            "router = {{ bfr-prefix = '192.0.2.2', forwarder = '{forwarder}', neighbor-timeout = 0, control-socket = 'control.sock', state-dir = 'state', pin-dir = '../pins.bpf/bier' }}
+            "router = {{ bfr-prefix = '192.0.2.2', forwarder = '{forwarder}', neighbor-timeout = 0, control-socket = 'control.sock', state-dir = 'state', pin-dir = '../pins.bpf/{node}' }}
              sub-domain = [{{ id = 0, bift-id = 1000, bfr-id = 2, adjacencies = [{} {{ bit = 33, type = 'decap' }}] }}]
              interface = [{} {{ name = 'pin', core = true, xdp = {xdp}, sources = ['10.1.0.0/24'] }}]
              path = [{}]",
@@ -133,7 +135,7 @@ impl Bench {
             String::from_iter((0..PORTS).map(lan)),
             String::from_iter((1..=flows).map(path))
         );
-        let agent = self.lab.node("bier");
+        let agent = self.lab.node(node);
         std::fs::write(agent.config_file(), config).unwrap();
         agent.start();
         agent.ctl("wait");
@@ -193,7 +195,13 @@ impl Bench {
     fn cost(&self, load: &Load, bursts: usize) -> f64 {
         let (socket, agent) = (
             self.wire.sender_on(&format!("{}-in", load.name)),
-            self.lab.node("bier").pid(),
+            self.lab
+                .node(if load.name == "other" {
+                    "other"
+                } else {
+                    "bier"
+                })
+                .pid(),
         );
         let (mut frames, mut spent) = (load.frames.iter().cycle(), -cpu_time(agent));
         let start = self.arrivals(load.name);
@@ -247,6 +255,32 @@ impl Bench {
             "| {label} | {net:.0} | {theirs:.0} | {generator:.0} | {gross:.2} | {} |",
             ratio.against(target)
         );
+    }
+
+    /// If there is another build: each role of the forwarder that is running, against the same there.
+    fn against_the_other_build(&self, forwarder: &str) {
+        let Some(programs) = other_programs() else {
+            return;
+        };
+        with_programs(programs, || {
+            self.start_agent("other", forwarder, PORTS as u32)
+        });
+        for (role, frame) in [
+            ("transit", transit as fn(_, _) -> _),
+            ("ingress", native),
+            ("egress", egress),
+        ] {
+            for copies in [1, 4] {
+                let load = |name| Load {
+                    name,
+                    frames: vec![frame(copies, 1316)],
+                    copies,
+                };
+                let label = format!("against the other build, {forwarder} {role} × {copies}");
+                self.compare(&label, &load("bier"), &load("other"), 1.05);
+            }
+        }
+        self.lab.node("other").stop();
     }
 
     fn against_the_bridge(
@@ -321,7 +355,8 @@ fn egress(copies: usize, size: usize) -> Vec<u8> {
 pub fn run() {
     let bench = Bench::new();
     heading(COLUMNS);
-    bench.start_agent("kernel", PORTS as u32);
+    bench.start_agent("bier", "kernel", PORTS as u32);
+    bench.against_the_other_build("kernel");
     let bare = bench.bare_programs();
     for (role, frame, target) in [
         ("transit", transit as fn(_, _) -> _, 0.8),
@@ -337,7 +372,7 @@ pub fn run() {
     bench.lab.node("bier").stop();
 
     let first = PORTS as u32 + 1;
-    bench.start_agent("kernel", first + 65_535);
+    bench.start_agent("bier", "kernel", first + 65_535);
     let flows = |count: u32| Load {
         name: "bier",
         frames: Vec::from_iter((0..65_535).map(|n| datagram(group(first + n % count), 64))),
@@ -351,7 +386,8 @@ pub fn run() {
     );
     bench.lab.node("bier").stop();
 
-    bench.start_agent("userspace", PORTS as u32);
+    bench.start_agent("bier", "userspace", PORTS as u32);
+    bench.against_the_other_build("userspace");
     bench.against_the_bridge(("bier", "userspace transit"), transit, &COPIES, 2.0);
     bench.lab.node("bier").stop();
 
@@ -366,7 +402,7 @@ fn with_xdp(mut bench: Bench, bare: &Path) {
         ))
     };
     each_sink(&bench, &format!("obj {bare:?} program sink"));
-    bench.start_agent("xdp", PORTS as u32);
+    bench.start_agent("bier", "xdp", PORTS as u32);
     bench.wait_for_xdp(&COPIES);
     bench.against_the_bridge(("bier", "XDP transit"), transit, &[1, 4], 0.8);
 
@@ -378,6 +414,6 @@ fn with_xdp(mut bench: Bench, bare: &Path) {
     bench.lab.node("bier").stop();
 
     each_sink(&bench, "off");
-    bench.start_agent("kernel", PORTS as u32);
+    bench.start_agent("bier", "kernel", PORTS as u32);
     bench.against_the_bridge(("bier", "batched tc transit"), transit, &[1, 4], 0.8);
 }

@@ -33,7 +33,7 @@ router = [{ name = 'd', bfr-prefix = '192.0.2.4', bfr-id = 4, decap = [4] }]
 link = [{ ends = ['a', 'd'], bits = [[14, 13]] }, { ends = ['d', 'c'], bits = [[16, 15]] }]";
 
 /// A layer for each egress, which between them join `trees` groups.
-fn egresses(trees: u32) -> Vec<String> {
+pub fn egresses(trees: u32) -> Vec<String> {
     let layer = |number: u32| {
         let first = number * JOINS_PER_EGRESS;
         let last = trees.min(first + JOINS_PER_EGRESS) - 1;
@@ -56,7 +56,7 @@ fn egresses(trees: u32) -> Vec<String> {
 }
 
 /// Waits until neither daemon has anything to do, so that no measurement pays for the last.
-fn wait_until_idle(daemons: &[Node; 2]) {
+pub fn wait_until_idle(daemons: &[Node; 2]) {
     let spent = || daemons.iter().map(|node| cpu_time(node.pid())).sum::<f64>();
     wait_until("the daemons to be idle", || {
         let before = spent();

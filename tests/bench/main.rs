@@ -7,6 +7,7 @@ mod large_domain;
 mod limits;
 mod listing;
 mod measure;
+mod protection;
 mod scaling;
 mod soak;
 #[allow(dead_code, unused_imports, reason = "the system tests use the rest")]
@@ -14,9 +15,10 @@ mod soak;
 mod support;
 mod wire;
 
-const SUITES: [(&str, fn()); 7] = [
+const SUITES: [(&str, fn()); 8] = [
     ("forwarding", forwarding::run),
     ("control", control::run),
+    ("protection", protection::run),
     ("scaling", scaling::run),
     ("domain", large_domain::run),
     ("listing", listing::run),

@@ -11,12 +11,23 @@ use proptest::test_runner::{RngAlgorithm, TestRng};
 
 use crate::measure::{heading, memory};
 use crate::support::topologies::{FIGURE_1, FLOWS};
-use crate::support::{Lab, Node, Receiver, rows};
+use crate::support::{Lab, Node, Receiver, rows, wait_for};
 
 const DAEMONS: [&str; 9] = ["a", "d", "pce", "b", "c", "e", "f", "g", "h"];
 const WATCHED: usize = 3;
 /// No one of these divides the domain.
 const LINKS: [&str; 9] = ["bg", "bc", "be", "ef", "ch", "cd", "cf", "gh", "gd"];
+
+/// These have no members.
+const TRANSIT: [&str; 4] = ["b", "c", "e", "g"];
+const SEAMLESS_GROUP: &str = "232.1.1.2";
+/// With a second link from the ingress, no one link or transit router divides the domain.
+const SEAMLESS: &str = "
+link = [{ ends = ['a', 'e'], bits = [[41, 40]], metric = 9 }]
+pce = [{ name = 'pce', config.channel = [{ group = '232.1.1.2', protection = 'seamless' }] }]";
+/// The faults that cost a plain channel packets.
+const FAILURES: [&str; 3] = ["link failures", "silent links", "dead routers"];
+const OUTAGE: Duration = Duration::from_millis(500);
 
 /// Resident MiB, and open files.
 fn footprint(daemon: &Node) -> (f64, usize) {
@@ -44,13 +55,18 @@ impl Soak {
             [self.pick(&DAEMONS), self.pick(victims)].map(|name| self.lab.node(name)),
             self.pick(&LINKS),
         );
+        let failure = self.pick(&FAILURES);
         let fault = self.pick(&[
             "channel changes",
             "channel changes",
             "lost connections",
             "restarts",
-            "link failures",
+            failure,
         ]);
+        // Other faults overlap, but a failure must be the only one, and its loss must be told from any other.
+        if fault == failure {
+            self.wait_for_calm();
+        }
         match fault {
             "channel changes" => {
                 let host = self.pick(&["rx-h", "rx-d", "rx-f"]);
@@ -68,6 +84,20 @@ impl Soak {
                 victim.kill();
                 victim.start();
             }
+            "silent links" => {
+                let (router, interface) = (self.lab.node(&link[..1]), format!("to-{}", &link[1..]));
+                router.mute(&interface);
+                std::thread::sleep(OUTAGE);
+                router.sh(&format!("tc qdisc del dev {interface} root"));
+            }
+            "dead routers" => {
+                let name = self.pick(&TRANSIT);
+                let router = self.lab.node(name);
+                router.kill();
+                router.sh("for link in $(ip -o link | grep -o 'to-[a-h]'); do tc filter del dev $link ingress; done");
+                std::thread::sleep(OUTAGE);
+                router.start();
+            }
             _ => {
                 let set = |state: &str| {
                     self.lab
@@ -75,17 +105,25 @@ impl Soak {
                         .sh(&format!("ip link set to-{} {state}", &link[1..]))
                 };
                 set("down");
-                std::thread::sleep(Duration::from_millis(500));
+                std::thread::sleep(OUTAGE);
                 set("up");
             }
+        }
+        if fault == failure {
+            self.wait_for_calm();
         }
         fault
     }
 
     fn wait_for_calm(&self) {
-        DAEMONS
-            .iter()
-            .for_each(|name| drop(self.lab.node(name).ctl("wait --until healthy")));
+        for daemon in self.lab.nodes(DAEMONS) {
+            let problems = || {
+                // That ends an egress's report of what a tree has missed.
+                let _ = daemon.try_ctl("clear counters");
+                daemon.ctl("status")["problems"].clone()
+            };
+            wait_for("calm", problems, |problems| rows(problems).is_empty());
+        }
     }
 }
 
@@ -95,16 +133,19 @@ pub fn run() {
     let (length, start) = (Duration::from_secs(60 * minutes), Instant::now());
     let lab = Lab::up(&[
         FIGURE_1,
+        SEAMLESS,
         "lab = { topology = 'bgp-ls', config.router.neighbor-timeout = 10 }",
     ]);
     let (source, group) = FLOWS[0];
-    let (sender, receivers) = (
-        lab.node("src").sender(group),
-        lab.nodes(["rx-h", "rx-d", "rx-f"])
-            .map(|host| host.join_source(source, group)),
-    );
-    sender.reach(&receivers.each_ref());
-    let stream = sender.stream(200);
+    let [(stream, receivers), (seamless_stream, seamless_receivers)] =
+        [group, SEAMLESS_GROUP].map(|group| {
+            let sender = lab.node("src").sender(group);
+            let receivers = lab
+                .nodes(["rx-h", "rx-d", "rx-f"])
+                .map(|host| host.join_source(source, group));
+            sender.reach(&receivers.each_ref());
+            (sender.stream(200), receivers)
+        });
     let mut soak = Soak {
         lab,
         random: TestRng::deterministic_rng(RngAlgorithm::ChaCha),
@@ -128,16 +169,20 @@ pub fn run() {
             }..],
         );
         *faults.entry(fault).or_default() += 1;
-        // Faults overlap, but for link failures, whose losses must be told from any other.
-        if fault == "link failures" {
-            soak.wait_for_calm();
+        for receiver in &seamless_receivers {
+            let tally = receiver.tally();
+            assert_eq!(
+                tally.lost + tally.duplicated + tally.damaged,
+                0,
+                "the seamless channel, after {fault}: {tally:?}"
+            );
         }
         for (receiver, lost) in receivers.iter().zip(&mut lost) {
             receiver.wait_more(60);
             let tally = receiver.tally();
             assert!(
                 tally.duplicated + tally.damaged == 0
-                    && (fault == "link failures" || tally.lost == *lost),
+                    && (FAILURES.contains(&fault) || tally.lost == *lost),
                 "after {fault}: {tally:?}"
             );
             *lost = tally.lost;
@@ -149,8 +194,16 @@ pub fn run() {
     let at_the_end = footprints(&soak);
     println!("{minutes} minutes, with {faults:?}.");
     println!(
-        "Of {} datagrams, link failures cost the three receivers {lost:?}, and nothing else cost any.\n",
+        "Of {} datagrams, failures cost the three receivers {lost:?}, and nothing else cost any.",
         stream.stop().end
+    );
+    let sent = seamless_stream.stop();
+    for receiver in &seamless_receivers {
+        receiver.expect_in_any_order(sent.clone());
+    }
+    println!(
+        "Of {} on the seamless channel, none was lost or doubled.\n",
+        sent.end
     );
     heading("daemon | MiB at half time | at the end | files at half time | at the end");
     for (name, (half, end)) in DAEMONS
@@ -169,5 +222,5 @@ pub fn run() {
     soak.zapping.clear();
     soak.lab
         .node("a")
-        .wait_ctl("show paths", |table| rows(table).len() == 1);
+        .wait_ctl("show paths", |table| rows(table).len() == 2);
 }

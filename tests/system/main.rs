@@ -7,6 +7,7 @@ mod main_job;
 mod membership;
 mod operations;
 mod pcep;
+mod protection;
 mod released;
 mod sessions;
 mod support;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use crate::bier::{Bsl, Flow, Mode, Tree};
+use crate::bier::{Bsl, Flow, Merge, Mode, Tree};
 use crate::config::agent::{AgentConfig, SubDomain};
-use crate::model::tables::{DEFAULT_TTL, FlowKey, ForwardError, Forwarder, Imposition};
+use crate::model::tables::{DEFAULT_TTL, FlowKey, ForwardError, Forwarder, Imposition, Marking};
 
 /// For the same flow, the earlier one wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -156,7 +156,8 @@ impl Flows {
                 return Err(format!("this router owns no bit in set {si} of the tree"));
             }
         }
-        Ok(())
+        tree.second()
+            .map_or(Ok(()), |second| self.check_tree(&second, bsl))
     }
 
     pub fn check_flow(&self, flow: Flow) -> Result<(), String> {
@@ -367,15 +368,31 @@ impl Flows {
     }
 
     fn imposition<'a>(&self, trees: impl Iterator<Item = &'a Tree>) -> Option<Imposition> {
-        let (mut bfir_id, mut ttl, mut sets) = (None, 0, Vec::new());
-        for tree in trees {
+        let (mut bfir_id, mut ttl, mut sets, mut marking) = (None, 0, Vec::new(), Marking::None);
+        // Only a path can be merged, and a path is its flow's only winner.
+        let with_second = trees
+            .flat_map(|tree| [Some(tree.clone()), tree.second()])
+            .flatten();
+        for tree in with_second {
             let sub_domain = self.config.sub_domain(Some(tree.sub_domain))?;
             bfir_id = sub_domain.bfr_id;
-            ttl = ttl.max(first_ttl(sub_domain, tree));
+            ttl = ttl.max(first_ttl(sub_domain, &tree));
             let own = tree.sets(sub_domain.bsl)?.into_iter();
             sets.extend(own.map(|(si, bits)| (sub_domain.bift_id + u32::from(si), bits)));
+            marking = match tree.merge() {
+                Some(Merge::Rtp) => Marking::Rtp,
+                Some(Merge::SecondTree(_)) => Marking::Numbered {
+                    first_sets: sets.len(),
+                },
+                None => marking,
+            };
         }
-        bfir_id.map(|bfir_id| Imposition { bfir_id, ttl, sets })
+        bfir_id.map(|bfir_id| Imposition {
+            bfir_id,
+            ttl,
+            sets,
+            marking,
+        })
     }
 
     fn install(

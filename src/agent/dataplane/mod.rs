@@ -7,6 +7,7 @@
 mod deliveries;
 mod flows;
 mod leftovers;
+mod merges;
 mod takeover;
 #[cfg(test)]
 mod tests;
@@ -18,11 +19,12 @@ use std::time::{Duration, Instant};
 
 use self::deliveries::Deliveries;
 pub use self::flows::{Change, Claimant, Flows, Origin};
+pub use self::merges::{Followed, Merges};
 use self::takeover::{CATCH_UP, Takeover};
 use self::ttl_alarm::{SAMPLE_INTERVAL, TtlAlarm};
 use crate::bier::{Flow, Tree};
 use crate::config::agent::AgentConfig;
-use crate::model::tables::{DeliveryKey, FlowCounters, ForwardError, Forwarder};
+use crate::model::tables::{DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder};
 use crate::model::{Deadlines, Json, Records};
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -33,7 +35,7 @@ enum Timer {
     Retry,
     /// The forwarder has garbage to free.
     Collect,
-    /// The next reading of the counter that `TtlAlarm` follows.
+    /// The next reading of the counters that `TtlAlarm` and `Merges` follow.
     Sample,
     /// New flows have stopped coming, so the PCE does not want the leftovers that they cover.
     Leftovers,
@@ -46,6 +48,7 @@ pub struct Dataplane {
     deliveries: Deliveries,
     takeover: Takeover,
     ttl_alarm: TtlAlarm,
+    merges: Merges,
     timers: Deadlines<Timer>,
     has_new_flows: bool,
 }
@@ -64,6 +67,7 @@ impl Dataplane {
             deliveries: Deliveries::default(),
             takeover: Takeover::new(saved, forwarder.has_inherited()),
             ttl_alarm: TtlAlarm::new(&*forwarder),
+            merges: Merges::default(),
             timers: Deadlines::default(),
             has_new_flows: false,
             config,
@@ -87,11 +91,41 @@ impl Dataplane {
 
     pub fn clear_counters(&mut self) {
         self.forwarder.clear_counters();
+        self.merges.acknowledge();
         self.ttl_alarm = TtlAlarm::new(&*self.forwarder);
     }
 
     pub fn flows(&self) -> &Flows {
         &self.flows
+    }
+
+    pub fn sample_merges(&mut self, now: Instant) {
+        self.merges.sample(now, &mut *self.forwarder);
+    }
+
+    pub fn merges(&self) -> &Merges {
+        &self.merges
+    }
+
+    /// Has the packets of a flow counted, whether or not it has a tree here.
+    pub fn watch(&mut self, flow: Flow) -> Option<FlowKey> {
+        let (label, Flow { source, group, .. }) = (self.config.label(flow.rd)?, flow);
+        Some(FlowKey {
+            label,
+            group,
+            source,
+        })
+        .filter(|key| self.forwarder.set_watch(key, true))
+    }
+
+    pub fn unwatch(&mut self, key: FlowKey) {
+        self.forwarder.set_watch(&key, false);
+    }
+
+    /// Only a change in this means anything.
+    pub fn packets_heard(&self, key: &FlowKey) -> u64 {
+        let forwarded = self.forwarder.flow_counters(key).unwrap_or_default();
+        forwarded.traffic.packets + self.forwarder.watched_packets(key)
     }
 
     pub fn flow_counters(&self, flow: Flow) -> Option<FlowCounters> {
@@ -180,6 +214,7 @@ impl Dataplane {
                 }
                 Timer::Sample => {
                     self.ttl_alarm.sample(&*self.forwarder);
+                    self.sample_merges(now);
                     self.timers.set(Timer::Sample, now + SAMPLE_INTERVAL);
                 }
                 Timer::Leftovers => {

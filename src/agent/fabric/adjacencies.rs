@@ -1,6 +1,6 @@
 //! The table of the ways out of this router. It says where each should lead, not whether it does.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 use std::rc::Rc;
 
@@ -8,6 +8,7 @@ use crate::bier::{Bift, Mode};
 use crate::config::agent::{self as config, AdjacencyKind, AgentConfig, SubDomain};
 
 /// In the order of the sub-domains, and within each in that of the config.
+#[derive(Default)]
 pub struct Adjacencies(Vec<Rc<Adjacency>>);
 
 /// A BIER-TE adjacency, one member of an ECMP adjacency, or a plain BIER neighbour.
@@ -28,6 +29,10 @@ pub struct Adjacency {
     pub dnc: bool,
     /// Which of the forwarder's counters its copies are charged to.
     pub counter: u16,
+    /// A hash of `neighbor_name`.
+    pub neighbor_id: u32,
+    /// It is a link with a bit of its own, so a PCE can know it and give it detours.
+    pub is_protectable: bool,
 }
 
 /// RFC 9262 section 4.2.
@@ -58,11 +63,19 @@ impl Adjacencies {
     /// A counter's number is a hash of what it counts, so that a reload or a restart finds the same
     /// counts under the same adjacencies. Once all are taken, adjacencies share them.
     fn new(mut adjacencies: Vec<Adjacency>) -> Self {
-        let mut taken = HashSet::new();
+        let (mut taken, mut users) = (HashSet::new(), HashMap::<_, usize>::new());
+        for adjacency in &adjacencies {
+            *users
+                .entry((adjacency.sub_domain, adjacency.bit))
+                .or_default() += 1;
+        }
         for adjacency in &mut adjacencies {
-            let bit = adjacency.bit.unwrap_or(0);
-            let name = format!("{} {bit} {}", adjacency.sub_domain, adjacency.destination());
-            let mut counter = crc32fast::hash(name.as_bytes()) as usize % Bift::COUNTERS;
+            adjacency.neighbor_id = crc32fast::hash(adjacency.neighbor_name().as_bytes());
+            adjacency.is_protectable = adjacency.is_advertisable()
+                && adjacency.kind != Kind::Decap
+                && users[&(adjacency.sub_domain, adjacency.bit)] == 1;
+            let mut counter =
+                crc32fast::hash(adjacency.name().as_bytes()) as usize % Bift::COUNTERS;
             while taken.len() < Bift::COUNTERS && !taken.insert(counter) {
                 counter = (counter + 1) % Bift::COUNTERS;
             }
@@ -73,6 +86,10 @@ impl Adjacencies {
 
     pub fn iter(&self) -> impl Iterator<Item = &Rc<Adjacency>> {
         self.0.iter()
+    }
+
+    pub fn protectable(&self) -> impl Iterator<Item = &Rc<Adjacency>> {
+        self.iter().filter(|adjacency| adjacency.is_protectable)
     }
 
     /// This router's BIER-TE bits, each with its sub-domain.
@@ -97,6 +114,8 @@ impl Adjacency {
             metric: None,
             dnc: false,
             counter: 0,
+            neighbor_id: 0,
+            is_protectable: false,
         }
     }
 
@@ -115,6 +134,16 @@ impl Adjacency {
             Kind::Routed(remote) => remote.to_string(),
             Kind::Discard => "nowhere".into(),
         }
+    }
+
+    /// These two stay the same across reloads and restarts, and are keys in the state file.
+    pub fn name(&self) -> String {
+        let bit = self.bit.unwrap_or(0);
+        format!("{} {bit} {}", self.sub_domain, self.destination())
+    }
+
+    pub fn neighbor_name(&self) -> String {
+        format!("{} {}", self.sub_domain, self.destination())
     }
 
     /// BGP-LS has no TLV for a DNC or ECMP bit, or for plain BIER.

@@ -16,6 +16,7 @@ pub fn build(
     config: &AgentConfig,
     resolution: &Resolution,
     system: &System,
+    is_leaving: bool,
 ) -> BTreeMap<AdvertId, Advert> {
     let Some(asn) = config.bgp.as_ref().map(|bgp| bgp.asn) else {
         return BTreeMap::new();
@@ -36,7 +37,8 @@ pub fn build(
         let Some(bit) = adjacency.bit.and_then(|bit| u16::try_from(bit).ok()) else {
             continue;
         };
-        if !adjacency.is_advertisable() || !via.state.is_sound() {
+        let is_withdrawn = !via.state.is_sound() || is_leaving && adjacency.kind != Kind::Decap;
+        if !adjacency.is_advertisable() || is_withdrawn {
             continue;
         }
         match (

@@ -4,27 +4,26 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use super::adjacencies::Kind;
+use super::repair::Diversions;
 use super::resolution::{BitEntry, Resolution, Resolved};
-use crate::bier::header::MPLS_NIBBLE;
-use crate::bier::{
-    self, Action, Bift, Branch, Bsl, Egress, Encapsulation, Hop, Mode, Route, Target, Tunnel,
-    Unusable,
-};
+
+use crate::bier::{self, Action, Bift, Branch, Bsl, Hop, Mode, Route, Target, Unusable};
 use crate::config::agent::AgentConfig;
 use crate::model::network::AdjacencyState as State;
 
 /// By BIFT-id.
-pub fn build(config: &AgentConfig, resolution: &Resolution) -> BTreeMap<u32, Bift> {
+pub fn build(
+    config: &AgentConfig,
+    resolution: &Resolution,
+    diversions: &Diversions,
+) -> BTreeMap<u32, Bift> {
     let bfr_prefix = config.router.bfr_prefix;
     // Each router splits ECMP flows in its own way, or later routers would see only one way's flows.
     let seed = crc32fast::hash(bfr_prefix.to_string().as_bytes());
     let mut bifts = BTreeMap::new();
     for sub_domain in &config.sub_domains {
         let (id, bsl, encapsulation) = (sub_domain.id, sub_domain.bsl, sub_domain.encapsulation);
-        let nibble = sub_domain.nibble.unwrap_or(match encapsulation {
-            Encapsulation::Ethernet => 0,
-            Encapsulation::Mpls => MPLS_NIBBLE,
-        });
+        let nibble = sub_domain.first_nibble();
         let discard = resolution
             .in_sub_domain(id)
             .find(|via| via.adjacency.kind == Kind::Discard);
@@ -42,10 +41,14 @@ pub fn build(config: &AgentConfig, resolution: &Resolution) -> BTreeMap<u32, Bif
                 bsl,
                 si,
             };
-            let branches = match sub_domain.mode {
+            let mut branches = match sub_domain.mode {
                 Mode::Te => set.te_branches(&entries),
                 Mode::Bier => set.plain_branches(&entries, discard_counter),
             };
+            let bits = (id, si * bsl.bits() + 1)..=(id, (si + 1) * bsl.bits());
+            for (_, diversion) in diversions.range(bits) {
+                diversion.apply(bsl, &mut branches);
+            }
             bifts.insert(
                 sub_domain.bift_id + si,
                 Bift {
@@ -121,20 +124,10 @@ impl Set {
 
     fn target(&self, via: &Resolved, hop: Option<&Hop>) -> (Target, bool) {
         let adjacency = &via.adjacency;
-        let tunnel = match adjacency.kind {
-            Kind::Routed(remote) => Some(Tunnel {
-                local: self.bfr_prefix,
-                remote,
-            }),
-            _ => None,
-        };
+
         let action = match (hop, via.state) {
             _ if adjacency.kind == Kind::Decap => Action::Decap,
-            (Some(&hop), _) => Action::Send(Egress {
-                bift_id: adjacency.bift_id + self.si,
-                hop,
-                tunnel,
-            }),
+            (Some(hop), _) => Action::Send(via.egress(hop, self.bfr_prefix, self.si)),
             (None, State::NoRoute) => Action::Drop(Unusable::NoRoute),
             (None, State::Resolving | State::Unresolved) => Action::Drop(Unusable::Unresolved),
             (None, _) => Action::Drop(Unusable::LinkDown),

@@ -7,13 +7,14 @@
 //! - *Configured:* the config, and [`Adjacencies`], the one table of the ways out of this router.
 //!   Nothing else reads the config's adjacencies or neighbours, so whatever fills the table decides.
 //! - *System:* `System` has the links, neighbours and routes that the kernel has told us of.
-//! - *Learnt:* `Prober` knows which next hops still answer ARP or ND.
+//! - *Learnt:* `Echoes` knows which neighbours forward, `Prober` which of the others still answer ARP
+//!   or ND, and `Instructions` what a PCE has given each adjacency for its repair.
 //!
 //! # What comes out
 //!
 //! [`Resolution`] joins the three: for each adjacency its state and its Ethernet hops, and for each
-//! bit the adjacencies that it takes. The BIFTs, the BGP-LS adverts, the warnings about the set-up
-//! and all that `bierctl` shows are plain functions of it.
+//! bit the adjacencies that it takes. The diversions, the BIFTs, the echoes to send, the BGP-LS adverts,
+//! the link report, the warnings about the set-up and all that `bierctl` shows are plain functions of it.
 //!
 //! An event only marks the resolution as stale. It is then made again from nothing, once for each
 //! batch of events, and only the difference goes out: to the forwarder through `Programmer`, and to
@@ -32,11 +33,17 @@ mod adjacencies;
 mod adverts;
 mod arp;
 mod bifts;
+mod echo_plan;
+mod echoes;
 mod installed;
+mod instructions;
+mod link_report;
 mod ndp;
 mod ports;
 mod probe;
 mod programmer;
+mod records;
+mod repair;
 mod resolution;
 mod setup;
 mod system;
@@ -51,16 +58,21 @@ use std::time::Instant;
 use tracing::warn;
 
 pub use self::adjacencies::{Adjacencies, Adjacency, Kind};
+use self::echoes::Echoes;
 use self::installed::difference;
+use self::instructions::Instructions;
 use self::probe::Prober;
 use self::programmer::{Programmer, Wanted};
+use self::repair::Diversions;
 pub use self::resolution::{BitEntry, Resolution};
 pub use self::system::System;
 use crate::bgpls::advert::{Advert, AdvertId};
 use crate::config::agent::{AgentConfig, Interface, ReceiverMode};
-use crate::model::Event;
+use crate::model::echo::{EchoPlan, EchoReport, EchoState};
 use crate::model::network::{AdjacencyState, Interest, Link, NetworkEvent, NextHop, Tap};
 use crate::model::tables::Forwarder;
+use crate::model::{Event, Json, Records};
+use crate::pcep::model::{Instruction, LinkReport};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Output {
@@ -69,6 +81,8 @@ pub enum Output {
     Frame(u32, Vec<u8>),
     Advertise(Advert),
     Withdraw(AdvertId),
+    Echoes(EchoPlan),
+    Links(LinkReport),
 }
 
 pub struct Fabric {
@@ -76,25 +90,39 @@ pub struct Fabric {
     adjacencies: Adjacencies,
     system: System,
     prober: Prober,
+    echoes: Echoes,
+    instructions: Instructions,
+    /// The forwarder is about to stop, so the links are withdrawn.
+    is_leaving: bool,
 
     /// One of the above has changed since `resolution` was made.
     is_stale: bool,
     resolution: Resolution,
+    diversions: Diversions,
     warnings: Vec<String>,
     programmer: Programmer,
 
-    /// These three are the sum of the outputs so far.
+    /// These five are the sum of the outputs so far.
     interest: Option<Interest>,
     taps: BTreeMap<u32, Tap>,
     adverts: BTreeMap<AdvertId, Advert>,
+    echo_plan: EchoPlan,
+    link_report: Option<LinkReport>,
     outputs: VecDeque<Output>,
 }
 
 impl Fabric {
-    pub fn new(config: Arc<AgentConfig>) -> Self {
-        Self {
-            adjacencies: Adjacencies::from_config(&config),
-            config,
+    /// Takes its own records out of `saved`.
+    pub fn new(config: Arc<AgentConfig>, saved: &mut Records) -> Self {
+        let mut fabric = Self {
+            adjacencies: Adjacencies::default(),
+            config: config.clone(),
+            echoes: Echoes::restore(saved),
+            instructions: Instructions::restore(saved),
+            is_leaving: false,
+            diversions: Diversions::new(),
+            echo_plan: EchoPlan::default(),
+            link_report: None,
             system: System::default(),
             prober: Prober::default(),
             is_stale: true,
@@ -105,11 +133,16 @@ impl Fabric {
             taps: BTreeMap::new(),
             adverts: BTreeMap::new(),
             outputs: VecDeque::new(),
-        }
+        };
+        fabric.configure(config);
+        fabric
     }
 
     pub fn configure(&mut self, config: Arc<AgentConfig>) {
         self.adjacencies = Adjacencies::from_config(&config);
+        self.echoes
+            .configure(&self.adjacencies, config.router.sends_echoes());
+        self.instructions.configure(&self.adjacencies);
         self.config = config;
         self.is_stale = true;
     }
@@ -120,6 +153,22 @@ impl Fabric {
 
     pub fn handle_frame(&mut self, ifindex: u32, frame: &[u8]) {
         self.is_stale |= self.prober.handle_frame(&self.system, ifindex, frame);
+    }
+
+    pub fn handle_echo(&mut self, neighbor_id: u32, report: EchoReport) {
+        self.is_stale |= self.echoes.take_report(neighbor_id, report);
+    }
+
+    pub fn instruct(&mut self, instruction: Instruction) {
+        self.is_stale |= self.instructions.take(&self.adjacencies, instruction);
+    }
+
+    pub fn drop_detours(&mut self) {
+        self.is_stale |= self.instructions.drop_detours();
+    }
+
+    pub fn withdraw_links(&mut self) {
+        (self.is_leaving, self.is_stale) = (true, true);
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
@@ -144,6 +193,12 @@ impl Fabric {
         self.outputs.pop_front()
     }
 
+    pub fn poll_save(&mut self) -> Option<(String, Option<Json>)> {
+        self.echoes
+            .poll_save()
+            .or_else(|| self.instructions.poll_save())
+    }
+
     /// The forwarder has had its ports and its first BIFTs.
     pub fn is_programmed(&self) -> bool {
         self.programmer.is_programmed()
@@ -165,6 +220,22 @@ impl Fabric {
         &self.resolution
     }
 
+    /// `None` if it is sent no echoes.
+    pub fn echo(&self, adjacency: &Adjacency) -> Option<EchoReport> {
+        self.echoes.of(adjacency)
+    }
+
+    pub fn detour_count(&self, adjacency: &Adjacency) -> usize {
+        self.instructions
+            .detours(adjacency)
+            .map_or(0, |detours| detours.tunnels.len())
+    }
+
+    pub fn is_diverted(&self, adjacency: &Adjacency) -> bool {
+        let key = adjacency.bit.map(|bit| (adjacency.sub_domain, bit));
+        key.is_some_and(|key| self.diversions.contains_key(&key))
+    }
+
     /// Sentences on mistakes in how the router is set up.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
@@ -181,23 +252,41 @@ impl Fabric {
         }
         let timeout = self.config.router.neighbor_timeout.0;
         self.prober.configure(now, timeout, self.probed_hops());
-        let resolution =
-            Resolution::new(&self.config, &self.adjacencies, &self.system, &self.prober);
+        let resolution = Resolution::new(
+            &self.config,
+            &self.adjacencies,
+            &self.system,
+            &self.prober,
+            &self.echoes,
+        );
         log_changes(&self.resolution, &resolution);
         self.resolution = resolution;
+        let diversions = repair::diversions(&self.config, &self.resolution, &self.instructions);
+        log_diversions(&self.diversions, &diversions);
+        self.diversions = diversions;
+
+        let ports = ports::ports(&self.config, &self.adjacencies, self.system.links());
+        self.update_echoes(
+            ports
+                .iter()
+                .filter(|(_, port)| port.routed)
+                .map(|(ifindex, _)| *ifindex),
+        );
 
         self.programmer.set_wanted(Wanted {
             settings: ports::settings(&self.config, &self.adjacencies),
-            ports: ports::ports(&self.config, &self.adjacencies, self.system.links()),
-            bifts: bifts::build(&self.config, &self.resolution),
+            ports,
+            bifts: bifts::build(&self.config, &self.resolution, &self.diversions),
             is_incomplete: self.resolution.is_incomplete(),
         });
         self.update_interest(now);
         self.update_taps();
         self.update_adverts();
+        self.update_link_report();
         self.update_warnings();
     }
 
+    /// Those whose echoes are not returning. Probes find a neighbour's new MAC address too.
     fn probed_hops(&self) -> BTreeSet<NextHop> {
         let next_hop = |adjacency: &Rc<Adjacency>| {
             let Kind::Connected { interface, address } = &adjacency.kind else {
@@ -209,7 +298,17 @@ impl Fabric {
                 address: *address,
             })
         };
-        self.adjacencies.iter().filter_map(next_hop).collect()
+        let lacks_echoes = |adjacency: &&Rc<Adjacency>| {
+            matches!(
+                self.echoes.state_of(adjacency),
+                EchoState::Unproven | EchoState::Failed
+            )
+        };
+        self.adjacencies
+            .iter()
+            .filter(lacks_echoes)
+            .filter_map(next_hop)
+            .collect()
     }
 
     /// The Ethernet links whose `[[interface]]` passes the test.
@@ -251,12 +350,42 @@ impl Fabric {
     }
 
     fn update_adverts(&mut self) {
-        let adverts = adverts::build(&self.config, &self.resolution, &self.system);
+        let adverts = adverts::build(
+            &self.config,
+            &self.resolution,
+            &self.system,
+            self.is_leaving,
+        );
         for (id, advert) in difference(&self.adverts, &adverts) {
             let output = advert.map_or(Output::Withdraw(id), Output::Advertise);
             self.outputs.push_back(output);
         }
         self.adverts = adverts;
+    }
+
+    fn update_echoes(&mut self, routed_ports: impl Iterator<Item = u32>) {
+        let learnt = (&self.echoes, &self.instructions);
+        let plan = echo_plan::build(&self.config, &self.resolution, learnt, routed_ports);
+        if plan != self.echo_plan {
+            self.echo_plan = plan.clone();
+            self.outputs.push_back(Output::Echoes(plan));
+        }
+    }
+
+    fn update_link_report(&mut self) {
+        let report = link_report::build(&link_report::Sources {
+            config: &self.config,
+            system: &self.system,
+            resolution: &self.resolution,
+            echoes: &self.echoes,
+            instructions: &self.instructions,
+            diversions: &self.diversions,
+            is_leaving: self.is_leaving,
+        });
+        if self.link_report.as_ref() != Some(&report) {
+            self.link_report = Some(report.clone());
+            self.outputs.push_back(Output::Links(report));
+        }
     }
 
     fn update_warnings(&mut self) {
@@ -282,5 +411,14 @@ fn log_changes(old: &Resolution, new: &Resolution) {
             }
             .emit();
         }
+    }
+}
+
+fn log_diversions(old: &Diversions, new: &Diversions) {
+    for &(sub_domain, bit) in new.keys().filter(|key| !old.contains_key(key)) {
+        Event::Diverted { sub_domain, bit }.emit();
+    }
+    for &(sub_domain, bit) in old.keys().filter(|key| !new.contains_key(key)) {
+        Event::Reverted { sub_domain, bit }.emit();
     }
 }

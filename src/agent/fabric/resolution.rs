@@ -5,10 +5,12 @@ use std::net::IpAddr;
 use std::rc::Rc;
 
 use super::adjacencies::{Adjacencies, Adjacency, Kind};
+use super::echoes::Echoes;
 use super::probe::Prober;
 use super::system::System;
-use crate::bier::Hop;
+use crate::bier::{Egress, Hop, Tunnel};
 use crate::config::agent::{AgentConfig, SubDomain};
+use crate::model::echo::EchoState;
 use crate::model::network::{AdjacencyState as State, NextHop};
 
 #[derive(Default)]
@@ -50,6 +52,7 @@ struct Lookups {
 struct Resolver<'a> {
     system: &'a System,
     prober: &'a Prober,
+    echoes: &'a Echoes,
     lookups: Lookups,
 }
 
@@ -59,10 +62,12 @@ impl Resolution {
         table: &Adjacencies,
         system: &System,
         prober: &Prober,
+        echoes: &Echoes,
     ) -> Self {
         let mut resolver = Resolver {
             system,
             prober,
+            echoes,
             lookups: Lookups::default(),
         };
         let mut resolution = Self::default();
@@ -107,6 +112,24 @@ impl Resolution {
     /// Some answer from the kernel is still to come.
     pub fn is_incomplete(&self) -> bool {
         self.lookups.is_incomplete
+    }
+}
+
+impl Resolved {
+    /// How a copy in this set leaves by one of its hops.
+    pub fn egress(&self, hop: &Hop, bfr_prefix: IpAddr, set: u32) -> Egress {
+        let tunnel = match self.adjacency.kind {
+            Kind::Routed(remote) => Some(Tunnel {
+                local: bfr_prefix,
+                remote,
+            }),
+            _ => None,
+        };
+        Egress {
+            bift_id: self.adjacency.bift_id + set,
+            hop: *hop,
+            tunnel,
+        }
     }
 }
 
@@ -163,6 +186,15 @@ impl<'a> Resolver<'a> {
                 resolved.hops.extend(hop);
             }
         }
+        // Echoes show more than ARP does, once the neighbour has returned one.
+        resolved.state = match self.echoes.state_of(adjacency) {
+            _ if resolved.hops.is_empty() => resolved.state,
+            EchoState::Unproven => resolved.state,
+            EchoState::Up => State::Up,
+            EchoState::HeldDown => State::HeldDown,
+            EchoState::Lossy => State::Lossy,
+            EchoState::Failed => State::Silent,
+        };
         resolved
     }
 

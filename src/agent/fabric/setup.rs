@@ -60,6 +60,14 @@ fn interface_warning(interface: &Interface, system: &System) -> Option<String> {
     }
 }
 
+/// The most that an interface's sources can put behind a BIER header.
+pub fn largest_payload(interface: &Interface, system: &System) -> Option<u32> {
+    let lan = system
+        .link(&interface.name)
+        .filter(|_| !interface.sources.is_empty())?;
+    Some(lan.mtu + interface.vpn.map_or(0, |_| VPN_LABEL))
+}
+
 /// Names the core links that a full-sized packet from a source LAN would not fit.
 fn mtu_warning(config: &AgentConfig, resolution: &Resolution, system: &System) -> Option<String> {
     let mut narrow = BTreeSet::new();
@@ -73,8 +81,8 @@ fn mtu_warning(config: &AgentConfig, resolution: &Resolution, system: &System) -
         let Some((lan, sub_domain)) = lan.zip(config.sub_domain(interface.sub_domain)) else {
             continue;
         };
-        let label = interface.vpn.map_or(0, |_| VPN_LABEL);
-        let size = lan.mtu + BIER_HEADER + sub_domain.bsl.bytes() as u32 + label;
+        let size =
+            largest_payload(interface, system)? + BIER_HEADER + sub_domain.bsl.bytes() as u32;
         for via in resolution.in_sub_domain(sub_domain.id) {
             let needed = match via.adjacency.kind {
                 Kind::Routed(remote) if remote.is_ipv4() => size + IPV4_TUNNEL,

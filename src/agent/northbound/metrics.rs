@@ -2,7 +2,7 @@
 
 use super::pcc_status;
 use super::state::State;
-use super::{fabric, receivers, status};
+use super::{channels, fabric, receivers, status};
 use crate::api::{self, Sample};
 use crate::model::tables::Forwarder;
 
@@ -13,6 +13,7 @@ pub fn samples(state: &State) -> Vec<Sample> {
     samples.extend(forwarder_samples(forwarder));
     samples.extend(pcc_status::samples(state.pcc, state.dataplane));
     samples.extend(fabric::samples(state.fabric, forwarder));
+    samples.extend(channels::samples(state));
     samples.extend(receivers::samples(state.receivers));
     samples.extend(api::bgp::samples(state.speaker));
     samples

@@ -3,6 +3,7 @@
 //! Nothing here decides or changes anything: each answer is a function of a borrowed [`State`].
 
 mod activity;
+mod channels;
 mod deferred;
 pub mod fabric;
 mod metrics;

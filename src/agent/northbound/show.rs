@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::state::State;
-use super::{fabric, pcc_show, receivers};
+use super::{channels, fabric, pcc_show, receivers};
 use crate::api::agent::Counters;
 use crate::api::{self, Answer, Filter, Page, Query, Reply, Table};
 use crate::model::tables::DeliveryKey;
@@ -14,7 +14,13 @@ pub const FOR_THE_PCE: &str =
 /// A table that may be large is left to [`list`].
 pub fn show(state: &State, table: Table, filter: &Filter) -> Answer {
     let reply = match table {
-        Table::Bift | Table::Paths | Table::Groups | Table::Sources | Table::Interfaces => {
+        Table::Bift
+        | Table::Paths
+        | Table::Groups
+        | Table::Sources
+        | Table::Interfaces
+        | Table::Links
+        | Table::Channels => {
             return Answer::Table(Query::new(table, filter));
         }
         Table::Pce => Reply::of(pcc_show::pce_rows(state.pcc, state.now)),
@@ -30,6 +36,8 @@ pub fn list(state: &State, query: &Query, page: &mut Page) {
     let (filter, forwarder) = (&query.filter, state.dataplane.forwarder());
     match query.table {
         Table::Bift => fabric::list_bift(state.fabric, filter, forwarder, page),
+        Table::Links => fabric::list_links(state.fabric, filter, page),
+        Table::Channels => channels::list_channels(state, filter, page),
         Table::Paths => pcc_show::list_paths(state.pcc, state.dataplane, filter, page),
         Table::Groups => list_groups(state, query, page),
         Table::Sources => pcc_show::list_sources(state.pcc, filter, page),

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::delegation::Delegation;
 use super::joins::Joins;
+use super::links::{self, Links as LinkReports};
 use super::lsp_db::LspDb;
 use super::outbox::{Echo, Outbox};
 use super::paths::Paths;
@@ -18,6 +19,7 @@ use super::revise::unacceptable;
 use super::saved::{self, Record, Saved};
 use super::slot::Slot;
 use super::updates;
+use super::watches::Watches;
 use crate::agent::dataplane::{Change, Dataplane};
 use crate::agent::receivers::Membership;
 use crate::bier::Flow;
@@ -37,6 +39,8 @@ pub struct Pcc {
     requests: Requests,
     joins: Joins,
     registrations: Registrations,
+    links: LinkReports,
+    watches: Watches,
 }
 
 impl Pcc {
@@ -50,6 +54,8 @@ impl Pcc {
             paths: Paths::new(config.clone()),
             requests: Requests::default(),
             joins: Joins::default(),
+            links: LinkReports::default(),
+            watches: Watches::default(),
             registrations: Registrations::new(config.clone()),
             config,
         }
@@ -73,6 +79,15 @@ impl Pcc {
 
     pub fn registrations(&self) -> &Registrations {
         &self.registrations
+    }
+
+    pub fn links_mut(&mut self) -> &mut LinkReports {
+        &mut self.links
+    }
+
+    /// Whether it is certain that no PCE will keep detours right.
+    pub fn lacks_protection(&self) -> bool {
+        links::is_unsupported(&self.peers)
     }
 
     pub fn delegate(&self) -> Option<Slot> {
@@ -187,6 +202,7 @@ impl Pcc {
             self.requests.deadline(),
             self.joins.deadline(),
             self.registrations.deadline(),
+            self.watches.deadline(),
         ];
         deadlines.into_iter().flatten().min()
     }
@@ -199,6 +215,7 @@ impl Pcc {
         self.settle();
         self.joins.handle_timeout(now, &mut self.db, &self.peers);
         self.requests.handle_timeout(now, &self.db);
+        self.watches.handle_timeout(dataplane, now);
         self.registrations
             .handle_timeout(now, &mut self.db, dataplane);
         while let Some(id) = self.delegation.pop_timed_out(now) {
@@ -235,7 +252,10 @@ impl Pcc {
         members: MemberCount,
     ) -> Option<(StreamId, StreamAction)> {
         for slot in self.peers.slots().iter() {
+            self.links
+                .send(&mut self.peers, slot, self.delegation.delegate());
             self.fill(dataplane, now, slot, members);
+            self.watches.send(&mut self.peers, slot);
         }
         self.take_events(dataplane, now);
         self.peers.poll_stream(now)
@@ -273,7 +293,10 @@ impl Pcc {
         while let Some((slot, event)) = self.peers.poll_event(now) {
             match event {
                 PeerEvent::Up => self.session_up(now, slot),
-                PeerEvent::Down { was_usable } => self.session_down(now, slot, was_usable),
+                PeerEvent::Down { was_usable } => {
+                    self.watches.close_session(dataplane, slot);
+                    self.session_down(now, slot, was_usable);
+                }
                 PeerEvent::Unreachable => self.delegation.elect(now, &mut self.db, &self.peers),
                 PeerEvent::Removed => {
                     self.delegation
@@ -308,6 +331,7 @@ impl Pcc {
 
     fn session_down(&mut self, now: Instant, slot: Slot, was_usable: bool) {
         self.db.close_session(slot);
+        self.links.close_session(slot);
         self.registrations.fis_mut().close_session(slot);
         self.requests.close_session(slot);
         self.delegation.session_down(now, slot, was_usable);
@@ -328,6 +352,15 @@ impl Pcc {
         };
         let concluded = match message {
             Event::Update(update) => return self.handle_update(dataplane, now, slot, *update),
+            Event::Instruction(instruction) => {
+                let slots = (slot, self.delegation.delegate());
+                self.links.receive(&self.peers, slots, *instruction);
+                None
+            }
+            Event::Watch(watch) => {
+                self.watches.ask(dataplane, now, slot, watch);
+                None
+            }
             Event::Reply(reply) => {
                 let concluded = self
                     .requests

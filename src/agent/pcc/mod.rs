@@ -12,6 +12,8 @@
 //! | `Requests` | the PCReqs under way | a path that needs a reply is asked for until it has one |
 //! | `Joins` | when each count is due | a membership has an LSP |
 //! | `Registrations` | the source prefixes, and the `FiTable` | only a registration that stands has FIs |
+//! | `Links` | the link report, and who has it | detours are taken from one PCE |
+//! | `Watches` | the flows that a PCE has asked about | each asker hears whether their packets come |
 //!
 //! An answer to a PCE is queued at once. Any other change only marks the LSP for each session, and
 //! an `Outbox` builds its report when that session has room. So changes coalesce, and a slow PCE
@@ -27,6 +29,7 @@ mod fi_reports;
 mod fi_table;
 mod joins;
 mod limit;
+mod links;
 mod lsp;
 mod lsp_db;
 mod outbox;
@@ -43,6 +46,7 @@ mod service_clock;
 mod slot;
 mod source;
 mod updates;
+mod watches;
 
 pub use dispatch::Pcc;
 pub use fi_table::Indication;

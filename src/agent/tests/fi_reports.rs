@@ -2,6 +2,8 @@
 
 use super::*;
 
+const FI_REPORTS: &str = "T65525[00000001]";
+
 fn capable() -> String {
     format!("{ONLY_LI} {FI_REPORTS}")
 }

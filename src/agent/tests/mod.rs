@@ -10,6 +10,7 @@ mod fragments;
 mod ietf;
 mod li;
 mod limits;
+mod links;
 mod paths;
 mod requests;
 mod session;

@@ -6,22 +6,22 @@ use crate::model::stream::StreamEvent;
 #[test]
 fn the_open_offers_what_the_config_says() {
     for (keys, offered) in [
-        ("", &*format!("{EVERYTHING} {FI_REPORTS}")),
+        ("", &*format!("{EVERYTHING} {OUR_EXTENSIONS}")),
         (
             ", offer = ['li']",
-            "T16[800001c5] T34[00000001 00] T51[0000] T65525[00000001]",
+            "T16[800001c5] T34[00000001 00] T51[0000] T65525[00000007]",
         ),
         (
             ", offer = ['ietf']",
-            "T16[000001c5] T34[00000002 00fa0000 T65526[00000001]] T51[0000]",
+            "T16[000001c5] T34[00000002 00fa0000 T65526[00000001]] T51[0000] T65525[00000006]",
         ),
         (
             ", offer = ['chen'], chen-encoding = 'sets'",
-            "T16[000001c5] T34[00000002 00fb0000 T65527[00000803]] T51[0000]",
+            "T16[000001c5] T34[00000002 00fb0000 T65527[00000803]] T51[0000] T65525[00000006]",
         ),
         (
             ", offer = ['chen', 'li'], code-points = { chen-pst = 2, chen-capability = 1, multicast-flag = 0x10000, extensions-tlv = 65504 }",
-            "T16[000101c5] T34[00000002 00020000 T1[00000000]] T51[0000] T65504[00000001]",
+            "T16[000101c5] T34[00000002 00020000 T1[00000000]] T51[0000] T65504[00000007]",
         ),
     ] {
         let mut bench = start(&config(
@@ -104,7 +104,7 @@ fn a_peer_that_stalls_while_opening_is_dropped_after_a_minute() {
 #[test]
 fn timers_are_negotiated_once_each_way_and_never_loop() {
     let timers = |keepalive: u8, dead: u8| {
-        format!("OPEN[20 {keepalive:02x} {dead:02x} 00 {EVERYTHING} {FI_REPORTS}]")
+        format!("OPEN[20 {keepalive:02x} {dead:02x} 00 {EVERYTHING} {OUR_EXTENSIONS}]")
     };
     let proposal =
         |keepalive, dead| format!("PCErr[ ERROR[0000 01 04] {} ]", timers(keepalive, dead));

@@ -58,6 +58,12 @@ pub fn agent(config: &mut AgentConfig, directory: &Path) -> Checked {
 }
 
 fn router(router: &mut Router, directory: &Path) -> Checked {
+    let interval = router.echo_interval.0.as_secs_f64();
+    require!(
+        interval == 0.0 || (0.001..=1.0).contains(&interval),
+        "echo-interval",
+        "give 0.001 to 1 seconds, or 0 for no echoes"
+    );
     unicast("bfr-prefix", router.bfr_prefix)?;
     if router.name.is_empty() {
         let host = nix::unistd::gethostname()

@@ -25,6 +25,14 @@ pub fn pce(config: &mut PceConfig, directory: &Path) -> Checked {
         "id",
         config.sub_domains.iter().map(|sub_domain| sub_domain.id),
     )?;
+    each("channel", &config.channels, |entry| {
+        super::flow(entry.source.map(|source| source.0), entry.group)
+    })?;
+    distinct(
+        "channel",
+        "group",
+        config.channels.iter().map(|entry| entry.flow().to_string()),
+    )?;
     let mut lengths = HashSet::new();
     each("sub-domain", &config.sub_domains, |entry| {
         let told_apart = entry.mode == Mode::Bier || lengths.insert(entry.bsl);

@@ -1,6 +1,7 @@
 //! The `bierd` program.
 
 mod config;
+mod echoes;
 mod expiries;
 mod namespace;
 mod reload;

@@ -3,12 +3,13 @@
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use tracing::info;
 
 use super::config::{check_fixed_keys, endpoints, load};
+use super::echoes::Echoes;
 use super::expiries::ExpiryReader;
 use super::namespace::claim_namespace;
 use super::reload::Reloader;
@@ -26,6 +27,8 @@ use crate::sys::claim::Claim;
 use crate::sys::memory;
 
 const SET_ASIDE: &str = "state-set-aside";
+/// How long a userspace forwarder runs on after its links are withdrawn, while trees are moved.
+const NOTICE: Duration = Duration::from_millis(250);
 
 struct Running {
     config: Arc<AgentConfig>,
@@ -34,6 +37,7 @@ struct Running {
     journal: Journal,
     netlink: Netlink,
     taps: Taps,
+    echoes: Echoes,
     reloader: Reloader,
     expiries: ExpiryReader,
     backend: Backend,
@@ -79,6 +83,7 @@ impl Running {
             journal,
             netlink,
             taps: Taps::new(),
+            echoes: Echoes::default(),
             reloader: Reloader::new(file.into()),
             expiries: ExpiryReader::default(),
             backend,
@@ -87,7 +92,7 @@ impl Running {
     }
 
     async fn serve(&mut self) -> anyhow::Result<()> {
-        let mut ready = false;
+        let (mut ready, mut last_moment) = (false, None);
         loop {
             if self.host.flush(&mut self.agent) {
                 // The streams' tasks send first, so that no answer waits for the state file's thread.
@@ -101,13 +106,17 @@ impl Running {
                 memory::release_freed();
             }
             tokio::select! {
-                input = self.host.next(self.agent.deadline()) => {
+                input = self.host.next(self.agent.deadline().into_iter().chain(last_moment).min()) => {
                     self.agent.set_alarm("journal", self.journal.problem());
                     self.agent.set_alarm("taps", self.taps.problem());
+                    self.agent.set_alarm("echoes", self.echoes.problem());
                     match self.host.dispatch(input, &mut self.agent) {
                         Some(Order::Reload(reload)) => self.reloader.request(reload),
-                        Some(Order::Stop) => return Ok(()),
+                        Some(Order::Stop) => last_moment = last_moment.or_else(|| Some(self.give_notice())),
                         None => {}
+                    }
+                    if last_moment.is_some_and(|moment| moment <= Instant::now()) {
+                        return Ok(());
                     }
                 }
                 events = self.netlink.next() => {
@@ -122,10 +131,22 @@ impl Running {
                         self.agent.handle_frame(now, ifindex, &frame);
                     }
                 }
+                reports = self.echoes.next() => {
+                    for (neighbor_id, report) in reports {
+                        self.agent.handle_echo(neighbor_id, report);
+                    }
+                }
                 (config, askers) = self.reloader.next() => self.finish_reload(config, askers),
                 timers = self.expiries.next() => self.agent.handle_bridge_timers(timers),
             }
         }
+    }
+
+    /// Says when to stop. The kernel's forwarder goes on without us, so it needs no notice.
+    fn give_notice(&mut self) -> Instant {
+        let must_wait =
+            self.backend.name == ForwarderKind::Userspace && self.agent.withdraw_links();
+        Instant::now() + NOTICE * must_wait.into()
     }
 
     fn carry_out(&mut self) {
@@ -135,6 +156,7 @@ impl Running {
                 Output::Interest(interest) => self.netlink.set_interest(interest),
                 Output::Tap(ifindex, tap) => self.taps.set(ifindex, tap),
                 Output::Frame(ifindex, frame) => self.taps.send(ifindex, &frame),
+                Output::Echoes(plan) => self.echoes.set_plan(plan),
                 Output::ReadBridgeTimers => self.expiries.request(),
                 Output::Save(key, value) => changes.push((key, value)),
             }

@@ -1,7 +1,8 @@
 //! The packet sockets through which the agent hears and sends control frames.
 //!
 //! Each link has its own socket and task. They take turns at one short queue, so a flood on one
-//! link overflows that link's socket, and holds up anything else by a batch or two.
+//! link overflows that link's socket, and holds up anything else by a batch or two. The answers to
+//! probes have a socket apart, so that a flood of reports cannot make a neighbour look silent.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -13,7 +14,7 @@ use tokio::task::JoinHandle;
 use tracing::{debug, warn};
 
 use crate::model::network::Tap;
-use crate::sys::tap::{TapSocket, Watched};
+use crate::sys::tap::{ControlFrames, TapSocket, Watched};
 
 /// The most bytes that wait, and so are handled before the agent's other inputs get a turn. A
 /// report costs by its records, of which one frame may have hundreds. A longer frame goes alone.
@@ -39,7 +40,7 @@ impl FrameSender {
 }
 
 pub struct Taps {
-    open: BTreeMap<u32, OpenTap>,
+    open: BTreeMap<(u32, ControlFrames), OpenTap>,
     failed: BTreeMap<u32, io::Error>,
     sender: FrameSender,
     frames: mpsc::UnboundedReceiver<(Frame, OwnedSemaphorePermit)>,
@@ -47,7 +48,6 @@ pub struct Taps {
 
 struct OpenTap {
     socket: Arc<Watched<TapSocket>>,
-    selected: Tap,
     reader: JoinHandle<()>,
 }
 
@@ -67,14 +67,21 @@ impl Taps {
 
     pub fn set(&mut self, ifindex: u32, tap: Option<Tap>) {
         self.failed.remove(&ifindex);
-        let old = self.open.remove(&ifindex);
-        let Some(tap) = tap else { return };
-        let open = old.map_or_else(|| OpenTap::new(ifindex, self.sender.clone()), Ok);
-        match open.and_then(|open| open.select(tap)) {
-            Ok(open) => drop(self.open.insert(ifindex, open)),
-            Err(error) => {
-                warn!("cannot open a packet socket on interface #{ifindex}: {error}");
-                self.failed.insert(ifindex, error);
+        let Tap { membership, probes } = tap.unwrap_or_default();
+        for (kind, is_wanted) in [
+            (ControlFrames::Membership, membership),
+            (ControlFrames::Probes, probes),
+        ] {
+            let old = self.open.remove(&(ifindex, kind));
+            if !is_wanted {
+                continue;
+            }
+            match old.map_or_else(|| OpenTap::new(ifindex, kind, self.sender.clone()), Ok) {
+                Ok(open) => drop(self.open.insert((ifindex, kind), open)),
+                Err(error) => {
+                    warn!("cannot open a packet socket on interface #{ifindex}: {error}");
+                    self.failed.insert(ifindex, error);
+                }
             }
         }
     }
@@ -88,7 +95,10 @@ impl Taps {
 
     /// The protocols repeat themselves, so a frame that cannot be sent is like one lost on the way.
     pub fn send(&self, ifindex: u32, frame: &[u8]) {
-        if let Some(tap) = self.open.get(&ifindex)
+        let mut sockets = self
+            .open
+            .range((ifindex, ControlFrames::Membership)..=(ifindex, ControlFrames::Probes));
+        if let Some((_, tap)) = sockets.next()
             && let Err(error) = tap.socket.get_ref().send(frame)
         {
             debug!("cannot send on interface #{ifindex}: {error}");
@@ -104,23 +114,12 @@ impl Taps {
 }
 
 impl OpenTap {
-    fn new(ifindex: u32, sender: FrameSender) -> io::Result<Self> {
-        let socket = Arc::new(Watched::new(TapSocket::open(ifindex)?)?);
+    fn new(ifindex: u32, kind: ControlFrames, sender: FrameSender) -> io::Result<Self> {
+        let socket = Arc::new(Watched::new(TapSocket::open(ifindex, kind)?)?);
         Ok(Self {
             reader: tokio::spawn(read(ifindex, socket.clone(), sender)),
-            selected: Tap::default(),
             socket,
         })
-    }
-
-    fn select(mut self, tap: Tap) -> io::Result<Self> {
-        let socket = self.socket.get_ref();
-        socket.select(tap.membership, tap.probes)?;
-        if tap.membership != self.selected.membership {
-            socket.set_all_multicast(tap.membership)?;
-        }
-        self.selected = tap;
-        Ok(self)
     }
 }
 

@@ -5,9 +5,9 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::layout::{self, *};
-use crate::bier::{Action, Bift, Branch, Encapsulation};
+use crate::bier::{Action, Bift, BitString, Branch, Encapsulation, Scope};
 use crate::forward::counters::Count;
-use crate::model::tables::{DEFAULT_TTL, Imposition};
+use crate::model::tables::{DEFAULT_TTL, Imposition, Marking};
 
 /// The cells that share one id, back to back.
 pub struct Content {
@@ -63,11 +63,16 @@ impl Content {
     pub fn tree(tree: &Imposition) -> Self {
         let room = SMALL_CELL - std::mem::offset_of!(Set, bits);
         let mut content = Self::new(tree.sets.iter().any(|(_, bits)| bits.bsl().bytes() > room));
-        for (bift_id, bits) in &tree.sets {
+        for (index, (bift_id, bits)) in tree.sets.iter().enumerate() {
             let set = Set {
                 total: tree.sets.len().try_into().unwrap_or(u16::MAX),
                 ttl: if tree.ttl == DEFAULT_TTL { 0 } else { tree.ttl },
-                unused: 0,
+                marking: match tree.marking {
+                    Marking::None => MARKING_NONE,
+                    Marking::Rtp => MARKING_RTP,
+                    Marking::Numbered { first_sets } if index < first_sets => MARKING_FIRST_TREE,
+                    Marking::Numbered { .. } => MARKING_SECOND_TREE,
+                },
                 bift_id: *bift_id,
                 bfir_id: tree.bfir_id.into(),
                 words: bits.bsl().bits() / 64,
@@ -84,15 +89,15 @@ impl Content {
     /// Pages of triggers come first, so that a packet reads only the branches that it takes.
     pub fn bift(bift: &Bift) -> Self {
         let mut triggers = Vec::new();
-        for (index, branch) in (0..).zip(&bift.branches) {
-            let words = (0..).zip(branch.trigger.as_bytes().as_chunks().0);
-            let used = words.filter(|(_, mask)| **mask != [0; 8]);
-            triggers.extend(used.map(|(word, &mask)| Trigger {
+        let mut index = 0;
+        for branch in &bift.branches {
+            triggers.extend(used_words(&branch.trigger).map(|(word, mask)| Trigger {
                 mask,
                 ways: branch.ways,
                 word,
                 branch: index,
             }));
+            index += 1 + u32::from(branch.scope.tunnel().is_some());
         }
         let pages = triggers.len().div_ceil(TRIGGERS_PER_PAGE).max(1) as u32;
         for trigger in &mut triggers {
@@ -119,9 +124,23 @@ impl Content {
         }
         for branch in &bift.branches {
             content.push(branch_cell(branch).as_bytes());
+            if let Some(outer) = branch.scope.tunnel() {
+                let cell = OuterHeaderCell {
+                    inner_bift_id: outer.inner_bift_id,
+                    unused: 0,
+                    bits: padded(outer.bits.as_bytes()),
+                };
+                content.push(cell.as_bytes());
+            }
         }
         content
     }
+}
+
+/// Each with its index.
+fn used_words(bits: &BitString) -> impl Iterator<Item = (u32, [u8; 8])> {
+    let words = (0..).zip(bits.as_bytes().as_chunks().0.iter().copied());
+    words.filter(|(_, mask)| *mask != [0; 8])
 }
 
 fn branch_cell(branch: &Branch) -> BranchCell {
@@ -130,6 +149,16 @@ fn branch_cell(branch: &Branch) -> BranchCell {
         keep: padded(branch.keep.as_bytes()),
         ..BranchCell::new_zeroed()
     };
+    cell.scope = match branch.scope {
+        Scope::All => SCOPE_ALL,
+        Scope::Tunnels => SCOPE_TUNNELS,
+        Scope::Diverted { tunnel: None, .. } => SCOPE_DIVERTED,
+        Scope::Diverted { .. } => SCOPE_WRAPPED,
+    };
+    if let Scope::Diverted { position, .. } = branch.scope {
+        let guard = BitString::new(branch.keep.bsl(), [position]);
+        (cell.guard_word, cell.guard_mask) = used_words(&guard).next().unwrap_or_default();
+    }
     match branch.target.action {
         Action::Decap => cell.action = ACTION_DECAP,
         Action::Drop(why) => (cell.action, cell.cause) = (ACTION_DROP, Count::from(why) as u8),

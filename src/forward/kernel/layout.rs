@@ -61,6 +61,11 @@ constants! {
     ROOT_BIFT: u32 = 2,
     ROOT_SHAPES: u32 = 3,
     ROOT_HOLD: u32 = 4,
+    ROOT_WATCH: u32 = 5,
+    MARKING_NONE: u8 = 0,
+    MARKING_RTP: u8 = 1,
+    MARKING_FIRST_TREE: u8 = 2,
+    MARKING_SECOND_TREE: u8 = 3,
     ARRIVAL_PORT: u64 = 1,
     ARRIVAL_CORE: u64 = 2,
     ARRIVAL_ROUTED: u64 = 4,
@@ -72,6 +77,10 @@ constants! {
     ACTION_DECAP: u8 = 0,
     ACTION_DROP: u8 = 1,
     ACTION_SEND: u8 = 2,
+    SCOPE_ALL: u32 = 0,
+    SCOPE_TUNNELS: u32 = 1,
+    SCOPE_DIVERTED: u32 = 2,
+    SCOPE_WRAPPED: u32 = 3,
     RECORD_PAYLOAD: u32 = 0,
     TABLE_ROOTS: u32 = 0,
     TABLE_FLOWS: u32 = 1,
@@ -86,7 +95,7 @@ shared! {
         version: u8,
         group_length: u8,
         source_length: u8,
-        unused: u8,
+        purpose: u8,
     }
     Entry = "entry" {
         target: u64,
@@ -125,7 +134,7 @@ shared! {
     Set = "set" {
         total: u16,
         ttl: u8,
-        unused: u8,
+        marking: u8,
         bift_id: u32,
         bfir_id: u32,
         words: u32,
@@ -160,6 +169,34 @@ shared! {
         local: [u8; 16],
         remote: [u8; 16],
         keep: [u8; 512],
+        guard_mask: [u8; 8],
+        guard_word: u32,
+        scope: u32,
+    }
+    OuterHeaderCell = "outer_header" {
+        inner_bift_id: u32,
+        unused: u32,
+        bits: [u8; 512],
+    }
+    MergeKey = "merge_key" {
+        flow: MatchKey,
+        id: u32,
+        port: u16,
+        is_rtp: u16,
+    }
+    FeedCell = "feed" {
+        last: u64,
+        time: u64,
+        missed: i64,
+        delivered_then: u64,
+    }
+    MergeCell = "merge" {
+        delivered: u64,
+        discarded: u64,
+        late: u64,
+        time: u64,
+        highest: u64,
+        feeds: [FeedCell; 2],
     }
     AdjacencyTraffic = "traffic" {
         packets: u64,
@@ -184,7 +221,7 @@ shared! {
         counter: u32,
         tunnel_length: u32,
         length: u32,
-        unused: u32,
+        is_marked: u32,
         ethernet: [u8; 16],
         tunnel: [u8; TUNNEL_ROOM],
         header: [u8; 12],
@@ -242,7 +279,7 @@ impl MatchKey {
             version,
             group_length: group.prefix_len(),
             source_length: source.map_or(0, |source| source.prefix_len()),
-            unused: 0,
+            purpose: 0,
         }
     }
 
@@ -281,7 +318,7 @@ mod tests {
     fn a_change_to_the_maps_is_checked_against_the_pinned_layout() {
         assert_eq!(
             crc32fast::hash(include_bytes!("bpf/maps.h")),
-            0x6ab0_a18e,
+            0x36bf_ccf9,
             "maps.h has changed: change LAYOUT unless earlier programs can share the maps, then this checksum"
         );
     }
@@ -292,6 +329,7 @@ mod tests {
             ("SMALL_CELL", SMALL_CELL),
             ("LARGE_CELL", LARGE_CELL),
             ("MAX_ENTRIES", MAX_ENTRIES),
+            ("MAX_MERGES", crate::model::merge::MAX_MERGES),
             ("ADJACENCIES", Bift::COUNTERS),
             ("COUNTS", Count::ALL.len()),
             ("sizeof(*roots.max_entries) / sizeof(int)", ROOTS),

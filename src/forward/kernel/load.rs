@@ -15,7 +15,7 @@ use crate::model::tables::ForwardError;
 /// The flag of an update that must not replace anything.
 pub const NO_EXIST: u64 = 1;
 
-const PINNED: [&str; 10] = [
+const PINNED: [&str; 12] = [
     "roots",
     "flows",
     "deliveries",
@@ -26,6 +26,8 @@ const PINNED: [&str; 10] = [
     "counts",
     "adjacencies",
     "slow_path",
+    "merges",
+    "windows",
 ];
 
 pub fn load(pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {

@@ -18,6 +18,8 @@
 //! no count is lost. What was replaced becomes `Garbage`, and is deleted only when no packet can
 //! still be reading it. `Prefixes` is the one trie, of the addresses that sources are checked against.
 //!
+//! The program itself fills the tables of `Merges`, and the one of the ingress that each flow is taken from.
+//!
 //! Flows are matched by prefix in a hash map. A *shape* is a pair of prefix lengths that some flow
 //! has, and the program tries the shapes in turn, the longest first.
 //!
@@ -45,6 +47,7 @@ mod guard;
 mod hook;
 mod layout;
 mod load;
+mod merges;
 mod pins;
 mod prefixes;
 mod shared;
@@ -55,7 +58,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use aya::maps::{Map, MapData, PerCpuArray, PerCpuValues};
 use aya::programs::ProgramFd;
@@ -67,6 +70,7 @@ use super::counters::{Count, Counters};
 use super::error::cannot;
 use super::worker::Worker;
 use crate::bier::Bift;
+use crate::model::merge::{MergeCounters, Stream};
 use crate::model::tables::{
     Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, ForwarderKind,
     Imposition, MAX_ENTRIES, Port, Settings, Traffic,
@@ -77,6 +81,7 @@ use entries::{Entries, Store};
 use guard::Guard;
 use layout::*;
 use load::take_map;
+use merges::Merges;
 use pins::Pins;
 use prefixes::Prefixes;
 use shared::Ports;
@@ -90,6 +95,7 @@ pub struct Kernel {
     flows: Entries<MatchKey>,
     deliveries: Entries<MatchKey>,
     prefixes: Prefixes,
+    merges: Merges,
     /// How many flows have each IP version and pair of prefix lengths, but for exact ones.
     shapes: BTreeMap<(u8, u32), usize>,
     ports: Ports,
@@ -168,6 +174,7 @@ impl Kernel {
             flows: Entries::adopt(&mut store, "flows", TABLE_FLOWS, MAX_ENTRIES)?,
             deliveries: Entries::adopt(&mut store, "deliveries", TABLE_DELIVERIES, MAX_ENTRIES)?,
             prefixes: Prefixes::adopt(&mut store.ebpf)?,
+            merges: Merges::adopt(&mut store.ebpf)?,
             shapes: BTreeMap::new(),
             ports: Default::default(),
             counts: take_map(&mut store.ebpf, "counts")?,
@@ -452,6 +459,20 @@ impl Forwarder for Kernel {
             self.next_collection = (left > 0).then(|| now + garbage::GRACE);
         }
         self.next_collection
+    }
+
+    fn collect_merges(&mut self, longest_idle: Duration) -> Vec<(Stream, MergeCounters)> {
+        self.merges.collect(longest_idle)
+    }
+
+    fn set_watch(&mut self, key: &FlowKey, is_on: bool) -> bool {
+        let key = root(ROOT_WATCH, key.watch_id());
+        self.roots.set(&mut self.store, key, is_on.into()).is_ok() && is_on
+    }
+
+    fn watched_packets(&self, key: &FlowKey) -> u64 {
+        let counters = self.roots.counters(&root(ROOT_WATCH, key.watch_id()));
+        counters.unwrap_or_default().traffic.packets
     }
 
     fn flow_counters(&self, key: &FlowKey) -> Option<FlowCounters> {

@@ -14,7 +14,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::layout::{CopyRecord, PayloadRecord, RECORD_PAYLOAD};
 use super::shared::Ports;
-use crate::bier::Mac;
+use crate::bier::{Mac, Mark};
 use crate::forward::counters::{Count, Counters};
 use crate::forward::ip::{ETHERNET_HEADER, Ip, Packets};
 use crate::forward::output::{Envelope, Output};
@@ -51,6 +51,16 @@ pub fn spawn(ring: MapData, ports: Ports, counters: Arc<Counters>) -> Result<Wor
         headers: Vec::new(),
     };
     Worker::spawn("slow-path", |bell| slow_path.run(ring, bell))
+}
+
+/// The headers end in a mark. The program has set aside a number for each segment.
+fn number_next(headers: &mut [u8]) {
+    if let Some(bytes) = headers.last_chunk_mut::<{ Mark::LENGTH }>()
+        && let Some(mark) = Mark::parse(bytes).filter(|mark| *mark != Mark::RTP)
+    {
+        let next = (mark.sequence + 1) & Mark::SEQUENCE_MASK;
+        bytes[4..].copy_from_slice(&next.to_be_bytes());
+    }
 }
 
 /// Waits for a record, and says whether to carry on.
@@ -91,8 +101,8 @@ impl SlowPath {
             {
                 self.take_payload(record, packet);
             }
-        } else if let Ok(record) = CopyRecord::ref_from_bytes(record) {
-            self.send_copy(record);
+        } else if let Ok((copy, _)) = CopyRecord::ref_from_prefix(record) {
+            self.send_copy(copy, record);
         }
     }
 
@@ -108,7 +118,8 @@ impl SlowPath {
         }
     }
 
-    fn send_copy(&mut self, record: &CopyRecord) {
+    /// `bytes` is the whole record, which for a detour may be longer than the struct.
+    fn send_copy(&mut self, record: &CopyRecord, bytes: &[u8]) {
         let payload = self.payloads.get(&record.cpu);
         let Some(payload) = payload.filter(|payload| payload.datagrams.len() > 0) else {
             return self.counters.count(Count::SlowPathStale);
@@ -117,14 +128,18 @@ impl SlowPath {
         self.headers.clear();
         self.headers.extend(&record.ethernet[..ETHERNET_HEADER]);
         self.headers
-            .extend(&record.as_bytes()[start..][..record.length as usize]);
-        let envelope = Envelope {
-            ifindex: record.ifindex,
-            mtu: record.mtu,
-            counter: record.counter.try_into().ok(),
-            headers: &self.headers,
-        };
-        for datagram in payload.datagrams.iter_from(0) {
+            .extend(&bytes[start..][..record.length as usize]);
+        for (index, datagram) in payload.datagrams.iter_from(0).enumerate() {
+            if record.is_marked != 0 && index > 0 {
+                number_next(&mut self.headers);
+            }
+            let envelope = Envelope {
+                ifindex: record.ifindex,
+                mtu: record.mtu,
+                counter: record.counter.try_into().ok(),
+                headers: &self.headers,
+                may_fragment: record.is_marked == 0,
+            };
             if let Err(fit) = self.output.send(&envelope, datagram) {
                 let ports = self.ports.read();
                 if let Some(port) = ports.get(&payload.arrival) {

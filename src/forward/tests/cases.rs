@@ -296,6 +296,7 @@ impl<'a> Case<'a> {
                 .set_flow(
                     key,
                     present.then_some(Imposition {
+                        marking: Default::default(),
                         bfir_id: BFIR_ID,
                         ttl: self.model.first_ttl,
                         sets,

@@ -1,6 +1,9 @@
 //! Both forwarders on real links, in a network namespace that ends with the test's thread.
 
 mod cases;
+mod detours;
+mod echo;
+mod merge;
 mod model;
 mod oracle;
 mod samples;

@@ -121,6 +121,20 @@ pub fn ethernet(to: [u8; 6], from: [u8; 6], ethertype: u16, payload: &[u8]) -> V
     [&to[..], &from, &ethertype.to_be_bytes(), payload].concat()
 }
 
+#[track_caller]
+pub fn assert_same(got: &[Frame], expected: &[Frame], context: &str) {
+    let odd = |these: &[Frame], those: &[Frame]| {
+        let first = these.iter().find(|frame| !those.contains(frame));
+        first.map(|(port, frame)| (*port, hex::encode(frame)))
+    };
+    assert!(
+        got == expected,
+        "{context}: missing {:?}, extra {:?}",
+        odd(expected, got),
+        odd(got, expected)
+    );
+}
+
 pub fn ethertype_of(address: IpAddr) -> u16 {
     if address.is_ipv4() { 0x0800 } else { 0x86dd }
 }
@@ -199,13 +213,18 @@ impl Packet {
             ..self.clone()
         }
         .bytes(true);
+        self.routed(ends, &inner)
+    }
+
+    /// IP and UDP around the bytes that stand for it.
+    pub fn routed(&self, ends: [IpAddr; 2], inner: &[u8]) -> Vec<u8> {
         let mut packet = udp(
             ends,
             64,
             self.payload.dscp,
             self.entropy,
             [0xc000 | self.entropy as u16 & 0x3fff, 6635],
-            &inner,
+            inner,
         );
         if ends[0].is_ipv4() {
             packet[26..28].fill(0);

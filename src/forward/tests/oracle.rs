@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::cases::{Case, drain, ports};
 use super::model::*;
-use super::{BACKENDS, Frame, Rig, mac};
+use super::{BACKENDS, Rig, mac};
 use crate::bier::{Adjacency, Bift, Encapsulation, Mode};
 
 #[test]
@@ -24,18 +24,7 @@ fn the_model_and_both_forwarders_make_the_same_copies_and_count_the_same() {
                 case.program(&mut *forwarder, false);
                 expected.sort();
                 let got = rig.collect(expected.len());
-                let odd = |these: &[Frame], those: &[Frame]| {
-                    these
-                        .iter()
-                        .find(|frame| !those.contains(frame))
-                        .map(|(port, frame)| (*port, hex::encode(frame)))
-                };
-                assert!(
-                    got == expected,
-                    "{choice:?}, seed {seed}: missing {:?}, extra {:?}",
-                    odd(&expected, &got),
-                    odd(&got, &expected)
-                );
+                assert_same(&got, &expected, &format!("{choice:?}, seed {seed}"));
                 copies += got.len();
             }
             assert!(copies > 1000, "{copies}");

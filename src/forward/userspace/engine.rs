@@ -2,20 +2,25 @@
 //! both count a drop under the same cause.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::headers::{Original, payload_ip};
-use super::ingresses::Ingresses;
+use super::echo;
+use super::ingresses::{Choice, Heard, Ingresses};
+use super::merges::{Merges, Numbered};
 use super::tables::{Tables, Tally};
+use crate::bier::echo::{Echo, REQUEST_TTL};
 use crate::bier::header::{
-    self, ETHERTYPE_BIER, ETHERTYPE_MPLS, Header, MPLS_IN_UDP, MPLS_NIBBLE, PROTO_UPSTREAM_LABEL,
+    self, ETHERTYPE_BIER, ETHERTYPE_MPLS, Header, MPLS_IN_UDP, MPLS_NIBBLE, PROTO_DOWNSTREAM_LABEL,
+    PROTO_OAM, PROTO_UPSTREAM_LABEL,
 };
-use crate::bier::{Action, Bift, Encapsulation, Mac};
+use crate::bier::{Action, Bift, Encapsulation, Mac, Mark};
 use crate::forward::counters::{Count, Counters};
+use crate::forward::headers::{Original, payload_ip};
 use crate::forward::ip::{self, ETHERNET_HEADER, Ip, Packets, UDP_HEADER};
 use crate::forward::output::{Envelope, Output, TooBig, ethernet_header};
-use crate::model::tables::{DeliveryKey, Port};
+use crate::model::merge::Stream;
+use crate::model::tables::{DeliveryKey, Marking, Port};
 use crate::sys::packet::Offload;
 
 const BOTTOM_OF_STACK: u32 = 0x100;
@@ -25,17 +30,22 @@ pub struct Engine<'a> {
     pub tables: &'a Tables,
     pub counters: &'a Counters,
     pub ingresses: &'a Mutex<Ingresses>,
+    pub merges: &'a Mutex<Merges>,
     pub output: &'a mut Output,
     pub headers: &'a mut Vec<u8>,
     pub now: Instant,
     pub ifindex: u32,
     pub port: &'a Port,
+    /// Set while the frame in hand is an echo.
+    pub echo: Option<echo::Place>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Carrier {
     Link(Encapsulation),
     Tunnel,
+    /// The tunnel of another router's local repair.
+    Detour,
 }
 
 /// What became of a packet's copies.
@@ -71,6 +81,13 @@ impl Engine<'_> {
         };
         if let Err(cause) = result {
             self.counters.count(cause);
+        }
+        if let Some(place) = self.echo.take()
+            && offload.segment_size == 0
+            && frame.starts_with(&self.port.mac.0)
+            && echo::turn_round(frame, place)
+        {
+            self.output.send_uncounted(self.ifindex, frame);
         }
     }
 
@@ -123,7 +140,7 @@ impl Engine<'_> {
     ) -> Result<(), Count> {
         let form = match carrier {
             Carrier::Link(form) => form,
-            Carrier::Tunnel => Encapsulation::Mpls,
+            Carrier::Tunnel | Carrier::Detour => Encapsulation::Mpls,
         };
         let is_mpls = form == Encapsulation::Mpls;
         let Some((mut header, _)) = Header::split(packet) else {
@@ -133,22 +150,44 @@ impl Engine<'_> {
             };
         };
         let bift = self.tables.bifts.get(&header.bift_id).filter(|bift| {
-            refusal.is_none() && (carrier == Carrier::Tunnel || bift.encapsulation == form)
+            refusal.is_none() && (carrier != Carrier::Link(form) || bift.encapsulation == form)
         });
         let Some(bift) = bift else {
             let looks_like_bier =
                 !is_mpls || header.bottom_of_stack && header.nibble == MPLS_NIBBLE;
-            if looks_like_bier {
+            // A refused echo is no lost traffic, and its sender will say that it does not return.
+            let looks_like_echo = header.proto == PROTO_OAM && header.ttl <= REQUEST_TTL;
+            if looks_like_bier && !looks_like_echo {
                 return Err(refusal.unwrap_or(Count::UnknownBiftId));
             }
             return Ok(());
         };
         check(&header, carrier, bift)?;
-        let label_length = usize::from(header.proto == PROTO_UPSTREAM_LABEL) * 4;
+        let length = packet.len();
+        let has_label = header.proto == PROTO_UPSTREAM_LABEL;
+        let after_bits = packet
+            .get(Header::LENGTH + bift.bsl.bytes()..)
+            .filter(|_| has_label);
+        let mark = after_bits.and_then(Mark::parse);
+        let label_length = mark.map_or(usize::from(has_label) * 4, |_| Mark::LENGTH);
         let (head, payload) = packet[Header::LENGTH..]
             .split_at_mut_checked(bift.bsl.bytes() + label_length)
             .ok_or(Count::Malformed)?;
         let (bits, label) = head.split_at(bift.bsl.bytes());
+        match header.proto {
+            _ if carrier == Carrier::Detour => {}
+            PROTO_DOWNSTREAM_LABEL if bits.iter().all(|byte| *byte == 0) => {
+                return self.receive(payload, Carrier::Detour, None);
+            }
+            PROTO_OAM if Echo::parse(payload).is_some() => {
+                self.echo = Some(echo::Place {
+                    header: length,
+                    payload: payload.len(),
+                });
+                return Ok(());
+            }
+            _ => {}
+        }
         header.ttl = header.ttl.checked_sub(1).ok_or(Count::BierTtlExpired)?;
         self.counters.count(Count::Received);
 
@@ -158,6 +197,7 @@ impl Engine<'_> {
             bits,
             label,
             payload,
+            own_dscp: None,
         };
         if !self.replicate(&original, bift, None).decap {
             return Ok(());
@@ -165,14 +205,16 @@ impl Engine<'_> {
         let ip = payload_ip(&header, payload).filter(|ip| ip.is_flow);
         let label = match label.first_chunk().copied().map(u32::from_be_bytes) {
             None => 0,
-            Some(entry) if entry & BOTTOM_OF_STACK != 0 && entry >> 12 != 0 => entry >> 12,
+            Some(entry) if entry & BOTTOM_OF_STACK != 0 && (entry >> 12 != 0 || mark.is_some()) => {
+                entry >> 12
+            }
             Some(_) => return Err(Count::BadPayload),
         };
         self.deliver(
             payload,
             &ip.ok_or(Count::BadPayload)?,
             label,
-            header.bfir_id,
+            (header.bfir_id, mark),
             None,
         )
     }
@@ -189,7 +231,10 @@ impl Engine<'_> {
         ) {
             (Some(flow), true) => flow,
             (Some(_), false) => return Err(Count::SourceNotAllowed),
-            (None, true) => return Err(Count::NoFlow),
+            (None, true) => {
+                self.tables.count_watched(*label, ip.source, ip.destination);
+                return Err(Count::NoFlow);
+            }
             (None, false) => return Ok(()),
         };
         check_ttl(ip, &flow.tally)?;
@@ -197,15 +242,28 @@ impl Engine<'_> {
         flow.tally.traffic.charge(packet.len());
         self.counters.count(Count::Ingress);
 
-        let entry =
-            (label << 12 | u32::from(ip.dscp >> 3) << 9 | BOTTOM_OF_STACK | 255).to_be_bytes();
-        let (proto, entry) = match label {
-            0 => (ip.version(), &[][..]),
-            _ => (PROTO_UPSTREAM_LABEL, &entry[..]),
+        let entry = label << 12 | u32::from(ip.dscp >> 3) << 9 | BOTTOM_OF_STACK | 255;
+        let marking = flow.value.marking;
+        let counter = match marking {
+            Marking::Numbered { .. } => lock(self.ingresses).next_number(delivery_key(*label, ip)),
+            Marking::None | Marking::Rtp => 0,
         };
         let (bfir_id, sets) = (flow.value.bfir_id, &flow.value.sets);
         let mut all = Outcome::default();
-        for (bift_id, bits) in sets {
+        for (index, (bift_id, bits)) in sets.iter().enumerate() {
+            let mark = match marking {
+                Marking::None => None,
+                Marking::Rtp => Some(Mark::RTP),
+                Marking::Numbered { first_sets } => {
+                    Some(Mark::numbered(counter, index >= first_sets))
+                }
+            };
+            let (marked, bare) = (mark.map(|mark| mark.to_bytes(entry)), entry.to_be_bytes());
+            let (proto, entry) = match (&marked, label) {
+                (Some(marked), _) => (PROTO_UPSTREAM_LABEL, &marked[..]),
+                (None, 0) => (ip.version(), &[][..]),
+                (None, _) => (PROTO_UPSTREAM_LABEL, &bare[..]),
+            };
             let original = Original {
                 header: Header {
                     ttl: flow.value.ttl,
@@ -219,6 +277,7 @@ impl Engine<'_> {
                 bits: bits.as_bytes(),
                 label: entry,
                 payload: packet,
+                own_dscp: None,
             };
             match self.tables.bifts.get(bift_id) {
                 None => self.counters.count(Count::UnknownBiftId),
@@ -234,7 +293,9 @@ impl Engine<'_> {
             flow.tally.too_big.fetch_add(1, Relaxed);
         }
         if all.decap {
-            self.deliver(packet, ip, *label, bfir_id, Some(sender))
+            // An ingress has one copy of what it numbers, but merges its RTP with the other ingress's.
+            let mark = (marking == Marking::Rtp).then_some(Mark::RTP);
+            self.deliver(packet, ip, *label, (bfir_id, mark), Some(sender))
         } else if sets.is_empty() {
             Err(Count::NoAdjacency)
         } else {
@@ -249,7 +310,9 @@ impl Engine<'_> {
             .branches
             .iter()
             .filter(|branch| {
-                branch.ways >> way & 1 == 1 && intersect(original.bits, branch.trigger.as_bytes())
+                branch.ways >> way & 1 == 1
+                    && intersect(original.bits, branch.trigger.as_bytes())
+                    && branch.scope.admits(original.header.proto, original.bits)
             })
             .peekable();
         if taken.peek().is_none() {
@@ -268,12 +331,19 @@ impl Engine<'_> {
                 _ if original.header.ttl == 0 => self.counters.count(Count::BierTtlExpired),
                 Action::Drop(why) => self.counters.count((*why).into()),
                 Action::Send(to) => {
-                    original.write_headers(self.headers, bift, to, &branch.keep);
+                    original.write_headers(
+                        self.headers,
+                        bift,
+                        to,
+                        &branch.keep,
+                        branch.scope.tunnel(),
+                    );
                     let envelope = Envelope {
                         ifindex: to.hop.ifindex,
                         mtu: to.hop.mtu,
                         counter: Some(counter),
                         headers: self.headers,
+                        may_fragment: original.label.len() < Mark::LENGTH,
                     };
                     if let Err(fit) = self.output.send(&envelope, original.payload) {
                         outcome.too_big = true;
@@ -290,14 +360,10 @@ impl Engine<'_> {
         packet: &mut [u8],
         ip: &Ip,
         label: u32,
-        bfir_id: u16,
+        (bfir_id, mark): (u16, Option<Mark>),
         sender: Option<Mac>,
     ) -> Result<(), Count> {
-        let key = DeliveryKey {
-            label,
-            group: ip.destination,
-            source: Some(ip.source),
-        };
+        let key = delivery_key(label, ip);
         let entry = self
             .tables
             .delivery(key)
@@ -308,16 +374,10 @@ impl Engine<'_> {
             check_ttl(ip, &entry.tally)?;
             ip::decrement_ttl(packet);
         }
-        let settings = self.tables.settings.as_ref();
-        let hold = settings.map_or(Duration::ZERO, |settings| settings.ingress_hold);
-        let mut ingresses = self
-            .ingresses
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
-        if !ingresses.admit(key, bfir_id, self.now, hold) {
-            return Err(Count::OtherIngress);
+        let numbered = mark.and_then(|mark| Numbered::of(mark, bfir_id, packet, ip));
+        if !self.is_wanted_copy(key, bfir_id, mark, numbered)? {
+            return Ok(());
         }
-        drop(ingresses);
         entry.tally.traffic.charge(packet.len());
 
         let mut too_big = false;
@@ -337,6 +397,7 @@ impl Engine<'_> {
                 mtu: port.mtu,
                 counter: None,
                 headers: &ethernet_header(Mac::of_group(group), port.mac, ip::ethertype(group)),
+                may_fragment: true,
             };
             if let Err(fit) = self.output.send(&envelope, packet) {
                 too_big = true;
@@ -349,6 +410,42 @@ impl Engine<'_> {
         Ok(())
     }
 
+    /// Of those that two ingresses or two trees may bring. Its stream counts a second copy.
+    fn is_wanted_copy(
+        &self,
+        flow: DeliveryKey,
+        bfir_id: u16,
+        mark: Option<Mark>,
+        numbered: Option<Numbered>,
+    ) -> Result<bool, Count> {
+        let settings = self.tables.settings.as_ref();
+        let hold = settings.map_or(Duration::ZERO, |settings| settings.ingress_hold);
+        let is_marked_rtp = mark.is_some_and(|mark| mark.epoch == 0);
+        let heard = Heard {
+            bfir_id,
+            at: self.now,
+            is_marked_rtp,
+        };
+        let choice = lock(self.ingresses).choose(flow, heard, hold);
+        let merged = numbered
+            .filter(|_| choice != Choice::Refused)
+            .and_then(|packet| {
+                lock(self.merges).is_first_copy(
+                    Stream {
+                        flow,
+                        id: packet.id,
+                    },
+                    packet,
+                    self.now,
+                )
+            });
+        let is_first_feed =
+            choice == Choice::Taken && !mark.is_some_and(|mark| mark.is_second_tree);
+        merged
+            .or(is_first_feed.then_some(true))
+            .ok_or(Count::OtherIngress)
+    }
+
     /// Only the ingress has a way back to the source.
     fn answer(&mut self, sender: Option<Mac>, packet: &[u8], fit: TooBig) {
         if let Some(sender) = sender {
@@ -358,12 +455,24 @@ impl Engine<'_> {
     }
 }
 
+fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn delivery_key(label: u32, ip: &Ip) -> DeliveryKey {
+    DeliveryKey {
+        label,
+        group: ip.destination,
+        source: Some(ip.source),
+    }
+}
+
 fn check(header: &Header, carrier: Carrier, bift: &Bift) -> Result<(), Count> {
     let has_right_nibble = match carrier {
         Carrier::Link(Encapsulation::Ethernet) => true,
         _ if !header.bottom_of_stack => return Err(Count::Malformed),
         Carrier::Link(Encapsulation::Mpls) => [MPLS_NIBBLE, bift.nibble].contains(&header.nibble),
-        Carrier::Tunnel => header.nibble == MPLS_NIBBLE,
+        Carrier::Tunnel | Carrier::Detour => header.nibble == MPLS_NIBBLE,
     };
     if !has_right_nibble {
         Err(Count::WrongNibble)

@@ -3,12 +3,13 @@
 //! A port belongs to one thread, so its packets stay in order. A thread holds the tables for one
 //! batch, and the agent changes them between batches.
 
+mod echo;
 mod engine;
 mod filter;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod headers;
 mod ingresses;
+mod merges;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -19,7 +20,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
 use tracing::warn;
@@ -30,6 +31,7 @@ use super::kernel;
 use super::worker::Worker;
 use crate::bier::Bift;
 use crate::bier::header::MPLS_IN_UDP;
+use crate::model::merge::{MergeCounters, Stream};
 use crate::model::tables::{
     Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, ForwarderKind,
     Imposition, Port, Settings, Traffic,
@@ -178,6 +180,28 @@ impl Forwarder for Userspace {
 
     fn collect_garbage(&mut self, _now: Instant) -> Option<Instant> {
         None
+    }
+
+    fn collect_merges(&mut self, longest_idle: Duration) -> Vec<(Stream, MergeCounters)> {
+        self.shared.merges().collect(longest_idle)
+    }
+
+    fn set_watch(&mut self, key: &FlowKey, is_on: bool) -> bool {
+        let watches = &mut self.shared.write().watches;
+        if is_on {
+            watches.entry(key.watch_id()).or_default();
+        } else {
+            watches.remove(&key.watch_id());
+        }
+        is_on
+    }
+
+    fn watched_packets(&self, key: &FlowKey) -> u64 {
+        let tables = self.shared.read();
+        tables
+            .watches
+            .get(&key.watch_id())
+            .map_or(0, |meter| meter.read().packets)
     }
 
     fn flow_counters(&self, key: &FlowKey) -> Option<FlowCounters> {

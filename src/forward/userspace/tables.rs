@@ -19,6 +19,8 @@ pub struct Tables {
     pub bifts: BTreeMap<u32, Bift>,
     pub flows: Entries<FlowKey, Imposition>,
     pub deliveries: Entries<DeliveryKey, Vec<u32>>,
+    /// By [`FlowKey::watch_id`].
+    pub watches: HashMap<u32, Meter>,
     /// How many flows have each family and pair of prefix lengths (group, then source).
     shapes: BTreeMap<(bool, u8, u8), usize>,
 }
@@ -86,6 +88,7 @@ impl Tables {
             bifts: BTreeMap::new(),
             flows: Entries::new("flows"),
             deliveries: Entries::new("deliveries"),
+            watches: HashMap::new(),
             shapes: BTreeMap::new(),
         }
     }
@@ -119,6 +122,19 @@ impl Tables {
                 };
                 Some(&**self.flows.map.get(&key)?)
             })
+    }
+
+    /// For a packet that has no flow.
+    pub fn count_watched(&self, label: u32, source: IpAddr, group: IpAddr) {
+        for source in [source.into(), IpNet::new_assert(source, 0)] {
+            let id = FlowKey {
+                label,
+                group: group.into(),
+                source,
+            }
+            .watch_id();
+            self.watches.get(&id).inspect(|meter| meter.charge(0));
+        }
     }
 
     pub fn delivery(&self, key: DeliveryKey) -> Option<&Entry<Vec<u32>>> {

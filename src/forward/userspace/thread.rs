@@ -10,6 +10,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::engine::Engine;
 use super::ingresses::Ingresses;
+use super::merges::Merges;
 use super::tables::Tables;
 use crate::forward::counters::{Count, Counters};
 use crate::forward::ip::Packets;
@@ -23,6 +24,7 @@ pub struct Shared {
     /// By ifindex, each with the number of the thread that reads it.
     sockets: Mutex<BTreeMap<u32, (usize, Arc<PacketSocket>)>>,
     ingresses: Mutex<Ingresses>,
+    merges: Mutex<Merges>,
     pub counters: Arc<Counters>,
 }
 
@@ -32,6 +34,7 @@ impl Shared {
             tables: RwLock::new(Tables::new()),
             sockets: Mutex::default(),
             ingresses: Mutex::default(),
+            merges: Mutex::default(),
             counters: Arc::new(Counters::new()),
         }
     }
@@ -42,6 +45,10 @@ impl Shared {
 
     pub fn write(&self) -> RwLockWriteGuard<'_, Tables> {
         self.tables.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn merges(&self) -> std::sync::MutexGuard<'_, Merges> {
+        self.merges.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn sockets(&self) -> std::sync::MutexGuard<'_, BTreeMap<u32, (usize, Arc<PacketSocket>)>> {
@@ -112,11 +119,13 @@ impl Thread {
                 tables: &tables,
                 counters: &self.shared.counters,
                 ingresses: &self.shared.ingresses,
+                merges: &self.shared.merges,
                 output: &mut self.output,
                 headers: &mut self.headers,
                 now: Instant::now(),
                 ifindex,
                 port,
+                echo: None,
             };
             for (frame, offload) in frames {
                 engine.handle(frame, offload, &mut self.segments);

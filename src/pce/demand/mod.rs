@@ -7,6 +7,7 @@ mod ask;
 mod channels;
 pub mod derive;
 mod flow_map;
+mod hearing;
 mod sources;
 
 pub use self::ask::Asker;
@@ -17,5 +18,6 @@ pub use self::sources::{Refusal, Registration, Sources};
 pub struct Demand {
     pub channels: Channels,
     pub sources: Sources,
+    pub hearings: hearing::Hearings,
     pub asker: Asker,
 }

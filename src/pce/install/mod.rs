@@ -22,7 +22,7 @@ use std::time::Instant;
 
 pub use self::ero::MANUAL_PREFIX;
 use self::ingress::{Effect, Ingress, Job, Timer};
-pub use self::record::{Caveats, Install, Obstacle, Placement};
+pub use self::record::{Caveats, Install, Obstacle, Placement, Unmerged};
 pub use self::sender::Context;
 use super::change::{Change, TreeKey};
 use super::queue::Queue;

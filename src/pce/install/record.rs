@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::request::Request;
 use crate::bier::{Bsl, Objective, Tree};
 use crate::pce::shares::Account;
-use crate::pce::tree::{BlindRoot, Unreached};
+use crate::pce::tree::{BlindRoot, Shared, Unreached};
 use crate::pcep::model::Setup;
 
 const FIRST_RETRY: Duration = Duration::from_secs(2);
@@ -49,8 +49,7 @@ pub struct Placement {
     pub is_provisional: bool,
     /// The router could have registered the source, and has not.
     pub lacks_source: bool,
-    /// The links that it has in common with the other tree of a hot standby.
-    pub shared_links: u16,
+
     pub caveats: Option<Box<Caveats>>,
 }
 
@@ -67,6 +66,18 @@ pub struct Caveats {
     pub fed_blindly: Vec<BlindRoot>,
     /// The egresses that another ingress had first, and may be serving still.
     pub seconded: Vec<IpAddr>,
+    /// What both copies for an egress depend on. Of two hot trees, the first has this.
+    pub shared: Vec<(IpAddr, Shared)>,
+    pub unmerged: Option<Unmerged>,
+}
+
+/// Why a flow's copies are not merged, though its `[[channel]]` asks for that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unmerged {
+    Ingress(IpAddr),
+    Egress(IpAddr),
+    PlainBier,
+    LongBitString,
 }
 
 static NO_CAVEATS: Caveats = Caveats {
@@ -76,6 +87,8 @@ static NO_CAVEATS: Caveats = Caveats {
     presumed: Vec::new(),
     fed_blindly: Vec::new(),
     seconded: Vec::new(),
+    shared: Vec::new(),
+    unmerged: None,
 };
 
 /// An LSP that carries a tree, as the router last reported it.

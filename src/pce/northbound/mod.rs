@@ -2,7 +2,9 @@
 
 mod dot;
 mod holdup;
+mod links;
 mod metrics;
+mod pairs;
 mod state;
 mod status;
 mod tables;
@@ -26,12 +28,19 @@ pub fn answer(state: &State, now: Instant, request: &Request) -> Result<Answer, 
         Request::Dot { highlight } => Reply::of(dot::draw(known, highlight.as_ref())),
         Request::Why { source, group, rd } => Reply::of(why::why(state, *rd, *source, *group)),
         Request::Show { table, filter } => match table {
-            Table::Pce | Table::Paths | Table::Groups | Table::Sources | Table::Topology => {
+            Table::Pce
+            | Table::Paths
+            | Table::Groups
+            | Table::Sources
+            | Table::Topology
+            | Table::Links => {
                 return Ok(Answer::Table(Query::new(*table, filter)));
             }
             Table::Bgp => Reply::of(api::bgp::rows(state.speaker, now)),
             Table::Config => Reply::of(&*known.config),
-            Table::Bift | Table::Interfaces | Table::Counters => return Err(FOR_A_ROUTER.into()),
+            Table::Bift | Table::Interfaces | Table::Counters | Table::Channels => {
+                return Err(FOR_A_ROUTER.into());
+            }
         },
         Request::Reload | Request::Monitor => return Err("only the daemon answers that".into()),
         _ => return Err(FOR_A_ROUTER.into()),
@@ -45,7 +54,13 @@ pub fn list(state: &State, now: Instant, query: &Query, page: &mut Page) {
         Table::Paths => trees::list_trees(known, filter, page),
         Table::Groups => tables::list_joins(known, filter, page),
         Table::Sources => tables::list_origins(known, filter, page),
+        Table::Links => links::list_links(state, filter, page),
         Table::Topology => tables::list_topology(&known.topology, filter, page),
-        Table::Bgp | Table::Config | Table::Bift | Table::Interfaces | Table::Counters => {}
+        Table::Bgp
+        | Table::Config
+        | Table::Bift
+        | Table::Interfaces
+        | Table::Counters
+        | Table::Channels => {}
     }
 }

@@ -7,6 +7,7 @@ use crate::pce::backlog::Backlog;
 use crate::pce::change::TreeKey;
 use crate::pce::install::Install;
 use crate::pce::knowledge::Knowledge;
+use crate::pce::protection::Protector;
 use crate::pce::routers::Router;
 use crate::pce::sessions::Sessions;
 
@@ -16,6 +17,7 @@ const MOST_NAMES: usize = 8;
 pub struct State<'a> {
     pub known: &'a Knowledge,
     pub backlog: &'a Backlog,
+    pub protector: &'a Protector,
     pub sessions: &'a Sessions,
     pub speaker: &'a Speaker,
     /// The PCReqs that were answered.

@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::holdup::holdup;
 use super::state::{State, TreeAt, name_at, some_names, trees};
 use super::trees::unreached_text;
+use super::{links, pairs};
 use crate::api::pce::PceStatus;
 use crate::api::{self, Program, Status, and_more};
 use crate::bgpls::MAX_ADVERTS;
@@ -44,12 +45,14 @@ pub fn problems(state: &State) -> Vec<String> {
     [
         identity_problems(known),
         link_problems(known),
+        links::problems(state),
         advert_problems(&known.topology),
         silence_problems(known),
         session_problems(state),
         api::bgp::problems(state.speaker),
         source_problems(known),
         flow_problems(state),
+        pairs::problems(known),
     ]
     .concat()
 }

@@ -59,10 +59,7 @@ fn tree_row(known: &Knowledge, tree: TreeAt) -> TreeRow {
     let (wanted, holdup) = (install.wanted(), holdup(tree));
     let egresses = wanted.into_iter().flat_map(|tree| topology.egresses(tree));
     let cost = |tree: &Tree| Some(tree::cost(topology.graph(tree.sub_domain)?, tree.bits()));
-    let entanglement = || {
-        let shared = install.planned.shared_links;
-        (shared > 0).then(|| format!("it shares {shared} of its links with the other hot tree"))
-    };
+    let entanglement = || super::pairs::weakness(known, install);
     let is_stored = install.planned.stores_path && install.path.is_some();
     let usual = if wanted.is_some() || is_stored {
         TreeState::Up
@@ -78,6 +75,7 @@ fn tree_row(known: &Knowledge, tree: TreeAt) -> TreeRow {
             .collect(),
         sub_domain: wanted.map(|tree| tree.sub_domain),
         bits: wanted.map_or(Vec::new(), |tree| tree.bits().to_vec()),
+        second_bits: wanted.map_or(&[][..], Tree::second_bits).to_vec(),
         cost: wanted.and_then(cost),
         objective: install.planned.objective,
         sent_as: match (&install.fis, &install.path) {

@@ -140,6 +140,18 @@ fn explain_doubt(known: &Knowledge, tree: TreeAt) -> Option<Step> {
         ));
     }
 
+    let is_poor = |link: &&topology::Adjacency| link.state == topology::State::Poor;
+    if let Some(link) = adjacencies(known, wanted).find(is_poor) {
+        let [from, to] = [link.from, link.to].map(|end| topology.name(end));
+        return Some(Step::broken(
+            Stage::Tree,
+            format!(
+                "The tree has no way but the link {from} - {to}, which is lossy or keeps failing"
+            ),
+            "See `bierctl show links`.",
+        ));
+    }
+
     let mut unheard = on_tree;
     unheard.retain(|&router| known.is_unheard(router));
     for link in adjacencies(known, wanted) {

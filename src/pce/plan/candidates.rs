@@ -26,6 +26,8 @@ pub struct Choice<'a> {
     pub is_premature: bool,
     /// Nothing here knows the source, so other PCEs are to be asked.
     pub is_foreign: bool,
+    /// By session address, the cold standby ingresses that can say whether they hear the flow.
+    pub watchers: Vec<IpAddr>,
 }
 
 impl Candidate<'_> {
@@ -95,15 +97,48 @@ pub fn choose(known: &Knowledge, flow: Flow) -> Choice<'_> {
         candidates.retain(|candidate| !candidate.is_unregistered());
     }
     candidates.sort_by_key(|candidate| candidate.place);
+    let is_hot = entry.is_some_and(|entry| entry.config.standby == Standby::Hot);
+    let watchers = if is_hot {
+        Vec::new()
+    } else {
+        watchers(known, flow, &candidates)
+    };
+    candidates.retain(|candidate| {
+        !demand.hearings.is_deaf(flow, candidate.router.address) || watchers.is_empty()
+    });
     let best = candidates.first().map_or(0, |candidate| candidate.place);
     let is_missed =
         |&(at, place): &(IpAddr, u32)| place < best && known.routers.with_prefix(at).is_none();
     Choice {
         candidates,
-        is_hot: entry.is_some_and(|entry| entry.config.standby == Standby::Hot),
+        is_hot,
+        watchers,
         is_premature: named.iter().any(is_missed) && known.startup.waits_for(Wait::Ingresses),
         is_foreign,
     }
+}
+
+/// A flow's counter shows nothing while a narrower flow takes its packets.
+fn watchers(known: &Knowledge, flow: Flow, candidates: &[Candidate]) -> Vec<IpAddr> {
+    let can_watch = |router: &&Router| router.features.links && router.is_current();
+    let able = || {
+        candidates
+            .iter()
+            .map(|candidate| candidate.router)
+            .filter(can_watch)
+    };
+    let is_watched = able().count() > 1
+        && flow.group.prefix_len() == flow.group.max_prefix_len()
+        && known
+            .demand
+            .channels
+            .flows()
+            .within(flow)
+            .all(|(other, _)| *other == flow);
+    able()
+        .filter(|_| is_watched)
+        .map(|router| router.address)
+        .collect()
 }
 
 /// Until the other PCEs have answered, a tree stays where it is.

@@ -7,13 +7,14 @@ use super::assign::{Assignment, Bidder, assign};
 use super::candidates::{Candidate, Choice, choose};
 use super::egresses::{self, Presumed};
 use super::job::TreeJob;
+use super::pairs::{Grown, Pairing};
 use crate::bier::Flow;
 use crate::pce::change::TreeKey;
 use crate::pce::install::{Install, Placement};
 use crate::pce::knowledge::Knowledge;
 use crate::pce::routers::{Naming, Router};
 use crate::pce::shares::Account;
-use crate::pce::tree::{self, Outcome, Unreached};
+use crate::pce::tree::{Outcome, Unreached};
 
 /// How many narrower flows are looked at to find the ingress that a new wide flow should share.
 const NARROWER_SAMPLE: usize = 8;
@@ -35,6 +36,8 @@ pub struct Plan {
     pub is_sourceless: bool,
     /// Other PCEs are to be asked for its ingress.
     pub is_foreign: bool,
+    /// The routers that are to say whether they hear it.
+    pub watchers: Vec<IpAddr>,
 }
 
 /// For a router's path that has no one flow.
@@ -133,6 +136,7 @@ pub fn plan_flow(
         placements: placements.into_iter().collect(),
         is_sourceless: is_wanted && prefixes.is_empty() && choice.candidates.is_empty(),
         is_foreign: choice.is_foreign,
+        watchers: choice.watchers,
     }
 }
 
@@ -299,9 +303,15 @@ impl<'a> FlowPlanner<'a> {
         let mut chosen = Vec::from_iter((0..bidders.len()).zip(&assignment.egresses));
         chosen.retain(|(at, share)| !share.is_empty() || bidders[*at].job.hides_members());
         let jobs = Vec::from_iter(chosen.iter().map(|&(at, share)| (&bidders[at].job, share)));
-        let (outcomes, shared_links) = self.grow_together(&jobs);
+        let pairing = Pairing {
+            known: self.known,
+            policy: self.known.config.channel_policy(self.flow),
+            is_hot: self.is_hot,
+            may_part: self.purpose == Purpose::PartHotTrees,
+        };
+        let outcomes = pairing.grow(&jobs);
 
-        let place = |((at, share), outcome): ((usize, &BTreeSet<IpAddr>), Outcome)| {
+        let place = |((at, share), outcome): ((usize, &BTreeSet<IpAddr>), Grown)| {
             let (
                 job,
                 Candidate {
@@ -311,17 +321,20 @@ impl<'a> FlowPlanner<'a> {
                 },
             ) = (&bidders[at].job, candidates[at]);
             let Sponsorship { sponsor, has_room } = sponsorships[at];
-            let outcome = if has_room { outcome } else { over_share(share) };
+            let outcome = if has_room {
+                outcome
+            } else {
+                Grown::alone(over_share(share))
+            };
             let (sources, Flow { rd, source, .. }) = (&self.known.demand.sources, self.flow);
             let mut placement = Placement {
                 registration,
                 sponsor,
-                shared_links,
                 has_standby: candidates.len() > 1,
                 is_provisional: assignment.is_provisional,
                 lacks_source: candidates[at].is_unregistered()
                     && !sources.has_part_of(router.address, rd, source),
-                ..job.placement(outcome)
+                ..outcome.placement(job)
             };
             self.note_presumed(&mut placement, share);
             if let Some(seconded) = assignment.seconded.get(at).filter(|all| !all.is_empty()) {
@@ -383,26 +396,6 @@ impl<'a> FlowPlanner<'a> {
         trees
             .flat_map(|tree| self.known.topology.egresses(tree))
             .collect()
-    }
-
-    /// Returns the trees, and the links that a hot pair has in common.
-    fn grow_together(&self, jobs: &[(&TreeJob, &BTreeSet<IpAddr>)]) -> (Vec<Outcome>, u16) {
-        let topology = &self.known.topology;
-        if let (&[(a, to_a), (b, to_b)], true) = (jobs, self.is_hot)
-            && let Some(graph) = topology.graph(a.sub_domain)
-        {
-            let egresses = [a.with_configured(to_a), b.with_configured(to_b)];
-            let requests = [a.request(&egresses[0]), b.request(&egresses[1])];
-            let mut trees = tree::grow_apart(graph, requests);
-            let are_ours = !a.is_delegated_elsewhere() && !b.is_delegated_elsewhere();
-            if self.purpose == Purpose::PartHotTrees && are_ours {
-                let is_proven = |bit| topology.is_proven(a.sub_domain, bit);
-                trees = tree::regrow_apart(graph, requests, trees, is_proven);
-            }
-            let shared = u16::try_from(tree::shared_links(graph, &trees)).unwrap_or(u16::MAX);
-            return (trees.into(), shared);
-        }
-        (jobs.iter().map(|(job, share)| job.grow(share)).collect(), 0)
     }
 
     fn note_presumed(&self, placement: &mut Placement, share: &BTreeSet<IpAddr>) {

@@ -113,7 +113,7 @@ impl<'a> TreeJob<'a> {
     }
 
     /// A new flow takes packets from a wider one, whose branches must not move either.
-    fn old_bits(&self) -> &'a [u32] {
+    fn old_tree(&self) -> Option<&'a Tree> {
         let objective = self.constraints.objective;
         let is_stable = self.carrier.is_some_and(|carrier| {
             !carrier.planned.afresh && carrier.planned.objective.is_none_or(|old| old == objective)
@@ -121,13 +121,15 @@ impl<'a> TreeJob<'a> {
         // What we planned for a router that is away, or obeys another PCE, was never sent.
         let is_unsent =
             self.was_anothers() || self.carrier.is_some_and(|carrier| carrier.is_out_of_touch);
-        let old = self
-            .held()
+        self.held()
             .filter(|_| is_unsent)
             .or(self.planned())
             .or(self.held())
-            .filter(|_| is_stable);
-        old.map_or(&[], Tree::bits)
+            .filter(|_| is_stable)
+    }
+
+    pub fn old_second_bits(&self) -> &'a [u32] {
+        self.old_tree().map_or(&[], Tree::second_bits)
     }
 
     /// The egresses must include those of [`Self::with_configured`].
@@ -136,7 +138,7 @@ impl<'a> TreeJob<'a> {
             ingress: self.router.prefix,
             egresses,
             constraints: &self.constraints,
-            old: self.old_bits(),
+            old: self.old_tree().map_or(&[], Tree::bits),
             fed_blindly: self
                 .carrier
                 .map_or(&[], |carrier| &carrier.planned.caveats().fed_blindly),
@@ -188,6 +190,14 @@ impl<'a> TreeJob<'a> {
                 .map(|at| (at, Health::Sound))
                 .collect(),
         };
+        if self
+            .held()
+            .is_some_and(|held| self.known.is_locally_repaired(held))
+        {
+            for branch in health.values_mut() {
+                *branch = Health::Doubtful.min(*branch);
+            }
+        }
         if self.router.is_overdue {
             for branch in health.values_mut() {
                 *branch = Health::Doubtful.max(*branch);

@@ -2,7 +2,9 @@
 //!
 //! `candidates` finds the routers that could take the flow in, `egresses` those that want it,
 //! `assign` gives each egress to an ingress, and each ingress's `TreeJob` has `tree` compute the
-//! bits. The most specific flow at an ingress takes a packet, so each flow's tree also serves the
+//! bits, by way of `pairs` where an egress is to get two copies.
+//!
+//! The most specific flow at an ingress takes a packet, so each flow's tree also serves the
 //! egresses of all wider flows.
 
 mod assign;
@@ -11,6 +13,7 @@ mod compute;
 mod egresses;
 mod flow;
 mod job;
+mod pairs;
 mod requests;
 
 pub use self::candidates::local_ingresses;

@@ -85,6 +85,9 @@ impl Routers {
             self.by_prefix.entry(address).or_default().push(address);
             Router::new(now, address)
         });
+        if router.features.merge != features.merge && router.lsps.size() > 0 {
+            self.changes.push(Change::Joins(address));
+        }
         (router.presence, router.features) = (Presence::Synchronising, features);
         router.last_heard = now;
         self.timers.set((address, Timer::Answer), now + ANSWER_TIME);

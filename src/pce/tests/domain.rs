@@ -174,8 +174,8 @@ fn hot_trees_part_again_once_a_failed_link_has_held_and_not_while_it_flaps() {
             filter,
         };
         assert_eq!(
-            network.ask(Node::Pce(0), show.clone())[1]["problem"],
-            "it shares 3 of its links with the other hot tree"
+            network.ask(Node::Pce(0), show.clone())[0]["problem"],
+            "both copies for r2 depend on r0, the link r0 - r4, r4, the link r4 - r3"
         );
         for flap in 0..21 {
             network.set_link(1, flap % 2 == 0);
@@ -188,6 +188,6 @@ fn hot_trees_part_again_once_a_failed_link_has_held_and_not_while_it_flaps() {
             assert_eq!(network.send(1, SOURCE, GROUP)[2], (1, 1));
         });
         assert_eq!(bits(&network, 1), [3, 22], "{offer}");
-        assert!(network.ask(Node::Pce(0), show)[1]["problem"].is_null());
+        assert!(network.ask(Node::Pce(0), show)[0]["problem"].is_null());
     }
 }

@@ -53,7 +53,7 @@ fn a_standby_that_takes_over_keeps_a_branch_whose_join_it_may_have_missed() {
 #[test]
 fn the_standby_ingress_serves_what_a_stopped_one_has_lost_and_the_rest_lose_nothing() {
     for offer in OFFERS {
-        let mut network = ring(offer, &[0, 4], "", &[""]);
+        let mut network = ring(offer, &[0, 4], "", &["protection = 'none'"]);
         set_member(&mut network, 1, true);
         network.stop_agent(0, true);
         hold(&mut network, 5.0, &[2, 3, 20, 22]);

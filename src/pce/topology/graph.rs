@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::net::IpAddr;
-use std::sync::OnceLock;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use crate::api::AdjacencyKind;
 use crate::api::pce::LinkState;
@@ -58,6 +58,8 @@ pub enum State {
     Up,
     /// Up, but taken by new branches only where there is no other way.
     Flapping,
+    /// Its echoes show it to be lossy, or to keep failing. Old branches too leave it if they can.
+    Poor,
     /// Its router may be dead: it has been silent for `hold-time`, or, for a routed adjacency, one
     /// end has lost all its links. Old branches too leave it if they can.
     Suspect,
@@ -70,9 +72,10 @@ pub enum State {
 }
 
 impl State {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Up,
         Self::Flapping,
+        Self::Poor,
         Self::Suspect,
         Self::OneSided,
         Self::Down,
@@ -83,6 +86,7 @@ impl State {
         match self {
             Self::Up => LinkState::Up,
             Self::Flapping => LinkState::Flapping,
+            Self::Poor => LinkState::Poor,
             Self::Suspect => LinkState::Suspect,
             Self::OneSided => LinkState::OneSided,
             Self::Down => LinkState::Down,
@@ -92,6 +96,11 @@ impl State {
 
     pub fn is_usable(self) -> bool {
         self <= Self::Suspect
+    }
+
+    /// Whether it is used only where there is no other way.
+    pub fn is_doubtful(self) -> bool {
+        matches!(self, Self::Poor | Self::Suspect)
     }
 
     /// Whether a branch that is on it has no cause to move.
@@ -138,7 +147,12 @@ pub struct Layer {
     numbers: HashMap<Node, usize>,
     pub vertices: Vec<Vertex>,
     pub edges: Vec<Edge>,
+    /// By their two ingresses, once some pair of trees has needed them.
+    redundant: Mutex<HashMap<[usize; 2], Arc<RedundantTrees>>>,
 }
+
+/// For each of two trees, the edge into each vertex.
+pub type RedundantTrees = [Vec<Option<usize>>; 2];
 
 #[derive(Debug)]
 pub struct Vertex {
@@ -172,7 +186,7 @@ impl Graph {
         adjacencies.sort_unstable();
         let mut graph = Self {
             bsl,
-            has_suspects: adjacencies.iter().any(|a| a.state == State::Suspect),
+            has_suspects: adjacencies.iter().any(|a| a.state.is_doubtful()),
             ..Self::default()
         };
         for claims in adjacencies.chunk_by(|a, b| a.bit == b.bit) {
@@ -265,6 +279,21 @@ impl Layer {
     pub fn edges_from(&self, vertex: usize) -> impl Iterator<Item = (usize, &Edge)> {
         let out = self.vertices[vertex].out.iter();
         out.map(|&number| (number, &self.edges[number]))
+    }
+
+    pub fn redundant_trees(
+        &self,
+        ingresses: [usize; 2],
+        compute: impl FnOnce() -> RedundantTrees,
+    ) -> Arc<RedundantTrees> {
+        let mut known = self
+            .redundant
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        known
+            .entry(ingresses)
+            .or_insert_with(|| compute().into())
+            .clone()
     }
 
     fn add(&mut self, adjacency: Adjacency) {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::{Duration, Instant};
 
+use super::findings::Findings;
 use super::graph::{Adjacency, Graph, Kind, Node, State};
 use super::survey::Survey;
 use crate::model::Deadlines;
@@ -28,6 +29,7 @@ pub struct LinkStates {
 pub struct Evidence<'a> {
     pub sub_domain: u8,
     pub survey: &'a Survey,
+    pub findings: &'a Findings,
     pub old: &'a Graph,
     /// Whether a link that nobody advertises any longer is still to be shown as down.
     pub is_missed: &'a dyn Fn(&Adjacency) -> bool,
@@ -76,6 +78,9 @@ impl LinkStates {
             self.mark_clash(claims, evidence);
         }
         self.awards.retain(|(id, _), _| *id != evidence.sub_domain);
+        evidence
+            .findings
+            .apply(evidence.sub_domain, &mut list, evidence.survey);
         let advertised = list.len();
         list.extend(failed_links(&list, evidence));
         for adjacency in &mut list {

@@ -1,12 +1,13 @@
 //! The domain's links, and the evidence that each forwards.
 //!
-//! `Feed` holds what BGP-LS has said, and `BfrIds` and `Lengths` what routers report of themselves
+//! `Feed` holds what BGP-LS has said, and `BfrIds`, `Lengths` and `Findings` what routers report
 //! in PCEP. Changes are gathered, and then a `Survey` joins those with the topology file,
 //! `LinkStates` judges each adjacency, and a new `Graph` is compared with the old one.
 
 mod absent;
 mod bfr_ids;
 mod feed;
+mod findings;
 mod graph;
 mod half;
 mod lengths;
@@ -23,7 +24,8 @@ use std::time::{Duration, Instant};
 use self::absent::{Absent, Departure};
 use self::bfr_ids::BfrIds;
 use self::feed::Feed;
-pub use self::graph::{Adjacency, Edge, Graph, Kind, Label, Layer, Node, State};
+use self::findings::Findings;
+pub use self::graph::{Adjacency, Edge, Graph, Kind, Label, Layer, Node, RedundantTrees, State};
 use self::lengths::Lengths;
 pub use self::link_states::FLAP_MEMORY;
 use self::link_states::{Evidence, LinkStates};
@@ -34,6 +36,7 @@ use crate::bier::{Bsl, Mode, Tree};
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
 use crate::model::Event;
+use crate::pcep::model::LinkReport;
 
 /// A burst of adverts costs one rebuild in this time. The first change waits for nothing.
 const REBUILD_SPACING: Duration = Duration::from_millis(20);
@@ -46,6 +49,7 @@ pub struct Topology {
     feed: Feed,
     ids: BfrIds,
     lengths: Lengths,
+    findings: Findings,
     absent: Absent,
     survey: Survey,
     link_states: LinkStates,
@@ -87,7 +91,8 @@ impl Rebuild {
 
     pub fn breaks(&self, tree: &Tree) -> bool {
         let broken = self.broken.get(&tree.sub_domain);
-        broken.is_some_and(|broken| tree.bits().iter().any(|bit| broken.contains(bit)))
+        let mut bits = tree.bits().iter().chain(tree.second_bits());
+        broken.is_some_and(|broken| bits.any(|bit| broken.contains(bit)))
     }
 }
 
@@ -114,6 +119,11 @@ impl Topology {
         let is_news = id != 0 && self.ids.report(router, sub_domain, id);
         self.stale |= is_news;
         is_news
+    }
+
+    /// Notes how a router finds its links, or forgets that.
+    pub fn note_links(&mut self, session: IpAddr, report: Option<&LinkReport>) {
+        self.stale |= self.findings.note(session, report);
     }
 
     /// The router's session has ended, and what it reported may change before the next.
@@ -281,6 +291,7 @@ impl Topology {
             let evidence = Evidence {
                 sub_domain,
                 survey: &self.survey,
+                findings: &self.findings,
                 old: &old,
                 is_missed: &is_missed,
             };
@@ -400,6 +411,10 @@ impl Topology {
         own.map(|(sub_domain, _)| sub_domain)
             .or(lowest)
             .unwrap_or(0)
+    }
+
+    pub fn has_detours(&self, sub_domain: u8, link: &Adjacency) -> bool {
+        self.findings.has_detours(sub_domain, link)
     }
 
     pub fn ids(&self) -> &BfrIds {

@@ -13,13 +13,14 @@ mod contested;
 mod graft;
 mod growth;
 mod old_tree;
+mod redundant;
 mod request;
 mod roots_first;
 mod set_tree;
 #[cfg(test)]
 mod tests;
 
-pub use apart::{grow_apart, regrow_apart, shared_links};
+pub use apart::{Shared, grow_apart, regrow_apart, shared};
 pub use contested::{claimant_served, grow};
 pub use old_tree::{Health, branch_health};
 pub use request::{

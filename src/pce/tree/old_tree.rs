@@ -150,7 +150,7 @@ impl<'a> OldTree<'a> {
     fn judge(&mut self, edge: &Edge) -> Health {
         match edge.adjacency.state {
             State::Up | State::Flapping => Health::Sound,
-            State::Suspect => Health::Doubtful,
+            State::Poor | State::Suspect => Health::Doubtful,
             State::OneSided if self.is_unknown(edge.to) => {
                 self.presumed = true;
                 Health::Sound

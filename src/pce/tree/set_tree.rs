@@ -87,7 +87,7 @@ impl Reach {
         Self {
             cost: self.cost + u64::from(adjacency.metric),
             hops: self.hops + 1,
-            doubts: self.doubts + u64::from(adjacency.state == State::Suspect),
+            doubts: self.doubts + u64::from(adjacency.state.is_doubtful()),
             ..self
         }
     }
@@ -288,7 +288,7 @@ impl<'a> SetTree<'a> {
 fn penalty(adjacency: &Adjacency) -> u64 {
     match adjacency.state {
         State::Flapping => PENALTY,
-        State::Suspect => DOUBT_PENALTY,
+        State::Poor | State::Suspect => DOUBT_PENALTY,
         _ => 0,
     }
 }

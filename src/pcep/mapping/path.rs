@@ -31,8 +31,14 @@ pub fn route(ero: &Ero, setup: Setup, dialect: &Dialect) -> Option<Route> {
 }
 
 pub fn read(item: Item) -> PathAttributes {
+    let mut ero = item.ero.as_ref().map(read_ero).unwrap_or_default();
+    if let (Ero::Tree { tree, .. }, Some(lsp)) = (&mut ero, &item.lsp)
+        && lsp.merge.is_some()
+    {
+        *tree = tree.clone().merged_by(lsp.merge.clone());
+    }
     PathAttributes {
-        ero: item.ero.as_ref().map(read_ero).unwrap_or_default(),
+        ero,
         flow: item.srp.and_then(|srp| srp.flow),
         flowspecs: item.flowspecs,
         p2mp: item.lsp.is_some_and(|lsp| lsp.p2mp),
@@ -46,6 +52,9 @@ pub fn write(item: &mut Item, path: &PathAttributes) {
     if let (Some(srp), Some(lsp)) = (&mut item.srp, &mut item.lsp) {
         srp.flow = path.flow;
         lsp.p2mp = path.p2mp;
+        if let Ero::Tree { tree, .. } = &path.ero {
+            lsp.merge = tree.merge().cloned();
+        }
     }
     item.flowspecs = path.flowspecs.clone();
     item.end_points = path.end_points.clone();

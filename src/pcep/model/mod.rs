@@ -6,9 +6,13 @@
 //! | PCC | [`Request`] | PCReq |
 //! | PCE | [`LspUpdate`], which holds an [`Update`] | PCInitiate, PCUpd |
 //! | PCE | [`Reply`] | PCRep |
+//! | PCC | [`LinkReport`] | Links, which is our own |
+//! | PCE | [`Instruction`] | Links |
+//! | either | [`Watch`] | Links |
 //!
 //! One type serves both the end that writes a message and the end that reads it.
 
+mod links;
 mod membership;
 mod notice;
 mod path;
@@ -17,6 +21,7 @@ mod request;
 mod setup;
 mod update;
 
+pub use links::{Hearing, Instruction, LinkHealth, LinkReport, LinkStatus, Watch};
 pub use membership::{
     BfrInfo, Count, Forwarding, Join, JoinEncoding, Registration, SourcePrefix, Verdict,
 };

@@ -10,9 +10,11 @@ use super::li::{Fi, Mri, Mrs, Msr};
 use super::open::Open;
 use super::route::Route;
 use super::stateful::{self, Lsp, Srp};
-use super::{class, flowspec};
+use super::{class, flowspec, links};
 use crate::bier::{Bsl, Objective};
-use crate::pcep::model::{EndPoints, Flowspec, NoPath, Notification, Operational, Setup};
+use crate::pcep::model::{
+    EndPoints, Flowspec, Instruction, LinkReport, NoPath, Notification, Operational, Setup, Watch,
+};
 use crate::pcep::wire::Reader;
 use crate::pcep::{CodePoints, Dialect, Draft, ErrorCode, Fault};
 
@@ -75,6 +77,9 @@ pub enum Object {
     Mri(Mri),
     Fi(Fi),
     Mrs(Mrs),
+    LinkReport(LinkReport),
+    Instruction(Instruction),
+    Watch(Watch),
     /// An object of the RFCs that means nothing for BIER, by its name.
     Attribute(&'static str),
     UnknownClass,
@@ -108,10 +113,27 @@ impl Decoded {
         setup: Setup,
         dialect: &Dialect,
     ) -> Result<Self, Fault> {
-        let (object, fault) = match read_body(header, body, setup, dialect) {
-            Ok(read) => read,
-            Err(fault) => (Object::Invalid, Some(fault)),
+        Self::of(header, read_body(header, body, setup, dialect))
+    }
+
+    /// For an object of a Links message.
+    pub(in crate::pcep) fn read_links(
+        header: Header,
+        mut body: Reader,
+        points: &CodePoints,
+    ) -> Result<Self, Fault> {
+        let object = match header.kind {
+            _ if header.class != points.links_class => Ok(Object::UnknownClass),
+            links::WATCH => links::read_watch(&mut body).map(Object::Watch),
+            links::REPORT => links::read_report(&mut body).map(Object::LinkReport),
+            links::INSTRUCTION => links::read_instruction(&mut body).map(Object::Instruction),
+            _ => Ok(Object::UnknownType),
         };
+        Self::of(header, object.map(|object| (object, None)))
+    }
+
+    fn of(header: Header, read: Result<(Object, Option<Fault>), Fault>) -> Result<Self, Fault> {
+        let (object, fault) = read.unwrap_or_else(|fault| (Object::Invalid, Some(fault)));
         match fault {
             Some(fault) if fault.is_framing() => Err(Fault::framing(format!(
                 "in object class {}, {}",

@@ -9,6 +9,7 @@ mod decoded;
 mod flowspec;
 mod ietf;
 mod li;
+pub mod links;
 mod open;
 mod route;
 mod set;

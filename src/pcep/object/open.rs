@@ -58,19 +58,27 @@ impl Stateful {
 #[serde(rename_all = "kebab-case")]
 pub struct Extensions {
     pub fi_reports: bool,
+    pub links: bool,
+    pub merge: bool,
 }
 
 impl Extensions {
     const FI_REPORTS: u32 = 0x1;
+    const LINKS: u32 = 0x2;
+    const MERGE: u32 = 0x4;
 
     fn from_flags(flags: u32) -> Self {
         Self {
             fi_reports: flags & Self::FI_REPORTS != 0,
+            links: flags & Self::LINKS != 0,
+            merge: flags & Self::MERGE != 0,
         }
     }
 
     fn flags(self) -> u32 {
         flag(self.fi_reports, Self::FI_REPORTS)
+            | flag(self.links, Self::LINKS)
+            | flag(self.merge, Self::MERGE)
     }
 }
 

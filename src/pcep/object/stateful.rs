@@ -9,6 +9,7 @@ use super::chen::Assist;
 use super::flowspec::{FlowTlvs, write_srp_flow};
 use super::ietf::Identifiers;
 use super::{class, setup};
+use crate::bier::Merge;
 use crate::pcep::model::{LspError, Operational, Setup, SrpFlow};
 use crate::pcep::wire::{Reader, Writer, flag};
 use crate::pcep::{CodePoints, Dialect, Fault};
@@ -123,6 +124,34 @@ pub struct Lsp {
     pub identifiers: Option<Identifiers>,
     pub rsvp: Option<RsvpIdentifiers>,
     pub error: Option<LspError>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub merge: Option<Merge>,
+}
+
+const SECOND_TREE: u32 = 1;
+const RTP: u32 = 2;
+
+/// `None` for somebody else's experiment with the same type.
+fn read_merge(value: Reader) -> Option<Merge> {
+    let (words, []) = value.rest().as_chunks() else {
+        return None;
+    };
+    let words = Vec::from_iter(words.iter().copied().map(u32::from_be_bytes));
+    match words[..] {
+        [RTP] => Some(Merge::Rtp),
+        [SECOND_TREE, _, ..] => Some(Merge::SecondTree(words[1..].into())),
+        _ => None,
+    }
+}
+
+fn write_merge(out: &mut BytesMut, merge: &Merge) {
+    match merge {
+        Merge::Rtp => out.put_u32(RTP),
+        Merge::SecondTree(bits) => {
+            out.put_u32(SECOND_TREE);
+            bits.iter().for_each(|bit| out.put_u32(*bit));
+        }
+    }
 }
 
 fn name_as_text<S: serde::Serializer>(name: &Option<Bytes>, to: S) -> Result<S::Ok, S::Error> {
@@ -180,6 +209,10 @@ impl Lsp {
                 _ if kind == dialect.points.identifiers_tlv => {
                     lsp.identifiers = Some(Identifiers::read(&mut value)?);
                 }
+                _ if kind == dialect.points.merge_tlv => match read_merge(value) {
+                    Some(merge) => lsp.merge = Some(merge),
+                    None => value.note_unknown(kind, None),
+                },
                 _ => value.note_unknown(kind, None),
             }
         }
@@ -214,6 +247,9 @@ impl Lsp {
             }
             if let Some(LspError(code)) = self.error {
                 out.tlv(Self::ERROR_TLV, |out| out.put_u32(code));
+            }
+            if let Some(merge) = &self.merge {
+                out.tlv(points.merge_tlv, |out| write_merge(out, merge));
             }
         });
     }

@@ -1,7 +1,9 @@
 //! What a session hands to its owner.
 
 use crate::pcep::item::Item;
-use crate::pcep::model::{LspReport, LspUpdate, Notification, Reply, Request};
+use crate::pcep::model::{
+    Instruction, LinkReport, LspReport, LspUpdate, Notification, Reply, Request, Watch,
+};
 use crate::pcep::{ErrorCode, Features, Kind, mapping};
 
 /// A PCE gets no update or reply, and a PCC no report or request: the session refuses those.
@@ -14,6 +16,9 @@ pub enum Event {
     Update(Box<LspUpdate>),
     Request(Box<Request>),
     Reply(Box<Reply>),
+    Links(Box<LinkReport>),
+    Instruction(Box<Instruction>),
+    Watch(Watch),
     Error(PeerError),
     /// With the request that it concerns, if any.
     Notification(Notification, Option<u32>),
@@ -22,7 +27,8 @@ pub enum Event {
 }
 
 /// `None` for a report of PLSP-ID 0 with the S flag, which says nothing.
-pub(super) fn of_item(kind: Kind, item: Item, features: &Features) -> Option<Event> {
+pub(super) fn of_item(kind: Kind, mut item: Item, features: &Features) -> Option<Event> {
+    item.drop_unagreed(features);
     Some(match kind {
         Kind::Report if item.is_end_of_sync() => Event::EndOfSync,
         Kind::Report => Event::Report(Box::new(mapping::report::read(item, features)?)),

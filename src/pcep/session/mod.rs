@@ -9,6 +9,7 @@
 mod event;
 mod inbox;
 mod ledger;
+mod links;
 mod notices;
 mod opening;
 mod reassembly;
@@ -27,7 +28,7 @@ use self::opening::{Opening, Step};
 use self::reassembly::Reassembly;
 pub use self::settings::Settings;
 use super::item::Item;
-use super::model::{Answer, LspReport, LspUpdate, Request, Setup};
+use super::model::{Answer, Instruction, LinkReport, LspReport, LspUpdate, Request, Setup, Watch};
 use super::object::{self, Open, Route};
 use super::{Dialect, ErrorCode, Fault, Features, Kind, Message, Role, mapping, rules};
 use crate::bier::{Bsl, Tree};
@@ -262,6 +263,9 @@ impl Session {
                     "StartTLS came too late",
                 ));
             }
+            kind if kind == Kind::links(&self.dialect) && self.features.links => {
+                links::read(message, self.role, &self.dialect, &mut self.events)?;
+            }
             Kind::Unknown(_) => {
                 let fault = Fault::new(
                     ErrorCode::NOT_SUPPORTED,
@@ -331,6 +335,7 @@ impl Session {
     #[must_use]
     pub fn send_report(&mut self, report: &LspReport) -> bool {
         let mut item = mapping::report::write(report, &self.dialect);
+        item.drop_unagreed(&self.features);
         // The RRO only repeats the ERO, and the largest trees do not fit twice.
         self.send(Kind::Report, &item)
             || item.rro.take().is_some() && self.send(Kind::Report, &item)
@@ -340,7 +345,10 @@ impl Session {
     #[must_use]
     pub fn send_update(&mut self, update: &LspUpdate) -> bool {
         let message = mapping::update::write(update, &self.dialect);
-        message.is_some_and(|(kind, item)| self.send(kind, &item))
+        message.is_some_and(|(kind, mut item)| {
+            item.drop_unagreed(&self.features);
+            self.send(kind, &item)
+        })
     }
 
     /// False if it does not fit a message.
@@ -355,6 +363,25 @@ impl Session {
         let sent = reply.is_some_and(|reply| self.send(Kind::Reply, &reply))
             || self.send(Kind::Reply, &mapping::request::no_path(request));
         debug_assert!(sent, "NO-PATH always fits a message");
+    }
+
+    /// These three need [`Features::links`]. The model's limits make each fit a message.
+    pub fn send_link_report(&mut self, report: &LinkReport) {
+        self.queue(Kind::links(&self.dialect), |out, dialect| {
+            object::links::write_report(out, report, &dialect.points)
+        });
+    }
+
+    pub fn send_instruction(&mut self, instruction: &Instruction) {
+        self.queue(Kind::links(&self.dialect), |out, dialect| {
+            object::links::write_instruction(out, instruction, &dialect.points)
+        });
+    }
+
+    pub fn send_watch(&mut self, watch: Watch) {
+        self.queue(Kind::links(&self.dialect), |out, dialect| {
+            object::links::write_watch(out, watch, &dialect.points)
+        });
     }
 
     pub fn send_end_of_sync(&mut self) {

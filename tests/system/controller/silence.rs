@@ -60,7 +60,8 @@ fn the_standby_ingress_serves_a_member_that_a_stopped_one_has_lost() {
     let lost = receiver.tally().lost;
     lab.node("b").sh("ip link set to-c up");
     a.start();
-    a.wait_ctl("show paths", |table| rows(table).is_empty());
+    // A detour has kept the egress with the first ingress, so it is the standby that stops.
+    d.wait_ctl("show paths", |table| rows(table).is_empty());
     receiver.wait_more(200);
     drop(stream);
     let tally = receiver.tally();

@@ -169,6 +169,7 @@ fn when_one_of_two_hosts_leaves_the_other_loses_nothing_and_the_pce_hears_no_lea
             sender.reach(&[&stays, &leaves]);
             (stays, sender.stream(500), leaves)
         });
+        c.wait_ctl("show links", |links| links[0]["echo"] == "up");
         let reports = c.ctl("show pce")[0]["messages-out"].clone();
         let staying = channels.map(|(stays, stream, _leaves)| (stays, stream));
         // Longer than the last-member queries take.

@@ -22,7 +22,6 @@ fn links_that_are_renamed_readdressed_and_recreated_carry_traffic_again() {
     works();
 
     c.sh("ip addr flush dev to-b");
-    b.wait_problem("is silent");
     c.sh("ip link set to-b address 02:00:00:00:00:cc; ip addr add 10.0.2.2/24 dev to-b");
     b.wait_ctl("show bift", |table| {
         table.to_string().contains("02:00:00:00:00:cc")
@@ -96,7 +95,10 @@ fn dropped(counters: &Value, cause: &str) -> u64 {
 
 #[test]
 fn probes_find_a_mute_link_in_both_families_while_the_far_agent_is_down() {
-    let lab = Lab::up(&[LINE, "lab.config.router.neighbor-timeout = 2"]);
+    let lab = Lab::up(&[
+        LINE,
+        "lab.config.router = { neighbor-timeout = 2, echo-interval = 0 }",
+    ]);
     let [a, b, c] = lab.nodes(["a", "b", "c"]);
     let link_local = b.link_local("to-c");
     c.reconfigure(&format!(

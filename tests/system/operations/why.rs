@@ -63,7 +63,8 @@ fn it_follows_a_flow_that_works_and_names_faults_of_membership_and_control() {
 
 #[test]
 fn it_names_faults_of_the_source_and_of_the_links() {
-    let lab = line(&[]);
+    // Echoes would find the wrong BIFT-id first.
+    let lab = line(&["lab.config.router.echo-interval = 0"]);
     let [src, a, b, c, pce] = lab.nodes(["src", "a", "b", "c", "pce"]);
     let (_, _receiver) = lab.channel((SOURCE, GROUP));
     blames(&a, SOURCE, "packets", "See that the source is sending");

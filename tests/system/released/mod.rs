@@ -84,7 +84,13 @@ fn the_releases_examples_still_load() {
 
 #[test]
 fn no_field_event_or_metric_of_the_release_is_dropped_or_retyped() {
-    let lab = Lab::up(&[&read("lab.toml")]);
+    // One state comes only of a repair over a routed adjacency that echoes would show to be dead.
+    let no_echoes = if is_recording() {
+        ""
+    } else {
+        "lab.config.router.echo-interval = 0"
+    };
+    let lab = Lab::up(&[&read("lab.toml"), no_echoes]);
     let [a, b, c, d, pce, rx] = lab.nodes(["a", "b", "c", "d", "pce", "rx"]);
     let routers = [&a, &b, &c, &d];
     let mut survey = Survey::default();

@@ -22,6 +22,14 @@ impl Node {
         self.open_socket(interface, Some(SockProtocol::EthAll))
     }
 
+    /// Other captures leave out the echoes that routers send each other.
+    pub fn capture_with_echoes(&self, interface: &str) -> Capture {
+        Capture {
+            has_echoes: true,
+            ..self.capture(interface)
+        }
+    }
+
     fn open_socket(&self, interface: &str, hears: Option<SockProtocol>) -> Capture {
         let socket = self.enter(|| {
             let mut links =
@@ -45,6 +53,7 @@ impl Node {
         Capture {
             socket,
             ifindex: self.ifindex(interface),
+            has_echoes: false,
             frames: Vec::new(),
             buffer: vec![0; 1 << 17],
         }
@@ -65,6 +74,7 @@ impl AsRawFd for Capture {
 pub struct Capture {
     socket: OwnedFd,
     ifindex: u32,
+    has_echoes: bool,
     frames: Vec<Frame>,
     buffer: Vec<u8>,
 }
@@ -84,10 +94,13 @@ impl Capture {
             match received.map(|message| (message.bytes, message.address)) {
                 // Until it was bound, the socket heard every link.
                 Ok((length, Some(link))) if link.ifindex() == self.ifindex as usize => {
-                    self.frames.push(Frame {
+                    let frame = Frame {
                         bytes: buffer[..length].into(),
                         outgoing: link.pkttype() == libc::PACKET_OUTGOING,
-                    })
+                    };
+                    if self.has_echoes || !frame.is_echo() {
+                        self.frames.push(frame);
+                    }
                 }
                 Ok(_) | Err(Errno::ENETDOWN | Errno::EINTR) => {}
                 Err(Errno::EAGAIN) => return &self.frames,
@@ -149,6 +162,11 @@ pub struct Frame {
 impl Frame {
     pub fn ethertype(&self) -> u16 {
         u16::from_be_bytes([self.bytes[12], self.bytes[13]])
+    }
+
+    fn is_echo(&self) -> bool {
+        let payload = self.bytes.last_chunk::<24>();
+        payload.is_some_and(|payload| payload.starts_with(b"\0EC\x01"))
     }
 
     /// Whether it is BIER on a link, in either encapsulation.

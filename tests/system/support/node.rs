@@ -159,10 +159,28 @@ impl Node {
         });
     }
 
+    /// On a PCE, until so many directions of links are echoed and protected.
+    #[track_caller]
+    pub fn wait_protected(&self, count: usize) {
+        let is_protected = |row: &&Value| row["echoed"] == true && row["protection"] != "none";
+        self.wait_ctl("show links", |table| {
+            super::rows(table).iter().filter(is_protected).count() >= count
+        });
+    }
+
     /// Everything that leaves by the interface is lost, and its carrier stays up.
     pub fn mute(&self, interface: &str) {
         self.sh(&format!(
             "tc qdisc add dev {interface} root tbf rate 1kbit burst 10 limit 10"
+        ));
+    }
+
+    /// Of the frames that leave by the interface, at random.
+    pub fn lose_three_in_ten(&self, interface: &str) {
+        // Load a random number; if it is under 30% of 2^32, drop.
+        let program = "4,32 0 0 4294963256,37 1 0 1288490189,6 0 0 2,6 0 0 0";
+        self.sh(&format!(
+            "tc qdisc replace dev {interface} clsact; tc filter add dev {interface} egress bpf da bytecode '{program}'"
         ));
     }
 

@@ -41,3 +41,17 @@ link = [
   { ends = ['d', 'c'], bits = [[16, 15]], metric = 9 },
 ]
 lan = [{ name = 'lan0', routers = ['a', 'd'] }]";
+
+/// A layer for `LINE`: router `d` joins `a` to `c`, at a higher cost than `b` does.
+pub const WAY_ROUND: &str = "
+router = [{ name = 'd', bfr-prefix = '192.0.2.4', bfr-id = 4, decap = [4] }]
+link = [
+  { ends = ['a', 'd'], bits = [[14, 13]], metric = 5 },
+  { ends = ['d', 'c'], bits = [[16, 15]], metric = 5 },
+]";
+
+/// A layer that sends both `FLOWS` down two trees.
+pub const SEAMLESS: &str = "pce = [{ name = 'pce', config.channel = [
+  { group = '232.1.1.1', protection = 'seamless' },
+  { group = 'ff3e::/16', protection = 'seamless' },
+] }]";

@@ -266,6 +266,13 @@ impl Receiver {
     /// Asserts that exactly these numbers arrive, each once, intact and in order.
     #[track_caller]
     pub fn expect(&self, numbers: Range<u64>) {
+        let tally = self.expect_in_any_order(numbers);
+        assert_eq!(tally.reordered, 0, "{}: {tally:?}", self.what);
+    }
+
+    /// The same, for packets that may have come by two ways.
+    #[track_caller]
+    pub fn expect_in_any_order(&self, numbers: Range<u64>) -> Tally {
         assert!(!numbers.is_empty(), "nothing was sent");
         let last = Some(numbers.end - 1);
         wait_for(
@@ -275,8 +282,10 @@ impl Receiver {
         );
         thread::sleep(SETTLE);
         let tally = self.take();
-        let whole = tally.is_clean() && (tally.first, tally.last) == (Some(numbers.start), last);
+        let whole = tally.lost + tally.duplicated + tally.damaged == 0
+            && (tally.first, tally.last) == (Some(numbers.start), last);
         assert!(whole, "{}: expected {numbers:?}, got {tally:?}", self.what);
+        tally
     }
 
     /// Asserts that nothing has arrived. Call it once another receiver or a counter has shown that

@@ -100,7 +100,7 @@ impl Router {
         let (now, tables) = (Instant::now(), Rc::default());
         let mut router = Self {
             now,
-            fabric: Fabric::new(parse(config)),
+            fabric: Fabric::new(parse(config), &mut Default::default()),
             forwarder: Holder::adopt(&tables),
             tables,
             interest: Interest::default(),
@@ -164,6 +164,7 @@ impl Router {
                 Output::Tap(index, tap) => record(&mut self.taps, index, tap),
                 Output::Frame(index, frame) => self.frames.push((index, frame)),
                 Output::Advertise(advert) => _ = self.adverts.insert(advert.id(), advert),
+                Output::Echoes(_) | Output::Links(_) => {}
                 Output::Withdraw(id) => {
                     self.adverts.remove(&id).unwrap();
                     self.withdrawals += 1;

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use crate::agent::fabric::{BitEntry, Fabric, System};
+use crate::agent::fabric::{BitEntry, Fabric, Kind, System};
+use crate::model::echo::EchoState;
 use crate::model::network::AdjacencyState as State;
 
 /// `status` must fit a screen. `show bift` has the rest.
 const MOST_FAULTS: usize = 8;
 
-/// Why an entry carries no traffic.
+/// Why an entry carries no traffic, or is avoided.
 pub struct Fault {
     pub finding: String,
     pub advice: String,
@@ -17,8 +18,8 @@ pub struct Fault {
 pub fn problems(fabric: &Fabric) -> Vec<String> {
     let (mut seen, mut faults) = (BTreeSet::new(), Vec::new());
     for entry in fabric.resolution().entries() {
-        if !entry.via.state.is_sound()
-            && let Some(Fault { finding, advice }) = fault(fabric.system(), entry)
+        if entry.via.state != State::Resolving
+            && let Some(Fault { finding, advice }) = fault(fabric, entry)
         {
             // Many bits may take one adjacency.
             let sentence = format!("{finding}. {advice}");
@@ -36,7 +37,9 @@ pub fn problems(fabric: &Fabric) -> Vec<String> {
     [fabric.refusals(), &faults, fabric.warnings()].concat()
 }
 
-pub fn fault(system: &System, entry: &BitEntry) -> Option<Fault> {
+pub fn fault(fabric: &Fabric, entry: &BitEntry) -> Option<Fault> {
+    let (system, adjacency) = (fabric.system(), entry.adjacency());
+    let echo = fabric.echo(adjacency).unwrap_or_default();
     let (link, neighbor) = match entry.via.next_hop {
         Some(hop) => (system.link_name(hop.ifindex), hop.address.to_string()),
         None => (
@@ -50,9 +53,27 @@ pub fn fault(system: &System, entry: &BitEntry) -> Option<Fault> {
              (`ip neigh show dev {link}`)."
         )
     };
-    let (finding, advice) = match entry.via.state {
+    let who = match adjacency.kind {
+        Kind::Routed(remote) => format!("The routed neighbour {remote}"),
+        _ => format!("The neighbour {neighbor} on {link}"),
+    };
+    let check_link = || "Check the link's cable, its optics and its load.".to_string();
+    let (mut finding, advice) = match entry.via.state {
         State::Up => return None,
         State::NoRoute => return route_fault(system, entry),
+        State::HeldDown => (
+            format!("{who} is held down, for it keeps failing"),
+            check_link(),
+        ),
+        State::Lossy => (
+            format!("{who} is lossy: {}% of echoes do not return", echo.loss),
+            check_link(),
+        ),
+        State::Silent if echo.state == EchoState::Failed => (
+            format!("{who} is silent: it has stopped returning echoes"),
+            "Check the link both ways, and that the neighbour forwards with this BIFT-id (`bierctl status` there)."
+                .into(),
+        ),
         State::Silent => (
             format!(
                 "The neighbour {neighbor} on {link} is silent: it has stopped answering probes"
@@ -78,6 +99,9 @@ pub fn fault(system: &System, entry: &BitEntry) -> Option<Fault> {
             "Create it, or correct its name in the config.".into(),
         ),
     };
+    if fabric.is_diverted(adjacency) {
+        finding += "; its packets take a detour";
+    }
     Some(Fault { finding, advice })
 }
 

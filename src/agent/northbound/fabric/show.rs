@@ -1,9 +1,10 @@
 //! `show bift`, and the adjacencies' metrics.
 
+use super::links::link_samples;
 use crate::agent::fabric::{Adjacency, BitEntry, Fabric, Kind};
 use crate::api::fabric::BiftRow;
 use crate::api::{AdjacencyKind, Filter, Page, Sample};
-use crate::model::network::AdjacencyState;
+
 use crate::model::tables::{Forwarder, Traffic};
 
 /// A sub-domain and a bit.
@@ -77,10 +78,11 @@ pub fn samples(fabric: &Fabric, forwarder: &dyn Forwarder) -> Vec<Sample> {
         if adjacency.kind == Kind::Discard {
             continue;
         }
-        let is_up = via.state == AdjacencyState::Up;
+        let is_up = via.state.is_working();
         let traffic = forwarder.adjacency_counters(adjacency.counter);
         let bit = adjacency.bit.map(|bit| bit.to_string()).unwrap_or_default();
-        for sample in adjacency_samples(is_up, traffic) {
+        let own = adjacency_samples(is_up, traffic).into_iter();
+        for sample in own.chain(link_samples(fabric, adjacency)) {
             let sample = sample
                 .label("sub_domain", adjacency.sub_domain)
                 .label("bit", &bit);

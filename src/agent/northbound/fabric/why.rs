@@ -4,6 +4,7 @@ use super::problems::fault;
 use crate::agent::fabric::{BitEntry, Fabric, Kind};
 use crate::api::{Stage, Step};
 use crate::bier::{Mode, Tree};
+use crate::model::network::AdjacencyState;
 
 /// Whether this router can send the tree's packets on their way.
 pub fn explain_tree(fabric: &Fabric, tree: &Tree) -> Vec<Step> {
@@ -38,9 +39,7 @@ pub fn explain_arrival(fabric: &Fabric) -> Option<Step> {
     }
     // A tree can come round one dead link, so only the loss of all of them is certain.
     let links = entries_where(fabric, |entry| entry.adjacency().kind != Kind::Decap);
-    let is_isolated = links
-        .iter()
-        .all(|entry| fault(fabric.system(), entry).is_some());
+    let is_isolated = links.iter().all(|entry| fault(fabric, entry).is_some());
     let step = neighbor_step(fabric, &links);
     (is_isolated && !step.ok).then_some(step)
 }
@@ -78,7 +77,8 @@ fn unknown_bits_step(fabric: &Fabric, tree: &Tree, ours: &[BitEntry]) -> Option<
 fn neighbor_step(fabric: &Fabric, entries: &[BitEntry]) -> Step {
     for alternatives in entries.chunk_by(BitEntry::is_alternative_to) {
         if let Some(best) = alternatives.iter().min_by_key(|entry| entry.via.state)
-            && let Some(fault) = fault(fabric.system(), best)
+            && best.via.state != AdjacencyState::HeldDown
+            && let Some(fault) = fault(fabric, best)
         {
             let finding = format!("{} (bit {})", fault.finding, best.bit);
             return Step::broken(Stage::Neighbor, finding, fault.advice);

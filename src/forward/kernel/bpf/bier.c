@@ -2,10 +2,13 @@
 #include <linux/if_packet.h>
 #include <linux/pkt_cls.h>
 
+#include "echo.h"
 #include "ingress.h"
 
 /* The default BSL, 256. */
 #define COMMON_WORDS 4
+/* From receive(): the packet was a detour's tunnel, and another BIER header follows. */
+#define UNWRAPPED (TC_ACT_VALUE_MAX + 1)
 
 static __always_inline int drop(enum count cause)
 {
@@ -48,7 +51,8 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 		return TC_ACT_UNSPEC;
 
 	__be32 *header = p->copy.header;
-	int is_mpls = p->at.form == FORM_MPLS, is_routed = p->at.head != 0;
+	__u32 head = p->at.head;
+	int is_mpls = p->at.form == FORM_MPLS, is_routed = head != 0;
 
 	if (load_header(skb, p))
 		return is_mpls && refusal ? TC_ACT_UNSPEC : drop(refusal ?: COUNT_MALFORMED);
@@ -63,7 +67,8 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 	if (!first || (!is_routed && first->mpls != is_mpls)) {
 		if (is_mpls && !looks_like_bier(header))
 			return TC_ACT_UNSPEC;
-		count(refusal ?: COUNT_UNKNOWN_BIFT_ID);
+		if (!looks_like_echo(header))
+			count(refusal ?: COUNT_UNKNOWN_BIFT_ID);
 		return is_mpls && !is_routed ? TC_ACT_UNSPEC : TC_ACT_SHOT;
 	}
 	if (skb->gso_size)
@@ -83,11 +88,18 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 	if (load_bits(skb, p))
 		return drop(COUNT_MALFORMED);
 	p->at.head += 8 * p->words;
-	if ((p->third_word >> 16 & 0x3f) == PROTO_UPSTREAM_LABEL) {
-		if (bpf_skb_load_bytes(skb, payload_offset(p), &p->at.label, 4))
+	if (ends_here(p))
+		return UNWRAPPED;
+	if (proto_of(p) == PROTO_OAM && take_echo(skb, p, head))
+		return TC_ACT_STOLEN;
+	if (proto_of(p) == PROTO_UPSTREAM_LABEL) {
+		int is_long = !bpf_skb_load_bytes(skb, payload_offset(p), p->at.label, MARKED_LABEL_BYTES);
+
+		if (!is_long && bpf_skb_load_bytes(skb, payload_offset(p), p->at.label, 4))
 			return drop(COUNT_MALFORMED);
-		p->at.label_bytes = 4;
-		p->at.head += 4;
+		/* IP starts with 4 or 6, and a control word with 0. */
+		p->at.label_bytes = is_long && !(bpf_ntohl(p->at.label[1]) >> 28) ? MARKED_LABEL_BYTES : 4;
+		p->at.head += p->at.label_bytes;
 	}
 	if (!(first_word & 0xff))
 		return drop(COUNT_BIER_TTL_EXPIRED);
@@ -139,6 +151,11 @@ static __always_inline int forward(struct __sk_buff *skb, struct packet *p, __u6
 			verdict = receive_routed(skb, p, arrival);
 		else if (payload != PAYLOAD_FLOW || !(arrival & ARRIVAL_SOURCES) || !(flow = enter(skb, p, arrival >> 32)))
 			return TC_ACT_UNSPEC;
+	}
+	if (verdict == UNWRAPPED) {
+		p->at.unwrapped = 1;
+		p->at.form = FORM_MPLS;
+		verdict = receive(skb, p, 0);
 	}
 	if (verdict != TC_ACT_STOLEN)
 		return verdict;

@@ -1,7 +1,9 @@
 /* Leaving the domain. */
 #pragma once
 
+#include "choice.h"
 #include "emit.h"
+#include "merge.h"
 
 static __always_inline void charge_entry(struct entry *entry, const struct packet *p)
 {
@@ -21,32 +23,18 @@ static __always_inline int expires(struct entry *entry, const struct packet *p)
 	return 1;
 }
 
-/* One ingress at a time: another's packets are taken only after ingress-hold of silence. */
-static __always_inline int from_chosen_ingress(struct packet *p)
+/* Says whether this is the copy to deliver, of those that two ingresses or two trees may bring. */
+static __always_inline int is_wanted_copy(struct __sk_buff *skb, struct packet *p)
 {
-	__u64 mine = bpf_ktime_get_ns() >> 10 << 16 | (p->third_word & 0xffff);
-	__u64 *last = bpf_map_lookup_elem(&ingresses, &p->key);
-
-	if (!last) {
-		if (!bpf_map_update_elem(&ingresses, &p->key, &mine, BPF_NOEXIST))
-			return 1;
-		last = bpf_map_lookup_elem(&ingresses, &p->key);
-		if (!last)
-			return 1;
+	int is_rtp = is_marked(p) && !(mark_of(p) & EPOCH_MASK);
+	/* An ingress has one copy of what it numbers, but merges its RTP with the other ingress's. */
+	int is_numbered = is_marked(p) && (is_rtp || !p->at.entering) && !skb->gso_size && read_number(skb, p);
+	enum choice choice = choose_ingress(p, is_rtp);
+	if (choice == CHOICE_REFUSED || (choice == CHOICE_BESIDE && !is_numbered)) {
+		add(COUNT_OTHER_INGRESS, p->segments);
+		return 0;
 	}
-
-	__u64 seen = *(volatile __u64 *)last;
-
-	if ((__u16)seen != (__u16)mine) {
-		/* Signed, for another CPU may have read the clock after this one. */
-		__s64 silence = (__s64)((mine & ~0xffffULL) - (seen & ~0xffffULL)) >> 16;
-		__s64 hold = root(ROOT_HOLD, 0);
-
-		if (hold && silence < hold)
-			return 0;
-	}
-	*last = mine;
-	return 1;
+	return !is_numbered || is_first_copy(p, choice == CHOICE_TAKEN);
 }
 
 VERIFIED_ALONE int deliver_on(struct __sk_buff *skb, struct packet *p, __u32 ifindex)
@@ -80,7 +68,7 @@ VERIFIED_ALONE int deliver_on(struct __sk_buff *skb, struct packet *p, __u32 ifi
 	copy->ifindex = ifindex;
 	copy->mtu = out.port.mtu;
 	copy->counter = NO_COUNTER;
-	copy->tunnel_length = copy->length = 0;
+	copy->tunnel_length = copy->length = copy->is_marked = 0;
 	return emit(skb, p, COUNT_DELIVERED);
 }
 
@@ -106,10 +94,10 @@ static long deliver_on_later_ports(__u32 index, struct round *round)
 /* `p` must come straight from its map: before Linux 6.2 a global function's argument is no key. */
 static __always_inline int deliver(struct __sk_buff *skb, struct packet *p)
 {
-	__u32 label = bpf_ntohl(p->at.label);
+	__u32 label = bpf_ntohl(p->at.label[0]);
 
 	if (read_payload(skb, p) != PAYLOAD_FLOW ||
-	    (p->at.label_bytes && (!(label & BOTTOM_OF_STACK) || !(label >> 12))))
+	    (p->at.label_bytes && (!(label & BOTTOM_OF_STACK) || (!(label >> 12) && !is_marked(p)))))
 		return count(COUNT_BAD_PAYLOAD);
 	p->key.label = label >> 12;
 
@@ -132,10 +120,8 @@ static __always_inline int deliver(struct __sk_buff *skb, struct packet *p)
 	}
 	if (!p->at.entering && expires(entry, p))
 		return 0;
-	if (!from_chosen_ingress(p)) {
-		add(COUNT_OTHER_INGRESS, p->segments);
+	if (!is_wanted_copy(skb, p))
 		return 0;
-	}
 	if (!p->at.entering) {
 		send_staged(skb, p);
 		if (step_ttl(skb, p, -1))

@@ -111,8 +111,9 @@ VERIFIED_ALONE int punt(struct __sk_buff *skb, struct packet *p)
 
 	__u32 unit = skb->gso_size ? p->ip_bytes + sizeof(struct udphdr) + skb->gso_size : p->length;
 	int is_v4 = p->key.version == 4;
+	int may_fragment = is_v4 && !(p->ip.v4.frag_off & bpf_htons(DONT_FRAGMENT)) && !p->copy.is_marked;
 
-	if (p->copy.length + unit > p->copy.mtu && (!is_v4 || p->ip.v4.frag_off & bpf_htons(DONT_FRAGMENT))) {
+	if (p->copy.length + unit > p->copy.mtu && !may_fragment) {
 		p->at.too_big = 1;
 		if (!skb->gso_size && (is_v4 || !p->at.entering))
 			return count(COUNT_TOO_BIG);
@@ -125,7 +126,11 @@ VERIFIED_ALONE int punt(struct __sk_buff *skb, struct packet *p)
 	p->at.punted = 1;
 	p->copy.kind = RECORD_COPY;
 	p->copy.cpu = bpf_get_smp_processor_id();
-	if (p->at.punt != PUNT_DONE || bpf_ringbuf_output(&slow_path, &p->copy, sizeof(p->copy), 0))
+	__u64 size = sizeof(p->copy);
+
+	if (p->copy.length - p->copy.tunnel_length > HEADER_BYTES + sizeof(p->copy.bits))
+		size += sizeof(p->rest_of_copy);
+	if (p->at.punt != PUNT_DONE || bpf_ringbuf_output(&slow_path, &p->copy, size, 0))
 		add(COUNT_QUEUE_FULL, p->segments);
 	return 0;
 }
@@ -149,7 +154,7 @@ static __always_inline int emit(struct __sk_buff *skb, struct packet *p, enum co
 		return count(COUNT_SEND_FAILED);
 	if (stage == COUNT_SENT) {
 		const __u8 *start = copy->tunnel + AT_MOST(TUNNEL_ROOM - copy->tunnel_length, TUNNEL_ROOM);
-		__u64 length = AT_MOST(copy->length - 1, TUNNEL_ROOM + HEADER_BYTES + sizeof(copy->bits)) + 1;
+		__u64 length = AT_MOST(copy->length - 1, TUNNEL_ROOM + HEADER_BYTES + sizeof(copy->bits) + sizeof(p->rest_of_copy)) + 1;
 
 		if (bpf_skb_store_bytes(skb, ETH_HLEN, start, length, BPF_F_RECOMPUTE_CSUM))
 			return count(COUNT_SEND_FAILED);

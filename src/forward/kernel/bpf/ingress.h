@@ -92,6 +92,10 @@ static long impose_set(__u32 index, struct round *round)
 	p->words = set->words;
 	p->ttl = set->ttl ? set->ttl : FIRST_TTL;
 	p->third_word = (p->third_word & ~0xffff) | set->bfir_id;
+	if (set->marking >= MARKING_FIRST_TREE && !index)
+		take_numbers(p);
+	if (set->marking)
+		put_mark(p, set->marking);
 	p->table = root(ROOT_BIFT, set->bift_id);
 
 	const struct page *first = page_of(p->table, 0);
@@ -105,6 +109,24 @@ static long impose_set(__u32 index, struct round *round)
 		replicate(round->skb, p, first);
 	}
 	return index + 1 >= set->total;
+}
+
+static __always_inline void count_watched(const struct flow_key *flow)
+{
+	struct root_key key = { ROOT_WATCH, entropy_of(flow) ^ flow->label << 20 };
+	struct entry *watch = bpf_map_lookup_elem(&roots, &key);
+
+	if (watch)
+		__sync_fetch_and_add(&watch->packets, 1);
+}
+
+static __always_inline void count_unwanted(struct packet *p)
+{
+	add(COUNT_NO_FLOW, p->segments);
+	count_watched(&p->key);
+	p->probe = p->key;
+	p->probe.source = (union address){};
+	count_watched(&p->probe);
 }
 
 /* Sends a LAN's packet down its flow's tree. Returns the flow if the skb was changed. */
@@ -129,7 +151,7 @@ static __always_inline struct entry *enter(struct __sk_buff *skb, struct packet 
 	}
 	if (!flow || !round.id) {
 		if (allowed)
-			add(COUNT_NO_FLOW, p->segments);
+			count_unwanted(p);
 		return 0;
 	}
 	if (!allowed) {
@@ -148,11 +170,11 @@ static __always_inline struct entry *enter(struct __sk_buff *skb, struct packet 
 	p->at.follows = must_follow(flow);
 	p->second_word = entropy_of(&p->key);
 	if (label) {
-		p->at.label = bpf_htonl(label << 12 | p->dscp >> 3 << 9 | BOTTOM_OF_STACK | 255);
+		p->at.label[0] = bpf_htonl(label << 12 | p->dscp >> 3 << 9 | BOTTOM_OF_STACK | 255);
 		p->at.label_bytes = 4;
 		p->third_word = PROTO_UPSTREAM_LABEL << 16;
 	}
-	bpf_loop(256, impose_set, &round, 0);
+	bpf_loop(512, impose_set, &round, 0);
 	if (p->at.too_big)
 		__sync_fetch_and_add(&flow->too_big, p->segments);
 	return flow;

@@ -8,6 +8,7 @@
 #include <bpf/bpf_helpers.h>
 
 #define MAX_ENTRIES 262144
+#define MAX_MERGES 8192
 #define MAX_WORDS 64
 #define TRIGGERS_PER_PAGE 23
 #define ITEMS_PER_LIST 11
@@ -56,6 +57,9 @@ union address {
 	__u8 bytes[16];
 };
 
+/* What an entry of `ingresses` is for: see choice.h and merge.h. */
+enum key_use { KEY_FLOW, KEY_RIVALRY, KEY_COUNTER };
+
 struct flow_key {
 	union address source;
 	union address group;
@@ -63,7 +67,7 @@ struct flow_key {
 	__u8 version;
 	__u8 group_length;
 	__u8 source_length;
-	__u8 unused;
+	__u8 purpose;
 };
 
 /* `target` changes in place. It is 0 in an entry that was removed but may still be in use. */
@@ -85,6 +89,7 @@ enum root {
 	ROOT_BIFT,	/* by BIFT-id: cells of struct page, then of struct branch */
 	ROOT_SHAPES,	/* by IP version: a list of group length << 8 | source length */
 	ROOT_HOLD,	/* ingress-hold in ticks of 1024 ns */
+	ROOT_WATCH,	/* by FlowKey::watch_id: 1, and the entry counts packets that have no flow */
 };
 
 struct root_key {
@@ -121,11 +126,13 @@ struct list {
 	__u32 items[ITEMS_PER_LIST];
 };
 
+enum marking { MARKING_NONE, MARKING_RTP, MARKING_FIRST_TREE, MARKING_SECOND_TREE };
+
 /* One set of a tree. A small cell ends after four words. */
 struct set {
 	__u16 total;
 	__u8 ttl; /* 0 stands for FIRST_TTL */
-	__u8 unused;
+	__u8 marking;
 	__u32 bift_id;
 	__u32 bfir_id;
 	__u32 words;
@@ -154,6 +161,9 @@ struct page {
 
 enum action { ACTION_DECAP, ACTION_DROP, ACTION_SEND };
 
+/* bier::Scope. The cell after a branch with SCOPE_WRAPPED is its struct outer_header. */
+enum scope { SCOPE_ALL, SCOPE_TUNNELS, SCOPE_DIVERTED, SCOPE_WRAPPED };
+
 struct branch {
 	__u8 macs[12];
 	__u8 action;
@@ -166,6 +176,39 @@ struct branch {
 	union address local;
 	union address remote;
 	__u64 keep[MAX_WORDS];
+	__u64 guard_mask; /* the bit of the diverted adjacency */
+	__u32 guard_word;
+	__u32 scope;
+};
+
+struct outer_header {
+	__u32 inner_bift_id;
+	__u32 unused;
+	__u64 bits[MAX_WORDS];
+};
+
+/* model::merge::Stream. */
+struct merge_key {
+	struct flow_key flow;
+	__u32 id; /* the BFIR-id, or the SSRC */
+	__u16 port;
+	__u16 is_rtp;
+};
+
+struct feed {
+	__u64 last; /* its epoch, or 1 << 16 | its BFIR-id; then its last number, in 32 bits */
+	__u64 time;
+	__s64 missed;
+	__u64 delivered_then;
+};
+
+struct merge {
+	__u64 delivered;
+	__u64 discarded;
+	__u64 late;
+	__u64 time;
+	__u64 highest;
+	struct feed feeds[2];
 };
 
 struct traffic {
@@ -191,7 +234,8 @@ struct payload_record {
 #define TUNNEL_ROOM 52
 #define NO_COUNTER 0xffffffff
 
-/* A copy's headers: `ethernet`, then `length` bytes that start `tunnel_length` before `header`. */
+/* A copy's headers: `ethernet`, then `length` bytes that start `tunnel_length` before `header`.
+ * Those of a detour may run on past the struct. */
 struct copy {
 	__u32 kind;
 	__u32 cpu;
@@ -200,7 +244,7 @@ struct copy {
 	__u32 counter;
 	__u32 tunnel_length;
 	__u32 length;
-	__u32 unused;
+	__u32 is_marked; /* the headers end in a mark, so each segment takes the next number */
 	__u8 ethernet[16];
 	__u8 tunnel[TUNNEL_ROOM];
 	__be32 header[3];

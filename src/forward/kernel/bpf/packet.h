@@ -16,7 +16,10 @@
 #define HEADER_BYTES 12
 #define BOTTOM_OF_STACK 0x100
 #define MPLS_NIBBLE 5
+#define PROTO_DOWNSTREAM_LABEL 1
 #define PROTO_UPSTREAM_LABEL 2
+#define PROTO_OAM 5
+#define MARKED_LABEL_BYTES 8
 #define FIRST_TTL 64
 #define WAYS 60
 #define LONGEST_HEAD 1024
@@ -45,8 +48,8 @@ enum punt { PUNT_NOT_YET, PUNT_DONE, PUNT_FAILED };
 struct progress {
 	__u32 staged;	  /* the ifindex of a copy that the skb holds, unsent */
 	__u32 head;	  /* the bytes between the skb's Ethernet header and the payload */
-	__be32 label;	  /* the VPN's label stack entry */
-	__u8 label_bytes; /* 4 with a VPN */
+	__be32 label[2];  /* the VPN's label stack entry, and a mark's control word */
+	__u8 label_bytes; /* 4 with a VPN, or MARKED_LABEL_BYTES */
 	__u8 entering;
 	__u8 form; /* as received */
 	__u8 payload;
@@ -58,6 +61,7 @@ struct progress {
 	__u8 follows; /* the slow path takes every copy */
 	__u8 punted;
 	__u8 has_sum; /* the skb has a checksum of all its bytes, which only helpers keep true */
+	__u8 unwrapped; /* a detour's tunnel has ended here */
 };
 
 struct packet {
@@ -78,6 +82,7 @@ struct packet {
 	__u8 dscp;
 	__u8 ip_bytes;
 	__u64 table;
+	__u64 number; /* see merge.h */
 	__u8 ethernet[16]; /* as received */
 	union {
 		struct iphdr v4;
@@ -85,7 +90,9 @@ struct packet {
 	} ip;
 	struct flow_key key;
 	struct flow_key probe;
+	struct merge_key stream;
 	struct copy copy;
+	__u64 rest_of_copy[MAX_WORDS + 2];
 	__u64 bits[MAX_WORDS];
 	__u32 chunk[64];
 };
@@ -154,6 +161,22 @@ static __always_inline __u32 way_of(__u32 entropy, __u32 seed)
 	__u32 mixed = (entropy ^ seed) * 0x9e3779b1;
 
 	return ((mixed ^ mixed >> 15) * 0x85ebca6b >> 16) % WAYS;
+}
+
+static __always_inline __u32 proto_of(const struct packet *p)
+{
+	return p->third_word >> 16 & 0x3f;
+}
+
+VERIFIED_ALONE int has_any_in_any_word(const struct packet *p, __u64 mask)
+{
+	if (!p)
+		return 0;
+#pragma nounroll
+	for (__u32 word = 0; word < MAX_WORDS && word < *(volatile __u32 *)&p->words; word++)
+		if (p->bits[word] & mask)
+			return 1;
+	return 0;
 }
 
 static __always_inline __u32 payload_offset(const struct packet *p)
@@ -263,7 +286,7 @@ VERIFIED_ALONE int read_payload(struct __sk_buff *skb, struct packet *p)
 	p->at.payload = PAYLOAD_BROKEN;
 	p->dscp = 0;
 
-	__u32 proto = p->third_word >> 16 & 0x3f;
+	__u32 proto = proto_of(p);
 	const __u64 *header = in_place(skb, payload_offset(p), sizeof(p->ip));
 	long failed = 0;
 

@@ -1,6 +1,7 @@
 /* The replication rule of bier/bift.rs. */
 #pragma once
 
+#include "detour.h"
 #include "emit.h"
 #include "recent.h"
 #include "tunnel.h"
@@ -16,7 +17,7 @@ VERIFIED_ALONE int mask_bits(struct packet *p, const struct branch *branch)
 	do {
 		p->copy.bits[word] = p->bits[word] & branch->keep[word];
 	} while (++word < MAX_WORDS && word < *(volatile __u32 *)&p->words);
-	*(__be32 *)&p->copy.bits[word] = p->at.label;
+	p->copy.bits[word] = *(__u64 *)p->at.label;
 	return 0;
 }
 
@@ -50,13 +51,14 @@ static __always_inline __u16 link_ethertype(const struct packet *p)
 	return p->mpls ? ETH_P_MPLS_UC : ETH_P_BIER;
 }
 
-static __always_inline void write_headers(struct __sk_buff *skb, struct packet *p, const struct branch *branch)
+static __always_inline void write_headers(struct __sk_buff *skb, struct packet *p, const struct branch *branch,
+					  const struct outer_header *outer)
 {
 	struct copy *copy = &p->copy;
 	enum form form = branch->tunnel || p->mpls ? FORM_MPLS : FORM_ETHERNET;
 	__u16 ethertype = !branch->tunnel ? link_ethertype(p) : branch->tunnel == 4 ? ETH_P_IP : ETH_P_IPV6;
 
-	if (form != p->at.form || branch->tunnel)
+	if (form != p->at.form || branch->tunnel || outer)
 		read_payload(skb, p);
 	write_fixed_part(copy->ethernet, copy->header, p, branch, form, ethertype);
 	copy->ifindex = branch->ifindex;
@@ -64,7 +66,11 @@ static __always_inline void write_headers(struct __sk_buff *skb, struct packet *
 	copy->counter = branch->counter;
 	copy->tunnel_length = 0;
 	copy->length = link_head(p);
-	mask_bits(p, branch);
+	copy->is_marked = p->at.label_bytes == MARKED_LABEL_BYTES;
+	if (outer)
+		push_outer_header(p, branch, outer);
+	else
+		mask_bits(p, branch);
 	if (branch->tunnel)
 		wrap(skb, p, branch);
 }
@@ -75,6 +81,8 @@ static __always_inline int send_in_place(struct __sk_buff *skb, struct packet *p
 {
 	__be16 protocol = bpf_htons(link_ethertype(p));
 
+	if (p->at.entering && p->at.label_bytes == MARKED_LABEL_BYTES)
+		return 0;
 	if (branch->tunnel || p->at.has_sum || p->at.follows || skb->gso_size || link_head(p) + p->length > branch->mtu ||
 	    (p->at.payload == PAYLOAD_UNREAD && p->at.form != (p->mpls ? FORM_MPLS : FORM_ETHERNET)))
 		return 0;
@@ -110,7 +118,7 @@ VERIFIED_ALONE int take_branch(struct __sk_buff *skb, struct packet *p, __u32 in
 
 	const struct branch *branch = branch_of(p->table, index);
 
-	if (!branch)
+	if (!branch || (branch->scope && !is_in_scope(p, branch)))
 		return 0;
 	p->last_branch = index;
 	p->at.matched = 1;
@@ -121,8 +129,12 @@ VERIFIED_ALONE int take_branch(struct __sk_buff *skb, struct packet *p, __u32 in
 		count(COUNT_BIER_TTL_EXPIRED);
 	} else if (branch->action == ACTION_DROP) {
 		add(branch->cause, p->segments);
-	} else if (!send_in_place(skb, p, branch)) {
-		write_headers(skb, p, branch);
+	} else if (branch->scope == SCOPE_WRAPPED || !send_in_place(skb, p, branch)) {
+		const struct outer_header *outer = 0;
+
+		if (branch->scope == SCOPE_WRAPPED && !(outer = (const void *)branch_of(p->table, index + 1)))
+			return count(COUNT_SEND_FAILED);
+		write_headers(skb, p, branch, outer);
 		emit(skb, p, COUNT_SENT);
 	}
 	return 0;
@@ -149,17 +161,6 @@ static long scan_later_page(__u32 index, struct round *round)
 
 	if (page)
 		scan_page(round->skb, round->p, page);
-	return 0;
-}
-
-VERIFIED_ALONE int has_any_in_any_word(const struct packet *p, __u64 mask)
-{
-	if (!p)
-		return 0;
-#pragma nounroll
-	for (__u32 word = 0; word < MAX_WORDS && word < *(volatile __u32 *)&p->words; word++)
-		if (p->bits[word] & mask)
-			return 1;
 	return 0;
 }
 

@@ -94,11 +94,17 @@ VERIFIED_ALONE int wrap(struct __sk_buff *skb, struct packet *p, const struct br
 		*(union address *)&ip->saddr = branch->local;
 		*(union address *)&ip->daddr = branch->remote;
 
-		/* bpf_csum_diff takes at most 512 bytes, and the last word may be the label. */
-		__u64 rest = AT_MOST(inner - HEADER_BYTES - 4, sizeof(p->bits));
+		__u32 rest = inner - HEADER_BYTES - 4;
 		__u32 sum = sum_of(&ip->saddr, 32 + sizeof(*udp) + HEADER_BYTES + 4, sum_payload(skb, p));
 
-		sum = sum_of((__u8 *)copy->bits + 4, rest, sum);
+		/* bpf_csum_diff takes at most 512 bytes, and there may be two BitStrings and a label. */
+#pragma unroll
+		for (int i = 0; i < 3; i++) {
+			__u64 piece = AT_MOST(rest, 512);
+
+			sum = sum_of((__u8 *)copy->bits + 4 + 512 * i, piece, sum);
+			rest -= piece;
+		}
 		udp->check = (__u16)~fold((__u64)sum + udp->len + bpf_htons(IPPROTO_UDP)) ?: 0xffff;
 		copy->tunnel_length = sizeof(*ip) + sizeof(*udp);
 	}

@@ -52,7 +52,7 @@ static long scan_later_page(__u32 index, struct scan *scan)
 	return 0;
 }
 
-VERIFIED_ALONE int has_any_in_any_word(struct xdp_md *context, __u32 words, __u64 mask)
+VERIFIED_ALONE int frame_has_any(struct xdp_md *context, __u32 words, __u64 mask)
 {
 	const __u64 *bits = START(context) + sizeof(struct frame);
 
@@ -67,7 +67,7 @@ VERIFIED_ALONE int has_any_in_any_word(struct xdp_md *context, __u32 words, __u6
  * checksum holds only the sum of the pseudo-header. */
 VERIFIED_ALONE int has_unfinished_checksum(struct xdp_md *context, __u32 head)
 {
-	struct iphdr *v4 = START(context) + sizeof(struct frame) + AT_MOST(head, 8 * MAX_WORDS + 4);
+	struct iphdr *v4 = START(context) + sizeof(struct frame) + AT_MOST(head, 8 * MAX_WORDS + MARKED_LABEL_BYTES);
 	struct ipv6hdr *v6 = (void *)v4;
 	__u64 sum = bpf_htons(IPPROTO_UDP);
 	struct udphdr *udp;
@@ -126,13 +126,16 @@ int transit(struct xdp_md *context)
 		return XDP_PASS;
 
 	__u32 words = 1 << first->bsl >> 1, length = END(context) - START(context) - ETH_HLEN;
-	__u32 head = 8 * words + ((bpf_ntohl(frame->header[2]) >> 16 & 0x3f) == PROTO_UPSTREAM_LABEL ? 4 : 0);
+	__u32 proto = bpf_ntohl(frame->header[2]) >> 16 & 0x3f;
+	__u32 head = 8 * words + (proto == PROTO_UPSTREAM_LABEL ? 4 : 0);
 
-	if (length < HEADER_BYTES + head || (port->is_veth && has_unfinished_checksum(context, head)))
+	if (proto == PROTO_DOWNSTREAM_LABEL || proto == PROTO_OAM || length < HEADER_BYTES + head ||
+	    (port->is_veth && (has_unfinished_checksum(context, head) ||
+			       (proto == PROTO_UPSTREAM_LABEL && has_unfinished_checksum(context, head + 4)))))
 		return XDP_PASS;
 	scan.way = way_of(second_word & 0xfffff, first->seed);
 	scan.key.branches = branches_on(context, first, scan.way);
-	if (first->later && has_any_in_any_word(context, words, first->later))
+	if (first->later && frame_has_any(context, words, first->later))
 		bpf_loop(first->pages - 1, scan_later_page, &scan, 0);
 	if (!scan.key.branches || !~scan.key.branches)
 		return XDP_PASS;

@@ -105,7 +105,8 @@ impl Fanouts {
         let mut branches = BTreeMap::new();
         for number in (0..u64::BITS).filter(|number| key.branches >> number & 1 == 1) {
             let branch: BranchCell = self.cell(key.table, pages + number)?;
-            let is_plain = branch.action == ACTION_SEND && branch.tunnel == 0;
+            let is_plain =
+                branch.action == ACTION_SEND && branch.tunnel == 0 && branch.scope == SCOPE_ALL;
             if !is_plain
                 || !self.outlets.contains(&branch.ifindex)
                 || branches.insert(branch.ifindex, branch).is_some()

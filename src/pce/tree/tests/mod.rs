@@ -1,5 +1,6 @@
 //! Trees on random graphs, replayed through the routers' own replication rule.
 
+mod apart;
 mod optimal;
 mod stable;
 

@@ -1,0 +1,69 @@
+//! What a PCE has given each adjacency: its detours, and the bit that returns its echoes.
+//!
+//! They stay until a PCE replaces them, or the adjacency goes or leads elsewhere. Neither a lost
+//! session nor a restart ends them, for that is when they are needed.
+
+use std::collections::BTreeSet;
+
+use super::adjacencies::{Adjacencies, Adjacency};
+use super::records::SavedTable;
+use crate::bier::Detours;
+use crate::model::{Json, Records};
+use crate::pcep::model::Instruction;
+
+pub struct Instructions {
+    return_bits: SavedTable<u32>,
+    detours: SavedTable<Detours>,
+}
+
+impl Instructions {
+    pub fn restore(saved: &mut Records) -> Self {
+        Self {
+            return_bits: SavedTable::restore("return-bit/", saved),
+            detours: SavedTable::restore("detours/", saved),
+        }
+    }
+
+    pub fn configure(&mut self, adjacencies: &Adjacencies) {
+        let names = BTreeSet::from_iter(adjacencies.protectable().map(|one| one.name()));
+        self.return_bits.retain(|name| names.contains(name));
+        self.detours.retain(|name| names.contains(name));
+    }
+
+    /// Says whether it changes anything. One for a bit that this router lacks crossed a reload.
+    pub fn take(&mut self, adjacencies: &Adjacencies, instruction: Instruction) -> bool {
+        let Instruction {
+            sub_domain,
+            bit,
+            return_bit,
+            detours,
+        } = instruction;
+        let mut all = adjacencies.protectable();
+        let Some(adjacency) = all.find(|one| (one.sub_domain, one.bit) == (sub_domain, Some(bit)))
+        else {
+            return false;
+        };
+        let has_new_bit = return_bit.is_some_and(|bit| self.return_bits.set(adjacency.name(), bit));
+        detours.is_some_and(|detours| self.detours.set(adjacency.name(), detours)) || has_new_bit
+    }
+
+    /// Says whether there were any.
+    pub fn drop_detours(&mut self) -> bool {
+        self.detours.retain(|_| false)
+    }
+
+    pub fn return_bit(&self, adjacency: &Adjacency) -> Option<u32> {
+        self.return_bits.get(&adjacency.name()).copied()
+    }
+
+    pub fn detours(&self, adjacency: &Adjacency) -> Option<&Detours> {
+        let detours = self.detours.get(&adjacency.name());
+        detours.filter(|detours| !detours.tunnels.is_empty())
+    }
+
+    pub fn poll_save(&mut self) -> Option<(String, Option<Json>)> {
+        self.detours
+            .poll_save()
+            .or_else(|| self.return_bits.poll_save())
+    }
+}

@@ -1,0 +1,286 @@
+//! Local repair: the routers' link reports, and the detours that each is given ahead of time.
+//!
+//! Any change to the topology, or to who can end a tunnel, puts every router in the queue. One router
+//! is planned at a time, while no tree waits, and only what differs is sent.
+//!
+//! A report outlives its session, as a router's other facts do. A router keeps its detours until it is
+//! told otherwise, so a PCE that knows too little says nothing.
+
+mod detours;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+pub use self::detours::{Bottleneck, Gap};
+use self::detours::{Cover, Planner, Reports};
+use super::knowledge::Knowledge;
+use super::queue::Queue;
+use super::startup::Wait;
+use super::topology::{Node, Topology};
+use crate::bier::Mark;
+use crate::config::pce::Protection;
+use crate::pcep::Session;
+use crate::pcep::model::{Instruction, LinkReport, LinkStatus};
+
+/// A sub-domain and a bit.
+type Bit = (u8, u32);
+
+#[derive(Default)]
+pub struct Protector {
+    /// By the address of the session.
+    routers: BTreeMap<IpAddr, Protected>,
+    queue: Queue<IpAddr>,
+}
+
+struct Protected {
+    report: LinkReport,
+    links: BTreeMap<Bit, Planned>,
+    unsent: BTreeSet<Bit>,
+}
+
+pub struct Planned {
+    instruction: Instruction,
+    /// These are as in [`Cover`].
+    pub link_gap: Option<Gap>,
+    pub node_gap: Option<Gap>,
+    pub bottlenecks: Vec<Bottleneck>,
+}
+
+/// What other routers' detours depend on.
+fn has_same_shape(a: &LinkReport, b: &LinkReport) -> bool {
+    let shape = |link: &LinkStatus| {
+        (
+            link.sub_domain,
+            link.bit,
+            link.remote_prefix,
+            link.port,
+            link.mtu,
+        )
+    };
+    (a.bfr_prefix, a.largest_payload, &a.bift_ids) == (b.bfr_prefix, b.largest_payload, &b.bift_ids)
+        && a.links.iter().map(shape).eq(b.links.iter().map(shape))
+}
+
+impl Protector {
+    pub fn take_report(&mut self, topology: &mut Topology, address: IpAddr, report: LinkReport) {
+        topology.note_links(address, Some(&report));
+        let (mut links, mut unsent, mut is_alike) = Default::default();
+        if let Some(old) = self.routers.remove(&address) {
+            is_alike = has_same_shape(&old.report, &report);
+            (links, unsent) = (old.links, old.unsent);
+            // Another PCE, or a reload, may have changed what the router holds.
+            if !is_alike || !old.report.is_obeyed {
+                BTreeSet::extend(&mut unsent, BTreeMap::keys(&links));
+            }
+        }
+        self.routers.insert(
+            address,
+            Protected {
+                report,
+                links,
+                unsent,
+            },
+        );
+        if !is_alike {
+            self.mark_all();
+        }
+    }
+
+    /// The next session's report says whether we are obeyed, and all is then sent again.
+    pub fn session_lost(&mut self, address: IpAddr) {
+        if let Some(router) = self.routers.get_mut(&address) {
+            router.report.is_obeyed = false;
+        }
+    }
+
+    /// Drops the reports of the routers that are forgotten, or are back without the extension.
+    pub fn follow_routers(&mut self, known: &mut Knowledge) {
+        let before = self.routers.len();
+        self.routers.retain(|&address, _| {
+            let stays = known
+                .routers
+                .get(address)
+                .is_some_and(|router| router.features.links);
+            if !stays {
+                known.topology.note_links(address, None);
+            }
+            stays
+        });
+        if self.routers.len() < before {
+            self.mark_all();
+        }
+    }
+
+    pub fn mark_all(&mut self) {
+        self.queue.extend(self.routers.keys().copied());
+    }
+
+    pub fn has_work(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    /// Plans the next router in the queue, and returns it.
+    pub fn work(&mut self, known: &Knowledge) -> Option<IpAddr> {
+        let address = self.queue.pop()?;
+        let planned = plan(known, &self.reports(known), self.routers.get(&address)?);
+        let router = self.routers.get_mut(&address)?;
+        for (bit, new) in &planned {
+            if router
+                .links
+                .get(bit)
+                .is_none_or(|old| old.instruction != new.instruction)
+            {
+                router.unsent.insert(*bit);
+            }
+        }
+        router.links = planned;
+        Some(address)
+    }
+
+    pub fn transmit(&mut self, address: IpAddr, session: &mut Session) {
+        let Some(router) = self.routers.get_mut(&address) else {
+            return;
+        };
+        while router.report.is_obeyed
+            && session.has_room()
+            && let Some(bit) = router.unsent.pop_first()
+        {
+            if let Some(planned) = router.links.get(&bit) {
+                session.send_instruction(&planned.instruction);
+            }
+        }
+    }
+
+    /// Of two routers with one BFR-prefix, the one that has it elsewhere has it here.
+    fn owners<'a>(&'a self, known: &'a Knowledge) -> impl Iterator<Item = &'a Protected> {
+        let is_owner = |(address, router): &(&IpAddr, &Protected)| {
+            let owner = known.routers.with_prefix(router.report.bfr_prefix);
+            owner.is_none_or(|owner| owner.address == **address)
+        };
+        self.routers
+            .iter()
+            .filter(is_owner)
+            .map(|(_, router)| router)
+    }
+
+    fn reports<'a>(&'a self, known: &'a Knowledge) -> Reports<'a> {
+        let reports = self.owners(known).map(|router| &router.report);
+        reports.map(|report| (report.bfr_prefix, report)).collect()
+    }
+
+    /// Each reported link by its router, sub-domain and bit, with what is planned for it.
+    pub fn links<'a>(
+        &'a self,
+        known: &'a Knowledge,
+    ) -> BTreeMap<(IpAddr, Bit), (&'a LinkStatus, Option<&'a Planned>)> {
+        let mut all = BTreeMap::new();
+        for router in self.owners(known) {
+            for link in &router.report.links {
+                let bit = (link.sub_domain, link.bit);
+                all.insert(
+                    (router.report.bfr_prefix, bit),
+                    (link, router.links.get(&bit)),
+                );
+            }
+        }
+        all
+    }
+}
+
+impl Planned {
+    /// The number of its tunnels, or `None` if the router is left with what it had.
+    pub fn tunnels(&self) -> Option<usize> {
+        Some(self.instruction.detours.as_ref()?.tunnels.len())
+    }
+}
+
+fn plan(known: &Knowledge, reports: &Reports, router: &Protected) -> BTreeMap<Bit, Planned> {
+    let (report, mut planned) = (&router.report, BTreeMap::new());
+    if !reports
+        .get(&report.bfr_prefix)
+        .is_some_and(|owner| std::ptr::eq(*owner, report))
+    {
+        return planned;
+    }
+    let own = Node::Router(report.bfr_prefix);
+    let mark = if known.config.channels.is_empty() {
+        0
+    } else {
+        Mark::LENGTH as u32
+    };
+    let payloads = reports
+        .values()
+        .map(|report| report.largest_payload.saturating_add(mark));
+    let largest_payload = payloads.max().unwrap_or(0);
+    let is_early = is_early(known, reports);
+    for link in &report.links {
+        let (sub_domain, bit) = (link.sub_domain, link.bit);
+        let Some(graph) = known.topology.graph(sub_domain) else {
+            continue;
+        };
+        let planner = Planner {
+            sub_domain,
+            graph,
+            reports,
+            largest_payload,
+        };
+        let adjacency = graph.owners(bit).iter().find(|owner| owner.from == own);
+        let neighbor = adjacency
+            .map(|known| known.to)
+            .or(link.remote_prefix.map(Node::Router));
+        let is_ours = router
+            .links
+            .get(&(sub_domain, bit))
+            .and_then(Planned::tunnels)
+            .is_some();
+        let cover = match known.config.pce.protection {
+            Protection::None => Some(Cover::default()),
+            Protection::Local if is_early && link.has_detours && !is_ours => None,
+            Protection::Local => adjacency.map(|adjacency| planner.cover(adjacency)),
+        };
+        let is_covered = cover.is_some();
+        let Cover {
+            detours,
+            link_gap,
+            node_gap,
+            bottlenecks,
+        } = cover.unwrap_or_default();
+        let instruction = Instruction {
+            sub_domain,
+            bit,
+            return_bit: neighbor
+                .and_then(|neighbor| planner.return_bit([own, neighbor], adjacency)),
+            detours: is_covered.then_some(detours),
+        };
+        planned.insert(
+            (sub_domain, bit),
+            Planned {
+                instruction,
+                link_gap,
+                node_gap,
+                bottlenecks,
+            },
+        );
+    }
+    planned
+}
+
+/// Whether routers may have yet to return after our start, so that an earlier PCE's detours are
+/// likely to be better than ours.
+fn is_early(known: &Knowledge, reports: &Reports) -> bool {
+    let has_returned = |node: Node| {
+        let has_told = |prefix| {
+            let is_without = known
+                .routers
+                .with_prefix(prefix)
+                .is_some_and(|router| !router.features.links);
+            reports.contains_key(&prefix) || is_without
+        };
+        known.topology.is_described(node) && node.router().is_none_or(has_told)
+    };
+    let mut links = known
+        .topology
+        .graphs()
+        .flat_map(|(_, graph)| graph.adjacencies());
+    known.startup.waits_for(Wait::HoldTime) && !links.all(|link| has_returned(link.to))
+}

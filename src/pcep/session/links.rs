@@ -1,0 +1,34 @@
+//! Our own Links message, which is outside the LSPs and their synchronisation.
+
+use std::collections::VecDeque;
+
+use super::event::Event;
+use crate::pcep::object::Object;
+use crate::pcep::{Dialect, ErrorCode, Fault, Message, Role};
+
+/// Objects of a later version are passed over.
+pub fn read(
+    mut message: Message,
+    role: Role,
+    dialect: &Dialect,
+    events: &mut VecDeque<Event>,
+) -> Result<(), Fault> {
+    while let Some(decoded) = message.next_object(dialect)? {
+        decoded.fault.map_or(Ok(()), Err)?;
+        match (decoded.object, role) {
+            (Object::LinkReport(report), Role::Pce) => {
+                events.push_back(Event::Links(Box::new(report)))
+            }
+            (Object::Instruction(instruction), Role::Pcc) => {
+                events.push_back(Event::Instruction(Box::new(instruction)));
+            }
+            (Object::Watch(watch), _) => events.push_back(Event::Watch(watch)),
+            (Object::LinkReport(_) | Object::Instruction(_), _) => {
+                let cause = "the message is for the other end of a session";
+                return Err(Fault::new(ErrorCode::NOT_SUPPORTED, cause));
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
