@@ -1,19 +1,18 @@
 //! Finds BIER packets and PCEP connections in captured frames.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use anyhow::{Result, bail};
-use etherparse::{LaxNetSlice, LaxSlicedPacket, TcpSlice, TransportSlice};
+use etherparse::{LaxSlicedPacket, TcpSlice, TransportSlice};
 use pcap_file::DataLink;
 use serde_json::{Value, json};
 
+use super::packet::{addresses, bier, under_labels};
 use super::pcep::{Dialects, Reading};
 use super::sink::Sink;
 use super::stream::{Piece, Stream};
-use crate::bier::header::{
-    ETHERTYPE_BIER, ETHERTYPE_MPLS, MPLS_IN_UDP, MPLS_NIBBLE, PROTO_UPSTREAM_LABEL, Packet,
-};
+use crate::bier::header::{ETHERTYPE_BIER, ETHERTYPE_MPLS, MPLS_IN_UDP};
 use crate::pcep::Dialect;
 
 const PCEP_PORT: u16 = 4189;
@@ -56,56 +55,6 @@ fn unwrap_link(link: DataLink, bytes: &[u8]) -> Result<Option<(u16, &[u8])>> {
         (ethertype, header) = (word(header + 2), header + 4);
     }
     Ok(ethertype.zip(bytes.get(header..)))
-}
-
-/// The label stack from its last entry on, if a BIER header follows that.
-fn under_labels(stack: &[u8]) -> Option<&[u8]> {
-    let bottom = stack
-        .as_chunks::<4>()
-        .0
-        .iter()
-        .position(|entry| entry[2] & 1 == 1)?;
-    stack
-        .get(4 * bottom..)
-        .filter(|rest| rest.get(4).is_some_and(|byte| byte >> 4 == MPLS_NIBBLE))
-}
-
-fn addresses(packet: &LaxSlicedPacket) -> Option<[IpAddr; 2]> {
-    match packet.net.as_ref()? {
-        LaxNetSlice::Ipv4(ip) => {
-            Some([ip.header().source_addr(), ip.header().destination_addr()].map(IpAddr::from))
-        }
-        LaxNetSlice::Ipv6(ip) => {
-            Some([ip.header().source_addr(), ip.header().destination_addr()].map(IpAddr::from))
-        }
-        _ => None,
-    }
-}
-
-pub fn bier(encapsulation: &str, bytes: &[u8]) -> Value {
-    let packet = match Packet::parse(bytes) {
-        Ok(packet) => packet,
-        Err(error) => {
-            return json!({ "protocol": "bier", "encapsulation": encapsulation, "fault": error.to_string() });
-        }
-    };
-    let labelled = packet
-        .payload
-        .split_first_chunk()
-        .filter(|_| packet.header.proto == PROTO_UPSTREAM_LABEL);
-    let (label, payload) = labelled.map_or((None, packet.payload), |(entry, rest)| {
-        (Some(u32::from_be_bytes(*entry) >> 12), rest)
-    });
-    let flow = LaxSlicedPacket::from_ip(payload)
-        .ok()
-        .as_ref()
-        .and_then(addresses);
-    json!({
-        "protocol": "bier",
-        "encapsulation": encapsulation,
-        "header": packet,
-        "payload": { "vpn-label": label, "source": flow.map(|[source, _]| source), "group": flow.map(|[_, group]| group), "length": payload.len() },
-    })
 }
 
 /// Puts where a record was found ahead of its own fields.

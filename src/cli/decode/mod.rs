@@ -2,6 +2,7 @@
 
 mod capture;
 mod frame;
+mod packet;
 mod pcep;
 mod sink;
 mod stream;
@@ -109,7 +110,7 @@ fn decode(arguments: &Arguments, input: impl Read, sink: Sink) -> Result<()> {
             reading.feed(&bytes, &mut dialect, sink)?;
             reading.finish(sink)
         }
-        Content::Bier => sink(frame::bier("none", &bytes)),
+        Content::Bier => sink(packet::bier("none", &bytes)),
         Content::Ethernet => frames
             .handle(pcap_file::DataLink::ETHERNET, &bytes, sink)
             .and_then(|()| frames.finish(sink)),

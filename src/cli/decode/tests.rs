@@ -219,6 +219,37 @@ fn a_bier_packet_shows_its_bits_label_and_flow() {
 }
 
 #[test]
+fn protection_shows_its_echoes_tunnels_marks_and_messages() {
+    let arguments = Arguments {
+        content: Content::Bier,
+        ..Arguments::default()
+    };
+    let lines = |packet: &[u8]| text::record(&records(&arguments, packet)[0]);
+    let echo = lines(
+        b"003e8102 00100000 00050000 0000000000000000 \
+          00454301 007d0101 00000003 00000009 0000000100000000",
+    );
+    let fields = "  echo: other-word=8192257 adjacency=3 sequence=9 token=4294967296\n";
+    assert!(echo.contains(fields), "{echo}");
+
+    let tunnel = b"003e81ff 00100000 00010000 0000000000000100 \
+          007d0140 50112345 00020005 0000000000000202 00064185 00000007 \
+          45000014 00000000 10110000 0a01000a e8010101";
+    let record = &records(&arguments, tunnel)[0];
+    assert_eq!(record["header"]["bits"], json!([9]));
+    assert_eq!(record["detoured"]["bits"], json!([2, 10]));
+    let rest = "  mark: is-second-tree epoch=5 sequence=7\n  \
+                payload: vpn-label=100 source=10.1.0.10 group=232.1.1.1 length=20\n";
+    assert!(lines(tunnel).ends_with(rest), "{}", lines(tunnel));
+    assert!(lines(tunnel).contains("  detoured: bift-id=2000 "));
+
+    let links = bytes("M252[ O253.2[00000000 0000000a T3[00000009]] ]");
+    let record = &records(&Arguments::default(), &links)[0];
+    assert!(!text::has_fault(record), "{record}");
+    assert!(text::record(record).contains("bit=10"), "{record}");
+}
+
+#[test]
 #[ignore = "needs BIERD_SAMPLES"]
 fn other_programs_sessions_and_bier_packets_decode() {
     let peers =

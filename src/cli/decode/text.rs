@@ -14,7 +14,9 @@ pub fn record(record: &Value) -> String {
     if let Some(objects) = record["objects"].as_array() {
         lines.extend(objects.iter().map(object));
     }
-    for key in ["header", "payload", "note", "fault"] {
+    for key in [
+        "header", "detoured", "echo", "mark", "payload", "note", "fault",
+    ] {
         if !record[key].is_null() {
             lines.push(format!("  {key}: {}", fields(&record[key])));
         }
