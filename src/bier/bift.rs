@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use super::header::PROTO_DOWNSTREAM_LABEL;
-use super::{BitString, Bsl, Encapsulation, Mac, OuterHeader};
+use super::{BitString, Bsl, Encapsulation, Mac};
 
 /// Packets are spread over this many ways, which divide evenly among one to six ECMP members.
 const WAYS: u32 = 60;
@@ -49,6 +49,15 @@ pub enum Scope {
         position: u32,
         tunnel: Option<OuterHeader>,
     },
+}
+
+/// What a tunnel puts in front of a packet.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct OuterHeader {
+    /// The rest of the way, after the first hop.
+    pub bits: BitString,
+    /// That of the packet's own set at the tunnel's end.
+    pub inner_bift_id: u32,
 }
 
 impl Scope {

@@ -7,7 +7,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::bift::{ALL_WAYS, Branch, Scope, Target};
+use super::bift::{ALL_WAYS, Branch, OuterHeader, Scope, Target};
 use super::{BitString, Bsl};
 
 /// What a PCE gives a router for one adjacency. Bits are bit numbers.
@@ -32,15 +32,6 @@ pub struct Detour {
     pub way: Vec<u32>,
     /// The BIFT-id of the first set at the tunnel's end.
     pub bift_id: u32,
-}
-
-/// What a tunnel puts in front of a packet.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct OuterHeader {
-    /// The rest of the way, after the first hop.
-    pub bits: BitString,
-    /// That of the packet's own set at the tunnel's end.
-    pub inner_bift_id: u32,
 }
 
 /// A [`Detour`] whose first hop is resolved. Bits are positions in the diverted adjacency's set.

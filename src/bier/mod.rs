@@ -10,10 +10,11 @@ mod merge;
 mod tree;
 
 pub use bift::{
-    Action, Adjacency, Bift, Branch, Egress, Hop, Route, Scope, Target, Tunnel, Unusable,
+    Action, Adjacency, Bift, Branch, Egress, Hop, OuterHeader, Route, Scope, Target, Tunnel,
+    Unusable,
 };
 pub use bits::{BitString, Bsl};
-pub use detour::{Bypass, Detour, Detours, Diversion, OuterHeader};
+pub use detour::{Bypass, Detour, Detours, Diversion};
 pub use flow::{Flow, Mac, Rd, is_link_local_group, is_ssm_group, prefix_text};
 pub use merge::{Mark, Merge};
 pub use tree::Tree;

@@ -2,24 +2,8 @@
 
 use std::time::Duration;
 
-use super::tables::DeliveryKey;
-
 /// The most that a forwarder merges. Past that, a stream is taken from its first feed alone.
 pub const MAX_MERGES: usize = 8192;
-
-/// Packets that are numbered together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Stream {
-    /// It has a source.
-    pub flow: DeliveryKey,
-    pub id: StreamId,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum StreamId {
-    Seamless { bfir_id: u16 },
-    Rtp { port: u16, ssrc: u32 },
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct MergeCounters {

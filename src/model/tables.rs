@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::bier::header::entropy;
 use crate::bier::{Bift, BitString, Mac};
 use crate::model::keywords;
-use crate::model::merge::{MergeCounters, Stream};
+use crate::model::merge::MergeCounters;
 
 /// The most flows, and the most deliveries, that a forwarder holds.
 pub const MAX_ENTRIES: usize = 262_144;
@@ -98,6 +98,20 @@ pub struct DeliveryKey {
     pub label: u32,
     pub group: IpAddr,
     pub source: Option<IpAddr>,
+}
+
+/// Packets that are numbered together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Stream {
+    /// It has a source.
+    pub flow: DeliveryKey,
+    pub id: StreamId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum StreamId {
+    Seamless { bfir_id: u16 },
+    Rtp { port: u16, ssrc: u32 },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]

@@ -251,6 +251,10 @@ impl Backlog {
         for (address, placement) in plan.placements {
             bits += placement.tree.as_ref().map_or(0, |tree| tree.bits().len());
             self.awaited.extend(&placement.caveats().presumed);
+            // Another PCE may have planned it so, or have had the trees when we last tried.
+            if purpose == Purpose::Serve && !placement.caveats().shared.is_empty() {
+                self.entangled.extend(key.flow());
+            }
             known.installs.place(address, key, placement);
         }
         bits

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use crate::model::merge::{MergeCounters, Stream};
-use crate::model::tables::Forwarder;
+use crate::model::merge::MergeCounters;
+use crate::model::tables::{Forwarder, Stream};
 
 /// A stream's counters and its window are freed after so long with no packet.
 const LONGEST_IDLE: Duration = Duration::from_secs(60);

@@ -5,7 +5,8 @@ use crate::agent::dataplane::Followed;
 use crate::api::agent::ChannelRow;
 use crate::api::{Filter, FlowColumns, Page, Sample, and_more, entries_after};
 use crate::bier::{Flow, Rd};
-use crate::model::merge::{FeedCounters, MAX_MERGES, Stream, StreamId};
+use crate::model::merge::{FeedCounters, MAX_MERGES};
+use crate::model::tables::{Stream, StreamId};
 
 fn flow(state: &State, stream: &Stream) -> Flow {
     let mut vpns = state.config.interfaces.iter().filter_map(|lan| lan.vpn);

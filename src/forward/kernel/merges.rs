@@ -7,8 +7,8 @@ use aya::maps::{HashMap, MapData};
 
 use super::layout::{MergeCell, MergeKey};
 use super::load::take_map;
-use crate::model::merge::{FeedCounters, MergeCounters, Stream, StreamId};
-use crate::model::tables::{DeliveryKey, ForwardError};
+use crate::model::merge::{FeedCounters, MergeCounters};
+use crate::model::tables::{DeliveryKey, ForwardError, Stream, StreamId};
 use crate::sys::packet::monotonic_time;
 
 /// `struct window`, which is never read.

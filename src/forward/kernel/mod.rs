@@ -70,10 +70,10 @@ use super::counters::{Count, Counters};
 use super::error::cannot;
 use super::worker::Worker;
 use crate::bier::Bift;
-use crate::model::merge::{MergeCounters, Stream};
+use crate::model::merge::MergeCounters;
 use crate::model::tables::{
     Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, ForwarderKind,
-    Imposition, MAX_ENTRIES, Port, Settings, Traffic,
+    Imposition, MAX_ENTRIES, Port, Settings, Stream, Traffic,
 };
 use cells::Cells;
 use encode::Content;

@@ -19,8 +19,7 @@ use crate::forward::counters::{Count, Counters};
 use crate::forward::headers::{Original, payload_ip};
 use crate::forward::ip::{self, ETHERNET_HEADER, Ip, Packets, UDP_HEADER};
 use crate::forward::output::{Envelope, Output, TooBig, ethernet_header};
-use crate::model::merge::Stream;
-use crate::model::tables::{DeliveryKey, Marking, Port};
+use crate::model::tables::{DeliveryKey, Marking, Port, Stream};
 use crate::sys::packet::Offload;
 
 const BOTTOM_OF_STACK: u32 = 0x100;

@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 
 use crate::bier::Mark;
 use crate::forward::ip::{self, Ip, UDP_HEADER};
-use crate::model::merge::{FeedCounters, MAX_MERGES, MergeCounters, Stream, StreamId};
+use crate::model::merge::{FeedCounters, MAX_MERGES, MergeCounters};
+use crate::model::tables::{Stream, StreamId};
 
 const WINDOW_WORDS: usize = 2048;
 /// A word that is older says nothing.

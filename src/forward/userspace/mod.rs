@@ -1,4 +1,4 @@
-//! The userspace forwarder: a packet socket on each port, read by a few threads.
+//! The userspace forwarder: packet sockets on each port, read by a few threads.
 //!
 //! A port belongs to one thread, so its packets stay in order. A thread holds the tables for one
 //! batch, and the agent changes them between batches.
@@ -31,12 +31,13 @@ use super::kernel;
 use super::worker::Worker;
 use crate::bier::Bift;
 use crate::bier::header::MPLS_IN_UDP;
-use crate::model::merge::{MergeCounters, Stream};
+use crate::model::merge::MergeCounters;
 use crate::model::tables::{
     Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, ForwarderKind,
-    Imposition, Port, Settings, Traffic,
+    Imposition, Port, Settings, Stream, Traffic,
 };
 use crate::sys::packet::PacketSocket;
+use filter::Lane;
 use thread::{Shared, Thread};
 
 const MOST_THREADS: usize = 8;
@@ -80,16 +81,24 @@ impl Userspace {
         let load = |thread: &usize| sockets.values().filter(|(its, _)| its == thread).count();
         let thread = (0..self.workers.len()).min_by_key(load);
         if let Some(thread) = thread.filter(|_| !sockets.contains_key(&ifindex)) {
-            let socket = PacketSocket::receiver(ifindex, &filter::interesting_frames())
-                .map_err(cannot(format_args!("receive from {}", port.name)))?;
-            sockets.insert(ifindex, (thread, Arc::new(socket)));
+            let open = |lane| {
+                PacketSocket::receiver(ifindex, &filter::interesting_frames(lane))
+                    .map_err(cannot(format_args!("receive from {}", port.name)))
+            };
+            let lanes = [open(Lane::Echoes)?, open(Lane::Data)?];
+            sockets.insert(ifindex, (thread, Arc::new(lanes)));
             self.workers[thread].ring();
         }
         Ok(())
     }
 
     fn count_overruns(&self) {
-        for (_, socket) in self.shared.sockets().values() {
+        for socket in self
+            .shared
+            .sockets()
+            .values()
+            .flat_map(|(_, lanes)| &**lanes)
+        {
             let lost = socket.take_drops().unwrap_or(0);
             self.shared.counters.add(Count::QueueFull, lost.into());
         }
@@ -165,7 +174,7 @@ impl Forwarder for Userspace {
             let work = move |bell| thread.run(number, bell);
             self.workers.push(Worker::spawn("forward", work)?);
         }
-        // A port that has its socket is passed over, so a second call tries only those that refused.
+        // A port that has its sockets is passed over, so a second call tries only those that refused.
         let mut outcome = Ok(());
         for (&ifindex, port) in &self.shared.read().ports {
             outcome = outcome.and(self.listen(ifindex, port));

@@ -18,11 +18,14 @@ use crate::forward::output::Output;
 use crate::forward::worker::Bell;
 use crate::sys::packet::{Inbox, Offload, PacketSocket};
 
+/// A port's socket for echoes, and that for data.
+type Lanes = Arc<[PacketSocket; 2]>;
+
 /// What the agent and the threads share.
 pub struct Shared {
     tables: RwLock<Tables>,
     /// By ifindex, each with the number of the thread that reads it.
-    sockets: Mutex<BTreeMap<u32, (usize, Arc<PacketSocket>)>>,
+    sockets: Mutex<BTreeMap<u32, (usize, Lanes)>>,
     ingresses: Mutex<Ingresses>,
     merges: Mutex<Merges>,
     pub counters: Arc<Counters>,
@@ -51,7 +54,7 @@ impl Shared {
         self.merges.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn sockets(&self) -> std::sync::MutexGuard<'_, BTreeMap<u32, (usize, Arc<PacketSocket>)>> {
+    pub fn sockets(&self) -> std::sync::MutexGuard<'_, BTreeMap<u32, (usize, Lanes)>> {
         self.sockets.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -78,7 +81,11 @@ impl Thread {
     pub fn run(mut self, number: usize, bell: Bell) {
         let mut inbox = Inbox::new();
         loop {
-            let sockets = self.own_sockets(number);
+            let ports = self.own_sockets(number);
+            let sockets =
+                Vec::from_iter(ports.iter().flat_map(|(ifindex, lanes)| {
+                    lanes.iter().map(move |socket| (ifindex, socket))
+                }));
             let mut fds = vec![bell.poll_fd()];
             let readable = sockets.iter().map(|(_, socket)| socket.as_fd());
             fds.extend(readable.map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
@@ -86,7 +93,7 @@ impl Thread {
                 let ready = sockets.iter().zip(&fds[1..]);
                 for ((ifindex, socket), _) in ready.filter(|(_, fd)| fd.any() == Some(true)) {
                     match socket.receive(&mut inbox).map_err(|error| error.kind()) {
-                        Ok(_) => self.forward(*ifindex, inbox.frames()),
+                        Ok(_) => self.forward(**ifindex, inbox.frames()),
                         // The kernel discards a kind of GSO packet that it cannot describe.
                         Err(ErrorKind::InvalidInput) => {
                             self.shared.counters.count(Count::Coalesced)
@@ -98,10 +105,19 @@ impl Thread {
             if !bell.answer() {
                 return;
             }
+            // Closing a packet socket takes long enough for the other ports' echoes to be missed.
+            let gone = Vec::from_iter(
+                ports
+                    .into_iter()
+                    .filter_map(|(_, lanes)| Arc::into_inner(lanes)),
+            );
+            if !gone.is_empty() {
+                let _ = std::thread::Builder::new().spawn(move || drop(gone));
+            }
         }
     }
 
-    fn own_sockets(&self, number: usize) -> Vec<(u32, Arc<PacketSocket>)> {
+    fn own_sockets(&self, number: usize) -> Vec<(u32, Lanes)> {
         let sockets = self.shared.sockets();
         let own = sockets.iter().filter(|(_, (thread, _))| *thread == number);
         own.map(|(&ifindex, (_, socket))| (ifindex, socket.clone()))

@@ -10,7 +10,8 @@ use crate::support::Lab;
 use crate::support::topologies::{FLOWS, LINE, PCE};
 
 const MPLS: &str = "sub-domain = [{ id = 0, encapsulation = 'mpls' }]";
-const USERSPACE: &str = "lab.config.router.forwarder = 'userspace'";
+/// Eight forwarders that share two cores can each wait for longer than three echoes.
+const USERSPACE: &str = "lab.config.router = { forwarder = 'userspace', echo-misses = 30 }";
 
 /// Runs the test in one lab for each forwarder, with probes that a loaded machine cannot make late.
 #[track_caller]
@@ -57,7 +58,11 @@ fn the_main_job_over_mpls_in_userspace() {
 fn the_main_job_in_a_domain_that_mixes_the_forwarders() {
     let some = ["b", "d", "e"]
         .map(|name| format!("{{ name = '{name}', config.router.forwarder = 'userspace' }}"));
-    three_receivers(&[&format!("router = [{}]", some.join(", "))], "ero");
+    let patient = "lab.config.router.echo-misses = 30";
+    three_receivers(
+        &[patient, &format!("router = [{}]", some.join(", "))],
+        "ero",
+    );
 }
 
 #[test]

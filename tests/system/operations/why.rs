@@ -80,6 +80,14 @@ fn it_names_faults_of_the_source_and_of_the_links() {
     a.sh("ip link set to-b mtu 1400");
     blames(&a, SOURCE, "packets", "too big");
     a.sh("ip link set to-b mtu 9000");
+    pce.reconfigure("source.exclude = ['b']");
+    blames(
+        &pce,
+        SOURCE,
+        "tree",
+        "c is not reached: every way to it is excluded",
+    );
+    pce.reconfigure("source.exclude = []");
     c.reconfigure("sub-domain = [{ id = 0, bift-id = 2000 }]");
     blames(&c, SOURCE, "drops", "unknown-bift-id");
     b.reconfigure(
@@ -88,12 +96,11 @@ fn it_names_faults_of_the_source_and_of_the_links() {
     blames(&b, SOURCE, "neighbor", "10.0.2.99 on to-c is unresolved");
     b.sh("ip link set to-a down");
     blames(&a, SOURCE, "neighbor", "The link to-b is down");
-    pce.reconfigure("source.exclude = ['b']");
     blames(
         &pce,
         SOURCE,
         "tree",
-        "c is not reached: every way to it is excluded",
+        "c is not reached: no set has working links",
     );
     a.sh("ip link set lan0 down");
     blames(&a, SOURCE, "source", "is down or missing");

@@ -140,3 +140,30 @@ fn a_frozen_agent_accuses_nobody_and_replayed_echoes_hide_no_failure() {
     };
     wait_for("the failure", replay_and_look, |echo| echo == "failed");
 }
+
+#[test]
+fn a_userspace_router_with_more_data_than_it_can_forward_is_not_taken_for_dead() {
+    let layers = "lab.config.router.echo-misses = 20
+        router = [{ name = 'b', config.router.forwarder = 'userspace' }]";
+    let lab = Lab::up(&[LINE, PCE, layers]);
+    let [a, b] = lab.nodes(["a", "b"]);
+    let (mut sender, receiver) = lab.channel(FLOWS[0]);
+    let mut link = a.capture("to-b");
+    receiver.expect(sender.send(1));
+    let frames = link.frames();
+    let data = frames
+        .iter()
+        .find(|frame| frame.number(200).is_some())
+        .expect("a datagram");
+    let flood = data.bytes.clone();
+    drop(link);
+    let flooder = a.sender_on("to-b");
+    wait_link(&a, 10, "state", "up");
+    // Its socket holds far more than it forwards in 20 echoes.
+    let overflow = || {
+        (0..50_000).for_each(|_| flooder.inject(&flood));
+        b.drops("queue-full")
+    };
+    wait_for("b's socket to overflow", overflow, |&lost| lost > 50_000);
+    assert!(!a.log().contains("silent"), "{}", a.log());
+}

@@ -55,7 +55,8 @@ fn cold_standby_moves_to_the_ingress_that_hears_the_source() {
         let _stream = sender.stream(200);
         receiver.wait_more(600);
         assert_eq!(rows(&d.ctl("show paths")).len(), 0);
-        lab.node("switch").mute("to-a");
+        // The switch's first port to `a` is on the management LAN.
+        lab.node("switch").mute("to-a-2");
         pce.wait_problem("a does not hear (10.1.0.10,232.1.1.1), which its other ingress does");
         a.wait_ctl("show paths", |table| rows(table).is_empty());
         receiver.wait_more(100);
