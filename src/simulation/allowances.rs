@@ -97,6 +97,18 @@ impl Allowances {
         self.pce_started && self.reconfigured.contains(&router)
     }
 
+    /// A PCE routes round the failed link of a router whose bits it has never seen, and that router
+    /// takes its detour too.
+    pub fn unseen_detour(&self, network: &Network, way: &[usize]) -> bool {
+        let layout = &network.layout;
+        let is_unseen = |at: usize| {
+            self.pce_started && !network.is_attached_to_all(at)
+                || self.is_deceived && self.misconfigured.contains(&at)
+        };
+        let is_diverting = |at: usize| layout.ports(at).any(|port| !network.is_link_up(port.link));
+        !layout.has_file && way.iter().any(|&at| is_unseen(at) && is_diverting(at))
+    }
+
     /// Of two ingresses that have served an egress, no PCE is told which one it takes.
     pub fn changeover(&self, network: &Network) -> bool {
         self.pce_started

@@ -356,10 +356,24 @@ impl Scenario {
             };
             assert!(copies <= wanted, "{member:?} is in {copies} trees");
         }
+        // No PCE parts two hot trees of which it has only one.
+        let ingresses = Vec::from_iter(
+            network
+                .layout
+                .sources
+                .iter()
+                .map(|(at, _)| Node::Router(*at)),
+        );
+        let obeys_first = |at| network.ask(at, Request::Status)["pce"][0]["delegate"] == true;
+        let obedience = Vec::from_iter(ingresses.into_iter().map(obeys_first));
+        let is_split = obedience.contains(&true) && obedience.contains(&false);
         let routers = (0..network.routers.len()).map(Node::Router);
         for node in routers.chain(network.pce_nodes()) {
-            let problems = network.ask(node, Request::Status)["problems"].to_string();
-            assert_eq!(problems, "[]", "on {node:?}");
+            let status = network.ask(node, Request::Status);
+            let mut problems: Vec<String> =
+                serde_json::from_value(status["problems"].clone()).unwrap();
+            problems.retain(|problem| !(is_split && problem.contains("both copies for")));
+            assert!(problems.is_empty(), "on {node:?}: {problems:?}");
         }
     }
 }

@@ -139,7 +139,7 @@ impl Oracle {
     pub fn observe(&mut self, network: &mut Network) {
         let (members, mut feeds) = (members(network), feeds(network));
         self.allowances.follow(network);
-        self.check_duplicates(&feeds);
+        self.check_duplicates(network, &feeds);
         let is_calm = network.connections.is_idle()
             && network.now > self.disturbed + IN_FLIGHT
             && self.allowances.misconfigured.is_empty()
@@ -173,10 +173,13 @@ impl Oracle {
     }
 
     /// Rule 1.
-    fn check_duplicates(&self, feeds: &BTreeMap<Member, Vec<Feed>>) {
+    fn check_duplicates(&self, network: &Network, feeds: &BTreeMap<Member, Vec<Feed>>) {
         for (member, copies) in feeds {
             let ingresses = BTreeSet::from_iter(copies.iter().map(|feed| feed.packet.ingress));
-            let is_excused = self.allowances.duplicate(member.router);
+            let is_excused = self.allowances.duplicate(member.router)
+                || copies
+                    .iter()
+                    .any(|feed| self.allowances.unseen_detour(network, &feed.way));
             assert!(
                 ingresses.len() == copies.len() || is_excused,
                 "{member:?} gets {copies:?}"
