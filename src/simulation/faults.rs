@@ -3,6 +3,7 @@
 //!
 //! `BIERD_SEEDS=FIRST..END` chooses the seeds, and `BIERD_TRACE=1` prints the daemons' logs.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::dice::Dice;
@@ -357,16 +358,8 @@ impl Scenario {
             assert!(copies <= wanted, "{member:?} is in {copies} trees");
         }
         // No PCE parts two hot trees of which it has only one.
-        let ingresses = Vec::from_iter(
-            network
-                .layout
-                .sources
-                .iter()
-                .map(|(at, _)| Node::Router(*at)),
-        );
-        let obeys_first = |at| network.ask(at, Request::Status)["pce"][0]["delegate"] == true;
-        let obedience = Vec::from_iter(ingresses.into_iter().map(obeys_first));
-        let is_split = obedience.contains(&true) && obedience.contains(&false);
+        let owners = (0..network.routers.len()).flat_map(|at| oracle::owners(network, at));
+        let is_split = BTreeSet::from_iter(owners).len() > 1;
         let routers = (0..network.routers.len()).map(Node::Router);
         for node in routers.chain(network.pce_nodes()) {
             let status = network.ask(node, Request::Status);

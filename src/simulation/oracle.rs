@@ -327,12 +327,18 @@ fn obeys(network: &mut Network, ingress: usize, pce: Node) -> bool {
         return false;
     }
     // A path stays with the PCE that made it, for `redelegation-timeout` after that one is lost.
-    let (table, filter) = (Table::Paths, Filter::default());
-    let paths = network.ask(router, Request::Show { table, filter });
-    let mut owners = paths
-        .as_array()
-        .unwrap()
+    let prefix = format!("{}:", pce.address());
+    owners(network, ingress)
         .iter()
-        .filter_map(|path| path["pce"].as_str());
-    owners.all(|owner| owner.starts_with(&format!("{}:", pce.address())))
+        .all(|owner| owner.starts_with(&prefix))
+}
+
+/// The PCEs that own a router's paths.
+pub fn owners(network: &mut Network, router: usize) -> BTreeSet<String> {
+    let (table, filter) = (Table::Paths, Filter::default());
+    let paths = network.ask(Node::Router(router), Request::Show { table, filter });
+    let paths = paths.as_array().unwrap().iter();
+    paths
+        .filter_map(|path| Some(path["pce"].as_str()?.into()))
+        .collect()
 }
