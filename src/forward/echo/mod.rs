@@ -105,10 +105,14 @@ impl<Wake: Fn()> Rounds<Wake> {
     fn run(mut self, bell: Bell) {
         loop {
             // The time is read first, so all that returned by then is taken in before it is judged.
-            let is_due = self.next_round <= Instant::now();
+            let was_due = self.next_round <= Instant::now();
             let (rang, readable) = self.wait(&bell);
+            let is_due =
+                was_due || !rang && readable.is_empty() && self.next_round <= Instant::now();
+            // A socket seldom has a second frame, and the next wait tells if it does.
+            let most = if is_due { MOST_FRAMES } else { 1 };
             for ifindex in readable {
-                self.receive(ifindex);
+                self.receive(ifindex, most);
             }
             if rang && !bell.answer() {
                 return;
@@ -177,12 +181,12 @@ impl<Wake: Fn()> Rounds<Wake> {
         self.mailbox.open().problem = problem;
     }
 
-    fn receive(&mut self, ifindex: u32) {
+    fn receive(&mut self, ifindex: u32, most: usize) {
         let Some(socket) = self.sockets.get(&ifindex) else {
             return;
         };
         let mut buffer = [0; LARGEST_FRAME];
-        for _ in 0..MOST_FRAMES {
+        for _ in 0..most {
             let Ok(length) = socket.receive_one(&mut buffer) else {
                 return;
             };
