@@ -27,10 +27,13 @@ const ROUNDS: usize = 9;
 const JOINS_PER_EGRESS: u32 = 50_000;
 const DAEMONS: [(&str, &str); 2] = [("pce", "the PCE"), ("a", "the ingress")];
 
-const DETOUR: &str = "
+const SECOND_WAY: &str = "
 lab.topology = 'bgp-ls'
 router = [{ name = 'd', bfr-prefix = '192.0.2.4', bfr-id = 4, decap = [4] }]
 link = [{ ends = ['a', 'd'], bits = [[14, 13]] }, { ends = ['d', 'c'], bits = [[16, 15]] }]";
+
+/// With detours, a repair would not wait for the PCE.
+const NO_LOCAL_REPAIR: &str = "pce = [{ name = 'pce', config.pce.protection = 'none' }]";
 
 /// A layer for each egress, which between them join `trees` groups.
 pub fn egresses(trees: u32) -> Vec<String> {
@@ -174,7 +177,11 @@ struct Figures {
 
 fn measure(trees: u32) -> Figures {
     let egresses = egresses(trees);
-    let mut layers = vec![LINE, PCE, DETOUR];
+    let mut layers = vec![LINE, PCE, SECOND_WAY];
+    let version = Command::new(program("bier-pce")).arg("--version").output();
+    if !version.unwrap().stdout.ends_with(b" 0.1.0\n") {
+        layers.push(NO_LOCAL_REPAIR);
+    }
     layers.extend(egresses.iter().map(String::as_str));
     let lab = Lab::up(&layers);
     let daemons = lab.nodes(DAEMONS.map(|(name, _)| name));
