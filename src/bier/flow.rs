@@ -1,5 +1,6 @@
 //! Multicast flows, and the addresses that name them.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
@@ -10,11 +11,32 @@ use serde::{Deserialize, Serialize};
 /// Traffic from a source prefix to a group prefix of the same family. Length 0 means any.
 ///
 /// The order keeps the flows of one group together, its any-source flow first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Flow {
     pub rd: Rd,
     pub group: IpNet,
     pub source: IpNet,
+}
+
+/// The order of the fields. A large table spends much of its time here, and integers compare quicker
+/// than the bytes that a derived order would compare.
+impl Ord for Flow {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let rd = |flow: &Self| u64::from_be_bytes(flow.rd.0);
+        match (self.group, other.group) {
+            _ if rd(self) != rd(other) => rd(self).cmp(&rd(other)),
+            (IpNet::V4(ours), IpNet::V4(theirs)) if ours.addr() != theirs.addr() => {
+                ours.addr().to_bits().cmp(&theirs.addr().to_bits())
+            }
+            _ => (self.group, self.source).cmp(&(other.group, other.source)),
+        }
+    }
+}
+
+impl PartialOrd for Flow {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
 }
 
 impl Flow {
@@ -190,6 +212,33 @@ impl fmt::Display for Mac {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn flows_are_ordered_by_rd_and_group_and_source() {
+        let mut flows = Vec::new();
+        for rd in [[0; 8], [0, 0, 0, 0, 0, 0, 1, 2], [0, 0, 0, 0, 0, 0, 2, 1]] {
+            for group in [
+                "232.0.0.0/8",
+                "232.0.0.0/32",
+                "232.0.1.2/32",
+                "232.0.2.1/32",
+            ] {
+                for source in ["0.0.0.0/0", "10.0.0.1/32"] {
+                    flows.push(Flow::new(
+                        Rd(rd),
+                        source.parse().ok(),
+                        group.parse().unwrap(),
+                    ));
+                }
+            }
+            flows.push(Flow::new(Rd(rd), None, "ff3e::1/128".parse().unwrap()));
+        }
+        for (place, flow) in flows.iter().enumerate() {
+            for (other_place, other) in flows.iter().enumerate() {
+                assert_eq!(flow.cmp(other), place.cmp(&other_place), "{flow} {other}");
+            }
+        }
+    }
 
     #[test]
     fn route_distinguishers_have_the_three_layouts_of_rfc_4364() {

@@ -4,7 +4,7 @@
 //! it goes into that router at an *entry*, and comes out at *roots*, which are the routers that
 //! have bits of the tree though no known bit leads to them.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use super::request::{BlindRoot, TreeRequest};
@@ -31,7 +31,7 @@ pub struct OldTree<'a> {
     layer: &'a Layer,
     request: TreeRequest<'a>,
     /// The edge into each vertex but the ingress and the roots.
-    parents: HashMap<usize, usize>,
+    parents: BTreeMap<usize, usize>,
     /// Each with its decap edge.
     pub deliveries: BTreeMap<IpAddr, (usize, Arrival)>,
     /// The vertices on the tree whose links are not all known.
@@ -88,7 +88,7 @@ impl<'a> OldTree<'a> {
         let mut tree = Self {
             layer,
             request,
-            parents: HashMap::new(),
+            parents: BTreeMap::new(),
             deliveries: BTreeMap::new(),
             entries: Vec::new(),
             roots: Vec::new(),
