@@ -19,8 +19,8 @@ pub struct Findings {
 }
 
 impl Findings {
-    /// Says whether anything has changed.
-    pub fn note(&mut self, session: IpAddr, report: Option<&LinkReport>) -> bool {
+    /// Says whether a rebuild is needed. A needless one would delay the next, by their spacing.
+    pub fn note(&mut self, session: IpAddr, report: Option<&LinkReport>, survey: &Survey) -> bool {
         let mut new = BTreeMap::new();
         self.protected.remove(&session);
         if let Some(report) = report {
@@ -38,7 +38,13 @@ impl Findings {
                 .filter(|link| link.health != LinkHealth::Up);
             new.extend(troubled.map(|link| ((router, link.sub_domain, link.bit), link.health)));
         }
-        let has_changed = self.by_session.remove(&session).unwrap_or_default() != new;
+        let old = self.by_session.remove(&session).unwrap_or_default();
+        let state =
+            |(key, health): (&Key, &LinkHealth)| Some((*key, verdict(survey, key.0, *health)?));
+        let has_changed = !old
+            .iter()
+            .filter_map(state)
+            .eq(new.iter().filter_map(state));
         if !new.is_empty() {
             self.by_session.insert(session, new);
         }
@@ -67,17 +73,10 @@ impl Findings {
             .iter()
             .filter(|adjacency| adjacency.kind != Kind::Decap)
         {
-            let is_in_bgp = || {
-                survey
-                    .site(adjacency.from)
-                    .is_some_and(|site| site.in_bgp && !site.held)
-            };
-            let state = match all.get(&(adjacency.from, sub_domain, adjacency.bit)) {
-                None => continue,
-                // It withdraws a failed link, and the two sessions must not contradict each other.
-                Some(LinkHealth::Failed) if is_in_bgp() => continue,
-                Some(LinkHealth::Failed) => State::Down,
-                Some(_) => State::Poor,
+            let health = all.get(&(adjacency.from, sub_domain, adjacency.bit));
+            let Some(state) = health.and_then(|health| verdict(survey, adjacency.from, **health))
+            else {
+                continue;
             };
             let worst = states.entry(link(adjacency)).or_insert(state);
             *worst = state.max(*worst);
@@ -88,5 +87,18 @@ impl Findings {
         {
             adjacency.state = *states.get(&link(adjacency)).unwrap_or(&State::Up);
         }
+    }
+}
+
+/// What a router's word on one of its links makes of it.
+fn verdict(survey: &Survey, router: Node, health: LinkHealth) -> Option<State> {
+    let is_in_bgp = survey
+        .site(router)
+        .is_some_and(|site| site.in_bgp && !site.held);
+    match health {
+        // It withdraws a failed link, and the two sessions must not contradict each other.
+        LinkHealth::Failed if is_in_bgp => None,
+        LinkHealth::Failed => Some(State::Down),
+        _ => Some(State::Poor),
     }
 }

@@ -123,7 +123,7 @@ impl Topology {
 
     /// Notes how a router finds its links, or forgets that.
     pub fn note_links(&mut self, session: IpAddr, report: Option<&LinkReport>) {
-        self.stale |= self.findings.note(session, report);
+        self.stale |= self.findings.note(session, report, &self.survey);
     }
 
     /// The router's session has ended, and what it reported may change before the next.

@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 
 use super::*;
 use crate::bgpls::advert::*;
+use crate::pcep::model::{LinkHealth, LinkStatus};
 
 const REFLECTOR: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 9));
 
@@ -213,6 +214,38 @@ fn thousands_of_links_may_claim_one_bit_or_run_between_one_pair() {
     let all = bench.adjacencies();
     let count = |state| all.iter().filter(|text| text.ends_with(state)).count();
     assert_eq!((count("clash"), count("up")), (19_998, 2 * 19_990));
+}
+
+#[test]
+fn a_report_of_a_failure_does_not_delay_the_withdrawal_that_follows_it() {
+    let mut bench = Bench::new("", [half(1, 2, 1, 10, 1), half(2, 1, 1, 11, 1)]);
+    assert_eq!(bench.adjacencies(), ["10 1>2 1 up", "11 2>1 1 up"]);
+    let mut causes_rebuild = |health| {
+        let link = LinkStatus {
+            sub_domain: 0,
+            bit: 10,
+            remote_prefix: None,
+            health,
+            loss: 0,
+            is_echoed: true,
+            has_detours: false,
+            is_diverted: false,
+            port: 0,
+            mtu: 0,
+        };
+        let report = LinkReport {
+            bfr_prefix: address(1),
+            is_obeyed: true,
+            largest_payload: 0,
+            bift_ids: Vec::new(),
+            links: vec![link],
+        };
+        bench.now += Duration::from_secs(1);
+        bench.topology.note_links(address(1), Some(&report));
+        bench.topology.refresh(bench.now, &bench.config).is_some()
+    };
+    assert!(!causes_rebuild(LinkHealth::Failed));
+    assert!(causes_rebuild(LinkHealth::Lossy));
 }
 
 #[test]
