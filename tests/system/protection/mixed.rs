@@ -1,15 +1,15 @@
 //! One router of the ring runs version 0.1.0.
 
 use super::{NO_HELP_FROM_PROBES, wait_link};
+use crate::support::Lab;
 use crate::support::topologies::{FLOWS, LINE, PCE, SEAMLESS, WAY_ROUND};
-use crate::support::{Lab, with_programs};
 
 fn ring_with_released(router: &str, layer: &str) -> Lab {
     let released =
         std::env::var_os("BIERD_RELEASED").expect("the programs of 0.1.0: run scripts/test");
     let stopped = format!("lab.stopped = ['{router}']");
     let lab = Lab::up(&[LINE, PCE, WAY_ROUND, NO_HELP_FROM_PROBES, &stopped, layer]);
-    with_programs(released.into(), || lab.node(router).start());
+    lab.node(router).start_from(released.as_ref());
     assert_eq!(lab.node(router).ctl("status")["version"], "0.1.0");
     lab
 }

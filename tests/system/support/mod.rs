@@ -49,6 +49,11 @@ fn other_programs() -> Option<PathBuf> {
 /// Has every thread use this folder's programs while `work` runs.
 #[allow(dead_code, reason = "for the benchmarks")]
 pub fn with_programs<T>(folder: PathBuf, work: impl FnOnce() -> T) -> T {
+    assert_eq!(
+        env!("CARGO_CRATE_NAME"),
+        "bench",
+        "tests run side by side, so use Node::start_from"
+    );
     *CHOSEN_PROGRAMS.lock().unwrap() = Some(folder);
     let result = work();
     *CHOSEN_PROGRAMS.lock().unwrap() = None;

@@ -224,6 +224,13 @@ impl Node {
         output(&mut self.lab_verb("start"));
     }
 
+    /// The same, with the daemon in this folder of programs.
+    #[track_caller]
+    pub fn start_from(&self, programs: &Path) {
+        let mut command = Command::new(programs.join("bierctl"));
+        output(command.args(self.lab_verb("start").get_args()));
+    }
+
     /// Sends SIGTERM, and waits for the daemon to end.
     #[track_caller]
     pub fn stop(&self) {
