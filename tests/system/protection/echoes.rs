@@ -3,9 +3,9 @@
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use super::{BGP_LS, NO_HELP_FROM_PROBES, protected_ring, tree, wait_link, wait_tree};
+use super::{BGP_LS, NO_HELP_FROM_PROBES, USERSPACE, protected_ring, tree, wait_link, wait_tree};
 use crate::support::igmp::igmp_frame;
-use crate::support::topologies::{FLOWS, LINE, PCE};
+use crate::support::topologies::{FLOWS, LINE, PCE, WAY_ROUND};
 use crate::support::{Lab, rows, wait_for};
 
 #[test]
@@ -51,6 +51,44 @@ fn a_routed_adjacency_that_fails_one_way_is_found() {
         a.wait_problem(&format!("The routed neighbour {last} is silent"));
         b.sh("tc qdisc del dev to-c root");
         wait_link(&a, 20, "state", "up");
+    }
+}
+
+#[test]
+fn plain_bier_drops_a_silent_ecmp_member_with_no_pce_and_takes_it_back() {
+    let plain = "sub-domain = [{ id = 0, mode = 'bier' }]";
+    for forwarder in ["", USERSPACE] {
+        let lab = Lab::up(&[LINE, PCE, WAY_ROUND, NO_HELP_FROM_PROBES, plain, forwarder]);
+        let [a, b, d] = lab.nodes(["a", "b", "d"]);
+        let wait_echoes = |states: [&str; 2]| {
+            a.wait_ctl("show links", |table| {
+                rows(table).iter().map(|row| &row["echo"]).eq(&states)
+            });
+        };
+        a.sh("ip route replace 192.0.2.3 nexthop via 10.0.1.2 nexthop via 10.0.3.2");
+        a.wait_ctl("show bift", |table| {
+            rows(table).iter().filter(|row| row["bit"] == 3).count() == 2
+        });
+        wait_echoes(["up", "up"]);
+        let mut channels =
+            Vec::from_iter((1..=8).map(|n| lab.channel((FLOWS[0].0, &format!("232.1.1.{n}")))));
+        lab.node("pce").kill();
+        let mut shares = || {
+            let mut links = [&b, &d].map(|router| router.capture("to-a"));
+            for (sender, receiver) in &mut channels {
+                receiver.expect(sender.send(10));
+            }
+            links.each_mut().map(|link| link.datagrams())
+        };
+        let before = shares();
+        assert!(before[0] > 0 && before[1] > 0, "{before:?}");
+
+        a.mute("to-b");
+        wait_echoes(["failed", "up"]);
+        assert_eq!(shares(), [0, 80]);
+        a.sh("tc qdisc del dev to-b root");
+        wait_echoes(["up", "up"]);
+        assert_eq!(shares(), before);
     }
 }
 
