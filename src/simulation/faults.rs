@@ -359,13 +359,18 @@ impl Scenario {
         }
         // No PCE parts two hot trees of which it has only one.
         let owners = (0..network.routers.len()).flat_map(|at| oracle::owners(network, at));
-        let is_split = BTreeSet::from_iter(owners).len() > 1;
+        let owners = Vec::from_iter(BTreeSet::from_iter(owners));
+        let is_about_split_pair = |problem: &str| {
+            let mut flows = owners.chunk_by(|a, b| a.0 == b.0);
+            problem.contains("both copies for")
+                && flows.any(|pair| pair.len() > 1 && problem.starts_with(&pair[0].0))
+        };
         let routers = (0..network.routers.len()).map(Node::Router);
         for node in routers.chain(network.pce_nodes()) {
             let status = network.ask(node, Request::Status);
             let mut problems: Vec<String> =
                 serde_json::from_value(status["problems"].clone()).unwrap();
-            problems.retain(|problem| !(is_split && problem.contains("both copies for")));
+            problems.retain(|problem| !is_about_split_pair(problem));
             assert!(problems.is_empty(), "on {node:?}: {problems:?}");
         }
     }

@@ -51,6 +51,7 @@ struct Feed {
     packet: Imposed,
     way: Vec<usize>,
     delivered: bool,
+    was_diverted: bool,
 }
 
 #[derive(Default)]
@@ -108,6 +109,7 @@ fn feeds(network: &Network) -> BTreeMap<Member, Vec<Feed>> {
                     packet: packet.clone(),
                     way: arrival.way,
                     delivered: arrival.delivered,
+                    was_diverted: arrival.was_diverted,
                 });
             }
         }
@@ -179,6 +181,7 @@ impl Oracle {
             let is_excused = self.allowances.duplicate(member.router)
                 || copies
                     .iter()
+                    .filter(|feed| feed.was_diverted)
                     .any(|feed| self.allowances.unseen_detour(network, &feed.way));
             assert!(
                 ingresses.len() == copies.len() || is_excused,
@@ -330,15 +333,16 @@ fn obeys(network: &mut Network, ingress: usize, pce: Node) -> bool {
     let prefix = format!("{}:", pce.address());
     owners(network, ingress)
         .iter()
-        .all(|owner| owner.starts_with(&prefix))
+        .all(|(_, owner)| owner.starts_with(&prefix))
 }
 
-/// The PCEs that own a router's paths.
-pub fn owners(network: &mut Network, router: usize) -> BTreeSet<String> {
+/// The flow of each of a router's paths, with the PCE that owns it.
+pub fn owners(network: &mut Network, router: usize) -> BTreeSet<(String, String)> {
     let (table, filter) = (Table::Paths, Filter::default());
     let paths = network.ask(Node::Router(router), Request::Show { table, filter });
-    let paths = paths.as_array().unwrap().iter();
-    paths
-        .filter_map(|path| Some(path["pce"].as_str()?.into()))
-        .collect()
+    let owned = |path: &serde_json::Value| {
+        let flow = format!("({},{})", path["source"].as_str()?, path["group"].as_str()?);
+        Some((flow, path["pce"].as_str()?.into()))
+    };
+    paths.as_array().unwrap().iter().filter_map(owned).collect()
 }
