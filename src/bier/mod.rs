@@ -17,7 +17,7 @@ pub use bits::{BitString, Bsl};
 pub use detour::{Bypass, Detour, Detours, Diversion};
 pub use flow::{Flow, Mac, Rd, is_link_local_group, is_ssm_group, prefix_text};
 pub use merge::{Mark, Merge};
-pub use tree::Tree;
+pub use tree::{BitDigest, Tree};
 
 use serde::{Deserialize, Serialize};
 

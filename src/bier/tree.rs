@@ -11,10 +11,23 @@ use super::{BitString, Bsl, Merge};
 #[serde(from = "Unsorted")]
 pub struct Tree {
     pub sub_domain: u8,
+    /// Of `bits` and the second tree's. It fits in what would be padding.
+    #[serde(skip)]
+    digest: BitDigest,
     bits: Arc<[u32]>,
     /// Few trees have one, and there may be very many trees.
     #[serde(skip_serializing_if = "Option::is_none")]
     merge: Option<Arc<Merge>>,
+}
+
+/// Bit numbers modulo 32. It rules most small trees out of a search without a look at their bits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct BitDigest(u32);
+
+impl BitDigest {
+    pub fn of<'a>(bits: impl IntoIterator<Item = &'a u32>) -> Self {
+        Self(bits.into_iter().fold(0, |all, bit| all | 1 << (bit % 32)))
+    }
 }
 
 #[derive(Deserialize)]
@@ -38,6 +51,7 @@ impl Tree {
         bits.dedup();
         Self {
             sub_domain,
+            digest: BitDigest::of(&bits),
             bits: bits.into(),
             merge: None,
         }
@@ -48,10 +62,17 @@ impl Tree {
             Merge::SecondTree(bits) => Merge::SecondTree(Self::new(0, bits.iter().copied()).bits),
             Merge::Rtp => Merge::Rtp,
         });
-        Self {
+        let mut tree = Self {
             merge: merge.map(Arc::new),
             ..self
-        }
+        };
+        tree.digest = BitDigest::of(tree.bits.iter().chain(tree.second_bits()));
+        tree
+    }
+
+    /// False only if neither it nor its second tree has one of the digest's bits.
+    pub fn may_use(&self, bits: BitDigest) -> bool {
+        self.digest.0 & bits.0 != 0
     }
 
     pub fn merge(&self) -> Option<&Merge> {
@@ -65,6 +86,7 @@ impl Tree {
         };
         Some(Self {
             sub_domain: self.sub_domain,
+            digest: BitDigest::of(&**bits),
             bits: bits.clone(),
             merge: None,
         })

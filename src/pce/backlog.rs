@@ -158,15 +158,8 @@ impl Backlog {
         // One pass over the trees costs less than an index from bits to flows would on every join.
         let installs = rebuild.has_broken_bits().then(|| known.installs.iter());
         for (address, key, install) in installs.into_iter().flatten() {
-            let unconfirmed = install
-                .held()
-                .filter(|held| Some(*held) != install.wanted());
-            if install
-                .wanted()
-                .into_iter()
-                .chain(unconfirmed)
-                .any(|tree| rebuild.breaks(tree))
-            {
+            let is_broken = |tree| rebuild.breaks(tree);
+            if install.wanted().is_some_and(is_broken) || install.held().is_some_and(is_broken) {
                 self.queue.push(task(address, key));
             }
         }

@@ -19,7 +19,7 @@ pub struct Findings {
 }
 
 impl Findings {
-    /// Says whether a rebuild is needed. A needless one would delay the next, by their spacing.
+    /// Says whether a rebuild is needed, which in a large domain takes milliseconds.
     pub fn note(&mut self, session: IpAddr, report: Option<&LinkReport>, survey: &Survey) -> bool {
         let mut new = BTreeMap::new();
         self.protected.remove(&session);

@@ -32,7 +32,7 @@ use self::link_states::{Evidence, LinkStates};
 pub use self::survey::{Site, Unresolved};
 use self::survey::{Sources, Survey};
 use crate::bgpls::advert::Learned;
-use crate::bier::{Bsl, Mode, Tree};
+use crate::bier::{BitDigest, Bsl, Mode, Tree};
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
 use crate::model::Event;
@@ -63,6 +63,7 @@ pub struct Topology {
     /// A BGP neighbour has told all that it has since the last rebuild.
     has_arrivals: bool,
     next_rebuild: Option<Instant>,
+    last_changed_nothing: bool,
 }
 
 #[derive(Default)]
@@ -76,6 +77,7 @@ struct Removed {
 pub struct Rebuild {
     /// By sub-domain, the bits on which a tree may no longer be right.
     broken: BTreeMap<u8, BTreeSet<u32>>,
+    broken_digest: BitDigest,
     /// Trees that lacked something may now be completed.
     pub improved: bool,
     /// A sub-domain has a new mode or BSL, so no tree can be trusted.
@@ -90,6 +92,9 @@ impl Rebuild {
     }
 
     pub fn breaks(&self, tree: &Tree) -> bool {
+        if !tree.may_use(self.broken_digest) {
+            return false;
+        }
         let broken = self.broken.get(&tree.sub_domain);
         let mut bits = tree.bits().iter().chain(tree.second_bits());
         broken.is_some_and(|broken| bits.any(|bit| broken.contains(bit)))
@@ -242,8 +247,16 @@ impl Topology {
             .iter()
             .any(|source| source.max_cost.is_some());
         self.rebuild_graphs(now, has_max_cost, &mut rebuild);
+        rebuild.broken_digest = BitDigest::of(rebuild.broken.values().flatten());
 
-        let spacing = REBUILD_SPACING.max(SPACING_PER_ADVERT * self.feed.size() as u32);
+        // One needless rebuild must not delay the failure behind it. A run of them is spaced.
+        let changed_nothing = !rebuild.improved && !rebuild.redefined;
+        let spacing = if changed_nothing && !self.last_changed_nothing {
+            Duration::ZERO
+        } else {
+            REBUILD_SPACING.max(SPACING_PER_ADVERT * self.feed.size() as u32)
+        };
+        self.last_changed_nothing = changed_nothing;
         self.feed.take_changed();
         self.has_arrivals = false;
         (self.stale, self.next_rebuild) = (false, Some(now + spacing));
