@@ -184,6 +184,10 @@ pub trait Forwarder {
     /// it is named in the error, and tried again by the next call, or else it is named in
     /// [`Self::problems`] while the forwarder itself keeps trying.
     fn start(&mut self) -> Result<(), ForwardError>;
+    /// Whether it was forwarding by an earlier agent's tables when this one opened it.
+    fn was_running(&self) -> bool {
+        false
+    }
     /// Whether an earlier agent left any flow or delivery that this one has not set.
     fn has_inherited(&self) -> bool {
         false

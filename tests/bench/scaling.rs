@@ -84,7 +84,7 @@ fn pce_flows(count: u32) -> f64 {
 }
 
 /// In MiB, as the kernel accounts for the router's pinned maps.
-fn map_memory(router: &Node) -> f64 {
+pub fn map_memory(router: &Node) -> f64 {
     let layout = std::fs::read_dir(router.file("../pins.bpf").join(router.name()))
         .unwrap()
         .next()

@@ -4,18 +4,25 @@ use std::collections::HashMap;
 use std::io;
 
 use aya::Ebpf;
-use aya::maps::{MapData, MapError};
+use aya::maps::MapError;
 
 use super::encode::Content;
 use super::garbage::Garbage;
 use super::layout::{CellKey, LARGE_CELL, List, SMALL_CELL, padded};
-use super::load::{NO_EXIST, os_error, retrying, take_map};
+use super::load::os_error;
+use super::pins::Pins;
+use super::tiered::Tiered;
 use crate::forward::error::cannot;
 use crate::model::tables::ForwardError;
 
+const MOST_SMALL: usize = 1 << 20;
+const MOST_LARGE: usize = 1 << 19;
+
+pub type LargeCells = Tiered<CellKey, [u8; LARGE_CELL]>;
+
 pub struct Cells {
-    small: aya::maps::HashMap<MapData, CellKey, [u8; SMALL_CELL]>,
-    large: aya::maps::HashMap<MapData, CellKey, [u8; LARGE_CELL]>,
+    small: Tiered<CellKey, [u8; SMALL_CELL]>,
+    large: LargeCells,
     stored: HashMap<u64, Stored>,
     garbage: Garbage<u64>,
 }
@@ -34,12 +41,16 @@ pub fn key(id: u64, index: u32) -> CellKey {
     }
 }
 
+pub fn large(ebpf: &mut Ebpf, pins: Option<&Pins>) -> Result<LargeCells, ForwardError> {
+    Tiered::adopt(ebpf, pins, "large_cells", MOST_LARGE)
+}
+
 impl Cells {
     /// Whatever the maps hold is garbage until [`Cells::retain`] says otherwise.
-    pub fn adopt(ebpf: &mut Ebpf) -> Result<Self, ForwardError> {
+    pub fn adopt(ebpf: &mut Ebpf, pins: Option<&Pins>) -> Result<Self, ForwardError> {
         let mut cells = Self {
-            small: take_map(ebpf, "small_cells")?,
-            large: take_map(ebpf, "large_cells")?,
+            small: Tiered::adopt(ebpf, pins, "small_cells", MOST_SMALL)?,
+            large: large(ebpf, pins)?,
             stored: HashMap::new(),
             garbage: Garbage::new(),
         };
@@ -56,7 +67,7 @@ impl Cells {
     pub fn read_list(&self, id: u64) -> Option<Vec<u32>> {
         let mut items = Vec::new();
         for index in 0.. {
-            let list: List = zerocopy::transmute!(self.small.get(&key(id, index), 0).ok()?);
+            let list: List = zerocopy::transmute!(self.small.get(&key(id, index))?);
             items.extend(list.items);
             if items.len() >= list.total as usize {
                 items.truncate(list.total as usize);
@@ -89,10 +100,10 @@ impl Cells {
     }
 
     fn write(&mut self, key: CellKey, cell: &[u8]) -> Result<(), MapError> {
-        let written = retrying(|| match key.id_low & 1 {
-            0 => self.small.insert(key, padded(cell), NO_EXIST),
-            _ => self.large.insert(key, padded(cell), NO_EXIST),
-        });
+        let written = match key.id_low & 1 {
+            0 => self.small.insert(key, padded(cell)),
+            _ => self.large.insert(key, padded(cell)),
+        };
         match &written {
             Err(error) if os_error(error) == Some(io::ErrorKind::AlreadyExists) => Ok(()),
             _ => written,
@@ -112,11 +123,10 @@ impl Cells {
     pub fn collect_garbage(&mut self) -> usize {
         for id in self.garbage.turn() {
             for index in 0..self.stored.remove(&id).map_or(0, |stored| stored.cells) {
-                // The only failure is a cell that was never written.
-                let _ = match id & 1 {
+                match id & 1 {
                     0 => self.small.remove(&key(id, index)),
                     _ => self.large.remove(&key(id, index)),
-                };
+                }
             }
         }
         self.garbage.len()

@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 
-use aya::maps::MapData;
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions};
 use aya::{Ebpf, Pod};
 use zerocopy::{FromZeros, Immutable, IntoBytes};
@@ -12,7 +11,8 @@ use super::cells::Cells;
 use super::encode::Content;
 use super::garbage::Garbage;
 use super::layout::*;
-use super::load::{NO_EXIST, retrying, take_map};
+use super::pins::Pins;
+use super::tiered::Tiered;
 use crate::forward::error::cannot;
 use crate::model::tables::{FlowCounters, ForwardError, Traffic};
 
@@ -39,11 +39,11 @@ pub struct Store {
     pub ebpf: Ebpf,
 }
 
-pub struct Entries<K> {
+pub struct Entries<K: Key> {
     name: &'static str,
     table: u32,
     limit: usize,
-    map: aya::maps::HashMap<MapData, K, Entry>,
+    map: Tiered<K, Entry>,
     live: HashMap<K, Slot>,
     /// Entries whose word is 0, which the program takes for absent.
     garbage: Garbage<K>,
@@ -58,6 +58,7 @@ struct Slot {
 impl<K: Key> Entries<K> {
     pub fn adopt(
         store: &mut Store,
+        pins: Option<&Pins>,
         name: &'static str,
         table: u32,
         limit: usize,
@@ -66,7 +67,7 @@ impl<K: Key> Entries<K> {
             name,
             table,
             limit,
-            map: take_map(&mut store.ebpf, name)?,
+            map: Tiered::adopt(&mut store.ebpf, pins, name, limit)?,
             live: HashMap::new(),
             garbage: Garbage::new(),
         };
@@ -83,6 +84,10 @@ impl<K: Key> Entries<K> {
             entries.live.insert(key, Slot { word, is_inherited });
         }
         Ok(entries)
+    }
+
+    pub fn count(&self) -> usize {
+        self.live.len()
     }
 
     pub fn contains(&self, key: &K) -> bool {
@@ -158,7 +163,8 @@ impl<K: Key> Entries<K> {
             target: word,
             ..Entry::new_zeroed()
         };
-        retrying(|| self.map.insert(key, entry, NO_EXIST))
+        self.map
+            .insert(key, entry)
             .map_err(cannot(format_args!("add to the kernel's {name}")))
     }
 
@@ -188,11 +194,7 @@ impl<K: Key> Entries<K> {
     }
 
     pub fn counters(&self, key: &K) -> Option<FlowCounters> {
-        let entry = self
-            .map
-            .get(key, 0)
-            .ok()
-            .filter(|entry| entry.target != 0)?;
+        let entry = self.map.get(key).filter(|entry| entry.target != 0)?;
         Some(FlowCounters {
             traffic: Traffic {
                 packets: entry.packets,
@@ -212,8 +214,7 @@ impl<K: Key> Entries<K> {
     /// Says how much garbage is left.
     pub fn collect_garbage(&mut self) -> usize {
         for key in self.garbage.turn() {
-            // The only failure is an entry that is gone already.
-            let _ = self.map.remove(&key);
+            self.map.remove(&key);
         }
         self.garbage.len()
     }

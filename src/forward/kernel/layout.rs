@@ -312,13 +312,12 @@ mod tests {
     use super::*;
     use crate::bier::Bift;
     use crate::forward::counters::Count;
-    use crate::model::tables::MAX_ENTRIES;
 
     #[test]
     fn a_change_to_the_maps_is_checked_against_the_pinned_layout() {
         assert_eq!(
             crc32fast::hash(include_bytes!("bpf/maps.h")),
-            0x36bf_ccf9,
+            0x3f3c_1e12,
             "maps.h has changed: change LAYOUT unless earlier programs can share the maps, then this checksum"
         );
     }
@@ -328,11 +327,9 @@ mod tests {
         let limits = [
             ("SMALL_CELL", SMALL_CELL),
             ("LARGE_CELL", LARGE_CELL),
-            ("MAX_ENTRIES", MAX_ENTRIES),
             ("MAX_MERGES", crate::model::merge::MAX_MERGES),
             ("ADJACENCIES", Bift::COUNTERS),
             ("COUNTS", Count::ALL.len()),
-            ("sizeof(*roots.max_entries) / sizeof(int)", ROOTS),
         ];
         let named = CONSTANTS.iter().chain(&limits);
         let counts = Count::ALL.iter().map(|&(count, name)| {

@@ -15,7 +15,7 @@ use crate::model::tables::ForwardError;
 /// The flag of an update that must not replace anything.
 pub const NO_EXIST: u64 = 1;
 
-const PINNED: [&str; 12] = [
+const PINNED: [&str; 18] = [
     "roots",
     "flows",
     "deliveries",
@@ -28,6 +28,12 @@ const PINNED: [&str; 12] = [
     "slow_path",
     "merges",
     "windows",
+    "more_roots",
+    "more_flows",
+    "more_deliveries",
+    "more_small_cells",
+    "more_large_cells",
+    "more_ingresses",
 ];
 
 pub fn load(pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {

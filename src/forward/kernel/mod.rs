@@ -18,7 +18,8 @@
 //! no count is lost. What was replaced becomes `Garbage`, and is deleted only when no packet can
 //! still be reading it. `Prefixes` is the one trie, of the addresses that sources are checked against.
 //!
-//! The program itself fills the tables of `Merges`, and the one of the ingress that each flow is taken from.
+//! The program itself fills the tables of `Merges` and `Ingresses`. The large maps are `Tiered`, so
+//! that an idle router does not pay for their limits.
 //!
 //! Flows are matched by prefix in a hash map. A *shape* is a pair of prefix lengths that some flow
 //! has, and the program tries the shapes in turn, the longest first.
@@ -45,6 +46,7 @@ mod entries;
 mod garbage;
 mod guard;
 mod hook;
+mod ingresses;
 mod layout;
 mod load;
 mod merges;
@@ -52,6 +54,7 @@ mod pins;
 mod prefixes;
 mod shared;
 mod slow_path;
+mod tiered;
 mod xdp;
 
 use std::collections::{BTreeMap, HashSet};
@@ -73,12 +76,13 @@ use crate::bier::Bift;
 use crate::model::merge::MergeCounters;
 use crate::model::tables::{
     Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, ForwarderKind,
-    Imposition, MAX_ENTRIES, Port, Settings, Stream, Traffic,
+    Imposition, MAX_ENTRIES, Marking, Port, Settings, Stream, Traffic,
 };
 use cells::Cells;
 use encode::Content;
 use entries::{Entries, Store};
 use guard::Guard;
+use ingresses::Ingresses;
 use layout::*;
 use load::take_map;
 use merges::Merges;
@@ -96,6 +100,7 @@ pub struct Kernel {
     deliveries: Entries<MatchKey>,
     prefixes: Prefixes,
     merges: Merges,
+    ingresses: Ingresses,
     /// How many flows have each IP version and pair of prefix lengths, but for exact ones.
     shapes: BTreeMap<(u8, u32), usize>,
     ports: Ports,
@@ -161,7 +166,8 @@ impl Kernel {
         if let Some(reason) = &unpinned {
             warn!("{reason}: the eBPF maps are not pinned, so a restart resets the counters");
         }
-        let cells = Cells::adopt(&mut ebpf)?;
+        let pins = pins.ok();
+        let cells = Cells::adopt(&mut ebpf, pins.as_ref())?;
         let mut store = Store { cells, ebpf };
         let mut kernel = Self {
             backend: Backend {
@@ -169,12 +175,18 @@ impl Kernel {
                 why: why.into(),
                 unpinned,
             },
-            pins: pins.ok(),
-            roots: Entries::adopt(&mut store, "roots", TABLE_ROOTS, ROOTS)?,
-            flows: Entries::adopt(&mut store, "flows", TABLE_FLOWS, MAX_ENTRIES)?,
-            deliveries: Entries::adopt(&mut store, "deliveries", TABLE_DELIVERIES, MAX_ENTRIES)?,
+            roots: Entries::adopt(&mut store, pins.as_ref(), "roots", TABLE_ROOTS, ROOTS)?,
+            flows: Entries::adopt(&mut store, pins.as_ref(), "flows", TABLE_FLOWS, MAX_ENTRIES)?,
+            deliveries: Entries::adopt(
+                &mut store,
+                pins.as_ref(),
+                "deliveries",
+                TABLE_DELIVERIES,
+                MAX_ENTRIES,
+            )?,
             prefixes: Prefixes::adopt(&mut store.ebpf)?,
             merges: Merges::adopt(&mut store.ebpf)?,
+            ingresses: Ingresses::adopt(&mut store.ebpf, pins.as_ref())?,
             shapes: BTreeMap::new(),
             ports: Default::default(),
             counts: take_map(&mut store.ebpf, "counts")?,
@@ -184,6 +196,7 @@ impl Kernel {
             guard: None,
             xdp: None,
             next_collection: None,
+            pins,
             store,
         };
         for shape in kernel.flows.keys().filter_map(shape) {
@@ -364,6 +377,13 @@ impl Forwarder for Kernel {
     }
 
     fn set_flow(&mut self, key: FlowKey, tree: Option<Imposition>) -> Result<(), ForwardError> {
+        // A seamless flow has a counter there.
+        if tree
+            .as_ref()
+            .is_some_and(|tree| tree.marking != Marking::None)
+        {
+            self.ingresses.expect(self.flows.count());
+        }
         self.point_flow(flow_key(&key), tree.as_ref().map(Content::tree))
     }
 
@@ -372,6 +392,7 @@ impl Forwarder for Kernel {
         key: DeliveryKey,
         ports: Option<Vec<u32>>,
     ) -> Result<(), ForwardError> {
+        self.ingresses.expect(self.deliveries.count());
         let list = ports.as_deref().map(Content::list);
         self.deliveries
             .point(&mut self.store, delivery_key(&key), list)
@@ -395,6 +416,10 @@ impl Forwarder for Kernel {
             self.guard = Some(Guard::start(self.program(), self.ports.clone())?);
         }
         self.pins.iter().try_for_each(Pins::remove_other_layouts)
+    }
+
+    fn was_running(&self) -> bool {
+        !self.roots.inherited().is_empty()
     }
 
     fn has_inherited(&self) -> bool {
@@ -462,6 +487,7 @@ impl Forwarder for Kernel {
     }
 
     fn collect_merges(&mut self, longest_idle: Duration) -> Vec<(Stream, MergeCounters)> {
+        self.ingresses.count();
         self.merges.collect(longest_idle)
     }
 

@@ -66,13 +66,18 @@ pub fn zap_while(host: &Node, work: impl FnOnce()) -> f64 {
 /// The number of entries in each of the router's tables, as the kernel has them.
 fn entries(router: &Node) -> [usize; 5] {
     ["flows", "deliveries", "roots", "small_cells", "large_cells"].map(|map| {
-        let mut bpftool = Command::new("bpftool");
-        let dump = output(
-            bpftool
-                .args(["map", "dump", "pinned"])
-                .arg(maps_dir(router).join(map)),
-        );
-        dump.matches("key:").count()
+        let tiers = [map.into(), format!("second_{map}")].map(|name| maps_dir(router).join(name));
+        let count = |pin| {
+            let mut bpftool = Command::new("bpftool");
+            output(bpftool.args(["map", "dump", "pinned"]).arg(pin))
+                .matches("key:")
+                .count()
+        };
+        tiers
+            .into_iter()
+            .filter(|pin| pin.exists())
+            .map(count)
+            .sum()
     })
 }
 
@@ -144,4 +149,28 @@ fn kills_at_random_moments_cost_nothing_and_orphan_no_entry() {
 #[cfg_attr(debug_assertions, ignore = "needs scripts/test --release")]
 fn kills_at_random_moments_with_65535_paths() {
     kill_at_random(255, 20);
+}
+
+#[test]
+fn the_maps_grow_under_traffic_and_a_restart_adopts_what_they_grew_into() {
+    let lab = line(&[]);
+    let (channel, [a, c]) = (Channel::start(&lab), lab.nodes(["a", "c"]));
+    let have_grown = || {
+        [(&a, "second_flows"), (&c, "second_deliveries")]
+            .map(|(router, pin)| maps_dir(router).join(pin).exists())
+    };
+    assert_eq!(have_grown(), [false; 2]);
+    c.reconfigure(&format!(
+        "interface = [{{ name = 'lan1', static-joins = [{{ source = '{SOURCE}', group = '232.2.0.0/19' }}] }}]"
+    ));
+    let tables = || [entries(&a)[0], entries(&c)[1]];
+    wait_for("every path", tables, |counts| *counts == [8193; 2]);
+    assert_eq!(have_grown(), [true; 2]);
+
+    let late = Channel::of(&lab, SOURCE, "232.3.0.1");
+    [&a, &c].into_iter().for_each(crash);
+    late.flows_for(3);
+    assert_eq!(tables(), [8194; 2]);
+    late.assert_whole();
+    channel.assert_whole();
 }

@@ -206,11 +206,11 @@ int retarget(struct __sk_buff *skb)
 	if (bpf_skb_load_bytes(skb, 0, &change, sizeof(change)))
 		return 1;
 	if (change.table == TABLE_ROOTS)
-		entry = bpf_map_lookup_elem(&roots, change.key);
+		entry = look_up(roots, change.key);
 	else if (change.table == TABLE_FLOWS)
-		entry = bpf_map_lookup_elem(&flows, change.key);
+		entry = look_up(flows, change.key);
 	else
-		entry = bpf_map_lookup_elem(&deliveries, change.key);
+		entry = look_up(deliveries, change.key);
 	if (!entry)
 		return 1;
 	if (change.clear)

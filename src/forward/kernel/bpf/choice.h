@@ -28,7 +28,10 @@ static __always_inline void count_rival(struct packet *p, __u64 *rivalry, __u64 
 	__u64 fresh = mine >> 32 << 52 | (mine & 0xff) << 2 * COUNT_BITS;
 
 	if (!rivalry || !(seen & RIVALLED)) {
-		bpf_map_update_elem(&ingresses, &p->probe, &fresh, BPF_ANY);
+		if (rivalry)
+			*rivalry = fresh;
+		else
+			add_to_ingresses(&p->probe, &fresh);
 		__sync_fetch_and_or(last, RIVALLED);
 		return;
 	}
@@ -54,12 +57,12 @@ static __always_inline enum choice choose_ingress(struct packet *p, int is_marke
 {
 	__u64 now = bpf_ktime_get_ns() >> 10 << 16 & TIME_BITS;
 	__u64 mine = now | (is_marked_rtp ? MERGING : 0) | (p->third_word & 0xffff);
-	__u64 *last = bpf_map_lookup_elem(&ingresses, &p->key);
+	__u64 *last = look_up(ingresses, &p->key);
 
 	if (!last) {
-		if (!bpf_map_update_elem(&ingresses, &p->key, &mine, BPF_NOEXIST))
+		if (!add_to_ingresses(&p->key, &mine))
 			return CHOICE_TAKEN;
-		last = bpf_map_lookup_elem(&ingresses, &p->key);
+		last = look_up(ingresses, &p->key);
 		if (!last)
 			return CHOICE_TAKEN;
 	}
@@ -76,7 +79,7 @@ static __always_inline enum choice choose_ingress(struct packet *p, int is_marke
 
 	/* Signed, for another CPU may have read the clock after this one. */
 	__s64 silence = (__s64)(now - (seen & TIME_BITS)) >> 16, hold = root(ROOT_HOLD, 0);
-	__u64 *rivalry = bpf_map_lookup_elem(&ingresses, &p->probe);
+	__u64 *rivalry = look_up(ingresses, &p->probe);
 	int is_switching = seen & RIVALLED && rivalry && *rivalry == SWITCHING;
 
 	if (is_chosen) {

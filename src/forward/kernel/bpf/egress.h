@@ -84,7 +84,7 @@ VERIFIED_ALONE int deliver_on_each(struct __sk_buff *skb, struct packet *p, cons
 
 static long deliver_on_later_ports(__u32 index, struct round *round)
 {
-	const struct list *ports = cell(&small_cells, round->id, index + 1);
+	const struct list *ports = small_cell(round->id, index + 1);
 
 	if (ports)
 		deliver_on_each(round->skb, round->p, ports, (index + 1) * ITEMS_PER_LIST);
@@ -101,18 +101,18 @@ static __always_inline int deliver(struct __sk_buff *skb, struct packet *p)
 		return count(COUNT_BAD_PAYLOAD);
 	p->key.label = label >> 12;
 
-	struct entry *entry = bpf_map_lookup_elem(&deliveries, &p->key);
+	struct entry *entry = look_up(deliveries, &p->key);
 	struct round round = { skb, p, target_of(entry) };
 
 	if (!round.id) {
 		p->probe = p->key;
 		p->probe.source = (union address){};
 		p->probe.source_length = 0;
-		entry = bpf_map_lookup_elem(&deliveries, &p->probe);
+		entry = look_up(deliveries, &p->probe);
 		round.id = target_of(entry);
 	}
 
-	const struct list *ports = cell(&small_cells, round.id, 0);
+	const struct list *ports = small_cell(round.id, 0);
 
 	if (!entry || !ports || !ports->total) {
 		add(COUNT_NO_RECEIVER, p->segments);

@@ -35,7 +35,7 @@ VERIFIED_ALONE int keep_prefix(union address *to, const union address *from, int
 
 static long try_shape(__u32 index, struct round *round)
 {
-	const struct list *shapes = cell(&small_cells, round->id, index / ITEMS_PER_LIST);
+	const struct list *shapes = small_cell(round->id, index / ITEMS_PER_LIST);
 	struct packet *p = round->p;
 
 	if (!shapes || index >= shapes->total)
@@ -47,7 +47,7 @@ static long try_shape(__u32 index, struct round *round)
 	p->probe.source_length = shape;
 	keep_prefix(&p->probe.group, &p->key.group, p->probe.group_length);
 	keep_prefix(&p->probe.source, &p->key.source, p->probe.source_length);
-	return target_of(bpf_map_lookup_elem(&flows, &p->probe)) != 0;
+	return target_of(look_up(flows, &p->probe)) != 0;
 }
 
 /* Tries each pair of prefix lengths that some flow has, the most specific first. */
@@ -59,7 +59,7 @@ static __always_inline struct entry *longest_match(struct __sk_buff *skb, struct
 		return 0;
 	p->probe = p->key;
 	bpf_loop(129 * 129, try_shape, &round, 0);
-	return bpf_map_lookup_elem(&flows, &p->probe);
+	return look_up(flows, &p->probe);
 }
 
 VERIFIED_ALONE int load_large_set(struct packet *p, const struct set *set)
@@ -78,10 +78,10 @@ static long impose_set(__u32 index, struct round *round)
 	const struct set *set;
 
 	if (round->id & 1) {
-		set = cell(&large_cells, round->id, index);
+		set = large_cell(round->id, index);
 		load_large_set(p, set);
 	} else {
-		set = cell(&small_cells, round->id, index);
+		set = small_cell(round->id, index);
 		if (set)
 			__builtin_memcpy(p->bits, set->bits, 8 * SMALL_SET_WORDS);
 	}
@@ -114,7 +114,7 @@ static long impose_set(__u32 index, struct round *round)
 static __always_inline void count_watched(const struct flow_key *flow)
 {
 	struct root_key key = { ROOT_WATCH, entropy_of(flow) ^ flow->label << 20 };
-	struct entry *watch = bpf_map_lookup_elem(&roots, &key);
+	struct entry *watch = look_up(roots, &key);
 
 	if (watch)
 		__sync_fetch_and_add(&watch->packets, 1);
@@ -142,7 +142,7 @@ static __always_inline struct entry *enter(struct __sk_buff *skb, struct packet 
 	}
 
 	int allowed = listed(ROLE_SOURCE, skb->ifindex, p->key.version, &p->key.source);
-	struct entry *flow = bpf_map_lookup_elem(&flows, &p->key);
+	struct entry *flow = look_up(flows, &p->key);
 	struct round round = { skb, p, target_of(flow) };
 
 	if (!round.id) {

@@ -7,7 +7,7 @@
 
 #include <bpf/bpf_helpers.h>
 
-#define MAX_ENTRIES 262144
+#define FIRST_TIER 8192
 #define MAX_MERGES 8192
 #define MAX_WORDS 64
 #define TRIGGERS_PER_PAGE 23
@@ -271,14 +271,63 @@ struct change {
 		__uint(map_flags, flags);                       \
 	} name SEC(".maps")
 
-MAP(roots, HASH, sizeof(struct root_key), sizeof(struct entry), 131072, BPF_F_NO_PREALLOC);
-MAP(flows, HASH, sizeof(struct flow_key), sizeof(struct entry), MAX_ENTRIES, BPF_F_NO_PREALLOC);
-MAP(deliveries, HASH, sizeof(struct flow_key), sizeof(struct entry), MAX_ENTRIES, BPF_F_NO_PREALLOC);
-MAP(small_cells, HASH, sizeof(struct cell_key), SMALL_CELL, 1048576, BPF_F_NO_PREALLOC);
-MAP(large_cells, HASH, sizeof(struct cell_key), LARGE_CELL, 524288, BPF_F_NO_PREALLOC);
+/* A hash map pays for its buckets at once, so these start small. When one is full, the agent puts a
+ * second map into more_NAME for the rest: see tiered.rs. An entry never moves between the two. */
+#define TIERED_MAP(name, kind, key_bytes, value_bytes, flags)       \
+	MAP(name, kind, key_bytes, value_bytes, FIRST_TIER, flags); \
+	struct {                                                    \
+		__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);           \
+		__uint(key_size, 4);                                \
+		__uint(value_size, 4);                              \
+		__uint(max_entries, 1);                             \
+		__array(values, struct {                            \
+			__uint(type, BPF_MAP_TYPE_##kind);          \
+			__uint(key_size, key_bytes);                \
+			__uint(value_size, value_bytes);            \
+			__uint(max_entries, FIRST_TIER);            \
+			__uint(map_flags, flags);                   \
+		});                                                 \
+	} more_##name SEC(".maps")
+
+static __always_inline void *second_tier(void *more)
+{
+	__u32 zero = 0;
+
+	return bpf_map_lookup_elem(more, &zero);
+}
+
+static __always_inline void *look_up_in(void *first, void *more, const void *key)
+{
+	void *found = bpf_map_lookup_elem(first, key);
+
+	if (found)
+		return found;
+
+	void *second = second_tier(more);
+
+	return second ? bpf_map_lookup_elem(second, key) : 0;
+}
+
+#define look_up(name, key) look_up_in(&name, &more_##name, key)
+
+TIERED_MAP(roots, HASH, sizeof(struct root_key), sizeof(struct entry), BPF_F_NO_PREALLOC);
+TIERED_MAP(flows, HASH, sizeof(struct flow_key), sizeof(struct entry), BPF_F_NO_PREALLOC);
+TIERED_MAP(deliveries, HASH, sizeof(struct flow_key), sizeof(struct entry), BPF_F_NO_PREALLOC);
+TIERED_MAP(small_cells, HASH, sizeof(struct cell_key), SMALL_CELL, BPF_F_NO_PREALLOC);
+TIERED_MAP(large_cells, HASH, sizeof(struct cell_key), LARGE_CELL, BPF_F_NO_PREALLOC);
 MAP(prefixes, LPM_TRIE, sizeof(struct prefix_key), 1, 262144, BPF_F_NO_PREALLOC);
 /* The last packet of each (VPN, source, group): its time in ticks << 16 | its BFIR-id. */
-MAP(ingresses, LRU_HASH, sizeof(struct flow_key), sizeof(__u64), 131072, 0);
+TIERED_MAP(ingresses, LRU_HASH, sizeof(struct flow_key), sizeof(__u64), 0);
 MAP(counts, PERCPU_ARRAY, 4, sizeof(__u64), COUNTS, 0);
 MAP(adjacencies, PERCPU_ARRAY, 4, sizeof(struct traffic), ADJACENCIES, 0);
 MAP(slow_path, RINGBUF, 0, 0, SLOW_PATH_BYTES, 0);
+
+/* Once there is a second tier, the first takes nothing more, and so evicts nothing. */
+static __always_inline long add_to_ingresses(const struct flow_key *key, const __u64 *value)
+{
+	void *second = second_tier(&more_ingresses);
+
+	if (second)
+		return bpf_map_update_elem(second, key, value, BPF_NOEXIST);
+	return bpf_map_update_elem(&ingresses, key, value, BPF_NOEXIST);
+}

@@ -42,12 +42,12 @@ static __always_inline void take_numbers(struct packet *p)
 	p->probe = p->key;
 	p->probe.purpose = KEY_COUNTER;
 
-	__u64 *counter = bpf_map_lookup_elem(&ingresses, &p->probe);
+	__u64 *counter = look_up(ingresses, &p->probe);
 
 	if (!counter) {
 		p->number = (__u64)bpf_get_prandom_u32() << 57 | (bpf_get_prandom_u32() & SEQUENCE_MASK);
-		bpf_map_update_elem(&ingresses, &p->probe, &p->number, BPF_NOEXIST);
-		counter = bpf_map_lookup_elem(&ingresses, &p->probe);
+		add_to_ingresses(&p->probe, &p->number);
+		counter = look_up(ingresses, &p->probe);
 	}
 	if (counter)
 		p->number = __sync_fetch_and_add(counter, p->segments);

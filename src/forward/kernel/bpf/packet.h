@@ -139,14 +139,21 @@ static __always_inline __u64 root(__u32 kind, __u32 id)
 {
 	struct root_key key = { kind, id };
 
-	return target_of(bpf_map_lookup_elem(&roots, &key));
+	return target_of(look_up(roots, &key));
 }
 
-static __always_inline void *cell(void *map, __u64 id, __u32 index)
+static __always_inline void *small_cell(__u64 id, __u32 index)
 {
 	struct cell_key key = { id, id >> 32, index };
 
-	return bpf_map_lookup_elem(map, &key);
+	return look_up(small_cells, &key);
+}
+
+static __always_inline void *large_cell(__u64 id, __u32 index)
+{
+	struct cell_key key = { id, id >> 32, index };
+
+	return look_up(large_cells, &key);
 }
 
 static __always_inline int listed(__u32 role, __u32 ifindex, __u32 version, const union address *address)

@@ -22,7 +22,7 @@ MAP(recent_cells, PERCPU_ARRAY, 4, sizeof(struct recent_cell), RECENT_PAGES + RE
 
 VERIFIED_ALONE int fetch_cell(struct recent_cell *slot, __u64 id, __u32 index)
 {
-	const struct large_cell *found = cell(&large_cells, id, index);
+	const struct large_cell *found = large_cell(id, index);
 
 	if (!slot || !found)
 		return 0;

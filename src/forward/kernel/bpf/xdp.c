@@ -48,7 +48,7 @@ VERIFIED_ALONE __u64 branches_on(struct xdp_md *context, const struct page *page
 
 static long scan_later_page(__u32 index, struct scan *scan)
 {
-	scan->key.branches |= branches_on(scan->context, cell(&large_cells, scan->key.table, index + 1), scan->way);
+	scan->key.branches |= branches_on(scan->context, large_cell(scan->key.table, index + 1), scan->way);
 	return 0;
 }
 
@@ -118,7 +118,7 @@ int transit(struct xdp_md *context)
 
 	__u32 first_word = bpf_ntohl(frame->header[0]), second_word = bpf_ntohl(frame->header[1]);
 	struct scan scan = { context, { root(ROOT_BIFT, first_word >> 12) } };
-	const struct page *first = cell(&large_cells, scan.key.table, 0);
+	const struct page *first = large_cell(scan.key.table, 0);
 
 	/* The version, which is 0, lies just above the BSL. */
 	if (!first || first->mpls != is_mpls || (second_word >> 20 & 0xff) != first->bsl || (first_word & 0xff) < 2 ||

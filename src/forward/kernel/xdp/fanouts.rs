@@ -11,9 +11,10 @@ use tracing::warn;
 use zerocopy::FromBytes;
 
 use crate::forward::error::cannot;
-use crate::forward::kernel::cells;
+use crate::forward::kernel::cells::{self, LargeCells};
 use crate::forward::kernel::layout::*;
 use crate::forward::kernel::load::{NO_EXIST, retrying, take_map};
+use crate::forward::kernel::pins::Pins;
 use crate::model::tables::ForwardError;
 
 /// Far longer than a frame takes from its arrival to its last copy.
@@ -22,7 +23,7 @@ const IN_FLIGHT: Duration = Duration::from_millis(100);
 type KernelMap<K, V> = aya::maps::HashMap<MapData, K, V>;
 
 pub struct Fanouts {
-    cells: KernelMap<CellKey, [u8; LARGE_CELL]>,
+    cells: LargeCells,
     asked: KernelMap<FanoutKey, u8>,
     fanouts: KernelMap<FanoutKey, Fanout>,
     copies: KernelMap<CopyKey, BranchCell>,
@@ -41,7 +42,7 @@ struct Built {
 }
 
 impl Fanouts {
-    pub fn new(ebpf: &mut Ebpf) -> Result<Self, ForwardError> {
+    pub fn new(ebpf: &mut Ebpf, pins: &Pins) -> Result<Self, ForwardError> {
         let program = ebpf
             .program("finish_copy")
             .and_then(|program| <&Xdp>::try_from(program).ok());
@@ -52,7 +53,7 @@ impl Fanouts {
             .try_clone();
         Ok(Self {
             finish_copy: finish_copy.map_err(cannot("hold the XDP program"))?,
-            cells: take_map(ebpf, "large_cells")?,
+            cells: cells::large(ebpf, Some(pins))?,
             asked: take_map(ebpf, "asked")?,
             fanouts: take_map(ebpf, "fanouts")?,
             copies: take_map(ebpf, "copies")?,
@@ -80,6 +81,9 @@ impl Fanouts {
     }
 
     pub fn learn(&mut self, key: FanoutKey) {
+        if let Err(error) = self.cells.find_second() {
+            warn!("XDP cannot read all the BIFTs, and leaves some to tc: {error}");
+        }
         let built = self.branches(key).and_then(|branches| {
             let built = self.plan(&branches);
             match self.build(key, &built, branches) {
@@ -95,7 +99,7 @@ impl Fanouts {
     }
 
     fn cell<T: FromBytes>(&self, table: u64, index: u32) -> Option<T> {
-        let bytes = self.cells.get(&cells::key(table, index), 0).ok()?;
+        let bytes = self.cells.get(&cells::key(table, index))?;
         T::read_from_prefix(&bytes).ok().map(|(cell, _)| cell)
     }
 

@@ -68,7 +68,7 @@ impl Xdp {
         let manager = Manager {
             pin_dir: pins.pin_dir().into(),
             features,
-            fanouts: Fanouts::new(&mut ebpf)?,
+            fanouts: Fanouts::new(&mut ebpf, pins)?,
             requests: take_map(&mut ebpf, "requests")?,
             inlets: take_map(&mut ebpf, "xdp_ports")?,
             wanted,
