@@ -36,6 +36,8 @@ pub struct Backlog {
     incomplete: BTreeSet<Task>,
     /// Those are to be planned again, once the queue is empty.
     has_news: bool,
+    /// The incomplete flows that wait for a router to finish its reports.
+    postponed: BTreeSet<Flow>,
     /// The routers whose next word will show whether branches to them are still wanted.
     awaited: BTreeSet<IpAddr>,
     /// Wanted, but with no ingress.
@@ -253,6 +255,13 @@ impl Backlog {
         bits
     }
 
+    /// Its egresses may have turned to that flow, which has no branches for them yet.
+    fn overlaps_postponed(&self, known: &Knowledge, flow: Flow) -> bool {
+        let flows = known.demand.channels.flows();
+        let mut others = flows.covering(flow).chain(flows.within(flow));
+        !self.postponed.is_empty() && others.any(|(other, _)| self.postponed.contains(other))
+    }
+
     fn plan_flow(
         &mut self,
         known: &mut Knowledge,
@@ -261,6 +270,7 @@ impl Backlog {
         purpose: Purpose,
     ) -> Plan {
         self.sourceless.remove(&flow);
+        let was_postponed = self.postponed.remove(&flow);
         let Some(channel) = known.demand.channels.flows().get(&flow) else {
             return Plan::default();
         };
@@ -293,7 +303,18 @@ impl Backlog {
             self.queue.push(Task::Flow(flow));
             return Plan::default();
         }
+        if !is_wanted && self.overlaps_postponed(known, flow) {
+            return Plan {
+                is_incomplete: true,
+                ..Plan::default()
+            };
+        }
         let plan = plan::plan_flow(known, flow, is_wanted, &prefixes, purpose);
+        if plan.is_postponed && is_wanted {
+            self.postponed.insert(flow);
+        } else {
+            self.has_news |= was_postponed;
+        }
         known.demand.hearings.ask(flow, &plan.watchers);
         if plan.is_foreign {
             known.demand.asker.ask(now, flow);

@@ -14,6 +14,7 @@ use crate::pce::install::{Install, Placement};
 use crate::pce::knowledge::Knowledge;
 use crate::pce::routers::{Naming, Router};
 use crate::pce::shares::Account;
+use crate::pce::topology::Node;
 use crate::pce::tree::{Outcome, Unreached};
 
 /// How many narrower flows are looked at to find the ingress that a new wide flow should share.
@@ -32,6 +33,8 @@ pub struct Plan {
     pub placements: Vec<(IpAddr, Placement)>,
     /// It is to be made again when more is known.
     pub is_incomplete: bool,
+    /// Nothing could be decided yet.
+    pub is_postponed: bool,
     /// The flow is wanted, and has no ingress.
     pub is_sourceless: bool,
     /// Other PCEs are to be asked for its ingress.
@@ -88,14 +91,20 @@ pub fn plan_flow(
         Choice::default()
     };
 
-    // A router halfway through its reports has shown only part of what it has.
+    // A router halfway through its reports has shown only part of what it has, and we cannot read
+    // the trees of one that is joining from another domain.
+    let is_joining = |router: &Router| {
+        let site = known.topology.site(Node::Router(router.prefix));
+        site.is_some_and(|site| site.is_joining)
+    };
     let candidates = choice.candidates.iter().map(|candidate| candidate.router);
     let is_early = candidates
         .chain(holders.iter().map(|(router, _)| *router))
-        .any(Router::is_reporting);
+        .any(|router| router.is_reporting() || is_joining(router));
     if is_early || choice.is_premature && holders.is_empty() {
         return Plan {
             is_incomplete: true,
+            is_postponed: is_early,
             ..Plan::default()
         };
     }
@@ -133,6 +142,7 @@ pub fn plan_flow(
         is_incomplete: awaits_identity
             || awaits_other_pce
             || placements.values().any(is_incomplete),
+        is_postponed: false,
         placements: placements.into_iter().collect(),
         is_sourceless: is_wanted && prefixes.is_empty() && choice.candidates.is_empty(),
         is_foreign: choice.is_foreign,
