@@ -1,6 +1,7 @@
 //! The router's decisions.
 //!
 //! ```text
+//!         hellos ─► discovery ─► numbering ─► the config and adjacencies that the rest work by
 //! links, routes ──► fabric ────► ports, BIFTs ─┐      adverts ─► speaker
 //! IGMP, MLD, MDB ─► receivers ─► deliveries ───┼─► dataplane ─► forwarder
 //!          joins ─► pcc ───────► flows ────────┘
@@ -11,10 +12,13 @@
 //! passes the results along, once for each batch of events. `northbound` reads them all.
 
 mod dataplane;
+mod discovery;
 mod fabric;
 mod northbound;
+mod numbering;
 mod pcc;
 mod receivers;
+mod records;
 #[cfg(test)]
 mod tests;
 
@@ -23,8 +27,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use self::dataplane::Dataplane;
-use self::fabric::Fabric;
+use self::discovery::Discovery;
+use self::fabric::{Discovered, Fabric};
 use self::northbound::{DeferredQueries, RecentReadings};
+use self::numbering::{Numbering, report};
 use self::pcc::Pcc;
 use self::receivers::Receivers;
 use crate::api::{
@@ -33,7 +39,7 @@ use crate::api::{
 use crate::bgpls::Speaker;
 use crate::config::agent::AgentConfig;
 use crate::model::echo::{EchoPlan, EchoReport};
-use crate::model::network::{Interest, MdbExpiries, NetworkEvent, Tap};
+use crate::model::network::{Interest, Links, MdbExpiries, NetworkEvent, Tap};
 use crate::model::stream::{Protocol, StreamAction, StreamEvent, StreamId};
 use crate::model::tables::Forwarder;
 use crate::model::{Json, Records};
@@ -54,8 +60,12 @@ pub enum Output {
 }
 
 pub struct Agent {
+    /// These two are what `numbering` last gave the other parts.
     config: Arc<AgentConfig>,
+    discovered: Discovered,
     started: Instant,
+    numbering: Numbering,
+    discovery: Discovery,
     fabric: Fabric,
     receivers: Receivers,
     dataplane: Dataplane,
@@ -68,6 +78,8 @@ pub struct Agent {
     pending: bool,
     /// The links or the config have changed since the LANs were configured.
     lans_stale: bool,
+    /// The links have changed since the config was made effective.
+    patterns_stale: bool,
 
     /// Problems that only the daemon can see, by a name of its choosing.
     alarms: BTreeMap<&'static str, String>,
@@ -84,7 +96,14 @@ impl Agent {
         mut saved: Records,
         seed: u64,
     ) -> Self {
-        let fabric = Fabric::new(config.clone(), &mut saved);
+        let numbering = Numbering::new(config, &mut saved);
+        let no_links = Links::new();
+        let config = numbering.effective_config(&no_links);
+        let mut discovery =
+            Discovery::new(config.clone(), &mut saved, forwarder.was_running(), seed);
+        discovery.configure(now, config.clone(), &no_links, numbering.granted_links());
+        let discovered = numbering.discovered(&discovery);
+        let fabric = Fabric::new(config.clone(), &discovered, &mut saved);
         let own_bits = fabric.adjacencies().te_bits();
         let mut dataplane = Dataplane::new(config.clone(), own_bits, forwarder, &mut saved);
         let members = Records::from_iter(saved.extract_if(.., |key, _| receivers::is_record(key)));
@@ -92,7 +111,10 @@ impl Agent {
         let useless = pcc.restore(&mut dataplane, now, saved);
         pcc.configure(&mut dataplane, now, config.clone());
         Self {
+            discovered,
             started: now,
+            numbering,
+            discovery,
             fabric,
             receivers: Receivers::new(seed),
             dataplane,
@@ -105,6 +127,7 @@ impl Agent {
             saved_members: Some(members),
             pending: true,
             lans_stale: true,
+            patterns_stale: true,
             alarms: BTreeMap::new(),
             readings: RecentReadings::default(),
             deferred: DeferredQueries::default(),
@@ -113,17 +136,72 @@ impl Agent {
     }
 
     pub fn configure(&mut self, now: Instant, config: Arc<AgentConfig>) {
-        self.config = config.clone();
-        self.fabric.configure(config.clone());
+        self.numbering.configure(config);
+        self.follow_numbering(now, true);
+        self.pending = true;
+        self.advance(now);
+        if self.is_started() {
+            self.configure_speaker(now);
+        }
+    }
+
+    /// Gives the other parts the config and the adjacencies that hold now, if those are new.
+    fn follow_numbering(&mut self, now: Instant, is_reload: bool) {
+        if let Some(assignment) = self.pcc.numbering_mut().take_received() {
+            self.numbering.take(assignment);
+        }
+        let links = self.fabric.system().links();
+        if self.numbering.take_changed() | std::mem::take(&mut self.patterns_stale) {
+            let config = self.numbering.effective_config(links);
+            self.discovery
+                .configure(now, config, links, self.numbering.granted_links());
+        }
+        if !self.discovery.take_changed() {
+            return;
+        }
+        self.numbering.retire_inherited(&self.discovery);
+        let config = self.numbering.effective_config(links);
+        let discovered = self.numbering.discovered(&self.discovery);
+        let is_new = is_reload || !Arc::ptr_eq(&config, &self.config) && config != self.config;
+        if is_new || discovered != self.discovered {
+            self.discovered = discovered;
+            self.reconfigure(now, is_new.then_some(config));
+        }
+        self.report_numbering(now);
+    }
+
+    fn report_numbering(&mut self, now: Instant) {
+        let states = report::discovered_states(&self.fabric);
+        self.discovery.set_failed(now, |interface, neighbor| {
+            states
+                .get(&(interface, neighbor))
+                .is_some_and(|state| !state.is_working())
+        });
+        let has_leftovers = self.dataplane.has_leftovers();
+        let build = || {
+            report::neighborhood(
+                &self.numbering,
+                &self.discovery,
+                &self.fabric,
+                has_leftovers,
+            )
+        };
+        let neighborhood = self.config.discovers().then(build);
+        self.pcc
+            .numbering_mut()
+            .set(neighborhood, self.numbering.assignment());
+    }
+
+    fn reconfigure(&mut self, now: Instant, new_config: Option<Arc<AgentConfig>>) {
+        let config = new_config.as_ref().unwrap_or(&self.config).clone();
+        self.fabric.configure(config.clone(), &self.discovered);
         // A path may be for a BIFT that is new too.
         self.fabric.apply(now, self.dataplane.forwarder_mut());
         let own_bits = self.fabric.adjacencies().te_bits();
         self.dataplane.configure(config.clone(), own_bits);
-        self.pcc.configure(&mut self.dataplane, now, config);
-        (self.pending, self.lans_stale) = (true, true);
-        self.advance(now);
-        if self.is_started() {
-            self.configure_speaker(now);
+        if new_config.is_some() {
+            self.pcc.configure(&mut self.dataplane, now, config.clone());
+            (self.config, self.lans_stale) = (config, true);
         }
     }
 
@@ -139,7 +217,9 @@ impl Agent {
         self.pending = true;
         self.fabric.handle_network(&event);
         match event {
-            NetworkEvent::Link(_) | NetworkEvent::LinkGone(_) => self.lans_stale = true,
+            NetworkEvent::Link(_) | NetworkEvent::LinkGone(_) => {
+                (self.lans_stale, self.patterns_stale) = (true, true);
+            }
             NetworkEvent::Mdb(event) => {
                 self.configure_lans(now);
                 self.receivers.handle_mdb(now, event);
@@ -152,6 +232,7 @@ impl Agent {
         self.pending = true;
         self.fabric.handle_frame(ifindex, frame);
         self.configure_lans(now);
+        self.discovery.handle_frame(now, ifindex, frame);
         self.receivers.handle_frame(now, ifindex, frame);
     }
 
@@ -177,6 +258,8 @@ impl Agent {
         let record = self
             .fabric
             .poll_save()
+            .or_else(|| self.numbering.poll_save())
+            .or_else(|| self.discovery.poll_save())
             .or_else(|| self.dataplane.poll_save());
         let (key, value) = record.or_else(|| self.pcc.poll_save())?;
         Some(Output::Save(key, value))
@@ -211,6 +294,9 @@ impl Agent {
     }
 
     fn configure_lans(&mut self, now: Instant) {
+        if self.patterns_stale {
+            self.follow_numbering(now, false);
+        }
         if self.fabric.system().has_links() && std::mem::take(&mut self.lans_stale) {
             self.receivers
                 .configure(now, &self.config, self.fabric.system().links());
@@ -224,6 +310,7 @@ impl Agent {
         if !std::mem::take(&mut self.pending) {
             return;
         }
+        self.follow_numbering(now, false);
         self.advance_fabric(now);
         self.configure_lans(now);
         self.pcc.take_forwarded(&mut self.dataplane, |flow, held| {
@@ -235,8 +322,12 @@ impl Agent {
             self.pcc.start(now);
             self.configure_speaker(now);
         }
+        let had_leftovers = self.dataplane.has_leftovers();
         self.dataplane
             .advance(now, |time| self.pcc.when_served_for(time));
+        if had_leftovers != self.dataplane.has_leftovers() {
+            self.report_numbering(now);
+        }
     }
 
     fn advance_fabric(&mut self, now: Instant) {
@@ -259,6 +350,7 @@ impl Agent {
                 Withdraw(id) => self.speaker.withdraw(&id),
                 Echoes(plan) => self.outputs.push_back(Output::Echoes(plan)),
                 Links(report) => self.pcc.links_mut().set_report(report),
+                Resolved => self.report_numbering(now),
             }
         }
     }
@@ -282,6 +374,10 @@ impl Agent {
             Clearable::Pce => self
                 .pcc
                 .clear(&mut self.dataplane, now, "an operator cleared it"),
+            Clearable::Inherited => {
+                self.numbering.drop_inherited();
+                self.pending = true;
+            }
             Clearable::Bgp => self.speaker.clear(now),
             Clearable::Counters => {
                 self.dataplane.clear_counters();
@@ -296,6 +392,8 @@ impl Agent {
             now,
             started: self.started,
             config: &self.config,
+            numbering: &self.numbering,
+            discovery: &self.discovery,
             fabric: &self.fabric,
             receivers: &self.receivers,
             dataplane: &self.dataplane,
@@ -327,6 +425,8 @@ impl Service for Agent {
     fn handle_timeout(&mut self, now: Instant) {
         self.pending = true;
         self.fabric.handle_timeout(now);
+        let send = |ifindex, frame| self.outputs.push_back(Output::Frame(ifindex, frame));
+        self.discovery.handle_timeout(now, send);
         self.receivers.handle_timeout(now);
         self.pcc.handle_timeout(&mut self.dataplane, now);
         self.speaker.handle_timeout(now);
@@ -336,6 +436,7 @@ impl Service for Agent {
     fn deadline(&self) -> Option<Instant> {
         let deadlines = [
             self.fabric.deadline(),
+            self.discovery.deadline(),
             self.receivers.deadline(),
             self.pcc.deadline(),
             self.speaker.deadline(),

@@ -24,6 +24,12 @@ pub struct AgentStatus {
     /// The flows that enter the domain here.
     pub flows: usize,
     pub joins: usize,
+    /// These two are absent unless a PCE has assigned bits. The second is the domain's identity and
+    /// the assignment's age.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bfr_id: Option<u16>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub assignment: Option<String>,
     pub pce: Vec<PceSummary>,
 }
 

@@ -1,4 +1,4 @@
-//! The rows of a router's `show bift` and `show links`.
+//! The rows of a router's `show bift`, `show links` and `show neighbors`.
 
 use std::net::IpAddr;
 
@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::AdjacencyKind;
 use crate::model::echo::EchoState;
+use crate::model::keywords;
 use crate::model::network::AdjacencyState;
 
 /// One way out for one bit. An ECMP bit has a row for each member.
@@ -44,4 +45,34 @@ pub struct NeighborRow {
     pub round_trip_us: Option<u64>,
     pub detours: usize,
     pub diverted: bool,
+}
+
+/// A router that was discovered, or whose hellos are refused.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct DiscoveredRow {
+    pub interface: String,
+    pub name: Option<String>,
+    pub bfr_prefix: IpAddr,
+    pub far_interface: String,
+    pub state: NeighborState,
+    pub bits: Vec<u32>,
+    pub metric: Option<u32>,
+    /// The lower of the two ends'.
+    pub mtu: Option<u32>,
+    /// In bits a second.
+    pub bandwidth: Option<u64>,
+    pub reason: Option<String>,
+}
+
+keywords! {
+    pub enum NeighborState {
+        Up,
+        /// For a PCE to assign the link.
+        Waiting,
+        /// The two ends hold different assignments for the link.
+        Conflict,
+        Down,
+        Refused,
+    }
 }

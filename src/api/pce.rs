@@ -22,6 +22,24 @@ pub struct PceStatus {
     pub trees: usize,
     /// Flows that wait to be planned.
     pub backlog: usize,
+    /// The domain's identity and the age of its assignment, if routers are numbered.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub assignment: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sets: Vec<SetRow>,
+}
+
+/// How full one set is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct SetRow {
+    pub sub_domain: u8,
+    pub set: u32,
+    pub egresses: usize,
+    pub used: usize,
+    /// Bits that are in no use that is known, and cannot be given yet.
+    pub reserved: usize,
+    pub free: usize,
 }
 
 /// A router's session, or ours with a PCE in `ask`.
@@ -51,6 +69,8 @@ pub struct TreeRow {
     pub egress: Vec<String>,
     pub sub_domain: Option<u8>,
     pub bits: Vec<u32>,
+    /// The same bits as routers, such as `a → b → {c, d}`. Sets are parted by semicolons.
+    pub hops: Option<String>,
     /// The other tree of a seamless channel.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub second_bits: Vec<u32>,
@@ -122,6 +142,9 @@ pub struct LinkRow {
     #[serde(rename = "type")]
     pub kind: AdjacencyKind,
     pub state: LinkState,
+    /// These two are for links that were discovered. The second is in bits a second.
+    pub mtu: Option<u32>,
+    pub bandwidth: Option<u64>,
     pub echoed: bool,
     /// In per cent, while it is lossy.
     pub loss: Option<u8>,
@@ -175,6 +198,7 @@ keywords! {
     pub enum KnownFrom {
         File,
         BgpLs,
+        Pcep,
         /// A BGP session that is lost.
         Held,
     }

@@ -59,6 +59,7 @@ pub enum Table {
     Bgp,
     Topology,
     Links,
+    Neighbors,
     Channels,
     Config,
 }
@@ -69,6 +70,7 @@ pub enum Clearable {
     Pce,
     Bgp,
     Counters,
+    Inherited,
 }
 
 /// Narrows a table. A part that the table has no column for is ignored.

@@ -1,11 +1,14 @@
 //! The vocabulary of BIER (RFC 8279) and BIER-TE (RFC 9262): bits, trees, flows and BIFTs.
 
 mod bift;
+mod bitmap;
 mod bits;
 mod detour;
 pub mod echo;
+pub mod fields;
 mod flow;
 pub mod header;
+pub mod hello;
 mod merge;
 mod tree;
 
@@ -13,6 +16,7 @@ pub use bift::{
     Action, Adjacency, Bift, Branch, Egress, Hop, OuterHeader, Route, Scope, Target, Tunnel,
     Unusable,
 };
+pub use bitmap::Bitmap;
 pub use bits::{BitString, Bsl};
 pub use detour::{Bypass, Detour, Detours, Diversion};
 pub use flow::{Flow, Mac, Rd, is_link_local_group, is_ssm_group, prefix_text};

@@ -8,9 +8,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::common::{number, seconds};
-use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
+use super::pattern;
+use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Rate, Seconds, Tls};
 use crate::bier::header::MPLS_NIBBLE;
 use crate::bier::{Bsl, Encapsulation, Flow, Mode, Objective, Rd};
+use crate::model::network::Link;
 use crate::model::tables::ForwarderChoice;
 use crate::pcep::{ChenEncoding, Draft};
 
@@ -54,6 +56,25 @@ impl AgentConfig {
             .unwrap_or_default()
     }
 
+    /// Whether it finds neighbours on some interface, and takes bits from a PCE.
+    pub fn discovers(&self) -> bool {
+        self.interfaces.iter().any(|interface| interface.discover)
+    }
+
+    /// The entry with this exact name, or else the pattern that applies to it.
+    pub fn interface(&self, name: &str) -> Option<&Interface> {
+        let all = self.interfaces.iter();
+        let candidates = all.clone().map(|one| (&*one.name, one.is_lan(), one));
+        let exact = all.clone().find(|one| one.name == name);
+        exact.or_else(|| pattern::best_match(name, candidates))
+    }
+
+    /// No pattern applies to a port of a bridge or a bond, whose frames are its master's.
+    pub fn interface_of(&self, link: &Link) -> Option<&Interface> {
+        let found = self.interface(&link.name);
+        found.filter(|entry| link.master.is_none() || entry.name == link.name)
+    }
+
     /// The label of a VPN that some interface is in; 0 for the global table.
     pub fn label(&self, rd: Rd) -> Option<u32> {
         let mut vpns = self.interfaces.iter().filter_map(|interface| interface.vpn);
@@ -86,6 +107,7 @@ pub struct Router {
     pub echo_interval: Seconds,
     #[serde(default = "Router::default_echo_misses")]
     pub echo_misses: NonZeroU8,
+    pub discovery_key_file: Option<KeyFile>,
 }
 
 impl Router {
@@ -182,7 +204,7 @@ pub enum JoinsChoice {
     Srp,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct SubDomain {
     pub id: u8,
@@ -289,6 +311,12 @@ pub struct Interface {
     pub xdp: bool,
     pub vpn: Option<Vpn>,
 
+    #[serde(default)]
+    pub discover: bool,
+    /// These two follow from the link's speed when absent.
+    pub metric: Option<u32>,
+    pub bandwidth: Option<Rate>,
+
     pub receivers: Option<ReceiverMode>,
     #[serde(default)]
     pub static_joins: Vec<StaticJoin>,
@@ -319,6 +347,18 @@ pub struct Interface {
 }
 
 impl Interface {
+    pub fn is_pattern(&self) -> bool {
+        pattern::is_pattern(&self.name)
+    }
+
+    pub fn has_receivers(&self) -> bool {
+        self.receivers.is_some() || !self.static_joins.is_empty()
+    }
+
+    pub fn is_lan(&self) -> bool {
+        self.has_receivers() || !self.sources.is_empty()
+    }
+
     pub fn rd(&self) -> Rd {
         self.vpn.map_or(Rd::GLOBAL, |vpn| vpn.rd)
     }

@@ -8,7 +8,7 @@ use super::common::number;
 use super::lab;
 use crate::bier::{Bsl, Encapsulation, Mode};
 
-const DEFAULT_BIFT_ID: u32 = 1000;
+pub const DEFAULT_BIFT_ID: u32 = 1000;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -25,6 +25,19 @@ pub struct Domain {
     #[serde(rename = "pce")]
     pub pces: Vec<lab::Pce>,
     pub lab: lab::Lab,
+}
+
+impl Domain {
+    /// Whether the file gives the router a BFR-id or any bit.
+    pub fn is_numbered(&self, router: &Router) -> bool {
+        let mut links = self
+            .links
+            .iter()
+            .filter(|link| link.ends.contains(&router.name));
+        router.bfr_id.is_some()
+            || !router.decap.is_empty()
+            || links.any(|link| !link.bits.is_empty())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

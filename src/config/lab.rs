@@ -25,6 +25,8 @@ pub enum TopologySource {
     File,
     BgpLs,
     Both,
+    /// The routers find their links, and the PCEs number what the file does not.
+    Discovery,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -9,6 +9,7 @@ use super::check::{self, Checked};
 use super::domain::Domain;
 use super::error::{ConfigError, Document};
 use super::file::read_text;
+use super::pattern;
 use super::pce::PceConfig;
 
 pub fn load_agent(file: &Path) -> Result<AgentConfig, ConfigError> {
@@ -62,8 +63,9 @@ pub(super) fn decode<T: DeserializeOwned>(
     check: fn(&mut T, &Path) -> Checked,
 ) -> Result<T, ConfigError> {
     let document = Document { file, text };
-    let tree: serde_value::Value =
+    let mut tree: serde_value::Value =
         toml::from_str(text).map_err(|error| document.syntax_error(&error))?;
+    pattern::lay_over(&mut tree);
     let mut config =
         serde_path_to_error::deserialize(tree).map_err(|error| document.locate(error.into()))?;
     let directory = file.parent().unwrap_or(Path::new(""));

@@ -16,7 +16,9 @@ pub mod lab;
 mod load;
 #[cfg(any(test, fuzzing))]
 mod parse;
+mod pattern;
 pub mod pce;
+mod rate;
 #[cfg(test)]
 pub mod tests;
 
@@ -24,3 +26,4 @@ pub use common::{Bgp, BgpNeighbor, CodePointOverrides, KeyFile, Metrics, Prefix,
 pub use error::suggestion;
 pub use flush::state_and_pin_dirs;
 pub use load::{AnyConfig, load_agent, load_domain, load_pce};
+pub use rate::Rate;

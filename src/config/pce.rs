@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::common::{number, seconds};
 use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
-use crate::bier::{Bsl, Flow, Mode, Objective, Rd};
+use crate::bier::{Bsl, Encapsulation, Flow, Mode, Objective, Rd};
 use crate::pcep::Draft;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -164,6 +164,9 @@ pub struct SubDomain {
     pub bsl: Bsl,
     #[serde(default)]
     pub mode: Mode,
+    /// These two are for routers that take their bits from the PCE.
+    pub bift_id: Option<u32>,
+    pub encapsulation: Option<Encapsulation>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -360,3 +360,49 @@ fn what_was_pasted_from_a_page_is_named() {
     ";
     assert_refused(AgentConfig::parse, AGENT, cases);
 }
+
+#[test]
+fn an_exact_name_is_laid_over_its_pattern_and_no_pattern_makes_a_lan_a_core_link() {
+    let parse = |interfaces: &str| {
+        AgentConfig::parse(&format!(
+            "router.bfr-prefix = '192.0.2.1'\ninterface = [{interfaces}]"
+        ))
+    };
+    let config = parse(
+        "{ name = 'e*', discover = true, metric = 7 }, { name = 'eth[5-9]', discover = true, metric = 9 },
+         { name = 'eth1', bandwidth = '1G' }, { name = 'eth2', sources = ['10.1.0.0/24'] },
+         { name = 'eth3', discover = false }, { name = '*9', receivers = 'querier' }",
+    );
+    let config = config.unwrap();
+    for (name, expected) in [
+        ("eth0", Some((true, Some(7)))),
+        ("eth1", Some((true, Some(7)))),
+        ("eth2", Some((false, Some(7)))),
+        ("eth3", Some((false, Some(7)))),
+        ("eth5", Some((true, Some(9)))),
+        ("eth9", Some((false, None))),
+        ("wlan0", None),
+    ] {
+        let found = config
+            .interface(name)
+            .map(|entry| (entry.discover, entry.metric));
+        assert_eq!(found, expected, "{name}");
+    }
+    for (interfaces, cause) in [
+        (
+            "{ name = 'e*', discover = true, receivers = 'querier' }",
+            "a pattern cannot make a LAN a core link",
+        ),
+        (
+            "{ name = 'e*', discover = true, bandwidth = '8 MB' }",
+            "is not a rate",
+        ),
+        (
+            "{ name = 'lan0', receivers = 'querier' }",
+            "have an interface `discover`",
+        ),
+    ] {
+        let error = parse(interfaces).unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+}

@@ -21,7 +21,7 @@ const AS: u32 = 65000;
 pub fn of(plan: &Plan, node: &Node) -> Option<(String, Table)> {
     match node.role {
         Role::Router(index) => Some((format!("{AGENT}.toml"), agent(plan, index))),
-        Role::Pce(index) => Some((format!("{CONTROLLER}.toml"), controller(plan.domain, index))),
+        Role::Pce(index) => Some((format!("{CONTROLLER}.toml"), controller(plan, index))),
         Role::Host | Role::Switch => None,
     }
 }
@@ -45,7 +45,10 @@ fn agent(plan: &Plan, index: usize) -> Table {
     let domain = plan.domain;
     let router = &domain.routers[index];
     let pces = || (0..domain.pces.len()).map(|index| Address::of_pce(index).v4);
-    let sub_domains = domain.sub_domains.iter();
+    let is_numbered = !plan.discovers || domain.is_numbered(router);
+    let sub_domains = domain.sub_domains.iter().filter(|_| is_numbered);
+    let core = plan.discovers.then(|| core_interfaces(plan, router));
+    let lans = interfaces(domain, router);
     let mut config = table_of(json!({
         "router": {
             "name": router.name,
@@ -56,8 +59,8 @@ fn agent(plan: &Plan, index: usize) -> Table {
         },
         "pce": Value::from_iter(pces().map(|address| json!({ "address": address }))),
         "sub-domain": Value::from_iter(sub_domains.map(|entry| sub_domain(plan, router, entry))),
-        "interface": interfaces(domain, router),
-        "bgp": (domain.lab.topology != TopologySource::File).then(|| json!({
+        "interface": Vec::from_iter(core.into_iter().flatten().chain(lans)),
+        "bgp": has_bgp(domain).then(|| json!({
             "as": AS,
             "router-id": Address::of_router(index).v4,
             "neighbors": Value::from_iter(pces().map(|address| json!({ "address": address, "as": AS }))),
@@ -66,6 +69,27 @@ fn agent(plan: &Plan, index: usize) -> Table {
     merge(&mut config, &domain.lab.config);
     merge(&mut config, &router.config);
     config
+}
+
+fn has_bgp(domain: &Domain) -> bool {
+    matches!(
+        domain.lab.topology,
+        TopologySource::BgpLs | TopologySource::Both
+    )
+}
+
+/// Where any link has a metric, all have theirs, for a veth's own would be 10.
+fn core_interfaces(plan: &Plan, router: &Router) -> Vec<Table> {
+    let has_metrics = plan.domain.links.iter().any(|link| link.metric != 1);
+    let links = plan
+        .adjacent
+        .iter()
+        .filter(|adjacent| has_metrics && adjacent.near() == router.name);
+    let metrics = links.filter_map(|adjacent| {
+        Some(json!({ "name": adjacent.cable.as_ref()?.0, "metric": adjacent.link.metric }))
+    });
+    let pattern = json!({ "name": "to-*", "discover": true });
+    [pattern].into_iter().chain(metrics).map(table_of).collect()
 }
 
 fn sub_domain(plan: &Plan, router: &Router, entry: &SubDomain) -> Value {
@@ -159,7 +183,8 @@ fn interfaces(domain: &Domain, router: &Router) -> Vec<Table> {
         .collect()
 }
 
-fn controller(domain: &Domain, index: usize) -> Table {
+fn controller(plan: &Plan, index: usize) -> Table {
+    let domain = plan.domain;
     let Address { v4, v6 } = Address::of_pce(index);
     let mut sources = Vec::new();
     for (index, lan) in domain
@@ -177,21 +202,30 @@ fn controller(domain: &Domain, index: usize) -> Table {
                 .map(|prefix| json!({ "prefix": prefix, "ingress": ingress, "rd": rd })),
         );
     }
-    let learns = domain.lab.topology != TopologySource::File;
-    let described = domain
-        .sub_domains
+    let has_bits = domain
+        .routers
         .iter()
-        .map(|entry| json!({ "id": entry.id, "bsl": entry.bsl, "mode": entry.mode }));
+        .any(|router| domain.is_numbered(router));
+    let has_file = domain.lab.topology != TopologySource::BgpLs && (has_bits || !plan.discovers);
+    let described = domain.sub_domains.iter().map(|entry| {
+        json!({
+            "id": entry.id,
+            "bsl": entry.bsl,
+            "mode": entry.mode,
+            "bift-id": plan.discovers.then_some(entry.bift_id),
+            "encapsulation": plan.discovers.then_some(entry.encapsulation),
+        })
+    });
     let mut config = table_of(json!({
         "pce": {
             "listen": [format!("{v4}:4189"), format!("[{v6}]:4189")],
             "allow": ["198.51.100.0/24", "2001:db8:ffff::/64"],
             "control-socket": SOCKET,
-            "topology": (domain.lab.topology != TopologySource::BgpLs).then(|| format!("../{TOPOLOGY}")),
+            "topology": has_file.then(|| format!("../{TOPOLOGY}")),
         },
         "source": sources,
-        "sub-domain": learns.then(|| Value::from_iter(described)),
-        "bgp": learns.then(|| json!({
+        "sub-domain": (has_bgp(domain) || plan.discovers).then(|| Value::from_iter(described)),
+        "bgp": has_bgp(domain).then(|| json!({
             "as": AS,
             "listen": [format!("{v4}:179")],
         })),

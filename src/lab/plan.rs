@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 
 use crate::config::agent::ReceiverMode;
 use crate::config::domain::{Domain, Link};
-use crate::config::lab::{Lan, SWITCH, Switch};
+use crate::config::lab::{Lan, SWITCH, Switch, TopologySource};
 
 const MANAGEMENT: &str = "mgmt";
 const EDGE_MTU: u16 = 1500;
@@ -15,6 +15,7 @@ const CORE_MTU: u16 = 9000;
 
 pub struct Plan<'a> {
     pub domain: &'a Domain,
+    pub discovers: bool,
     pub nodes: Vec<Node>,
     pub cables: Vec<Cable>,
     pub adjacent: Vec<Adjacent<'a>>,
@@ -81,11 +82,15 @@ pub struct Address {
 }
 
 impl Address {
-    /// 10.LAN.LINK.HOST and 2001:db8:LAN:LINK::HOST, with the same digits in both.
+    /// 10.LAN.LINK.HOST and 2001:db8:LAN:LINK::HOST, with the same digits in both. Links past the
+    /// 255th are in 172.16.0.0/12.
     pub fn numbered(lan: usize, link: usize, host: usize) -> Self {
         let digits = |n: usize| (n / 100 * 0x100 + n / 10 % 10 * 0x10 + n % 10) as u16;
         Self {
-            v4: Ipv4Addr::new(10, lan as u8, link as u8, host as u8),
+            v4: match link / 256 {
+                0 => Ipv4Addr::new(10, lan as u8, link as u8, host as u8),
+                high => Ipv4Addr::new(172, 15 + high as u8, link as u8, host as u8),
+            },
             v6: Ipv6Addr::new(
                 0x2001,
                 0xdb8,
@@ -124,6 +129,29 @@ impl Address {
     }
 }
 
+/// Unless the file says so, a lab discovers if an edge has no BFR-id, and no `config` could give one.
+fn discovers(domain: &Domain) -> bool {
+    let mut overlays = domain
+        .routers
+        .iter()
+        .map(|router| &router.config)
+        .chain([&domain.lab.config]);
+    let edges = domain
+        .lans
+        .iter()
+        .filter(|lan| lan.sources || lan.receivers.is_some());
+    let is_edge = |name: &String| edges.clone().any(|lan| lan.routers.contains(name));
+    let mut unnumbered = domain
+        .routers
+        .iter()
+        .filter(|router| router.bfr_id.is_none());
+    let has_only_links =
+        !domain.links.is_empty() && !domain.routers.iter().any(|one| domain.is_numbered(one));
+    domain.lab.topology == TopologySource::Discovery
+        || (has_only_links || unnumbered.any(|router| is_edge(&router.name)))
+            && !overlays.any(|overlay| overlay.contains_key("sub-domain"))
+}
+
 pub fn check_name(name: &str, longest: usize) -> Result<()> {
     let plain = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
     ensure!(
@@ -138,7 +166,7 @@ impl<'a> Plan<'a> {
         for (what, count, most) in [
             ("routers", domain.routers.len(), 240),
             ("PCEs", domain.pces.len(), 10),
-            ("links", domain.links.len(), 255),
+            ("links", domain.links.len(), 999),
             ("LANs", domain.lans.len(), 255),
         ] {
             ensure!(
@@ -149,6 +177,7 @@ impl<'a> Plan<'a> {
         ensure!(!domain.routers.is_empty(), "the topology has no [[router]]");
         let mut plan = Self {
             domain,
+            discovers: discovers(domain),
             nodes: Vec::new(),
             cables: Vec::new(),
             adjacent: Vec::new(),

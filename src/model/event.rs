@@ -82,6 +82,7 @@ events! {
     AdjacencyChanged(INFO, "adjacency {state}") {
         sub_domain: u8, bit: Option<u32>, to: String; state: AdjacencyState
     }
+    Assigned(INFO, "bits assigned") { assignment: String, bfr_id: u32, bits: Vec<u32> }
     Diverted(WARN, "packets take a detour") { sub_domain: u8, bit: u32 }
     Reverted(INFO, "packets have left the detour") { sub_domain: u8, bit: u32 }
     FilterRestored(WARN, "the tc filter on {interface} was removed, and has been put back") {
@@ -142,6 +143,8 @@ events! {
     SourceRevoked(INFO, "source revoked") { router: IpAddr, source: IpNet }
     LinkUp(INFO, "link up") { sub_domain: u8, bit: u32, from: String, to: String }
     LinkDown(INFO, "link down") { sub_domain: u8, bit: u32, from: String, to: String }
+    DomainNumbered(INFO, "domain numbered") { assignment: String, routers: u32 }
+    SetsReplaced(INFO, "the domain is being divided into new sets") { assignment: String }
     BitClash(WARN, "bit clashes") { sub_domain: u8, bit: u32, from: String, to: String }
     TreeSent(DEBUG, "tree sent") { ingress: IpAddr, flow: Option<Flow>, bits: Vec<u32> }
     TreeRefused(WARN, "tree refused") { router: IpAddr, flow: Option<Flow>, cause: String }

@@ -27,6 +27,8 @@ pub struct Link {
     pub addresses: Vec<IpNet>,
     pub bridge: Option<Bridge>,
     pub is_veth: bool,
+    /// In bits a second, if its driver says.
+    pub speed: Option<u64>,
 }
 
 /// The multicast settings of a Linux bridge.
@@ -119,6 +121,7 @@ pub struct Tap {
     pub membership: bool,
     /// ARP replies and neighbour advertisements.
     pub probes: bool,
+    pub hellos: bool,
 }
 
 keywords! {
@@ -133,6 +136,8 @@ keywords! {
         Silent,
         Resolving,
         Unresolved,
+        /// No hello has shown that the neighbour holds the same assignment for it.
+        Unconfirmed,
         LinkDown,
         NotEthernet,
         NoInterface,

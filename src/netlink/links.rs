@@ -13,6 +13,7 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use super::requests::Requests;
 use crate::bier::Mac;
 use crate::model::network::{Bridge, Link};
+use crate::sys::speed;
 
 fn request(index: u32, mask: LinkExtentMask) -> LinkMessage {
     let mut request = LinkMessage::default();
@@ -44,6 +45,7 @@ pub async fn get(kernel: &mut Requests, index: u32) -> io::Result<Option<(Link, 
         return Ok(None);
     };
     let mut link = decode(&message);
+    link.speed = speed::of_link(&link.name);
     link.addresses = addresses(kernel, index).await?;
     if let Some(Bridge {
         vlan: Some(vlan), ..

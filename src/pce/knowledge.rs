@@ -150,7 +150,7 @@ impl Silence for Gaps<'_> {
         } = self.known;
         let Some(router) = node
             .router()
-            .filter(|_| self.is_inherited && config.bgp.is_some())
+            .filter(|_| self.is_inherited && topology.is_learnt(config))
         else {
             return false;
         };
@@ -162,8 +162,8 @@ impl Silence for Gaps<'_> {
 
     fn has_stale_links(&self, node: Node) -> bool {
         let site = self.known.topology.site(node);
-        let has_no_advert =
-            self.known.config.bgp.is_some() && !site.is_some_and(|site| site.in_bgp);
+        let has_no_advert = self.known.topology.is_learnt(&self.known.config)
+            && !site.is_some_and(|site| site.in_bgp || site.in_pcep);
         let is_awaited = has_no_advert && self.known.startup.waits_for(Wait::HoldTime);
         let is_from_file = site.is_some_and(|site| site.in_bgp && site.in_file && !site.settled);
         is_awaited

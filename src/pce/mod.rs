@@ -14,8 +14,8 @@
 //! An event goes to the component that owns it, which says what has changed. The `Backlog` turns
 //! that into flows, and has `plan`, a function of the knowledge alone, decide each. That is done in
 //! slices, so that a large change delays no keepalive, and messages are built when a session can
-//! take them, so that changes coalesce. The `Protector` gives routers their detours when no tree
-//! waits. `northbound` only reads. `Pce` itself routes events and
+//! take them, so that changes coalesce. When no tree waits, the `Numberer` gives routers their bits,
+//! and then the `Protector` their detours. `northbound` only reads. `Pce` itself routes events and
 //! time among them all, on one thread.
 //!
 //! Nothing is stored: after a restart, the routers' reports tell all.
@@ -26,8 +26,10 @@ mod demand;
 mod install;
 mod intake;
 mod knowledge;
+mod lull;
 mod manual;
 mod northbound;
+mod numbering;
 mod plan;
 mod presence;
 mod protection;
@@ -54,6 +56,8 @@ use self::install::Context;
 use self::intake::Rejection;
 use self::knowledge::Knowledge;
 use self::northbound::State;
+use self::numbering::Numberer;
+use self::presence::Forgotten;
 use self::protection::Protector;
 use self::sessions::{MAX_ROUTERS, Sessions};
 use self::startup::Wait;
@@ -73,6 +77,7 @@ const SLICE: usize = 10_000;
 pub struct Pce {
     known: Knowledge,
     backlog: Backlog,
+    numberer: Numberer,
     protector: Protector,
     sessions: Sessions,
     speaker: Speaker,
@@ -111,6 +116,7 @@ impl Pce {
         let mut pce = Self {
             known: Knowledge::new(now, config.clone()),
             backlog: Backlog::default(),
+            numberer: Numberer::default(),
             protector: Protector::default(),
             sessions: Sessions::default(),
             speaker: Speaker::collector(),
@@ -154,6 +160,7 @@ impl Pce {
             .demand
             .asker
             .configure(now, dials(&config), &settings);
+        self.numberer.configure(&mut self.known, &domain);
         self.known.topology.configure(domain);
         self.refresh_topology(now);
         self.known
@@ -242,10 +249,13 @@ impl Pce {
                     self.protector
                         .take_report(&mut known.topology, address, *report)
                 }
+                Event::Neighborhood(router) => self.numberer.take_neighborhood(address, *router),
+                Event::Holding(holding) => self.numberer.take_holding(known, address, *holding),
                 Event::Watch(watch) => known.demand.hearings.take_report(address, watch),
                 Event::Report(report) => self.take_report(now, address, &report),
                 Event::EndOfSync => {
                     presence::end_sync(known, now, address);
+                    self.numberer.end_sync(known, address);
                     self.protector.follow_routers(known);
                     self.protector.mark_all();
                 }
@@ -261,6 +271,7 @@ impl Pce {
                     self.sessions.remove(now, address, cause);
                     presence::session_lost(known, now, address);
                     known.demand.hearings.session_lost(address);
+                    self.numberer.session_lost(known, address);
                     self.protector.session_lost(address);
                 }
                 // A request is answered at once, so no notification can cancel one. The session
@@ -301,6 +312,8 @@ impl Pce {
                 is_standby: known.config.pce.standby,
                 delays_fis: known.startup.waits_for(Wait::Joins),
             };
+            // A tree may need the bits that go with it.
+            self.numberer.transmit(address, session);
             known.installs.transmit(now, session, context);
             self.protector.transmit(address, session);
             known.demand.hearings.transmit(address, session);
@@ -323,6 +336,7 @@ impl Pce {
         while let Some(rebuild) = known.topology.refresh(now, &known.config) {
             self.backlog.mark_rebuild(known, &rebuild);
             presence::follow_topology(known, &rebuild);
+            self.numberer.mark();
             self.protector.follow_routers(known);
             self.protector.mark_all();
             let sources = &mut known.demand.sources;
@@ -352,6 +366,7 @@ impl Pce {
             Wait::HoldTime => {
                 info!("hold-time has passed: routers that have not returned now count as silent");
                 presence::review_silence(&mut self.known);
+                self.numberer.mark();
                 self.protector.mark_all();
             }
         }
@@ -395,10 +410,19 @@ impl Pce {
             && !self.is_closing
     }
 
-    /// Trees come first, so this has only a slice that they have not touched.
-    fn plan_detours(&mut self) {
+    /// Trees come first, so these two have only a slice that they have not touched.
+    fn plan_bits(&mut self, now: Instant) {
+        self.numberer.watch_arrivals(now);
+        if self.slice.budget == SLICE && self.numberer.has_work() {
+            self.slice.budget = 0;
+            let is_calm = self.known.topology.is_fresh() && self.protector.is_settled();
+            self.numberer.work(&mut self.known, now, is_calm);
+        }
+    }
+
+    fn plan_detours(&mut self, now: Instant) {
         if self.slice.budget == SLICE
-            && let Some(address) = self.protector.work(&self.known)
+            && let Some(address) = self.protector.work(&self.known, now)
         {
             self.slice.budget = 0;
             self.sessions.wake(address);
@@ -424,7 +448,17 @@ impl Pce {
                 manual::delete(&mut self.known, name).map(|()| "deleted")?
             }
             Request::Forget { router } => {
-                presence::forget(&mut self.known, router)?;
+                let missing = self.numberer.census(&self.known).missing;
+                let holds_bits =
+                    |at| missing.contains(&at) || self.numberer.neighborhood(at).is_some();
+                let name = self
+                    .numberer
+                    .find(router)
+                    .map_or(router.clone(), |prefix| prefix.to_string());
+                match presence::forget(&mut self.known, &name, holds_bits)? {
+                    Forgotten::Router(prefix) => self.numberer.forget(&mut self.known, prefix),
+                    Forgotten::BfrId(id) => self.numberer.forget_id(id),
+                }
                 self.backlog.mark(&self.known, Change::News);
                 "forgotten"
             }
@@ -437,6 +471,7 @@ impl Pce {
         State {
             known: &self.known,
             backlog: &self.backlog,
+            numberer: &self.numberer,
             protector: &self.protector,
             sessions: &self.sessions,
             speaker: &self.speaker,
@@ -501,9 +536,13 @@ impl Service for Pce {
         if self.may_plan() {
             self.backlog
                 .work(&mut self.known, now, &mut self.slice.budget);
-            self.plan_detours();
+            self.plan_bits(now);
+            self.plan_detours(now);
         }
         while let Some(address) = self.known.installs.next_awake() {
+            self.sessions.wake(address);
+        }
+        while let Some(address) = self.numberer.next_awake() {
             self.sessions.wake(address);
         }
         while let Some(address) = self.known.demand.hearings.next_awake() {
@@ -521,6 +560,7 @@ impl Service for Pce {
         self.slice = Slice::new(now);
         self.sessions.handle_timeout(now);
         self.speaker.handle_timeout(now);
+        self.numberer.handle_timeout(&self.known, now);
         let known = &mut self.known;
         known.topology.handle_timeout(now);
         known.installs.handle_timeout(now);
@@ -540,11 +580,16 @@ impl Service for Pce {
 
     fn deadline(&self) -> Option<Instant> {
         let known = &self.known;
-        let has_plans = self.backlog.has_work() || self.protector.has_work();
+        let has_plans = self.backlog.has_work() || self.numberer.has_work();
+        let detours = self.protector.deadline(self.slice.granted);
+        let arrivals = self.numberer.arrivals_deadline(self.slice.granted);
         let has_work = self.may_plan() && has_plans || known.installs.has_awake();
         let deadlines = [
             has_work.then_some(self.slice.granted),
+            detours.filter(|_| self.may_plan()),
+            arrivals.filter(|_| self.may_plan()),
             self.timers.next(),
+            self.numberer.deadline(),
             self.sessions.deadline(),
             self.speaker.deadline(),
             known.startup.deadline(),

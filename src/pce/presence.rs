@@ -11,7 +11,7 @@ use super::topology::{Adjacency, Kind, Node, Rebuild, State};
 use super::tree;
 use crate::model::Event;
 use crate::pcep::Features;
-use crate::pcep::model::LspStatus;
+use crate::pcep::model::{BfrInfo, LspStatus};
 
 /// Each takes a pass over the trees.
 const MOST_CLASHES_SETTLED: usize = 16;
@@ -73,21 +73,41 @@ fn lost_with_prefix(known: &Knowledge, prefix: IpAddr) -> Vec<IpAddr> {
 
 /// Takes in what a report says of the router itself.
 pub fn note_identity(known: &mut Knowledge, address: IpAddr, lsp: &LspStatus) {
-    let is_named = known
-        .routers
-        .get(address)
-        .is_some_and(|router| router.naming == Naming::Reported);
-    if let Some(bfr) = lsp.bfr {
+    let Some(router) = known.routers.get(address) else {
+        return;
+    };
+    // The BFR-id of a router that discovers counts only if its assignment does.
+    let (is_named, bfr) = (
+        router.naming == Naming::Reported,
+        lsp.bfr.filter(|_| !router.discovers),
+    );
+    if let Some(bfr) = bfr {
         known.routers.note_bfr(address, bfr);
     }
     if let Some(prefix) = lsp.bfr_prefix.filter(|_| !is_named) {
         rename(known, address, prefix, Naming::Reported);
     }
+    if let Some(bfr) = bfr {
+        publish_id(known, address, bfr);
+    }
+}
+
+pub fn note_discovery(known: &mut Knowledge, address: IpAddr, prefix: IpAddr, is_numbered: bool) {
+    known.routers.note_discovery(address, is_numbered);
+    rename(known, address, prefix, Naming::Reported);
+}
+
+pub fn note_bfr(known: &mut Knowledge, address: IpAddr, bfr: BfrInfo) {
+    known.routers.note_bfr(address, bfr);
+    publish_id(known, address, bfr);
+}
+
+fn publish_id(known: &mut Knowledge, address: IpAddr, bfr: BfrInfo) {
     let router = known
         .routers
         .get(address)
         .filter(|router| known.routers.owns_its_prefix(router));
-    if let Some((router, bfr)) = router.zip(lsp.bfr)
+    if let Some(router) = router
         && known
             .topology
             .report(router.prefix, bfr.sub_domain, bfr.bfr_id, bfr.bsl)
@@ -241,13 +261,25 @@ pub fn review_silence(known: &mut Knowledge) {
     }
 }
 
+pub enum Forgotten {
+    Router(IpAddr),
+    BfrId(u16),
+}
+
 /// `bierctl forget`: by name, BFR-prefix or session address, or a BFR-id that no router has.
-pub fn forget(known: &mut Knowledge, name: &str) -> Result<(), String> {
+/// `holds_bits` tells the routers that only the numbering knows of.
+pub fn forget(
+    known: &mut Knowledge,
+    name: &str,
+    holds_bits: impl Fn(IpAddr) -> bool,
+) -> Result<Forgotten, String> {
     let topology = &known.topology;
     let named = topology.find(name).and_then(Node::router);
     let by_session = || Some(known.routers.get(named?)?.prefix);
     let is_known = |prefix: &IpAddr| {
-        topology.mentions(*prefix) || known.routers.with_prefix(*prefix).is_some()
+        topology.mentions(*prefix)
+            || holds_bits(*prefix)
+            || known.routers.with_prefix(*prefix).is_some()
     };
     let Some(prefix) = named.filter(is_known).or_else(by_session) else {
         let id = name.parse().map_err(|_| {
@@ -256,7 +288,7 @@ pub fn forget(known: &mut Knowledge, name: &str) -> Result<(), String> {
             )
         })?;
         known.topology.forget_id(id);
-        return Ok(());
+        return Ok(Forgotten::BfrId(id));
     };
     let site = topology.site(Node::Router(prefix));
     let has_pcep = known
@@ -277,7 +309,7 @@ pub fn forget(known: &mut Knowledge, name: &str) -> Result<(), String> {
     known.topology.forget_reports(prefix);
     known.topology.forget(prefix);
     known.topology.forget_links(prefix);
-    Ok(())
+    Ok(Forgotten::Router(prefix))
 }
 
 /// A PCE that has just started did not see which claimant had a bit first, but the trees show it.

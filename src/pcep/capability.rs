@@ -33,6 +33,8 @@ pub struct Features {
     pub links: bool,
     /// The router can mark packets and merge their copies. So is this.
     pub merge: bool,
+    /// The router may discover its neighbours, and take its bits from the PCE. So is this.
+    pub numbering: bool,
     /// The BSL of chen's sets, as the PCC gave it; `None` for numbers.
     pub chen_sets: Option<Bsl>,
     /// The path setup types in the peer's Open, by number.
@@ -69,6 +71,7 @@ pub(super) fn offer(dialect: &Dialect) -> Open {
             fi_reports: dialect.has(Draft::Li),
             links: true,
             merge: true,
+            numbering: true,
         }),
         ..Open::default()
     }
@@ -147,6 +150,7 @@ impl Features {
             fi_reports: li && extensions.fi_reports,
             links: extensions.links,
             merge: extensions.merge,
+            numbering: extensions.links && extensions.numbering,
             chen_sets: chen_sets.flatten(),
             peer_setups: numbers.collect(),
             mismatch: mismatch(dialect, peer, chen_sets.is_some()),
@@ -209,6 +213,7 @@ impl Features {
             (self.fi_reports, "fi-reports"),
             (self.links, "links"),
             (self.merge, "merge"),
+            (self.numbering, "numbering"),
         ]
         .into_iter()
         .filter_map(|(on, name)| on.then_some(name))

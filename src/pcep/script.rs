@@ -53,7 +53,7 @@ pub const ONLY_IETF: &str = "T16[00000005] T34[00000001 fa000000 T65526[00000001
 pub const ONLY_CHEN: &str = "T16[00000005] T34[00000001 fb000000 T65527[00000000]]";
 pub const ONLY_LI: &str = "T16[80000001]";
 /// The TLV that offers our own extensions: FI reports, the Links message and merging.
-pub const OUR_EXTENSIONS: &str = "T65525[00000007]";
+pub const OUR_EXTENSIONS: &str = "T65525[0000000f]";
 
 pub const END_OF_SYNC: &str = "PCRpt[ LSP[00000000 T18[00*16]] ERO[] ]";
 /// li's VPN Information TLV for the global table.
@@ -188,4 +188,15 @@ pub fn fi(si: u8, positions: &[usize]) -> String {
         "FI[00 {si:02x} 30 0{flags} {} {SOURCE_AND_GROUP} {GLOBAL}]",
         bit_string(256, positions)
     )
+}
+
+/// An IPv4 address as a field of 16 octets.
+pub fn mapped(address: impl std::fmt::Display) -> String {
+    format!("00*10 ffff {address}")
+}
+
+/// A link as a router names it: its interface, the neighbour, and the neighbour's interface.
+pub fn cable(near: &str, neighbor: impl std::fmt::Display, far: &str) -> String {
+    let [near, far] = [near, far].map(|name| format!("'{name}' 00*{}", 16 - name.len()));
+    format!("{near} {} {far}", mapped(neighbor))
 }

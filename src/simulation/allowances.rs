@@ -98,15 +98,20 @@ impl Allowances {
     }
 
     /// A PCE routes round the failed link of a router whose bits it has never seen, and that router
-    /// takes its detour too.
+    /// or the one before it takes its detour too.
     pub fn unseen_detour(&self, network: &Network, way: &[usize]) -> bool {
         let layout = &network.layout;
         let is_unseen = |at: usize| {
             self.pce_started && !network.is_attached_to_all(at)
                 || self.is_deceived && self.misconfigured.contains(&at)
         };
-        let is_diverting = |at: usize| layout.ports(at).any(|port| !network.is_link_up(port.link));
-        !layout.has_file && way.iter().any(|&at| is_unseen(at) && is_diverting(at))
+        let diverts_unseen = |at: usize| {
+            let mut failed = layout
+                .ports(at)
+                .filter(|port| !network.is_link_up(port.link));
+            failed.any(|port| is_unseen(at) || is_unseen(port.far))
+        };
+        !layout.has_file && way.iter().any(|&at| diverts_unseen(at))
     }
 
     /// Of two ingresses that have served an egress, no PCE is told which one it takes.

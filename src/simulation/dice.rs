@@ -19,3 +19,14 @@ impl Dice {
         choices[self.below(choices.len())]
     }
 }
+
+/// Runs the first `count` seeds, or those of `BIERD_SEEDS`, and names all that fail.
+#[cfg(test)]
+pub fn try_seeds(count: u64, simulate: fn(u64)) {
+    let seeds = std::env::var("BIERD_SEEDS").unwrap_or(format!("0..{count}"));
+    let (first, end) = seeds.split_once("..").expect("BIERD_SEEDS=FIRST..END");
+    let fails = |seed: &u64| std::panic::catch_unwind(|| simulate(*seed)).is_err();
+    let seeds = first.parse().unwrap()..end.parse().unwrap();
+    let failed = Vec::from_iter(seeds.filter(fails).take(40));
+    assert!(failed.is_empty(), "these seeds fail: {failed:?}");
+}

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::dice::Dice;
+use super::dice::{Dice, try_seeds};
 use super::layout::{Layout, Node, bfr_prefix};
 use super::machine::Machine;
 use super::network::Network;
@@ -123,6 +123,7 @@ fn layout(dice: &mut Dice, hold_time: u64) -> Layout {
         pces: [common].into_iter().chain(standby).collect(),
         has_file,
         has_echoes: false,
+        assigned_bsl: None,
     }
 }
 
@@ -370,7 +371,11 @@ impl Scenario {
             let status = network.ask(node, Request::Status);
             let mut problems: Vec<String> =
                 serde_json::from_value(status["problems"].clone()).unwrap();
-            problems.retain(|problem| !is_about_split_pair(problem));
+            let has_split_pair = problems.iter().any(|problem| is_about_split_pair(problem));
+            problems.retain(|problem| {
+                let is_rest = has_split_pair && problem.ends_with("trees have such problems.");
+                !is_about_split_pair(problem) && !is_rest
+            });
             assert!(problems.is_empty(), "on {node:?}: {problems:?}");
         }
     }
@@ -424,10 +429,5 @@ fn simulate(seed: u64) {
 
 #[test]
 fn under_any_mix_of_faults_no_member_is_wronged() {
-    let seeds = std::env::var("BIERD_SEEDS").unwrap_or("0..300".into());
-    let (first, end) = seeds.split_once("..").expect("BIERD_SEEDS=FIRST..END");
-    let fails = |seed: &u64| std::panic::catch_unwind(|| simulate(*seed)).is_err();
-    let seeds = first.parse().unwrap()..end.parse().unwrap();
-    let failed = Vec::from_iter(seeds.filter(fails).take(40));
-    assert!(failed.is_empty(), "these seeds fail: {failed:?}");
+    try_seeds(300, simulate);
 }

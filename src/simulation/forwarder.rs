@@ -110,6 +110,10 @@ impl Forwarder for Holder {
         }
     }
 
+    fn was_running(&self) -> bool {
+        !self.tables.borrow().bifts.is_empty()
+    }
+
     fn has_inherited(&self) -> bool {
         !self.old_flows.is_empty() || !self.old_deliveries.is_empty()
     }

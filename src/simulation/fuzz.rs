@@ -7,7 +7,7 @@ use bytes::Bytes;
 use etherparse::checksum::Sum16BitWords;
 
 use super::router::LAN;
-use super::{Machine, Router, Scripted};
+use super::{Machine, Router, Scripted, fuzz_numbering};
 use crate::api::{Request, Service, Table};
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
@@ -24,7 +24,17 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 9] = [
+pub const TARGETS: [Target; 11] = [
+    Target {
+        name: "discovery",
+        run: fuzz_numbering::agent,
+        seeds: fuzz_numbering::for_the_agent,
+    },
+    Target {
+        name: "numbering",
+        run: fuzz_numbering::pce,
+        seeds: fuzz_numbering::for_the_pce,
+    },
     Target {
         name: "pcep-agent",
         run: pcep_agent,

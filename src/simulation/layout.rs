@@ -23,6 +23,8 @@ pub struct Layout {
     pub has_file: bool,
     /// `Network::judge_echoes` stands in for them.
     pub has_echoes: bool,
+    /// With this, no bit is written and there is no BGP: the routers discover, and the PCEs assign.
+    pub assigned_bsl: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -89,9 +91,15 @@ impl Layout {
         let mut config = format!(
             "router = {{ name = 'r{router}', bfr-prefix = '{prefix}', neighbor-timeout = {timeout} }}
             [[interface]]\nname = 'lan'\nreceivers = 'querier'\nfast-leave = true
-            [[interface]]\nname = 'studio'\nsources = {sources:?}
-            [bgp]\nas = 65000\n"
+            [[interface]]\nname = 'studio'\nsources = {sources:?}\n"
         );
+        if self.assigned_bsl.is_some() {
+            let pces = (0..self.pces.len()).map(|pce| Node::Pce(pce).address());
+            let keys = &self.routers[router];
+            config.extend(pces.map(|pce| format!("[[pce]]\naddress = '{pce}'\n{keys}\n")));
+            return config + "[[interface]]\nname = 'to*'\ndiscover = true\n";
+        }
+        config += "[bgp]\nas = 65000\n";
         for pce in (0..self.pces.len()).map(|pce| Node::Pce(pce).address()) {
             let keys = &self.routers[router];
             let _ = write!(
@@ -125,8 +133,12 @@ impl Layout {
 
     pub fn pce_config(&self, pce: usize) -> (PceConfig, Domain) {
         let (address, keys) = (Node::Pce(pce).address(), &self.pces[pce]);
+        let topology = match self.assigned_bsl {
+            Some(bsl) => format!("sub-domain = [{{ id = 0, bsl = {bsl} }}]"),
+            None => format!("bgp = {{ as = 65000, listen = ['{address}:179'] }}"),
+        };
         let text = format!(
-            "bgp = {{ as = 65000, listen = ['{address}:179'] }}\n[pce]\nlisten = ['{address}:4189']\nallow = ['198.51.100.0/24']\n{keys}"
+            "{topology}\n[pce]\nlisten = ['{address}:4189']\nallow = ['198.51.100.0/24']\n{keys}"
         );
         let (config, no_file) =
             PceConfig::parse(&text).unwrap_or_else(|error| panic!("{error}\n{text}"));

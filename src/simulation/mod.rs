@@ -8,9 +8,12 @@ mod dice;
 mod faults;
 mod forwarder;
 pub mod fuzz;
+mod fuzz_numbering;
 mod layout;
 mod machine;
 mod network;
+#[cfg(test)]
+mod numbering;
 #[cfg(test)]
 mod oracle;
 mod packets;

@@ -156,6 +156,9 @@ impl Network {
                     *due = self.step(*node);
                 }
             }
+            for router in self.carry_hellos() {
+                due.insert(Node::Router(router), Some(now));
+            }
             watch(self);
             let deadlines = due.values().flatten().copied();
             match deadlines.chain(self.connections.deadline()).min() {
@@ -163,6 +166,24 @@ impl Network {
                 _ => return self.now = end,
             }
         }
+    }
+
+    /// Returns the routers that have heard any.
+    fn carry_hellos(&mut self) -> Vec<usize> {
+        let mut hearers = Vec::new();
+        for router in 0..self.routers.len() {
+            for (ifindex, frame) in std::mem::take(&mut self.routers[router].hellos) {
+                let port = self.wiring().port(router, ifindex);
+                if self.links[port.link] && self.is_running(Node::Router(port.far)) {
+                    let ifindex = self.wiring().ifindex(port.far, port.link);
+                    self.routers[port.far]
+                        .agent
+                        .handle_frame(self.now, ifindex, &frame);
+                    hearers.push(port.far);
+                }
+            }
+        }
+        hearers
     }
 
     /// Returns the node's next deadline.

@@ -31,9 +31,10 @@ pub struct Arrival {
 /// A copy that has come to the last router of its way.
 struct Copy {
     way: Vec<usize>,
+    bift_id: u32,
     bits: BitString,
-    /// While it is in a detour's tunnel.
-    inner_bits: Option<BitString>,
+    /// While it is in a detour's tunnel, with their BIFT-id.
+    inner_bits: Option<(u32, BitString)>,
     /// The hops that it may still go, outside tunnels.
     ttl: u8,
     was_diverted: bool,
@@ -49,14 +50,15 @@ impl Copy {
             && branch.scope.admits(proto, self.bits.as_bytes())
     }
 
-    fn onward(&self, branch: &Branch, next: usize) -> Option<Self> {
+    fn onward(&self, branch: &Branch, next: usize, bift_id: u32) -> Option<Self> {
         let (kept, tunnel) = (&self.bits & &branch.keep, branch.scope.tunnel());
         let (bits, inner_bits) = match tunnel {
-            Some(outer) => (outer.bits.clone(), Some(kept)),
+            Some(outer) => (outer.bits.clone(), Some((outer.inner_bift_id, kept))),
             None => (kept, self.inner_bits.clone()),
         };
         Some(Self {
             way: [&self.way[..], &[next]].concat(),
+            bift_id,
             bits,
             inner_bits,
             ttl: self.ttl.checked_sub(self.inner_bits.is_none().into())?,
@@ -73,6 +75,16 @@ pub struct Wiring<'a> {
 }
 
 impl Imposed {
+    /// Its bit numbers, where the first BIFT-id is 1000.
+    pub fn bits(&self) -> Vec<u32> {
+        let sets = self.header.sets.iter();
+        let numbers = sets.flat_map(|(bift_id, bits)| {
+            bits.positions()
+                .map(move |at| bits.bsl().number((bift_id - 1000) as u8, at))
+        });
+        numbers.collect()
+    }
+
     /// `None` if the ingress has no tree for it.
     pub fn at(
         routers: &[Router],
@@ -104,8 +116,26 @@ impl Wiring<'_> {
         self.layout.ports(router).nth(place as usize).unwrap()
     }
 
+    pub fn ifindex(&self, router: usize, link: usize) -> u32 {
+        let place = self.layout.ports(router).position(|port| port.link == link);
+        self.first_link + place.unwrap() as u32
+    }
+
+    /// A routed copy may come in by any port.
+    fn accepts(&self, router: usize, link: usize) -> bool {
+        let tables = self.routers[router].tables.borrow();
+        let port = tables.ports.get(&self.ifindex(router, link));
+        self.layout.routed.contains(&link) || port.is_some_and(|port| port.core)
+    }
+
     pub fn carry(&self, packet: &Imposed) -> Vec<Arrival> {
-        let first = |(_, bits): &(u32, BitString)| Copy {
+        self.trace(packet, |_| {})
+    }
+
+    /// `visit` is told of each router that acts on the packet's own bits, and not a tunnel's.
+    pub fn trace(&self, packet: &Imposed, mut visit: impl FnMut(usize)) -> Vec<Arrival> {
+        let first = |(bift_id, bits): &(u32, BitString)| Copy {
+            bift_id: *bift_id,
             way: vec![packet.ingress],
             bits: bits.clone(),
             inner_bits: None,
@@ -117,11 +147,14 @@ impl Wiring<'_> {
         while let Some(mut copy) = copies.pop() {
             let router = *copy.way.last().unwrap();
             let tables = self.routers[router].tables.borrow();
-            let Some(bift) = tables.bifts.get(&1000) else {
+            if let Some(inner) = copy.inner_bits.take_if(|_| copy.bits.is_empty()) {
+                (copy.bift_id, copy.bits) = inner;
+            }
+            let Some(bift) = tables.bifts.get(&copy.bift_id) else {
                 continue;
             };
-            if let Some(inner) = copy.inner_bits.take_if(|_| copy.bits.is_empty()) {
-                copy.bits = inner;
+            if copy.inner_bits.is_none() {
+                visit(router);
             }
             for branch in bift.branches.iter().filter(|branch| copy.takes(branch)) {
                 match branch.target.action {
@@ -133,10 +166,9 @@ impl Wiring<'_> {
                     }),
                     Action::Send(egress) => {
                         let port = self.port(router, egress.hop.ifindex);
-                        copies.extend(
-                            copy.onward(branch, port.far)
-                                .filter(|_| self.links[port.link]),
-                        );
+                        copies.extend(copy.onward(branch, port.far, egress.bift_id).filter(|_| {
+                            self.links[port.link] && self.accepts(port.far, port.link)
+                        }));
                     }
                     Action::Drop(_) => {}
                 }

@@ -51,6 +51,7 @@ fn layout(dice: &mut Dice) -> Layout {
         links,
         has_file,
         has_echoes: true,
+        assigned_bsl: None,
     }
 }
 

@@ -14,6 +14,8 @@ use super::machine::Machine;
 use crate::agent::{Agent, Output};
 use crate::api::Service;
 use crate::bier::Mac;
+use crate::bier::fields::address_field;
+use crate::bier::hello::Hello;
 use crate::config::agent::AgentConfig;
 use crate::model::Records;
 use crate::model::echo::EchoPlan;
@@ -32,6 +34,10 @@ pub struct Router {
     pub disk: Records,
     pub joined: BTreeSet<Channel>,
     pub echo_plan: EchoPlan,
+    /// Those that it has sent, with their links, for whoever wants to carry them.
+    pub hellos: Vec<(u32, Vec<u8>)>,
+    /// Differs between routers that discover, and between their starts.
+    seed: u64,
     config: Arc<AgentConfig>,
     links: Vec<Link>,
     routes: Vec<(IpAddr, NextHop)>,
@@ -52,10 +58,13 @@ impl Router {
     }
 
     pub fn with_config(now: Instant, config: Arc<AgentConfig>, names: &[&str]) -> Self {
+        let [.., last] = address_field(config.router.bfr_prefix);
+        let own = last * u8::from(config.discovers());
+        let seed = u64::from(own) << 32 | 1;
         let link = |(index, name): (u32, &&str)| Link {
             index,
             name: name.to_string(),
-            mac: Some(Mac([2, 0, 0, 0, 0, index as u8])),
+            mac: Some(Mac([2, 0, 0, 0, own, index as u8])),
             mtu: if name.starts_with("to") { 9000 } else { 1500 },
             up: true,
             addresses: Vec::from_iter((index == LAN).then(|| "10.200.0.1/24".parse().unwrap())),
@@ -68,12 +77,14 @@ impl Router {
                 config.clone(),
                 Box::new(Holder::adopt(&tables)),
                 Records::new(),
-                1,
+                seed,
             ),
             tables,
             disk: BTreeMap::new(),
             joined: BTreeSet::new(),
             echo_plan: EchoPlan::default(),
+            hellos: Vec::new(),
+            seed,
             config,
             links: (LAN..).zip(names).map(link).collect(),
             routes: Vec::new(),
@@ -88,12 +99,13 @@ impl Router {
         self.process = Process::Running;
         self.disk.retain(|_, _| saved);
         self.echo_plan = EchoPlan::default();
+        self.seed += u64::from(self.config.discovers());
         self.agent = Agent::new(
             now,
             self.config.clone(),
             Box::new(Holder::adopt(&self.tables)),
             self.disk.clone(),
-            1,
+            self.seed,
         );
         self.list_links(now);
     }
@@ -262,6 +274,9 @@ impl Machine for Router {
                 Output::Save(key, None) => drop(self.disk.remove(&key)),
                 Output::ReadBridgeTimers => self.agent.handle_bridge_timers(Default::default()),
                 Output::Echoes(plan) => self.echo_plan = plan,
+                Output::Frame(ifindex, frame) if Hello::parse(&frame).is_some() => {
+                    self.hellos.push((ifindex, frame))
+                }
                 Output::Frame(..) | Output::Tap(..) => {}
             }
         }

@@ -6,5 +6,6 @@ pub mod claim;
 pub mod memory;
 mod option;
 pub mod packet;
+pub mod speed;
 pub mod tap;
 pub mod tcp;

@@ -1,4 +1,4 @@
-//! A packet socket for one link's control frames: IGMP, MLD, ARP and ND.
+//! A packet socket for one link's control frames: IGMP, MLD, ARP, ND and hellos.
 
 use std::io::{self, Read};
 use std::ops::Deref;
@@ -41,6 +41,8 @@ pub enum ControlFrames {
     Membership,
     /// The answers to ARP and ND.
     Probes,
+    /// Those of one ethertype that are sent to one group.
+    Hellos { ethertype: u16, group: [u8; 6] },
 }
 
 pub struct TapSocket {
@@ -62,32 +64,40 @@ impl TapSocket {
             ifindex: ifindex as i32,
         };
         tap.set_option(libc::PACKET_IGNORE_OUTGOING, &1i32)?;
-        tap.socket.attach_filter(&filter(kind))?;
+        // A socket for one ethertype costs the link's other packets nothing.
+        let (protocol, program) = match kind {
+            ControlFrames::Hellos { ethertype, .. } => (ethertype, group_filter(ifindex)),
+            _ => (libc::ETH_P_ALL as u16, filter(kind)),
+        };
+        tap.socket.attach_filter(&program)?;
 
         let mut storage = SockAddrStorage::zeroed();
         // SAFETY: `sockaddr_ll` is one of the socket address types, and all zeros is a valid one.
         let address = unsafe { storage.view_as::<libc::sockaddr_ll>() };
         address.sll_family = libc::AF_PACKET as u16;
-        address.sll_protocol = (libc::ETH_P_ALL as u16).to_be();
+        address.sll_protocol = protocol.to_be();
         address.sll_ifindex = tap.ifindex;
         // SAFETY: the storage holds an address of this family and length.
         let address = unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32) };
         tap.socket.bind(&address)?;
-        if kind == ControlFrames::Membership {
-            tap.hear_all_multicast()?;
+        match kind {
+            // Older hosts report to the group itself, so a router must hear every group.
+            ControlFrames::Membership => tap.hear(libc::PACKET_MR_ALLMULTI, &[])?,
+            ControlFrames::Hellos { group, .. } => tap.hear(libc::PACKET_MR_MULTICAST, &group)?,
+            ControlFrames::Probes => {}
         }
         Ok(tap)
     }
 
-    /// Older hosts report to the group itself, so a router must hear every group. The kernel
-    /// undoes this when the socket closes.
-    fn hear_all_multicast(&self) -> io::Result<()> {
-        let request = libc::packet_mreq {
+    /// The kernel undoes this when the socket closes.
+    fn hear(&self, kind: i32, address: &[u8]) -> io::Result<()> {
+        let mut request = libc::packet_mreq {
             mr_ifindex: self.ifindex,
-            mr_type: libc::PACKET_MR_ALLMULTI as u16,
-            mr_alen: 0,
+            mr_type: kind as u16,
+            mr_alen: address.len() as u16,
             mr_address: [0; 8],
         };
+        request.mr_address[..address.len()].copy_from_slice(address);
         self.set_option(libc::PACKET_ADD_MEMBERSHIP, &request)
     }
 
@@ -116,6 +126,26 @@ impl AsRawFd for TapSocket {
     fn as_raw_fd(&self) -> RawFd {
         self.socket.as_raw_fd()
     }
+}
+
+/// Multicast on this very link. The kernel also shows it the frames of its VLANs.
+fn group_filter(ifindex: u32) -> Vec<SockFilter> {
+    let line = |code: u32, no, value| SockFilter::new(code as u16, 0, no, value);
+    let load = |field: i32| {
+        line(
+            BPF_LD | BPF_ABS | BPF_W,
+            0,
+            (libc::SKF_AD_OFF + field) as u32,
+        )
+    };
+    vec![
+        load(libc::SKF_AD_IFINDEX),
+        line(BPF_JMP | BPF_JEQ | BPF_K, 3, ifindex),
+        load(libc::SKF_AD_PKTTYPE),
+        line(BPF_JMP | BPF_JEQ | BPF_K, 1, libc::PACKET_MULTICAST.into()),
+        line(BPF_RET | BPF_K, 0, u32::MAX),
+        line(BPF_RET | BPF_K, 0, 0),
+    ]
 }
 
 /// A classic BPF program. Each line has its number, and jumps name the numbers of their targets.

@@ -18,22 +18,22 @@ use crate::support::topologies::PCE;
 use crate::support::{Lab, Node, PATIENCE, Peer};
 use crate::wire::*;
 
-const ROUTERS: u32 = 1000;
-const CORE: u32 = 40;
-const INGRESSES: u32 = 10;
+pub const ROUTERS: u32 = 1000;
+pub const CORE: u32 = 40;
+pub const INGRESSES: u32 = 10;
 
 /// Both its BFR-prefix and its sessions' address.
-fn address(router: u32) -> Ipv4Addr {
+pub fn address(router: u32) -> Ipv4Addr {
     Ipv4Addr::from(0x7f01_0001 + router)
 }
 
-fn ingress(number: u32) -> u32 {
+pub fn ingress(number: u32) -> u32 {
     CORE + 4 * number
 }
 
-fn links() -> Vec<[u32; 2]> {
+pub fn links(routers: u32) -> Vec<[u32; 2]> {
     let core = (0..CORE).flat_map(|router| [1, 7].map(|step| [router, (router + step) % CORE]));
-    core.chain((CORE..ROUTERS).map(|edge| [edge, edge % CORE]))
+    core.chain((CORE..routers).map(|edge| [edge, edge % CORE]))
         .collect()
 }
 
@@ -45,7 +45,7 @@ fn flow_of(number: u32) -> String {
     )
 }
 
-fn connect(node: &Node, router: u32, port: u16) -> TcpStream {
+pub fn connect(node: &Node, router: u32, port: u16) -> TcpStream {
     let socket = node
         .enter(|| Socket::new(Domain::IPV4, Type::STREAM, None))
         .unwrap();
@@ -75,7 +75,9 @@ fn advertise(node: &Node) -> Vec<TcpStream> {
             .unwrap();
         session
     }));
-    let halves = links().into_iter().flat_map(|[a, b]| [[a, b], [b, a]]);
+    let halves = links(ROUTERS)
+        .into_iter()
+        .flat_map(|[a, b]| [[a, b], [b, a]]);
     for (bit, [near, far]) in (ROUTERS + 1..).zip(halves) {
         let update = bgp_update(
             address(near),
@@ -104,7 +106,8 @@ struct Figures {
     peak_memory: f64,
 }
 
-fn measure(flows: u32) -> Figures {
+/// A PCE on loopback that knows the ten sources. `more` has other sections of its config.
+pub fn start_pce(more: &str) -> (Lab, Node) {
     let lab = Lab::up(&[
         PCE,
         "lab.stopped = ['a', 'pce']\nrouter = [{ name = 'a', bfr-prefix = '192.0.2.1' }]",
@@ -118,15 +121,22 @@ fn measure(flows: u32) -> Figures {
     });
     let config = format!(
         "pce = {{ listen = ['127.0.0.1:4189'], allow = ['127.0.0.0/8'], control-socket = 'control.sock', hold-time = 1 }}
-         bgp = {{ as = 65000, router-id = '192.0.2.254', listen = ['127.0.0.1:179'] }}
-         sub-domain = [{{ id = 0, bsl = 4096 }}]
+         {more}
          source = [{}]",
         String::from_iter(sources)
     );
     std::fs::write(pce.config_file(), config).unwrap();
     pce.start();
+    (lab, pce)
+}
+
+fn measure(flows: u32) -> Figures {
+    let (_lab, pce) = start_pce(
+        "bgp = { as = 65000, router-id = '192.0.2.254', listen = ['127.0.0.1:179'] }
+         sub-domain = [{ id = 0, bsl = 4096 }]",
+    );
     let mut speakers = advertise(&pce);
-    let adjacencies = ROUTERS as usize + 2 * links().len();
+    let adjacencies = ROUTERS as usize + 2 * links(ROUTERS).len();
     pce.wait_ctl("show topology", |topology| {
         topology.to_string().matches("\"up\"").count() == adjacencies
     });

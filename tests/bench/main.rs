@@ -7,6 +7,7 @@ mod large_domain;
 mod limits;
 mod listing;
 mod measure;
+mod numbering;
 mod protection;
 mod scaling;
 mod soak;
@@ -15,12 +16,13 @@ mod soak;
 mod support;
 mod wire;
 
-const SUITES: [(&str, fn()); 8] = [
+const SUITES: [(&str, fn()); 9] = [
     ("forwarding", forwarding::run),
     ("control", control::run),
     ("protection", protection::run),
     ("scaling", scaling::run),
     ("domain", large_domain::run),
+    ("numbering", numbering::run),
     ("listing", listing::run),
     ("limits", limits::run),
     ("soak", soak::run),

@@ -2,6 +2,7 @@
 
 mod commands;
 mod controller;
+mod discovery;
 mod forwarding;
 mod main_job;
 mod membership;

@@ -109,8 +109,22 @@ impl Flows {
         let vpns = |config: &AgentConfig| -> Vec<_> {
             config.interfaces.iter().filter_map(|lan| lan.vpn).collect()
         };
-        let is_alike =
-            old.sub_domains == self.config.sub_domains && vpns(&old) == vpns(&self.config);
+        // Plain BIER's BFERs and neighbours change no header.
+        let headers = |config: &AgentConfig| {
+            let own = |sub: &SubDomain| {
+                (
+                    sub.id,
+                    sub.bift_id,
+                    sub.bfr_id,
+                    sub.mode,
+                    sub.bsl,
+                    sub.max_si,
+                    sub.ttl,
+                )
+            };
+            Vec::from_iter(config.sub_domains.iter().map(own))
+        };
+        let is_alike = headers(&old) == headers(&self.config) && vpns(&old) == vpns(&self.config);
         if is_alike && own_bits == self.own_bits {
             return;
         }

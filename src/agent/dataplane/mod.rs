@@ -174,6 +174,11 @@ impl Dataplane {
         self.timers.set(Timer::Sample, now + SAMPLE_INTERVAL);
     }
 
+    /// Whether flows that nobody knows of may be running.
+    pub fn has_leftovers(&self) -> bool {
+        self.takeover.has_leftovers()
+    }
+
     pub fn is_started(&self) -> bool {
         self.takeover.is_started()
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use crate::bier::{Bift, Mode};
+use crate::bier::{Bift, Mac, Mode};
 use crate::config::agent::{self as config, AdjacencyKind, AgentConfig, SubDomain};
 
 /// In the order of the sub-domains, and within each in that of the config.
@@ -33,6 +33,36 @@ pub struct Adjacency {
     pub neighbor_id: u32,
     /// It is a link with a bit of its own, so a PCE can know it and give it detours.
     pub is_protectable: bool,
+    /// Only a discovered one has this. The address in its `kind` is then the neighbour's BFR-prefix.
+    pub peering: Option<Peering>,
+}
+
+/// The adjacencies that a PCE has assigned, in the router's one sub-domain.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Discovered {
+    pub decaps: Vec<u32>,
+    pub links: Vec<DiscoveredLink>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct DiscoveredLink {
+    pub interface: String,
+    pub neighbor: IpAddr,
+    /// None in plain BIER.
+    pub bits: Vec<u32>,
+    pub bift_id: u32,
+    pub metric: u32,
+    pub peering: Peering,
+}
+
+/// What a neighbour's hellos have said.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Peering {
+    /// `None` unless it holds the same assignment for the link.
+    pub mac: Option<Mac>,
+    pub mtu: u32,
+    /// On the link, if it has one.
+    pub address: Option<IpAddr>,
 }
 
 /// RFC 9262 section 4.2.
@@ -49,7 +79,7 @@ pub enum Kind {
 }
 
 impl Adjacencies {
-    pub fn from_config(config: &AgentConfig) -> Self {
+    pub fn new(config: &AgentConfig, discovered: &Discovered) -> Self {
         let mut adjacencies = Vec::new();
         for sub_domain in &config.sub_domains {
             match sub_domain.mode {
@@ -57,12 +87,15 @@ impl Adjacencies {
                 Mode::Bier => adjacencies.extend(plain_adjacencies(sub_domain)),
             }
         }
-        Self::new(adjacencies)
+        if let Some(only) = config.sub_domain(None) {
+            adjacencies.extend(discovered_adjacencies(only, discovered));
+        }
+        Self::with_counters(adjacencies)
     }
 
     /// A counter's number is a hash of what it counts, so that a reload or a restart finds the same
     /// counts under the same adjacencies. Once all are taken, adjacencies share them.
-    fn new(mut adjacencies: Vec<Adjacency>) -> Self {
+    fn with_counters(mut adjacencies: Vec<Adjacency>) -> Self {
         let (mut taken, mut users) = (HashSet::new(), HashMap::<_, usize>::new());
         for adjacency in &adjacencies {
             *users
@@ -116,12 +149,22 @@ impl Adjacency {
             counter: 0,
             neighbor_id: 0,
             is_protectable: false,
+            peering: None,
         }
     }
 
     pub fn interface(&self) -> Option<&str> {
         match &self.kind {
             Kind::Connected { interface, .. } => Some(interface),
+            _ => None,
+        }
+    }
+
+    /// The neighbour's address on the link, where there is one.
+    pub fn next_hop(&self) -> Option<IpAddr> {
+        match (&self.kind, self.peering) {
+            (_, Some(peering)) => peering.address,
+            (Kind::Connected { address, .. }, None) => Some(*address),
             _ => None,
         }
     }
@@ -169,6 +212,30 @@ fn te_adjacencies(sub_domain: &SubDomain) -> Vec<Adjacency> {
                 ..Adjacency::new(sub_domain, Some(bit), kind)
             });
         }
+    }
+    adjacencies
+}
+
+/// A bit that is hand-written as well keeps that meaning.
+fn discovered_adjacencies(sub_domain: &SubDomain, discovered: &Discovered) -> Vec<Adjacency> {
+    let is_free = |bit: &Option<u32>| sub_domain.adjacencies.iter().all(|own| own.bit != *bit);
+    let decaps = discovered.decaps.iter().copied().map(Some).filter(is_free);
+    let mut adjacencies =
+        Vec::from_iter(decaps.map(|bit| Adjacency::new(sub_domain, bit, Kind::Decap)));
+    for link in &discovered.links {
+        let kind = Kind::Connected {
+            interface: link.interface.clone(),
+            address: link.neighbor,
+        };
+        let bits = link.bits.iter().copied().map(Some).filter(is_free);
+        let routed = (sub_domain.mode == Mode::Bier).then_some(None);
+        adjacencies.extend(bits.chain(routed).map(|bit| Adjacency {
+            bift_id: link.bift_id,
+            remote_prefix: Some(link.neighbor),
+            metric: Some(link.metric),
+            peering: Some(link.peering),
+            ..Adjacency::new(sub_domain, bit, kind.clone())
+        }));
     }
     adjacencies
 }

@@ -52,13 +52,13 @@ pub fn build(
                 bit,
                 remote_bfr_id,
             }),
-            (Kind::Connected { interface, address }, Some(remote), _) => {
-                let link = system.link(interface);
+            (Kind::Connected { interface, .. }, Some(remote), _) => {
+                let (link, address) = (system.link(interface), adjacency.next_hop());
                 let id = LinkId {
                     local: local.clone(),
                     remote: router(remote),
-                    interface_address: link.and_then(|link| address_towards(link, *address)),
-                    neighbor_address: Some(*address),
+                    interface_address: link.and_then(|link| address_towards(link, address?)),
+                    neighbor_address: address,
                 };
                 let attributes = links.entry(id).or_default();
                 attributes.metric = attributes.metric.or(adjacency.metric);

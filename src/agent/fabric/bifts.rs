@@ -129,7 +129,9 @@ impl Set {
             _ if adjacency.kind == Kind::Decap => Action::Decap,
             (Some(hop), _) => Action::Send(via.egress(hop, self.bfr_prefix, self.si)),
             (None, State::NoRoute) => Action::Drop(Unusable::NoRoute),
-            (None, State::Resolving | State::Unresolved) => Action::Drop(Unusable::Unresolved),
+            (None, State::Resolving | State::Unresolved | State::Unconfirmed) => {
+                Action::Drop(Unusable::Unresolved)
+            }
             (None, _) => Action::Drop(Unusable::LinkDown),
         };
         let counter = adjacency.counter;

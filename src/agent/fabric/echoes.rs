@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::adjacencies::{Adjacencies, Adjacency, Kind};
-use super::records::SavedTable;
+use crate::agent::records::SavedTable;
 use crate::model::echo::{EchoReport, EchoState};
 use crate::model::{Json, Records};
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::adjacencies::{Adjacencies, Adjacency};
-use super::records::SavedTable;
+use crate::agent::records::SavedTable;
 use crate::bier::Detours;
 use crate::model::{Json, Records};
 use crate::pcep::model::Instruction;

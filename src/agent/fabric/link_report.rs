@@ -74,6 +74,9 @@ fn status(sources: &Sources, via: &Resolved) -> Option<LinkStatus> {
             .diversions
             .contains_key(&(adjacency.sub_domain, bit)),
         port: link.map_or(0, |link| link.index),
-        mtu: link.map_or(0, |link| link.mtu),
+        mtu: via
+            .hops
+            .first()
+            .map_or(link.map_or(0, |link| link.mtu), |hop| hop.mtu),
     })
 }

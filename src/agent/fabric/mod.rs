@@ -5,7 +5,7 @@
 //! [`Fabric`] keeps three kinds of state apart, and none of them is ever changed by another:
 //!
 //! - *Configured:* the config, and [`Adjacencies`], the one table of the ways out of this router.
-//!   Nothing else reads the config's adjacencies or neighbours, so whatever fills the table decides.
+//!   It is filled from the config and from what is [`Discovered`], and nothing else reads those.
 //! - *System:* `System` has the links, neighbours and routes that the kernel has told us of.
 //! - *Learnt:* `Echoes` knows which neighbours forward, `Prober` which of the others still answer ARP
 //!   or ND, and `Instructions` what a PCE has given each adjacency for its repair.
@@ -42,7 +42,6 @@ mod ndp;
 mod ports;
 mod probe;
 mod programmer;
-mod records;
 mod repair;
 mod resolution;
 mod setup;
@@ -57,15 +56,15 @@ use std::time::Instant;
 
 use tracing::warn;
 
-pub use self::adjacencies::{Adjacencies, Adjacency, Kind};
+pub use self::adjacencies::{Adjacencies, Adjacency, Discovered, DiscoveredLink, Kind, Peering};
 use self::echoes::Echoes;
 use self::installed::difference;
 use self::instructions::Instructions;
 use self::probe::Prober;
 use self::programmer::{Programmer, Wanted};
 use self::repair::Diversions;
-pub use self::resolution::{BitEntry, Resolution};
-pub use self::system::System;
+pub use self::resolution::{BitEntry, Resolution, Resolved};
+pub use self::system::{System, address_towards};
 use crate::bgpls::advert::{Advert, AdvertId};
 use crate::config::agent::{AgentConfig, Interface, ReceiverMode};
 use crate::model::echo::{EchoPlan, EchoReport, EchoState};
@@ -83,6 +82,8 @@ pub enum Output {
     Withdraw(AdvertId),
     Echoes(EchoPlan),
     Links(LinkReport),
+    /// The resolution is new, on a router that discovers.
+    Resolved,
 }
 
 pub struct Fabric {
@@ -113,7 +114,7 @@ pub struct Fabric {
 
 impl Fabric {
     /// Takes its own records out of `saved`.
-    pub fn new(config: Arc<AgentConfig>, saved: &mut Records) -> Self {
+    pub fn new(config: Arc<AgentConfig>, discovered: &Discovered, saved: &mut Records) -> Self {
         let mut fabric = Self {
             adjacencies: Adjacencies::default(),
             config: config.clone(),
@@ -134,12 +135,12 @@ impl Fabric {
             adverts: BTreeMap::new(),
             outputs: VecDeque::new(),
         };
-        fabric.configure(config);
+        fabric.configure(config, discovered);
         fabric
     }
 
-    pub fn configure(&mut self, config: Arc<AgentConfig>) {
-        self.adjacencies = Adjacencies::from_config(&config);
+    pub fn configure(&mut self, config: Arc<AgentConfig>, discovered: &Discovered) {
+        self.adjacencies = Adjacencies::new(&config, discovered);
         self.echoes
             .configure(&self.adjacencies, config.router.sends_echoes());
         self.instructions.configure(&self.adjacencies);
@@ -202,6 +203,10 @@ impl Fabric {
     /// The forwarder has had its ports and its first BIFTs.
     pub fn is_programmed(&self) -> bool {
         self.programmer.is_programmed()
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.is_leaving
     }
 
     pub fn config(&self) -> &AgentConfig {
@@ -284,18 +289,16 @@ impl Fabric {
         self.update_adverts();
         self.update_link_report();
         self.update_warnings();
+        self.outputs
+            .extend(self.config.discovers().then_some(Output::Resolved));
     }
 
     /// Those whose echoes are not returning. Probes find a neighbour's new MAC address too.
     fn probed_hops(&self) -> BTreeSet<NextHop> {
         let next_hop = |adjacency: &Rc<Adjacency>| {
-            let Kind::Connected { interface, address } = &adjacency.kind else {
-                return None;
-            };
-            let link = self.system.ethernet_link(interface)?;
             Some(NextHop {
-                ifindex: link.index,
-                address: *address,
+                ifindex: self.system.ethernet_link(adjacency.interface()?)?.index,
+                address: adjacency.next_hop()?,
             })
         };
         let lacks_echoes = |adjacency: &&Rc<Adjacency>| {
@@ -342,6 +345,20 @@ impl Fabric {
         }
         for ifindex in self.prober.interfaces() {
             taps.entry(ifindex).or_default().probes = true;
+        }
+        for link in self
+            .system
+            .links()
+            .values()
+            .filter(|link| link.mac.is_some())
+        {
+            if self
+                .config
+                .interface_of(link)
+                .is_some_and(|own| own.discover)
+            {
+                taps.entry(link.index).or_default().hellos = true;
+            }
         }
         for (ifindex, tap) in difference(&self.taps, &taps) {
             self.outputs.push_back(Output::Tap(ifindex, tap));
@@ -397,11 +414,18 @@ impl Fabric {
     }
 }
 
-/// The adjacencies of a table that has just been filled have no earlier state, and so no event.
+/// An adjacency that is new has no earlier state, and so no event.
 fn log_changes(old: &Resolution, new: &Resolution) {
-    for (old, new) in old.adjacencies().zip(new.adjacencies()) {
+    let key = |adjacency: &Adjacency| (adjacency.bit, adjacency.neighbor_id);
+    let before = BTreeMap::from_iter(
+        old.adjacencies()
+            .map(|via| (key(&via.adjacency), via.state)),
+    );
+    for new in new.adjacencies() {
         let adjacency = &new.adjacency;
-        let has_changed = Rc::ptr_eq(&old.adjacency, adjacency) && old.state != new.state;
+        let has_changed = before
+            .get(&key(adjacency))
+            .is_some_and(|was| *was != new.state);
         if has_changed && new.state != AdjacencyState::Resolving {
             Event::AdjacencyChanged {
                 sub_domain: adjacency.sub_domain,

@@ -29,11 +29,6 @@ pub fn ports(
         .iter()
         .filter_map(|adjacency| adjacency.interface())
         .collect();
-    let interfaces: BTreeMap<_, _> = config
-        .interfaces
-        .iter()
-        .map(|interface| (interface.name.as_str(), interface))
-        .collect();
     let sends_routed = adjacencies
         .iter()
         .any(|adjacency| matches!(adjacency.kind, Kind::Routed(_)));
@@ -47,9 +42,9 @@ pub fn ports(
     let mut ports = BTreeMap::new();
     for link in links.values() {
         let Some(mac) = link.mac else { continue };
-        let interface = interfaces.get(link.name.as_str()).copied();
+        let interface = config.interface_of(link);
         let core = adjacent.contains(link.name.as_str()) || interface.is_some_and(|i| i.core);
-        let lan = interface.is_some_and(is_lan);
+        let lan = interface.is_some_and(Interface::is_lan);
         let routed = core || (expects_routed && !lan && link.master.is_none());
         if routed || lan {
             let sources = interface.iter().flat_map(|interface| &interface.sources);
@@ -69,10 +64,4 @@ pub fn ports(
         }
     }
     ports
-}
-
-fn is_lan(interface: &Interface) -> bool {
-    interface.receivers.is_some()
-        || !interface.static_joins.is_empty()
-        || !interface.sources.is_empty()
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use super::adjacencies::{Adjacencies, Adjacency, Kind};
+use super::adjacencies::{Adjacencies, Adjacency, Kind, Peering};
 use super::echoes::Echoes;
 use super::probe::Prober;
 use super::system::System;
@@ -160,7 +160,7 @@ impl<'a> Resolver<'a> {
                 let link = self.system.link(interface);
                 let next_hop = link.map(|link| NextHop {
                     ifindex: link.index,
-                    address: *address,
+                    address: adjacency.next_hop().unwrap_or(*address),
                 });
                 (State::NoInterface, Vec::from_iter(next_hop))
             }
@@ -177,7 +177,10 @@ impl<'a> Resolver<'a> {
             hops: Vec::new(),
         };
         for next_hop in next_hops {
-            let (state, hop) = self.resolve_next_hop(next_hop);
+            let (state, hop) = match adjacency.peering {
+                Some(peering) => self.resolve_discovered(next_hop, peering),
+                None => self.resolve_next_hop(next_hop),
+            };
             if resolved.next_hop.is_none() || state < resolved.state {
                 (resolved.state, resolved.next_hop) = (state, Some(next_hop));
                 resolved.hops.clear();
@@ -203,6 +206,30 @@ impl<'a> Resolver<'a> {
         self.lookups.routes.insert(address);
         self.lookups.is_incomplete |= route.is_none();
         route
+    }
+
+    /// Its MAC address comes from its hellos, so the kernel is asked nothing.
+    fn resolve_discovered(&self, next_hop: NextHop, peering: Peering) -> (State, Option<Hop>) {
+        let link = self.system.links().get(&next_hop.ifindex);
+        let Some((link, source)) = link.and_then(|link| Some((link, link.mac?))) else {
+            return (State::NotEthernet, None);
+        };
+        let Some(destination) = peering.mac.filter(|_| link.up) else {
+            let state = if link.up {
+                State::Unconfirmed
+            } else {
+                State::LinkDown
+            };
+            return (state, None);
+        };
+        let hop = Hop {
+            ifindex: link.index,
+            mtu: link.mtu.min(peering.mtu),
+            source,
+            destination,
+        };
+        let is_silent = self.prober.is_silent(next_hop) == Some(true);
+        (if is_silent { State::Silent } else { State::Up }, Some(hop))
     }
 
     fn resolve_next_hop(&mut self, next_hop: NextHop) -> (State, Option<Hop>) {
@@ -283,8 +310,10 @@ impl<'a> Resolver<'a> {
         // The kernel is not asked to resolve a next hop on a link that has no BIER neighbour.
         on_link().next()?;
         let mac = self.resolve_next_hop(hop).1?.destination;
-        let (same, _) =
-            on_link().find(|(_, theirs)| self.system.neighbor(*theirs).mac == Some(mac))?;
+        let (same, _) = on_link().find(|(via, theirs)| {
+            let heard = via.adjacency.peering.and_then(|peering| peering.mac);
+            heard.or(self.system.neighbor(*theirs).mac) == Some(mac)
+        })?;
         Some(same)
     }
 }

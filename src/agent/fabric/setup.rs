@@ -18,7 +18,7 @@ const IPV6_TUNNEL: u32 = 40 + 8;
 /// Each is a sentence or two, with what to do.
 pub fn warnings(config: &AgentConfig, resolution: &Resolution, system: &System) -> Vec<String> {
     let mut warnings = Vec::new();
-    for interface in &config.interfaces {
+    for interface in config.interfaces.iter().filter(|one| !one.is_pattern()) {
         warnings.extend(interface_warning(interface, system));
     }
     warnings.extend(mtu_warning(config, resolution, system));

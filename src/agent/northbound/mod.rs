@@ -7,6 +7,7 @@ mod channels;
 mod deferred;
 pub mod fabric;
 mod metrics;
+mod neighbors;
 mod pcc_show;
 mod pcc_status;
 mod pcc_why;

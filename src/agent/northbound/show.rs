@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::state::State;
-use super::{channels, fabric, pcc_show, receivers};
+use super::{channels, fabric, neighbors, pcc_show, receivers};
 use crate::api::agent::Counters;
 use crate::api::{self, Answer, Filter, Page, Query, Reply, Table};
 use crate::model::tables::DeliveryKey;
@@ -26,7 +26,8 @@ pub fn show(state: &State, table: Table, filter: &Filter) -> Answer {
         Table::Pce => Reply::of(pcc_show::pce_rows(state.pcc, state.now)),
         Table::Counters => Reply::of(counters(state)),
         Table::Bgp => Reply::of(api::bgp::rows(state.speaker, state.now)),
-        Table::Config => Reply::of(state.config),
+        Table::Config => Reply::of(state.numbering.written()),
+        Table::Neighbors => Reply::of(neighbors::rows(state, filter)),
         Table::Topology => Reply::Error(FOR_THE_PCE.into()),
     };
     Answer::Whole(reply)
@@ -42,7 +43,12 @@ pub fn list(state: &State, query: &Query, page: &mut Page) {
         Table::Groups => list_groups(state, query, page),
         Table::Sources => pcc_show::list_sources(state.pcc, filter, page),
         Table::Interfaces => receivers::list_interfaces(state.receivers, filter, page),
-        Table::Pce | Table::Counters | Table::Bgp | Table::Config | Table::Topology => {}
+        Table::Pce
+        | Table::Counters
+        | Table::Bgp
+        | Table::Config
+        | Table::Topology
+        | Table::Neighbors => {}
     }
 }
 

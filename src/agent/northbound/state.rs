@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use crate::agent::dataplane::Dataplane;
+use crate::agent::discovery::Discovery;
 use crate::agent::fabric::Fabric;
+use crate::agent::numbering::Numbering;
 use crate::agent::pcc::Pcc;
 use crate::agent::receivers::Receivers;
 use crate::bgpls::Speaker;
@@ -14,6 +16,8 @@ pub struct State<'a> {
     pub now: Instant,
     pub started: Instant,
     pub config: &'a AgentConfig,
+    pub numbering: &'a Numbering,
+    pub discovery: &'a Discovery,
     pub fabric: &'a Fabric,
     pub receivers: &'a Receivers,
     pub dataplane: &'a Dataplane,

@@ -1,7 +1,7 @@
 //! `status`, with the problems of every part.
 
 use super::state::State;
-use super::{channels, fabric, receivers};
+use super::{channels, fabric, neighbors, receivers};
 use super::{pcc_show, pcc_status};
 use crate::api::agent::AgentStatus;
 use crate::api::{self, Program, Status};
@@ -11,6 +11,7 @@ pub fn status(state: &State) -> Status<AgentStatus> {
     let backend = state.dataplane.forwarder().backend();
     let is_kernel = backend.name == ForwarderKind::Kernel;
     let pces = pcc_show::pce_rows(state.pcc, state.now);
+    let assignment = state.numbering.assignment();
     Status {
         problems: problems(state),
         program: Program::Bierd,
@@ -25,6 +26,8 @@ pub fn status(state: &State) -> Status<AgentStatus> {
             pinned: is_kernel.then_some(backend.unpinned.is_none()),
             flows: state.dataplane.flows().forwarded(),
             joins: state.pcc.join_count(),
+            bfr_id: assignment.map(|held| held.grant.bfr_id),
+            assignment: assignment.map(|held| held.charter.stamp.to_string()),
             pce: pces.into_iter().map(|row| row.summary).collect(),
         },
     }
@@ -38,6 +41,7 @@ pub fn problems(state: &State) -> Vec<String> {
     let forwarder = state.dataplane.forwarder();
     let mut problems = Vec::from_iter(state.alarms.values().cloned());
     problems.extend(pcc_status::problems(state.pcc, state.dataplane, state.now));
+    problems.extend(neighbors::problems(state));
     problems.extend(fabric::problems(state.fabric));
     problems.extend(state.dataplane.problems());
     problems.extend(channels::problems(state));

@@ -8,6 +8,7 @@ use super::delegation::Delegation;
 use super::joins::Joins;
 use super::links::{self, Links as LinkReports};
 use super::lsp_db::LspDb;
+use super::numbering::{self, NumberingReports};
 use super::outbox::{Echo, Outbox};
 use super::paths::Paths;
 use super::peer::{Peer, PeerEvent};
@@ -40,6 +41,7 @@ pub struct Pcc {
     joins: Joins,
     registrations: Registrations,
     links: LinkReports,
+    numbering: NumberingReports,
     watches: Watches,
 }
 
@@ -55,6 +57,7 @@ impl Pcc {
             requests: Requests::default(),
             joins: Joins::default(),
             links: LinkReports::default(),
+            numbering: NumberingReports::default(),
             watches: Watches::default(),
             registrations: Registrations::new(config.clone()),
             config,
@@ -83,6 +86,15 @@ impl Pcc {
 
     pub fn links_mut(&mut self) -> &mut LinkReports {
         &mut self.links
+    }
+
+    pub fn numbering_mut(&mut self) -> &mut NumberingReports {
+        &mut self.numbering
+    }
+
+    /// The PCE that assignments are taken from.
+    pub fn numberer(&self) -> Option<SocketAddr> {
+        numbering::obeyed(&self.peers).map(Peer::address)
     }
 
     /// Whether it is certain that no PCE will keep detours right.
@@ -254,6 +266,7 @@ impl Pcc {
         for slot in self.peers.slots().iter() {
             self.links
                 .send(&mut self.peers, slot, self.delegation.delegate());
+            self.numbering.send(&mut self.peers, slot);
             self.fill(dataplane, now, slot, members);
             self.watches.send(&mut self.peers, slot);
         }
@@ -332,6 +345,7 @@ impl Pcc {
     fn session_down(&mut self, now: Instant, slot: Slot, was_usable: bool) {
         self.db.close_session(slot);
         self.links.close_session(slot);
+        self.numbering.close_session(slot);
         self.registrations.fis_mut().close_session(slot);
         self.requests.close_session(slot);
         self.delegation.session_down(now, slot, was_usable);
@@ -355,6 +369,10 @@ impl Pcc {
             Event::Instruction(instruction) => {
                 let slots = (slot, self.delegation.delegate());
                 self.links.receive(&self.peers, slots, *instruction);
+                None
+            }
+            Event::Assignment(assignment) => {
+                self.numbering.receive(&self.peers, slot, *assignment);
                 None
             }
             Event::Watch(watch) => {

@@ -13,6 +13,7 @@
 //! | `Joins` | when each count is due | a membership has an LSP |
 //! | `Registrations` | the source prefixes, and the `FiTable` | only a registration that stands has FIs |
 //! | `Links` | the link report, and who has it | detours are taken from one PCE |
+//! | `NumberingReports` | the report of discovery, and who has it | assignments are taken from one PCE |
 //! | `Watches` | the flows that a PCE has asked about | each asker hears whether their packets come |
 //!
 //! An answer to a PCE is queued at once. Any other change only marks the LSP for each session, and
@@ -32,6 +33,7 @@ mod limit;
 mod links;
 mod lsp;
 mod lsp_db;
+mod numbering;
 mod outbox;
 mod path;
 mod paths;

@@ -28,7 +28,8 @@ pub fn identity_changed(old: &AgentConfig, new: &AgentConfig) -> bool {
     });
     let mut vpns = old.interfaces.iter().filter_map(|lan| lan.vpn);
     let relabelled = vpns.any(|was| new.label(was.rd).is_some_and(|is| is != was.label));
-    renumbered || relabelled || old.router.bfr_prefix != new.router.bfr_prefix
+    let has_left = old.discovers() && !new.discovers();
+    renumbered || relabelled || has_left || old.router.bfr_prefix != new.router.bfr_prefix
 }
 
 pub struct Reporter<'a> {

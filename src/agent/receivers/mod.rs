@@ -78,6 +78,9 @@ impl Receivers {
         self.names.clear();
         for configured in &config.interfaces {
             let link = links.get(&*configured.name).copied();
+            if link.is_none() && configured.is_pattern() {
+                continue;
+            }
             let sub_domain = config
                 .sub_domain(configured.sub_domain)
                 .map_or(0, |sub| sub.id);

@@ -11,6 +11,7 @@ mod ietf;
 mod li;
 mod limits;
 mod links;
+mod numbering;
 mod paths;
 mod requests;
 mod session;

@@ -32,7 +32,10 @@ pub fn check(files: &Files, findings: &mut Findings) {
         checked.push(&topology.config);
         shared_bits(topology, findings);
         for listed in &topology.config.routers {
-            if let Some(router) = files.router(listed.bfr_prefix) {
+            if let Some(router) = files
+                .router(listed.bfr_prefix)
+                .filter(|it| !it.is_assigned())
+            {
                 description(topology, listed, router, findings);
             }
         }

@@ -21,6 +21,11 @@ impl Router {
         self.config.router.bfr_prefix
     }
 
+    /// Whether all its bits come from a PCE, or from an earlier file.
+    pub fn is_assigned(&self) -> bool {
+        self.config.discovers() && self.config.sub_domains.is_empty()
+    }
+
     pub fn sub_domain(&self, id: u8) -> Option<&SubDomain> {
         self.config.sub_domain(Some(id))
     }

@@ -133,13 +133,15 @@ fn shared_bits(id: u8, owners: &Owners, findings: &mut Findings) {
 /// In BIER-TE, a router with receivers needs a bit that delivers to them.
 fn decap(router: &Router, sub_domain: &SubDomain, findings: &mut Findings) {
     let mut adjacencies = sub_domain.adjacencies.iter();
-    if sub_domain.mode != Mode::Te || adjacencies.any(|it| it.kind == AdjacencyKind::Decap) {
+    if sub_domain.mode != Mode::Te
+        || router.config.discovers()
+        || adjacencies.any(|it| it.kind == AdjacencyKind::Decap)
+    {
         return;
     }
     let id = sub_domain.id;
     let receiving = router.config.interfaces.iter().find(|interface| {
-        let receives = interface.receivers.is_some() || !interface.static_joins.is_empty();
-        receives && interface.sub_domain.is_none_or(|own| own == id)
+        interface.has_receivers() && interface.sub_domain.is_none_or(|own| own == id)
     });
     if let Some(interface) = receiving {
         findings.error(format!(

@@ -55,6 +55,11 @@ impl OutgoingLink<'_> {
                 "{from} leads to {prefix}, the bfr-prefix of none of these files"
             ));
         };
+        if far.is_assigned() {
+            return findings.warn(format!(
+                "{from} leads to {far}, which has no [[sub-domain]]; that works only while it keeps the bits that it had"
+            ));
+        }
         let mut refuse =
             |why: String| findings.error(format!("{from} leads to {far}, which {why}"));
         let Some(theirs) = far.sub_domain(ours.id) else {

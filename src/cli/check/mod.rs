@@ -1,6 +1,7 @@
 //! `bierctl check`: faults that show only when a domain's config files are read together.
 
 mod controllers;
+mod discovery;
 mod files;
 mod findings;
 mod identities;
@@ -22,6 +23,7 @@ use crate::config::AnyConfig;
 fn examine(files: &Files, findings: &mut Findings) {
     identities::check(files, findings);
     links::check(files, findings);
+    discovery::check(files, findings);
     controllers::check(files, findings);
 }
 

@@ -220,3 +220,26 @@ fn routers_must_agree_on_vpns_and_with_their_pce() {
         "topology: routers a and b both use bit 1",
     );
 }
+
+#[test]
+fn routers_that_discover_need_no_bits_but_do_need_a_pce() {
+    let without_bits = |config: &str| {
+        let top = config.split("[[sub-domain]]").next().unwrap();
+        top.replace(
+            "interface = [",
+            "interface = [{ name = 'to-*', discover = true }, ",
+        )
+    };
+    let (a, b) = (without_bits(A), without_bits(B));
+    let findings = examine([&a, &b], PCE, TOPOLOGY);
+    assert_eq!(
+        findings.errors,
+        ["b discovers, but has no [[pce]] to assign its bits"]
+    );
+    let findings = examine([&a, B], PCE, TOPOLOGY);
+    assert!(findings.errors.is_empty(), "{:?}", findings.errors);
+    assert_among(
+        &findings.warnings,
+        "only while it keeps the bits that it had",
+    );
+}

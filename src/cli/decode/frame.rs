@@ -1,4 +1,4 @@
-//! Finds BIER packets and PCEP connections in captured frames.
+//! Finds BIER packets, hellos and PCEP connections in captured frames.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -13,6 +13,7 @@ use super::pcep::{Dialects, Reading};
 use super::sink::Sink;
 use super::stream::{Piece, Stream};
 use crate::bier::header::{ETHERTYPE_BIER, ETHERTYPE_MPLS, MPLS_IN_UDP};
+use crate::bier::hello::{self, Hello};
 use crate::pcep::Dialect;
 
 const PCEP_PORT: u16 = 4189;
@@ -57,6 +58,14 @@ fn unwrap_link(link: DataLink, bytes: &[u8]) -> Result<Option<(u16, &[u8])>> {
     Ok(ethertype.zip(bytes.get(header..)))
 }
 
+/// Other experiments share its ethertype. Not every kind of capture has the MAC address.
+fn describe_hello(body: &[u8]) -> Option<Value> {
+    let (hello, is_signed, _) = Hello::parse_body([0; 6], body)?;
+    let mut hello = json!(hello);
+    hello["sender"].as_object_mut()?.shift_remove("mac");
+    Some(json!({ "protocol": "hello", "signed": is_signed, "hello": hello }))
+}
+
 /// Puts where a record was found ahead of its own fields.
 fn located(mut place: Value, record: Value) -> Value {
     if let (Some(place), Value::Object(fields)) = (place.as_object_mut(), record) {
@@ -82,6 +91,9 @@ impl<'a> Frames<'a> {
             Some((ETHERTYPE_BIER, packet)) => sink(located(place, bier("ethernet", packet))),
             Some((ETHERTYPE_MPLS, stack)) => under_labels(stack)
                 .map_or(Ok(()), |packet| sink(located(place, bier("mpls", packet)))),
+            Some((hello::ETHERTYPE, body)) => {
+                describe_hello(body).map_or(Ok(()), |hello| sink(located(place, hello)))
+            }
             Some((ETHERTYPE_IPV4 | ETHERTYPE_IPV6, packet)) => self.handle_ip(packet, sink),
             _ => Ok(()),
         }

@@ -298,9 +298,9 @@ fn the_offer_of_fi_reports_and_a_report_of_fis_are_printed() {
     );
     assert_eq!(
         open["object"]["open"]["extensions"],
-        json!({ "fi-reports": true, "links": true, "merge": true })
+        json!({ "fi-reports": true, "links": true, "merge": true, "numbering": true })
     );
-    assert_eq!(open["raw"]["extension-flags"], "0x7");
+    assert_eq!(open["raw"]["extension-flags"], "0xf");
     assert_eq!(
         (&fi["forward"], &fi["set"]["si"]),
         (&json!(true), &json!(1))

@@ -15,7 +15,7 @@ pub fn record(record: &Value) -> String {
         lines.extend(objects.iter().map(object));
     }
     for key in [
-        "header", "detoured", "echo", "mark", "payload", "note", "fault",
+        "hello", "signed", "header", "detoured", "echo", "mark", "payload", "note", "fault",
     ] {
         if !record[key].is_null() {
             lines.push(format!("  {key}: {}", fields(&record[key])));
@@ -36,6 +36,7 @@ fn heading(record: &Value) -> String {
     }
     match record.get("encapsulation") {
         Some(form) => words.push(format!("BIER over {}", inline(form))),
+        None if record.get("hello").is_some() => words.push("Hello".into()),
         None => words.extend(record.get("message").map(inline)),
     }
     words.join(" ")

@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use super::{
-    Checked, control_socket, distinct, each, flow, in_range, label, resolve, unicast, within,
+    Checked, control_socket, distinct, each, flow, in_range, key_file, label, resolve, unicast,
+    within,
 };
 use super::{interface, session, sub_domain};
 use crate::bier::Mode;
@@ -13,6 +14,8 @@ use crate::config::CodePointOverrides;
 use crate::config::agent::{self, AgentConfig, JoinsChoice, PathsChoice, Pce, Router};
 use crate::config::error::Fault;
 use crate::pcep::Draft;
+
+const LONGEST_DISCOVERY_KEY: usize = 1024;
 
 pub fn agent(config: &mut AgentConfig, directory: &Path) -> Checked {
     within("router", router(&mut config.router, directory))?;
@@ -73,6 +76,12 @@ fn router(router: &mut Router, directory: &Path) -> Checked {
         router.name = host.unwrap_or_else(|| router.bfr_prefix.to_string());
     }
     label("name", &router.name)?;
+    key_file(
+        "discovery-key-file",
+        router.discovery_key_file.as_mut(),
+        directory,
+        LONGEST_DISCOVERY_KEY,
+    )?;
     control_socket(&mut router.control_socket, directory)?;
     resolve("state-dir", &mut router.state_dir, directory)?;
     resolve("pin-dir", &mut router.pin_dir, directory)
@@ -151,6 +160,11 @@ fn path(path: &agent::Path, config: &AgentConfig) -> Checked {
         "bits",
         "give `bits`, or `egress` for a PCE to compute them"
     );
+    let Some(sub_domain) = sub_domain else {
+        return Err(
+            Fault::new("the PCE assigns this router's bits, so give `egress`").under("bits"),
+        );
+    };
     require!(
         path.delegate != Some(true),
         "delegate",

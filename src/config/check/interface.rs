@@ -4,12 +4,13 @@ use std::path::Path;
 
 use ipnet::IpNet;
 
-use super::sub_domain::{FIRST_LABEL, LAST_LABEL, edge};
+use super::sub_domain::{FIRST_LABEL, HIGHEST_METRIC, LAST_LABEL, edge};
 use super::{Checked, LONGEST_SOURCE_KEY, distinct, each, flow, in_range, interface_name};
 use super::{key_file, multicast, senders, unicast, within};
 use crate::bier::{Rd, is_ssm_group};
 use crate::config::agent::{AgentConfig, ForwardWhen, Interface, ReceiverMode, Vpn};
 use crate::model::tables::{ForwarderChoice, MAX_ENTRIES};
+use crate::pcep::model::Neighborhood;
 
 /// The groups that the static joins of one interface may come to.
 const MOST_STATIC_JOINS: u64 = 65_536;
@@ -25,9 +26,11 @@ pub fn all(config: &mut AgentConfig, directory: &Path) -> Checked {
     let mut vpns = Vec::new();
     let mut all_joins = 0;
     each("interface", &config.interfaces, |interface| {
-        interface_name("name", &interface.name)?;
-        let receives = interface.receivers.is_some() || !interface.static_joins.is_empty();
-        if receives || !interface.sources.is_empty() {
+        if !interface.is_pattern() {
+            interface_name("name", &interface.name)?;
+        }
+        discovery(config, interface)?;
+        if interface.is_lan() {
             edge(config, interface.sub_domain)?;
         } else if let Some(id) = interface.sub_domain {
             require!(
@@ -94,6 +97,34 @@ fn vpn(own: Vpn, earlier: &[Vpn]) -> Checked {
     Ok(())
 }
 
+fn discovery(config: &AgentConfig, interface: &Interface) -> Checked {
+    in_range("metric", interface.metric, 1..=HIGHEST_METRIC)?;
+    require!(
+        !interface.is_pattern() || !interface.is_lan() || !interface.discover,
+        "discover",
+        "a pattern cannot make a LAN a core link; give that interface an entry with its own name"
+    );
+    if !interface.discover {
+        return Ok(());
+    }
+    require!(
+        config.sub_domains.len() <= 1,
+        "discover",
+        "a PCE numbers one sub-domain, and this router has several"
+    );
+    let written = config
+        .sub_domains
+        .iter()
+        .flat_map(|one| one.flat_adjacencies());
+    let most = Neighborhood::MOST;
+    require!(
+        written.count() <= most,
+        "discover",
+        "a router that discovers has at most {most} hand-written adjacencies"
+    );
+    Ok(())
+}
+
 fn xdp(config: &AgentConfig, interface: &Interface) -> Checked {
     if !interface.xdp {
         return Ok(());
@@ -108,9 +139,9 @@ fn xdp(config: &AgentConfig, interface: &Interface) -> Checked {
         adjacent.chain(sub_domain.neighbors.iter().map(|it| &it.interface))
     });
     require!(
-        interface.core || core.any(|name| *name == interface.name),
+        interface.core || interface.discover || core.any(|name| *name == interface.name),
         "xdp",
-        "XDP is for transit, and {} has no adjacency, neighbour or core = true",
+        "XDP is for transit, and {} has no adjacency, neighbour or core = true, and does not discover",
         interface.name
     );
     Ok(())

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::path::Path;
 
 use super::{Checked, LONGEST_SOURCE_KEY, control_socket, distinct, each, key_file, resolve};
-use super::{senders, session, unicast, within};
+use super::{senders, session, sub_domain, unicast, within};
 use crate::bier::Mode;
 use crate::config::error::Fault;
 use crate::config::pce::{Controller, PceConfig, Source};
@@ -35,6 +35,7 @@ pub fn pce(config: &mut PceConfig, directory: &Path) -> Checked {
     )?;
     let mut lengths = HashSet::new();
     each("sub-domain", &config.sub_domains, |entry| {
+        sub_domain::bift_id(entry.bift_id, entry.encapsulation.unwrap_or_default(), 0)?;
         let told_apart = entry.mode == Mode::Bier || lengths.insert(entry.bsl);
         require!(
             told_apart,

@@ -56,23 +56,35 @@ pub fn all(sub_domains: &[SubDomain], bfr_prefix: IpAddr) -> Checked {
     )
 }
 
-/// The sub-domain in which an interface or a path meets the domain's edge.
-pub fn edge(config: &AgentConfig, id: Option<u8>) -> Result<&SubDomain, Fault> {
+/// The sub-domain in which an interface or a path meets the domain's edge. `None` where a PCE is
+/// to assign it.
+pub fn edge(config: &AgentConfig, id: Option<u8>) -> Result<Option<&SubDomain>, Fault> {
+    if config.discovers() && config.sub_domains.is_empty() {
+        require!(
+            id.is_none(),
+            "sub-domain",
+            "the PCE chooses this router's sub-domain, so leave this out"
+        );
+        return Ok(None);
+    }
     let Some(found) = config.sub_domain(id) else {
         let cause = match (id, config.sub_domains.len()) {
-            (_, 0) => "this needs a [[sub-domain]], and there is none".into(),
+            (_, 0) => {
+                "this needs a [[sub-domain]], and there is none; or have an interface `discover`"
+                    .into()
+            }
             (None, _) => "there are several sub-domains, so say which".into(),
             (Some(id), _) => format!("no [[sub-domain]] has id {id}"),
         };
         return Err(Fault::new(cause).under("sub-domain"));
     };
     require!(
-        found.bfr_id.is_some(),
+        found.bfr_id.is_some() || config.discovers(),
         "",
         "an ingress or egress needs a `bfr-id`, and sub-domain {} has none",
         found.id
     );
-    Ok(found)
+    Ok(Some(found))
 }
 
 /// A packet's BIFT-id alone says which table it is for. Takes each id, first BIFT-id and last set.

@@ -2,7 +2,7 @@
 //!
 //! Each link has its own socket and task. They take turns at one short queue, so a flood on one
 //! link overflows that link's socket, and holds up anything else by a batch or two. The answers to
-//! probes have a socket apart, so that a flood of reports cannot make a neighbour look silent.
+//! probes and the hellos have sockets apart, so that a flood of reports cannot silence a neighbour.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -13,6 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinHandle;
 use tracing::{debug, warn};
 
+use crate::bier::hello;
 use crate::model::network::Tap;
 use crate::sys::tap::{ControlFrames, TapSocket, Watched};
 
@@ -20,6 +21,10 @@ use crate::sys::tap::{ControlFrames, TapSocket, Watched};
 /// report costs by its records, of which one frame may have hundreds. A longer frame goes alone.
 const QUEUE: usize = 8192;
 const LARGEST_FRAME: usize = 65_536;
+const HELLOS: ControlFrames = ControlFrames::Hellos {
+    ethertype: hello::ETHERTYPE,
+    group: hello::GROUP.0,
+};
 
 type Frame = (u32, Vec<u8>);
 
@@ -67,10 +72,15 @@ impl Taps {
 
     pub fn set(&mut self, ifindex: u32, tap: Option<Tap>) {
         self.failed.remove(&ifindex);
-        let Tap { membership, probes } = tap.unwrap_or_default();
+        let Tap {
+            membership,
+            probes,
+            hellos,
+        } = tap.unwrap_or_default();
         for (kind, is_wanted) in [
             (ControlFrames::Membership, membership),
             (ControlFrames::Probes, probes),
+            (HELLOS, hellos),
         ] {
             let old = self.open.remove(&(ifindex, kind));
             if !is_wanted {
@@ -89,7 +99,7 @@ impl Taps {
     pub fn problem(&self) -> Option<String> {
         let (ifindex, error) = self.failed.first_key_value()?;
         Some(format!(
-            "No IGMP, MLD or probe is heard on interface #{ifindex}, for its packet socket failed: {error}. Restart bierd with CAP_NET_RAW and enough file descriptors."
+            "No IGMP, MLD, probe or hello is heard on interface #{ifindex}, for its packet socket failed: {error}. Restart bierd with CAP_NET_RAW and enough file descriptors."
         ))
     }
 
@@ -97,7 +107,7 @@ impl Taps {
     pub fn send(&self, ifindex: u32, frame: &[u8]) {
         let mut sockets = self
             .open
-            .range((ifindex, ControlFrames::Membership)..=(ifindex, ControlFrames::Probes));
+            .range((ifindex, ControlFrames::Membership)..=(ifindex, HELLOS));
         if let Some((_, tap)) = sockets.next()
             && let Err(error) = tap.socket.get_ref().send(frame)
         {
@@ -170,7 +180,7 @@ mod tests {
         let mut taps = Taps::new();
         let tap = Tap {
             membership: true,
-            probes: false,
+            ..Tap::default()
         };
         taps.set(10, Some(tap));
         taps.set(11, Some(tap));

@@ -33,17 +33,22 @@ pub fn list_links(state: &State, filter: &Filter, page: &mut Page) {
                 .from
                 .router()
                 .and_then(|router| reported.get(&(router, (sub_domain, link.bit))));
-            Some(row(known, sub_domain, link, report.copied())).filter(is_named)
+            Some(row(state, sub_domain, link, report.copied())).filter(is_named)
         },
     );
 }
 
 fn row(
-    known: &Knowledge,
+    state: &State,
     sub_domain: u8,
     link: &Adjacency,
     report: Option<(&LinkStatus, Option<&Planned>)>,
 ) -> LinkRow {
+    let known = state.known;
+    let sighting = link
+        .from
+        .router()
+        .and_then(|at| state.numberer.sighting(at, link.bit));
     let (protection, reason) = protection(known, link, report);
     let status = report.map(|(status, _)| status);
     LinkRow {
@@ -53,6 +58,10 @@ fn row(
         bit: link.bit,
         kind: link.kind.shown(),
         state: link.state.shown(),
+        mtu: sighting.map(|seen| seen.mtu).filter(|mtu| *mtu != 0),
+        bandwidth: sighting
+            .map(|seen| seen.bandwidth)
+            .filter(|rate| *rate != 0),
         echoed: status.is_some_and(|status| status.is_echoed),
         loss: status
             .filter(|status| status.health == LinkHealth::Lossy)

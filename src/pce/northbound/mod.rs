@@ -2,8 +2,10 @@
 
 mod dot;
 mod holdup;
+mod hops;
 mod links;
 mod metrics;
+mod numbering;
 mod pairs;
 mod state;
 mod status;
@@ -38,7 +40,11 @@ pub fn answer(state: &State, now: Instant, request: &Request) -> Result<Answer, 
             }
             Table::Bgp => Reply::of(api::bgp::rows(state.speaker, now)),
             Table::Config => Reply::of(&*known.config),
-            Table::Bift | Table::Interfaces | Table::Counters | Table::Channels => {
+            Table::Bift
+            | Table::Interfaces
+            | Table::Counters
+            | Table::Channels
+            | Table::Neighbors => {
                 return Err(FOR_A_ROUTER.into());
             }
         },
@@ -61,6 +67,7 @@ pub fn list(state: &State, now: Instant, query: &Query, page: &mut Page) {
         | Table::Bift
         | Table::Interfaces
         | Table::Counters
+        | Table::Neighbors
         | Table::Channels => {}
     }
 }

@@ -7,6 +7,7 @@ use crate::pce::backlog::Backlog;
 use crate::pce::change::TreeKey;
 use crate::pce::install::Install;
 use crate::pce::knowledge::Knowledge;
+use crate::pce::numbering::Numberer;
 use crate::pce::protection::Protector;
 use crate::pce::routers::Router;
 use crate::pce::sessions::Sessions;
@@ -17,6 +18,7 @@ const MOST_NAMES: usize = 8;
 pub struct State<'a> {
     pub known: &'a Knowledge,
     pub backlog: &'a Backlog,
+    pub numberer: &'a Numberer,
     pub protector: &'a Protector,
     pub sessions: &'a Sessions,
     pub speaker: &'a Speaker,

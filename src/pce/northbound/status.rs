@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::holdup::holdup;
 use super::state::{State, TreeAt, name_at, some_names, trees};
 use super::trees::unreached_text;
-use super::{links, pairs};
+use super::{links, numbering, pairs};
 use crate::api::pce::PceStatus;
 use crate::api::{self, Program, Status, and_more};
 use crate::bgpls::MAX_ADVERTS;
@@ -36,6 +36,11 @@ pub fn status(state: &State, now: Instant) -> Status<PceStatus> {
                 .filter(|tree| tree.install.wanted().is_some())
                 .count(),
             backlog: state.backlog.len(),
+            assignment: state
+                .numberer
+                .charter()
+                .map(|charter| charter.stamp.to_string()),
+            sets: numbering::sets(state),
         },
     }
 }
@@ -44,6 +49,7 @@ pub fn problems(state: &State) -> Vec<String> {
     let known = state.known;
     [
         identity_problems(known),
+        numbering::problems(state),
         link_problems(known),
         links::problems(state),
         advert_problems(&known.topology),

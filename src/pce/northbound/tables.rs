@@ -269,6 +269,7 @@ fn router_row(topology: &Topology, node: Node, site: &Site) -> RouterRow {
     let origins = [
         (KnownFrom::File, site.in_file),
         (KnownFrom::BgpLs, site.in_bgp),
+        (KnownFrom::Pcep, site.in_pcep),
         (KnownFrom::Held, site.held),
     ];
     let bfr_id = |prefix| topology.ids().of(topology.home_sub_domain(prefix), prefix);

@@ -1,6 +1,7 @@
 //! `show paths`: each tree, and how far it has got on its way to its ingress.
 
 use super::holdup::holdup;
+use super::hops::hops;
 use super::state::{TreeAt, trees_after};
 use crate::api::pce::{SentAs, TreeRow, TreeState};
 use crate::api::{Filter, FlowColumns, Page};
@@ -75,6 +76,7 @@ fn tree_row(known: &Knowledge, tree: TreeAt) -> TreeRow {
             .collect(),
         sub_domain: wanted.map(|tree| tree.sub_domain),
         bits: wanted.map_or(Vec::new(), |tree| tree.bits().to_vec()),
+        hops: wanted.and_then(|tree| hops(topology, router.prefix, tree)),
         second_bits: wanted.map_or(&[][..], Tree::second_bits).to_vec(),
         cost: wanted.and_then(cost),
         objective: install.planned.objective,

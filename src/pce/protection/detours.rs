@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, HashMap};
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use crate::bier::{Detour, Detours};
 use crate::pce::topology::{Adjacency, Edge, Graph, Kind, Layer, Node, State};
@@ -17,7 +18,7 @@ const PENALTY: u64 = 1 << 45;
 const BIER_HEADER: u32 = 12;
 
 /// The reports of the routers that take detours, by BFR-prefix.
-pub type Reports<'a> = HashMap<IpAddr, &'a LinkReport>;
+pub type Reports = HashMap<IpAddr, Arc<LinkReport>>;
 
 /// What stays unprotected.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -49,7 +50,7 @@ pub struct Cover {
 pub struct Planner<'a> {
     pub sub_domain: u8,
     pub graph: &'a Graph,
-    pub reports: &'a Reports<'a>,
+    pub reports: &'a Reports,
     /// The most that any ingress may put behind a BIER header.
     pub largest_payload: u32,
 }
@@ -151,8 +152,8 @@ impl Planner<'_> {
     }
 
     fn is_contested(&self, adjacency: &Adjacency) -> bool {
-        let mut claims = self.graph.owners(adjacency.bit).iter();
-        claims.any(|claim| claim.state == State::Clash)
+        let claims = || self.graph.owners(adjacency.bit).iter();
+        self.graph.has_clashes() && claims().any(|claim| claim.state == State::Clash)
     }
 
     fn first_bift_id(&self, node: Node) -> Option<u32> {
@@ -186,10 +187,9 @@ impl Planner<'_> {
 /// The cheapest ways from one router. A tunnel's bits are in one set, which need not be the packet's.
 struct Ways<'a> {
     planner: &'a Planner<'a>,
-    start: Node,
-    preferred_set: u32,
     is_open: &'a dyn Fn(&Adjacency) -> bool,
-    searches: BTreeMap<u32, Search<'a>>,
+    /// In each set that has a way out of the router, the preferred one first.
+    searches: Vec<Search<'a>>,
 }
 
 impl<'a> Ways<'a> {
@@ -199,43 +199,45 @@ impl<'a> Ways<'a> {
         preferred_set: u32,
         is_open: &'a dyn Fn(&Adjacency) -> bool,
     ) -> Self {
+        let layers = &planner.graph.layers;
+        let others = layers.iter().filter(|(set, _)| **set != preferred_set);
+        let layers = layers.get(&preferred_set).into_iter();
+        let searches = layers
+            .chain(others.map(|(_, layer)| layer))
+            .filter_map(|layer| {
+                let start = layer.vertex(start)?;
+                let mut out = layer.edges_from(start);
+                out.find(|(_, edge)| edge.to != start && is_open(&edge.adjacency))?;
+                Some(Search::new(layer, start))
+            });
         Self {
             planner,
-            start,
-            preferred_set,
             is_open,
-            searches: BTreeMap::new(),
+            searches: searches.collect(),
         }
     }
 
     fn to(&mut self, end: Node) -> Option<Vec<&'a Adjacency>> {
         let (planner, is_open) = (self.planner, self.is_open);
-        let layers = &planner.graph.layers;
-        let preferred = layers.get_key_value(&self.preferred_set);
         let is_usable = |link: &Adjacency| {
             link.state.is_usable() && !planner.is_contested(link) && is_open(link)
         };
-        preferred
-            .into_iter()
-            .chain(layers)
-            .find_map(|(&set, layer)| {
-                let (start, end) = (layer.vertex(self.start)?, layer.vertex(end)?);
-                let search = self
-                    .searches
-                    .entry(set)
-                    .or_insert_with(|| Search::new(layer, start));
-                search
-                    .way_to(end, is_usable)
-                    .filter(|way| way.len() <= MOST_HOPS)
-            })
+        self.searches.iter_mut().find_map(|search| {
+            let end = search.layer.vertex(end)?;
+            // Most routers with no way round have only one link, which spares a whole search.
+            let mut into = search.layer.edges_into(end);
+            into.find(|edge| edge.from != end && is_usable(&edge.adjacency))?;
+            let way = search.way_to(end, is_usable)?;
+            (way.len() <= MOST_HOPS).then_some(way)
+        })
     }
 }
 
 /// Dijkstra's search, taken only as far as is asked: most detours end a few hops away.
 struct Search<'a> {
     layer: &'a Layer,
-    /// The edge into each vertex that is settled; none for the start.
-    settled: HashMap<usize, Option<&'a Edge>>,
+    /// By vertex, the edge into each that is settled; none for the start. Empty until it is needed.
+    settled: Vec<Option<Option<&'a Edge>>>,
     /// A weight, a vertex, and the number of the edge into it.
     frontier: BinaryHeap<Reverse<(u64, usize, Option<usize>)>>,
 }
@@ -244,7 +246,7 @@ impl<'a> Search<'a> {
     fn new(layer: &'a Layer, start: usize) -> Self {
         Self {
             layer,
-            settled: HashMap::new(),
+            settled: Vec::new(),
             frontier: BinaryHeap::from([Reverse((0, start, None))]),
         }
     }
@@ -254,22 +256,22 @@ impl<'a> Search<'a> {
         end: usize,
         is_usable: impl Fn(&Adjacency) -> bool,
     ) -> Option<Vec<&'a Adjacency>> {
-        while !self.settled.contains_key(&end) {
+        self.settled.resize(self.layer.vertices.len(), None);
+        while self.settled[end].is_none() {
             let Reverse((weight, vertex, via)) = self.frontier.pop()?;
-            if self.settled.contains_key(&vertex) {
+            if self.settled[vertex].is_some() {
                 continue;
             }
-            self.settled
-                .insert(vertex, via.map(|number| &self.layer.edges[number]));
+            self.settled[vertex] = Some(via.map(|number| &self.layer.edges[number]));
             for (number, Edge { to, adjacency, .. }) in self.layer.edges_from(vertex) {
-                if !self.settled.contains_key(to) && is_usable(adjacency) {
+                if self.settled[*to].is_none() && is_usable(adjacency) {
                     let penalty = u64::from(adjacency.state != State::Up) * PENALTY;
                     let weight = weight + u64::from(adjacency.metric) + penalty;
                     self.frontier.push(Reverse((weight, *to, Some(number))));
                 }
             }
         }
-        let into = |vertex: usize| *self.settled.get(&vertex)?;
+        let into = |vertex: usize| self.settled[vertex]?;
         let backwards = std::iter::successors(into(end), |edge| into(edge.from));
         let mut way = Vec::from_iter(backwards.map(|edge| &edge.adjacency));
         way.reverse();

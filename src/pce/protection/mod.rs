@@ -1,7 +1,7 @@
 //! Local repair: the routers' link reports, and the detours that each is given ahead of time.
 //!
-//! Any change to the topology, or to who can end a tunnel, puts every router in the queue. One router
-//! is planned at a time, while no tree waits, and only what differs is sent.
+//! Any change to the topology, or to who can end a tunnel, puts every router in the queue, after a
+//! `Lull`. One router is planned at a time, while no tree waits, and only what differs is sent.
 //!
 //! A report outlives its session, as a router's other facts do. A router keeps its detours until it is
 //! told otherwise, so a PCE that knows too little says nothing.
@@ -10,10 +10,13 @@ mod detours;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 pub use self::detours::{Bottleneck, Gap};
 use self::detours::{Cover, Planner, Reports};
 use super::knowledge::Knowledge;
+use super::lull::Lull;
 use super::queue::Queue;
 use super::startup::Wait;
 use super::topology::{Node, Topology};
@@ -22,6 +25,9 @@ use crate::config::pce::Protection;
 use crate::pcep::Session;
 use crate::pcep::model::{Instruction, LinkReport, LinkStatus};
 
+/// A small domain's detours do not wait at all.
+const PAUSE_PER_FIFTY_ROUTERS: Duration = Duration::from_millis(10);
+
 /// A sub-domain and a bit.
 type Bit = (u8, u32);
 
@@ -29,11 +35,21 @@ type Bit = (u8, u32);
 pub struct Protector {
     /// By the address of the session.
     routers: BTreeMap<IpAddr, Protected>,
+    lull: Lull,
     queue: Queue<IpAddr>,
+    /// Until the next change.
+    outlook: Option<Outlook>,
+}
+
+/// What all routers' plans have in common.
+struct Outlook {
+    reports: Reports,
+    largest_payload: u32,
+    is_early: bool,
 }
 
 struct Protected {
-    report: LinkReport,
+    report: Arc<LinkReport>,
     links: BTreeMap<Bit, Planned>,
     unsent: BTreeSet<Bit>,
 }
@@ -61,6 +77,12 @@ fn has_same_shape(a: &LinkReport, b: &LinkReport) -> bool {
         && a.links.iter().map(shape).eq(b.links.iter().map(shape))
 }
 
+/// Of two routers with one BFR-prefix, the one that has it elsewhere has it here.
+fn is_owner(known: &Knowledge, address: IpAddr, router: &Protected) -> bool {
+    let owner = known.routers.with_prefix(router.report.bfr_prefix);
+    owner.is_none_or(|owner| owner.address == address)
+}
+
 impl Protector {
     pub fn take_report(&mut self, topology: &mut Topology, address: IpAddr, report: LinkReport) {
         topology.note_links(address, Some(&report));
@@ -72,11 +94,18 @@ impl Protector {
             if !is_alike || !old.report.is_obeyed {
                 BTreeSet::extend(&mut unsent, BTreeMap::keys(&links));
             }
+            // An adjacency that moves from the config to an assignment loses its detours.
+            let pairs = old.report.links.iter().zip(&report.links);
+            let lost = pairs.filter(|(was, is)| was.has_detours && !is.has_detours);
+            BTreeSet::extend(
+                &mut unsent,
+                lost.map(|(_, link)| (link.sub_domain, link.bit)),
+            );
         }
         self.routers.insert(
             address,
             Protected {
-                report,
+                report: report.into(),
                 links,
                 unsent,
             },
@@ -89,7 +118,7 @@ impl Protector {
     /// The next session's report says whether we are obeyed, and all is then sent again.
     pub fn session_lost(&mut self, address: IpAddr) {
         if let Some(router) = self.routers.get_mut(&address) {
-            router.report.is_obeyed = false;
+            Arc::make_mut(&mut router.report).is_obeyed = false;
         }
     }
 
@@ -112,18 +141,38 @@ impl Protector {
     }
 
     pub fn mark_all(&mut self) {
-        self.queue.extend(self.routers.keys().copied());
+        self.lull.note_change();
+        self.outlook = None;
     }
 
-    pub fn has_work(&self) -> bool {
-        !self.queue.is_empty()
+    /// Whether every router's detours fit the topology as it is.
+    pub fn is_settled(&self) -> bool {
+        self.queue.is_empty() && !self.lull.is_waiting()
+    }
+
+    /// `at_once` is any time that has come.
+    pub fn deadline(&self, at_once: Instant) -> Option<Instant> {
+        let queued = (!self.queue.is_empty()).then_some(at_once);
+        queued.or(self.lull.deadline(at_once))
     }
 
     /// Plans the next router in the queue, and returns it.
-    pub fn work(&mut self, known: &Knowledge) -> Option<IpAddr> {
+    pub fn work(&mut self, known: &Knowledge, now: Instant) -> Option<IpAddr> {
+        let pause = PAUSE_PER_FIFTY_ROUTERS * (self.routers.len() / 50) as u32;
+        if self.lull.has_come(now, pause) {
+            self.queue.extend(self.routers.keys().copied());
+        }
         let address = self.queue.pop()?;
-        let planned = plan(known, &self.reports(known), self.routers.get(&address)?);
-        let router = self.routers.get_mut(&address)?;
+        if self.outlook.is_none() {
+            let reports = self.owners(known).map(|router| router.report.clone());
+            let reports = reports.map(|report| (report.bfr_prefix, report));
+            self.outlook = Some(Outlook::new(known, reports.collect()));
+        }
+        let (outlook, router) = self.outlook.as_ref().zip(self.routers.get_mut(&address))?;
+        let planned = match is_owner(known, address, router) {
+            true => plan(known, outlook, router),
+            false => BTreeMap::new(),
+        };
         for (bit, new) in &planned {
             if router
                 .links
@@ -151,21 +200,11 @@ impl Protector {
         }
     }
 
-    /// Of two routers with one BFR-prefix, the one that has it elsewhere has it here.
     fn owners<'a>(&'a self, known: &'a Knowledge) -> impl Iterator<Item = &'a Protected> {
-        let is_owner = |(address, router): &(&IpAddr, &Protected)| {
-            let owner = known.routers.with_prefix(router.report.bfr_prefix);
-            owner.is_none_or(|owner| owner.address == **address)
-        };
         self.routers
             .iter()
-            .filter(is_owner)
+            .filter(|(address, router)| is_owner(known, **address, router))
             .map(|(_, router)| router)
-    }
-
-    fn reports<'a>(&'a self, known: &'a Knowledge) -> Reports<'a> {
-        let reports = self.owners(known).map(|router| &router.report);
-        reports.map(|report| (report.bfr_prefix, report)).collect()
     }
 
     /// Each reported link by its router, sub-domain and bit, with what is planned for it.
@@ -194,25 +233,27 @@ impl Planned {
     }
 }
 
-fn plan(known: &Knowledge, reports: &Reports, router: &Protected) -> BTreeMap<Bit, Planned> {
-    let (report, mut planned) = (&router.report, BTreeMap::new());
-    if !reports
-        .get(&report.bfr_prefix)
-        .is_some_and(|owner| std::ptr::eq(*owner, report))
-    {
-        return planned;
+impl Outlook {
+    fn new(known: &Knowledge, reports: Reports) -> Self {
+        let mark = if known.config.channels.is_empty() {
+            0
+        } else {
+            Mark::LENGTH as u32
+        };
+        let payloads = reports
+            .values()
+            .map(|report| report.largest_payload.saturating_add(mark));
+        Self {
+            largest_payload: payloads.max().unwrap_or(0),
+            is_early: is_early(known, &reports),
+            reports,
+        }
     }
+}
+
+fn plan(known: &Knowledge, outlook: &Outlook, router: &Protected) -> BTreeMap<Bit, Planned> {
+    let (report, mut planned) = (&router.report, BTreeMap::new());
     let own = Node::Router(report.bfr_prefix);
-    let mark = if known.config.channels.is_empty() {
-        0
-    } else {
-        Mark::LENGTH as u32
-    };
-    let payloads = reports
-        .values()
-        .map(|report| report.largest_payload.saturating_add(mark));
-    let largest_payload = payloads.max().unwrap_or(0);
-    let is_early = is_early(known, reports);
     for link in &report.links {
         let (sub_domain, bit) = (link.sub_domain, link.bit);
         let Some(graph) = known.topology.graph(sub_domain) else {
@@ -221,8 +262,8 @@ fn plan(known: &Knowledge, reports: &Reports, router: &Protected) -> BTreeMap<Bi
         let planner = Planner {
             sub_domain,
             graph,
-            reports,
-            largest_payload,
+            reports: &outlook.reports,
+            largest_payload: outlook.largest_payload,
         };
         let adjacency = graph.owners(bit).iter().find(|owner| owner.from == own);
         let neighbor = adjacency
@@ -235,7 +276,7 @@ fn plan(known: &Knowledge, reports: &Reports, router: &Protected) -> BTreeMap<Bi
             .is_some();
         let cover = match known.config.pce.protection {
             Protection::None => Some(Cover::default()),
-            Protection::Local if is_early && link.has_detours && !is_ours => None,
+            Protection::Local if outlook.is_early && link.has_detours && !is_ours => None,
             Protection::Local => adjacency.map(|adjacency| planner.cover(adjacency)),
         };
         let is_covered = cover.is_some();

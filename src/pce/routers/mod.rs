@@ -50,11 +50,17 @@ impl Routers {
         addresses.filter_map(|address| self.get(*address))
     }
 
-    /// The earliest claimant that answers. A guess never displaces one that has been named.
+    /// The earliest claimant that answers, and has been numbered if any has. A guess never displaces
+    /// one that has been named.
     pub fn with_prefix(&self, prefix: IpAddr) -> Option<&Router> {
         self.claimants(prefix).min_by_key(|router| {
             let is_lost = router.presence == Presence::Lost;
-            (router.is_only_guessed(), is_lost, router.is_unresponsive)
+            (
+                router.is_only_guessed(),
+                is_lost,
+                router.is_unresponsive,
+                !router.is_numbered,
+            )
         })
     }
 
@@ -89,7 +95,7 @@ impl Routers {
             self.changes.push(Change::Joins(address));
         }
         (router.presence, router.features) = (Presence::Synchronising, features);
-        router.last_heard = now;
+        (router.last_heard, router.discovers, router.is_numbered) = (now, false, false);
         self.timers.set((address, Timer::Answer), now + ANSWER_TIME);
         self.start_hold(now, address, hold_time);
     }
@@ -195,6 +201,12 @@ impl Routers {
             .extend(claimants.iter().copied().map(Change::Ingress));
         if claimants.is_empty() {
             self.by_prefix.remove(&prefix);
+        }
+    }
+
+    pub fn note_discovery(&mut self, address: IpAddr, is_numbered: bool) {
+        if let Some(router) = self.by_address.get_mut(&address) {
+            (router.discovers, router.is_numbered) = (true, is_numbered);
         }
     }
 

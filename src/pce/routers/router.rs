@@ -26,6 +26,9 @@ pub struct Router {
     pub features: Features,
     /// It has delegated something in this session, so a standby PCE may act on it.
     pub has_delegated: bool,
+    /// These two are from its last session: it has reported its neighbours, and an assignment.
+    pub discovers: bool,
+    pub is_numbered: bool,
     pub lsps: Ledger,
 }
 
@@ -60,6 +63,8 @@ impl Router {
             last_heard: now,
             features: Features::default(),
             has_delegated: false,
+            discovers: false,
+            is_numbered: false,
             lsps: Ledger::default(),
         }
     }

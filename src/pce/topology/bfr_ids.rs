@@ -131,6 +131,17 @@ impl BfrIds {
         }
     }
 
+    /// Each BFR-id that is reported or in the file, with its owner.
+    pub fn all(&self, sub_domain: u8) -> impl Iterator<Item = (u16, IpAddr)> {
+        let reported = self
+            .claimants
+            .range((sub_domain, 0)..=(sub_domain, u16::MAX));
+        let ids = reported
+            .map(|((_, id), _)| *id)
+            .chain(self.file_owners.keys().copied());
+        ids.filter_map(move |id| Some((id, self.owner(sub_domain, id)?)))
+    }
+
     /// Each as (sub-domain, BFR-id, its owner, another router that reports it).
     pub fn clashes(&self) -> impl Iterator<Item = (u8, u16, IpAddr, IpAddr)> {
         self.claimants

@@ -139,6 +139,7 @@ pub struct Graph {
     /// Those that clash with an adjacency which keeps the bit. They are in no layer.
     usurpers: Vec<Adjacency>,
     has_suspects: bool,
+    has_clashes: bool,
 }
 
 /// The part of a graph that one set can use. Vertices and edges are numbered within it.
@@ -159,6 +160,7 @@ pub struct Vertex {
     pub node: Node,
     /// Edges, decaps among them.
     pub out: Vec<usize>,
+    into: Vec<usize>,
     /// The shortest paths from here, once some tree has needed them.
     pub shortest: OnceLock<Vec<Option<Label>>>,
 }
@@ -187,6 +189,7 @@ impl Graph {
         let mut graph = Self {
             bsl,
             has_suspects: adjacencies.iter().any(|a| a.state.is_doubtful()),
+            has_clashes: adjacencies.iter().any(|a| a.state == State::Clash),
             ..Self::default()
         };
         for claims in adjacencies.chunk_by(|a, b| a.bit == b.bit) {
@@ -244,9 +247,14 @@ impl Graph {
         self.has_suspects
     }
 
+    pub fn has_clashes(&self) -> bool {
+        self.has_clashes
+    }
+
     /// The bits that several adjacencies claim, each with its claims.
     pub fn clashes(&self) -> impl Iterator<Item = &[Adjacency]> {
-        let by_bit = self.adjacencies.chunk_by(|a, b| a.bit == b.bit);
+        let all = self.has_clashes.then_some(&self.adjacencies[..]);
+        let by_bit = all.unwrap_or_default().chunk_by(|a, b| a.bit == b.bit);
         by_bit.filter(|claims| claims.iter().any(|claim| claim.state == State::Clash))
     }
 
@@ -281,6 +289,11 @@ impl Layer {
         out.map(|&number| (number, &self.edges[number]))
     }
 
+    pub fn edges_into(&self, vertex: usize) -> impl Iterator<Item = &Edge> {
+        let into = self.vertices[vertex].into.iter();
+        into.map(|&number| &self.edges[number])
+    }
+
     pub fn redundant_trees(
         &self,
         ingresses: [usize; 2],
@@ -302,12 +315,14 @@ impl Layer {
                 self.vertices.push(Vertex {
                     node,
                     out: Vec::new(),
+                    into: Vec::new(),
                     shortest: OnceLock::new(),
                 });
                 self.vertices.len() - 1
             })
         });
         self.vertices[from].out.push(self.edges.len());
+        self.vertices[to].into.push(self.edges.len());
         self.edges.push(Edge {
             from,
             to,

@@ -6,6 +6,8 @@ use std::net::IpAddr;
 pub struct Half {
     /// Its place in the file's list of links.
     pub file_link: Option<usize>,
+    /// As in a `DescribedLink`.
+    pub cable: Option<u64>,
     /// The near and the far address.
     pub addresses: [Option<IpAddr>; 2],
     pub metric: u32,
@@ -35,6 +37,7 @@ fn scope(address: IpAddr) -> Scope {
 #[derive(PartialEq, Eq, Hash)]
 enum Clue {
     FileLink(usize),
+    Cable(u64),
     /// With the end that has it.
     Address(usize, IpAddr),
 }
@@ -51,6 +54,9 @@ impl Half {
         if let (Some(a), Some(b)) = (self.file_link, other.file_link) {
             return a == b;
         }
+        if let (Some(a), Some(b)) = (self.cable, other.cable) {
+            return a == b;
+        }
         let pairs = self.addresses.iter().zip(other.addresses.iter().rev());
         let mut agreements = pairs
             .filter_map(|(ours, theirs)| ours.zip(*theirs))
@@ -64,12 +70,15 @@ impl Half {
     fn clues(&self, near: usize) -> impl Iterator<Item = Clue> {
         let ends = [near, 1 - near].into_iter().zip(self.addresses);
         let addresses = ends.filter_map(|(end, address)| Some(Clue::Address(end, address?)));
-        addresses.chain(self.file_link.map(Clue::FileLink))
+        addresses
+            .chain(self.file_link.map(Clue::FileLink))
+            .chain(self.cable.map(Clue::Cable))
     }
 
-    fn shape(&self) -> (bool, [Option<Scope>; 2]) {
+    fn shape(&self) -> (bool, bool, [Option<Scope>; 2]) {
         (
             self.file_link.is_some(),
+            self.cable.is_some(),
             self.addresses.map(|address| address.map(scope)),
         )
     }

@@ -148,7 +148,12 @@ fn are_one_link(claims: &[Adjacency]) -> bool {
 /// The links that have gone. One that has only been given another bit has not, nor can a decap fail.
 fn failed_links(list: &[Adjacency], evidence: &Evidence) -> Vec<Adjacency> {
     let ends = |link: &Adjacency| (link.from, link.to, link.kind);
-    let advertised: HashSet<u32> = list.iter().map(|adjacency| adjacency.bit).collect();
+    // The far end's half of the same link may have the same bit (RFC 9262 section 5.1.1).
+    let is_advertised = |link: &Adjacency| {
+        let rest = &list[list.partition_point(|other| other.bit < link.bit)..];
+        let mut claims = rest.iter().take_while(|other| other.bit == link.bit);
+        claims.any(|other| !are_one_link(&[*link, *other]))
+    };
     let new = list
         .iter()
         .filter(|link| evidence.old.state_of(link).is_none());
@@ -156,7 +161,7 @@ fn failed_links(list: &[Adjacency], evidence: &Evidence) -> Vec<Adjacency> {
     let has_failed = |link: &&Adjacency| {
         link.kind != Kind::Decap
             && link.state != State::Clash
-            && !advertised.contains(&link.bit)
+            && !is_advertised(link)
             && !renumbered.contains(&ends(link))
             && (evidence.is_missed)(link)
     };

@@ -1,11 +1,12 @@
 //! The domain's links, and the evidence that each forwards.
 //!
-//! `Feed` holds what BGP-LS has said, and `BfrIds`, `Lengths` and `Findings` what routers report
-//! in PCEP. Changes are gathered, and then a `Survey` joins those with the topology file,
+//! `Feed` holds what BGP-LS has said, and `Description`s, `BfrIds`, `Lengths` and `Findings` what
+//! routers report in PCEP. Changes are gathered, and then a `Survey` joins those with the topology file,
 //! `LinkStates` judges each adjacency, and a new `Graph` is compared with the old one.
 
 mod absent;
 mod bfr_ids;
+mod description;
 mod feed;
 mod findings;
 mod graph;
@@ -23,6 +24,7 @@ use std::time::{Duration, Instant};
 
 use self::absent::{Absent, Departure};
 use self::bfr_ids::BfrIds;
+pub use self::description::{DescribedLink, Description};
 use self::feed::Feed;
 use self::findings::Findings;
 pub use self::graph::{Adjacency, Edge, Graph, Kind, Label, Layer, Node, RedundantTrees, State};
@@ -47,6 +49,8 @@ const SPACING_PER_ADVERT: Duration = Duration::from_micros(5);
 pub struct Topology {
     file: Domain,
     feed: Feed,
+    /// By BFR-prefix.
+    descriptions: BTreeMap<IpAddr, Description>,
     ids: BfrIds,
     lengths: Lengths,
     findings: Findings,
@@ -60,7 +64,7 @@ pub struct Topology {
     /// The failed links that the next rebuild forgets.
     removed: Removed,
     stale: bool,
-    /// A BGP neighbour has told all that it has since the last rebuild.
+    /// A BGP neighbour or a router has told all that it has since the last rebuild.
     has_arrivals: bool,
     next_rebuild: Option<Instant>,
     last_changed_nothing: bool,
@@ -118,8 +122,32 @@ impl Topology {
         self.feed.handle(now, neighbor, learned, hold_time);
     }
 
+    pub fn describe(&mut self, router: IpAddr, description: Option<Description>) {
+        if self.descriptions.get(&router) == description.as_ref() {
+            return;
+        }
+        let old = match description {
+            Some(description) => self.descriptions.insert(router, description),
+            None => self.descriptions.remove(&router),
+        };
+        self.has_arrivals |= old.is_none();
+        self.stale = true;
+    }
+
+    /// Whether routers tell of their own links, so that one that is not heard leaves a gap.
+    pub fn is_learnt(&self, config: &PceConfig) -> bool {
+        config.bgp.is_some() || !self.descriptions.is_empty()
+    }
+
+    /// Whether the graphs have all that is known.
+    pub fn is_fresh(&self) -> bool {
+        !self.stale
+    }
+
     /// Notes what a router's PCEP reports say of it. True if its BFR-id is news.
     pub fn report(&mut self, router: IpAddr, sub_domain: u8, id: u16, bsl: Option<Bsl>) -> bool {
+        // A router that has yet to be numbered reports neither.
+        let bsl = bsl.filter(|_| id != 0);
         self.stale |= bsl.is_some_and(|bsl| self.lengths.report(router, sub_domain, bsl));
         let is_news = id != 0 && self.ids.report(router, sub_domain, id);
         self.stale |= is_news;
@@ -254,7 +282,9 @@ impl Topology {
         let spacing = if changed_nothing && !self.last_changed_nothing {
             Duration::ZERO
         } else {
-            REBUILD_SPACING.max(SPACING_PER_ADVERT * self.feed.size() as u32)
+            let described = self.descriptions.values().map(|one| 1 + one.bits.len());
+            let size = self.feed.size() + described.sum::<usize>();
+            REBUILD_SPACING.max(SPACING_PER_ADVERT * size as u32)
         };
         self.last_changed_nothing = changed_nothing;
         self.feed.take_changed();
@@ -267,6 +297,7 @@ impl Topology {
         let survey = Survey::take(&Sources {
             file: &self.file,
             feed: &self.feed,
+            descriptions: &self.descriptions,
             ids: &self.ids,
             link_bit: config.pce.link_bit,
             absent: &self.absent,
@@ -297,7 +328,9 @@ impl Topology {
             let old = self.graphs.remove(&sub_domain).unwrap_or_default();
             let is_missed = |link: &Adjacency| {
                 let ends = [link.from, link.to];
+                let owner = link.from.router().and_then(|at| self.descriptions.get(&at));
                 !removed.all
+                    && owner.is_none_or(|owner| owner.bits.contains(&link.bit))
                     && !ends.iter().any(|end| removed.ends.contains(end))
                     && ends.iter().any(|&end| self.survey.site(end).is_some())
             };

@@ -1,13 +1,15 @@
-//! Joins the topology file and BGP-LS into one list of routers and adjacencies.
+//! Joins the topology file, BGP-LS and PCEP into one list of routers and adjacencies.
 //!
 //! Each router contributes its own half of each link. What a router says of itself in BGP-LS
-//! replaces what the file says of it, or the file would keep a failed link alive.
+//! replaces what the file says of it, or the file would keep a failed link alive. What it says in
+//! PCEP replaces both.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 
 use super::absent::Absent;
 use super::bfr_ids::BfrIds;
+use super::description::Description;
 use super::feed::Feed;
 use super::graph::{Adjacency, Kind, Node, State};
 use super::half::{self, Half};
@@ -25,7 +27,10 @@ pub struct Site {
     pub bsl: Option<Bsl>,
     pub in_file: bool,
     pub in_bgp: bool,
-    /// BGP-LS has had the time to tell all of it.
+    pub in_pcep: bool,
+    /// As in its `Description`.
+    pub is_joining: bool,
+    /// BGP-LS has had the time to tell all of it, or PCEP has.
     pub settled: bool,
     /// Its BGP session is lost.
     pub held: bool,
@@ -78,10 +83,17 @@ fn node_of(id: &NodeId) -> Node {
 pub struct Sources<'a> {
     pub file: &'a Domain,
     pub feed: &'a Feed,
+    pub descriptions: &'a BTreeMap<IpAddr, Description>,
     pub ids: &'a BfrIds,
     pub link_bit: LinkBit,
     /// The forgotten are left out of the file.
     pub absent: &'a Absent,
+}
+
+impl Sources<'_> {
+    fn description(&self, node: Node) -> Option<&Description> {
+        self.descriptions.get(&node.router()?)
+    }
 }
 
 /// Whether an advert has any of BIER-TE's TLVs. `None` for a router in plain BIER, which has only a name.
@@ -101,6 +113,10 @@ impl Survey {
         let (feed, mut survey, mut routed) = (sources.feed, Self::default(), Vec::new());
         let mut intact: BTreeMap<&NodeId, Option<bool>> = BTreeMap::new();
         for advert in feed.adverts() {
+            let (Advert::Node(own, _) | Advert::Link(LinkId { local: own, .. }, _)) = advert;
+            if sources.description(node_of(own)).is_some() {
+                continue;
+            }
             let id = match advert {
                 Advert::Node(id, attributes) => {
                     survey.read_node(node_of(id), attributes, &mut routed);
@@ -125,6 +141,11 @@ impl Survey {
         }
         for (address, id) in feed.speakers() {
             survey.add_address(address, node_of(id));
+        }
+        for (&prefix, description) in sources.descriptions {
+            if !sources.absent.is_forgotten(prefix) {
+                survey.read_description(prefix, description, sources.absent);
+            }
         }
         survey.read_file(sources);
         survey.pair_halves();
@@ -209,6 +230,7 @@ impl Survey {
         let bits = attributes.bits.iter();
         let half = Half {
             file_link: None,
+            cable: None,
             addresses: [link.interface_address, link.neighbor_address],
             metric: attributes.metric.unwrap_or(1),
             bits: bits.clone().map(|b| (b.sub_domain, b.bit.into())).collect(),
@@ -227,6 +249,45 @@ impl Survey {
         self.halves.entry((near, far)).or_default().push(half);
     }
 
+    fn read_description(&mut self, prefix: IpAddr, description: &Description, absent: &Absent) {
+        let (node, sub_domain) = (Node::Router(prefix), description.sub_domain);
+        let site = Site {
+            name: Some(description.name.clone()).filter(|name| !name.is_empty()),
+            in_pcep: true,
+            is_joining: description.is_joining,
+            settled: !description.is_outdated,
+            overdue: absent.is_silent(prefix),
+            ..Site::default()
+        };
+        self.sites.insert(node, site);
+        for &bit in &description.decaps {
+            self.add(sub_domain, lone(Kind::Decap, bit, node, node, 0));
+        }
+        for &(bit, far, metric) in description
+            .routed
+            .iter()
+            .filter(|(_, far, _)| *far != prefix)
+        {
+            self.add(
+                sub_domain,
+                lone(Kind::Routed, bit, node, Node::Router(far), metric),
+            );
+        }
+        for link in description.links.iter().filter(|link| link.far != prefix) {
+            self.halves
+                .entry((node, Node::Router(link.far)))
+                .or_default()
+                .push(Half {
+                    file_link: None,
+                    cable: link.cable,
+                    addresses: link.addresses,
+                    metric: link.metric,
+                    bits: link.bits.iter().map(|&bit| (sub_domain, bit)).collect(),
+                    reversed: false,
+                });
+        }
+    }
+
     fn read_file(&mut self, sources: &Sources) {
         let file = sources.file;
         let te = file.sub_domains.iter().filter(|sd| sd.mode == Mode::Te);
@@ -241,7 +302,7 @@ impl Survey {
             (site.in_file, site.has_bfr_id) = (true, router.bfr_id.is_some());
             site.overdue |= !site.in_bgp && sources.absent.is_silent(router.bfr_prefix);
             site.name = Some(router.name.clone());
-            let replaced = site.settled;
+            let replaced = site.settled || site.in_pcep;
             nodes.insert(&router.name, (node, replaced));
             let addresses = router.addresses.iter();
             self.addresses
@@ -264,7 +325,10 @@ impl Survey {
                     self.routed_metrics
                         .extend(bits.map(|bit| ((near, far, bit), link.metric)));
                 }
-                if replaced {
+                let unplaced = sources
+                    .description(near)
+                    .map_or(&[][..], |own| &own.unplaced);
+                if replaced && !link.bits.iter().any(|pair| unplaced.contains(&pair[end])) {
                     continue;
                 }
                 let bits = te
@@ -278,6 +342,7 @@ impl Survey {
                 }
                 self.halves.entry((near, far)).or_default().push(Half {
                     file_link: Some(place),
+                    cable: None,
                     addresses: [None, None],
                     metric: link.metric,
                     bits: bits.collect(),

@@ -8,6 +8,8 @@
 //! | PCE | [`Reply`] | PCRep |
 //! | PCC | [`LinkReport`] | Links, which is our own |
 //! | PCE | [`Instruction`] | Links |
+//! | PCC | [`Neighborhood`], [`Holding`] | Links |
+//! | PCE | [`Assignment`] | Links |
 //! | either | [`Watch`] | Links |
 //!
 //! One type serves both the end that writes a message and the end that reads it.
@@ -15,6 +17,7 @@
 mod links;
 mod membership;
 mod notice;
+mod numbering;
 mod path;
 mod report;
 mod request;
@@ -26,6 +29,10 @@ pub use membership::{
     BfrInfo, Count, Forwarding, Join, JoinEncoding, Registration, SourcePrefix, Verdict,
 };
 pub use notice::{NoPath, Notification};
+pub use numbering::{
+    Assignment, Cable, Charter, Grant, GrantedLink, Holding, Neighborhood, Parameters, Sighting,
+    SightingState, Written, WrittenBit, WrittenKind,
+};
 pub(super) use path::sole_flow;
 pub use path::{EndPoints, Ero, Flowspec, LeafType, PathAttributes, SrpFlow};
 pub use report::{LspError, LspReport, LspStatus, Operational, Report};

@@ -10,10 +10,11 @@ use super::li::{Fi, Mri, Mrs, Msr};
 use super::open::Open;
 use super::route::Route;
 use super::stateful::{self, Lsp, Srp};
-use super::{class, flowspec, links};
+use super::{class, flowspec, links, numbering};
 use crate::bier::{Bsl, Objective};
 use crate::pcep::model::{
-    EndPoints, Flowspec, Instruction, LinkReport, NoPath, Notification, Operational, Setup, Watch,
+    Assignment, EndPoints, Flowspec, Holding, Instruction, LinkReport, Neighborhood, NoPath,
+    Notification, Operational, Setup, Watch,
 };
 use crate::pcep::wire::Reader;
 use crate::pcep::{CodePoints, Dialect, Draft, ErrorCode, Fault};
@@ -80,6 +81,9 @@ pub enum Object {
     LinkReport(LinkReport),
     Instruction(Instruction),
     Watch(Watch),
+    Neighborhood(Neighborhood),
+    Assignment(Assignment),
+    Holding(Holding),
     /// An object of the RFCs that means nothing for BIER, by its name.
     Attribute(&'static str),
     UnknownClass,
@@ -127,6 +131,11 @@ impl Decoded {
             links::WATCH => links::read_watch(&mut body).map(Object::Watch),
             links::REPORT => links::read_report(&mut body).map(Object::LinkReport),
             links::INSTRUCTION => links::read_instruction(&mut body).map(Object::Instruction),
+            numbering::NEIGHBORHOOD => {
+                numbering::read_neighborhood(&mut body).map(Object::Neighborhood)
+            }
+            numbering::ASSIGNMENT => numbering::read_assignment(&mut body).map(Object::Assignment),
+            numbering::HOLDING => numbering::read_holding(&mut body).map(Object::Holding),
             _ => Ok(Object::UnknownType),
         };
         Self::of(header, object.map(|object| (object, None)))

@@ -10,6 +10,7 @@ mod flowspec;
 mod ietf;
 mod li;
 pub mod links;
+pub mod numbering;
 mod open;
 mod route;
 mod set;

@@ -60,18 +60,21 @@ pub struct Extensions {
     pub fi_reports: bool,
     pub links: bool,
     pub merge: bool,
+    pub numbering: bool,
 }
 
 impl Extensions {
     const FI_REPORTS: u32 = 0x1;
     const LINKS: u32 = 0x2;
     const MERGE: u32 = 0x4;
+    const NUMBERING: u32 = 0x8;
 
     fn from_flags(flags: u32) -> Self {
         Self {
             fi_reports: flags & Self::FI_REPORTS != 0,
             links: flags & Self::LINKS != 0,
             merge: flags & Self::MERGE != 0,
+            numbering: flags & Self::NUMBERING != 0,
         }
     }
 
@@ -79,6 +82,7 @@ impl Extensions {
         flag(self.fi_reports, Self::FI_REPORTS)
             | flag(self.links, Self::LINKS)
             | flag(self.merge, Self::MERGE)
+            | flag(self.numbering, Self::NUMBERING)
     }
 }
 

@@ -2,7 +2,8 @@
 
 use crate::pcep::item::Item;
 use crate::pcep::model::{
-    Instruction, LinkReport, LspReport, LspUpdate, Notification, Reply, Request, Watch,
+    Assignment, Holding, Instruction, LinkReport, LspReport, LspUpdate, Neighborhood, Notification,
+    Reply, Request, Watch,
 };
 use crate::pcep::{ErrorCode, Features, Kind, mapping};
 
@@ -19,6 +20,9 @@ pub enum Event {
     Links(Box<LinkReport>),
     Instruction(Box<Instruction>),
     Watch(Watch),
+    Neighborhood(Box<Neighborhood>),
+    Holding(Box<Holding>),
+    Assignment(Box<Assignment>),
     Error(PeerError),
     /// With the request that it concerns, if any.
     Notification(Notification, Option<u32>),

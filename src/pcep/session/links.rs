@@ -23,7 +23,23 @@ pub fn read(
                 events.push_back(Event::Instruction(Box::new(instruction)));
             }
             (Object::Watch(watch), _) => events.push_back(Event::Watch(watch)),
-            (Object::LinkReport(_) | Object::Instruction(_), _) => {
+            (Object::Neighborhood(router), Role::Pce) => {
+                events.push_back(Event::Neighborhood(Box::new(router)))
+            }
+            (Object::Holding(holding), Role::Pce) => {
+                events.push_back(Event::Holding(Box::new(holding)))
+            }
+            (Object::Assignment(assignment), Role::Pcc) => {
+                events.push_back(Event::Assignment(Box::new(assignment)))
+            }
+            (
+                Object::LinkReport(_)
+                | Object::Instruction(_)
+                | Object::Neighborhood(_)
+                | Object::Holding(_)
+                | Object::Assignment(_),
+                _,
+            ) => {
                 let cause = "the message is for the other end of a session";
                 return Err(Fault::new(ErrorCode::NOT_SUPPORTED, cause));
             }

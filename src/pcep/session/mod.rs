@@ -28,7 +28,10 @@ use self::opening::{Opening, Step};
 use self::reassembly::Reassembly;
 pub use self::settings::Settings;
 use super::item::Item;
-use super::model::{Answer, Instruction, LinkReport, LspReport, LspUpdate, Request, Setup, Watch};
+use super::model::{
+    Answer, Assignment, Holding, Instruction, LinkReport, LspReport, LspUpdate, Neighborhood,
+    Request, Setup, Watch,
+};
 use super::object::{self, Open, Route};
 use super::{Dialect, ErrorCode, Fault, Features, Kind, Message, Role, mapping, rules};
 use crate::bier::{Bsl, Tree};
@@ -381,6 +384,25 @@ impl Session {
     pub fn send_watch(&mut self, watch: Watch) {
         self.queue(Kind::links(&self.dialect), |out, dialect| {
             object::links::write_watch(out, watch, &dialect.points)
+        });
+    }
+
+    /// These three need [`Features::numbering`].
+    pub fn send_neighborhood(&mut self, router: &Neighborhood) {
+        self.queue(Kind::links(&self.dialect), |out, dialect| {
+            object::numbering::write_neighborhood(out, router, &dialect.points)
+        });
+    }
+
+    pub fn send_holding(&mut self, holding: &Holding) {
+        self.queue(Kind::links(&self.dialect), |out, dialect| {
+            object::numbering::write_holding(out, holding, &dialect.points)
+        });
+    }
+
+    pub fn send_assignment(&mut self, assignment: &Assignment) {
+        self.queue(Kind::links(&self.dialect), |out, dialect| {
+            object::numbering::write_assignment(out, assignment, &dialect.points)
         });
     }
 

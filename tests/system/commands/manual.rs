@@ -1,4 +1,4 @@
-//! The first deployment, run from the text of its page.
+//! The first deployment and its hand-numbered twin, run from the text of their pages.
 
 use std::fs;
 
@@ -20,11 +20,15 @@ lab.stopped = ["a", "b", "c", "pce"]
 
 #[test]
 fn the_first_deployment_works_as_it_is_written() {
-    let page = fs::read_to_string(concat!(
-        env!("CARGO_MANIFEST_DIR"),
-        "/docs/first-deployment.md"
-    ))
-    .unwrap();
+    deploy(include_str!("../../../docs/first-deployment.md"));
+}
+
+#[test]
+fn the_hand_numbered_example_works_as_it_is_written() {
+    deploy(include_str!("../../../docs/hand-numbering.md"));
+}
+
+fn deploy(page: &str) {
     let configs = page
         .split("```toml\n")
         .skip(1)

@@ -50,8 +50,50 @@ link = [
   { ends = ['d', 'c'], bits = [[16, 15]], metric = 5 },
 ]";
 
+/// The ring of `LINE` and `WAY_ROUND` with no bit, BFR-id or metric, so the routers discover. It has a PCE.
+pub const UNNUMBERED_RING: &str = r#"
+pce = [{ name = "pce" }]
+router = [
+  { name = "a", bfr-prefix = "192.0.2.1" },
+  { name = "b", bfr-prefix = "192.0.2.2" },
+  { name = "c", bfr-prefix = "192.0.2.3" },
+  { name = "d", bfr-prefix = "192.0.2.4" },
+]
+link = [
+  { ends = ["a", "b"] },
+  { ends = ["b", "c"] },
+  { ends = ["a", "d"] },
+  { ends = ["d", "c"] },
+]
+lan = [
+  { name = "lan0", routers = ["a"], hosts = ["src"], sources = true },
+  { name = "lan1", routers = ["c"], hosts = ["rx"], receivers = "querier" },
+]
+"#;
+
 /// A layer that sends both `FLOWS` down two trees.
 pub const SEAMLESS: &str = "pce = [{ name = 'pce', config.channel = [
   { group = '232.1.1.1', protection = 'seamless' },
   { group = 'ff3e::/16', protection = 'seamless' },
 ] }]";
+
+/// Routers `r0` and up, with no bits. The first `core` form a ring, and each of the rest hangs from
+/// two of those. `src` is at `r0`, and every other router `rN` has a host `hN`. It has a PCE.
+pub fn core_and_edges(core: usize, routers: usize) -> String {
+    let link = |a: usize, b: usize| format!("[[link]]\nends = ['r{a}', 'r{}']\n", b % core);
+    let mut text = format!(
+        "{PCE}\n[[lan]]\nname = 'lan0'\nrouters = ['r0']\nhosts = ['src']\nsources = true\n"
+    );
+    for n in 0..routers {
+        text += &format!(
+            "[[router]]\nname = 'r{n}'\nbfr-prefix = '192.0.2.{}'\n",
+            n + 1
+        );
+        text += &link(n, n + 1);
+        text.extend((n >= core).then(|| link(n, n)));
+        text.extend((n > 0).then(|| {
+            format!("[[lan]]\nname = 'lan{n}'\nrouters = ['r{n}']\nhosts = ['h{n}']\nreceivers = 'querier'\n")
+        }));
+    }
+    text
+}

@@ -100,7 +100,7 @@ impl Router {
         let (now, tables) = (Instant::now(), Rc::default());
         let mut router = Self {
             now,
-            fabric: Fabric::new(parse(config), &mut Default::default()),
+            fabric: Fabric::new(parse(config), &Default::default(), &mut Default::default()),
             forwarder: Holder::adopt(&tables),
             tables,
             interest: Interest::default(),
@@ -142,7 +142,7 @@ impl Router {
     }
 
     fn reload(&mut self, config: &str) {
-        self.fabric.configure(parse(config));
+        self.fabric.configure(parse(config), &Default::default());
         self.drain();
     }
 
@@ -160,6 +160,7 @@ impl Router {
         self.fabric.apply(self.now, &mut self.forwarder);
         while let Some(output) = self.fabric.poll() {
             match output {
+                Output::Resolved => {}
                 Output::Interest(interest) => self.interest = interest,
                 Output::Tap(index, tap) => record(&mut self.taps, index, tap),
                 Output::Frame(index, frame) => self.frames.push((index, frame)),

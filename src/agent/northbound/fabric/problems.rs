@@ -86,6 +86,10 @@ pub fn fault(fabric: &Fabric, entry: &BitEntry) -> Option<Fault> {
             ),
             check_neighbor(),
         ),
+        State::Unconfirmed => (
+            format!("{who} has not confirmed in a hello that it holds the same assignment"),
+            "See `bierctl show neighbors` here and there, and `bierctl status` on the PCE.".into(),
+        ),
         State::LinkDown => (
             format!("The link {link} is down"),
             format!("Check its cable and its far end, or run `ip link set {link} up`."),
@@ -119,6 +123,8 @@ fn route_fault(system: &System, entry: &BitEntry) -> Option<Fault> {
         finding: format!(
             "The route to {remote} leads to {address} on {link}, which is not a BIER neighbour"
         ),
-        advice: format!("Add it to `neighbors` in sub-domain {sub_domain}."),
+        advice: format!(
+            "Have both ends `discover`, or add it to `neighbors` in sub-domain {sub_domain}."
+        ),
     })
 }

@@ -39,10 +39,10 @@ fn row(fabric: &Fabric, entry: &BitEntry, forwarder: &dyn Forwarder) -> Option<B
     let sub_domain = fabric.config().sub_domain(Some(adjacency.sub_domain))?;
     let traffic = forwarder.adjacency_counters(adjacency.counter);
     let next_hop = match &adjacency.kind {
-        Kind::Connected { interface, address } => Some((interface.clone(), *address)),
+        Kind::Connected { interface, .. } => Some((interface.clone(), adjacency.next_hop())),
         _ => via
             .next_hop
-            .map(|hop| (fabric.system().link_name(hop.ifindex), hop.address)),
+            .map(|hop| (fabric.system().link_name(hop.ifindex), Some(hop.address))),
     };
     let (interface, next_hop) = next_hop.unzip();
     Some(BiftRow {
@@ -51,7 +51,7 @@ fn row(fabric: &Fabric, entry: &BitEntry, forwarder: &dyn Forwarder) -> Option<B
         bit: entry.bit,
         kind: kind(adjacency),
         interface,
-        next_hop,
+        next_hop: next_hop.flatten(),
         mac: via.hops.first().map(|hop| hop.destination.to_string()),
         remote_prefix: entry.bfer.or(adjacency.remote_prefix),
         dnc: adjacency.dnc,

@@ -34,7 +34,11 @@ pub fn explain_arrival(fabric: &Fabric) -> Option<Step> {
     let mut adjacencies = fabric.adjacencies().iter();
     if !adjacencies.any(|adjacency| adjacency.kind == Kind::Decap) {
         let finding = "This router has no bit that delivers to it";
-        let advice = "Add an adjacency of type decap, or in plain BIER a bfr-id.";
+        let advice = if fabric.config().discovers() {
+            "A PCE assigns it. See `bierctl status` here and there."
+        } else {
+            "Add an adjacency of type decap, or in plain BIER a bfr-id."
+        };
         return Some(Step::broken(Stage::Adjacency, finding, advice));
     }
     // A tree can come round one dead link, so only the loss of all of them is certain.
