@@ -17,6 +17,7 @@ mod model;
 mod netlink;
 mod pce;
 mod pcep;
+mod pim;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(
     fuzzing,

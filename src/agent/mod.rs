@@ -14,6 +14,7 @@
 mod dataplane;
 mod discovery;
 mod fabric;
+mod names;
 mod northbound;
 mod numbering;
 mod pcc;
@@ -29,6 +30,7 @@ use std::time::Instant;
 use self::dataplane::Dataplane;
 use self::discovery::Discovery;
 use self::fabric::{Discovered, Fabric};
+use self::names::Names;
 use self::northbound::{DeferredQueries, RecentReadings};
 use self::numbering::{Numbering, report};
 use self::pcc::Pcc;
@@ -50,7 +52,7 @@ use crate::pcep::CodePoints;
 pub enum Output {
     Interest(Interest),
     Tap(u32, Option<Tap>),
-    /// A whole Ethernet frame for this ifindex.
+    /// A whole Ethernet frame for this ifindex, which may be marked as `INWARD`.
     Frame(u32, Vec<u8>),
     Echoes(EchoPlan),
     /// A record for the state file; `None` deletes it.
@@ -64,6 +66,7 @@ pub struct Agent {
     config: Arc<AgentConfig>,
     discovered: Discovered,
     started: Instant,
+    names: Names,
     numbering: Numbering,
     discovery: Discovery,
     fabric: Fabric,
@@ -96,6 +99,8 @@ impl Agent {
         mut saved: Records,
         seed: u64,
     ) -> Self {
+        let mut names = Names::default();
+        names.configure(&config);
         let numbering = Numbering::new(config, &mut saved);
         let no_links = Links::new();
         let config = numbering.effective_config(&no_links);
@@ -113,6 +118,7 @@ impl Agent {
         Self {
             discovered,
             started: now,
+            names,
             numbering,
             discovery,
             fabric,
@@ -136,6 +142,9 @@ impl Agent {
     }
 
     pub fn configure(&mut self, now: Instant, config: Arc<AgentConfig>) {
+        for renamed in self.names.configure(&config) {
+            self.handle_network(now, renamed);
+        }
         self.numbering.configure(config);
         self.follow_numbering(now, true);
         self.pending = true;
@@ -213,8 +222,9 @@ impl Agent {
         self.speaker.configure(now, settings);
     }
 
-    pub fn handle_network(&mut self, now: Instant, event: NetworkEvent) {
+    pub fn handle_network(&mut self, now: Instant, mut event: NetworkEvent) {
         self.pending = true;
+        self.names.translate(&mut event);
         self.fabric.handle_network(&event);
         match event {
             NetworkEvent::Link(_) | NetworkEvent::LinkGone(_) => {
@@ -223,6 +233,13 @@ impl Agent {
             NetworkEvent::Mdb(event) => {
                 self.configure_lans(now);
                 self.receivers.handle_mdb(now, event);
+            }
+            NetworkEvent::SourceRoute(ifindex, source, hops) => {
+                self.receivers.handle_route(now, ifindex, source, &hops);
+            }
+            NetworkEvent::Programs(ifindex, failure) => {
+                self.configure_lans(now);
+                self.receivers.handle_inward_way(now, ifindex, failure);
             }
             _ => {}
         }
@@ -234,6 +251,19 @@ impl Agent {
         self.configure_lans(now);
         self.discovery.handle_frame(now, ifindex, frame);
         self.receivers.handle_frame(now, ifindex, frame);
+    }
+
+    /// For a frame that something else on this router has sent.
+    pub fn handle_local_frame(&mut self, now: Instant, ifindex: u32, frame: &[u8]) {
+        self.pending = true;
+        self.configure_lans(now);
+        self.receivers.handle_local_frame(now, ifindex, frame);
+    }
+
+    /// So many reports came faster than they could be read, and are lost.
+    pub fn handle_overflow(&mut self, now: Instant, ifindex: u32, frames: u32) {
+        self.pending = true;
+        self.receivers.handle_overflow(now, ifindex, frames);
     }
 
     pub fn handle_echo(&mut self, neighbor_id: u32, report: EchoReport) {
@@ -317,6 +347,10 @@ impl Agent {
             self.receivers.set_upstream(now, flow, held)
         });
         self.advance_receivers(now);
+        if let Some(sources) = self.receivers.take_watched_sources() {
+            self.fabric.watch_sources(sources);
+            self.advance_fabric(now);
+        }
         if !self.is_started() && self.fabric.is_programmed() {
             self.dataplane.start(now);
             self.pcc.start(now);

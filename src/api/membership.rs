@@ -1,4 +1,4 @@
-//! The rows of `show groups` and `show interfaces`.
+//! The rows of `show groups`, `show interfaces` and `show pim`.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -52,6 +52,22 @@ pub struct InterfaceRow {
     pub ignored: BTreeMap<String, u64>,
 }
 
+/// One PIM router on one interface, be it this one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct PimRow {
+    pub interface: String,
+    pub router: IpAddr,
+    #[serde(rename = "self")]
+    pub is_self: bool,
+    /// It is the designated router.
+    pub dr: bool,
+    /// Seconds, unless it sends another hello.
+    pub expires: Option<u64>,
+    /// The channels that are joined through it: by us, or if it is us, by the others.
+    pub joins: usize,
+}
+
 keywords! {
     /// RFC 3376 section 6.2.1.
     pub enum FilterMode {
@@ -65,6 +81,7 @@ keywords! {
         Kept,
         Bridge,
         Static,
+        Pim,
     }
 
     pub enum InterfaceState {

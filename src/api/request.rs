@@ -61,6 +61,7 @@ pub enum Table {
     Links,
     Neighbors,
     Channels,
+    Pim,
     Config,
 }
 

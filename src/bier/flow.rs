@@ -103,6 +103,16 @@ pub fn is_link_local_group(group: IpAddr) -> bool {
     }
 }
 
+/// Not "this network", loopback, link-local or multicast (RFC 1812 section 5.3.7, RFC 3927 section 7,
+/// RFC 4291 section 2.5).
+pub fn is_routable_source(source: IpAddr) -> bool {
+    let is_confined = match source {
+        IpAddr::V4(at) => at.octets()[0] == 0 || at.is_loopback() || at.is_link_local(),
+        IpAddr::V6(at) => at.to_bits() >> 96 == 0 || at.is_unicast_link_local(),
+    };
+    !is_confined && !source.is_multicast()
+}
+
 /// 232.0.0.0/8 and ff3x::/32 (RFC 4607 section 1).
 pub fn is_ssm_group(group: IpAddr) -> bool {
     match group {

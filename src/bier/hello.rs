@@ -15,6 +15,8 @@ use super::fields::{address_field, address_in, text_field, text_in};
 pub const ETHERTYPE: u16 = 0x88b5;
 /// A locally administered group, which bridges pass on, unlike LLDP's.
 pub const GROUP: Mac = Mac(*b"\x03BIER\x00");
+/// Where there is no Ethernet: the first experimental protocol (RFC 3692 section 2.1).
+pub const IP_PROTOCOL: u8 = 253;
 const MAGIC: [u8; 4] = *b"BIER";
 const VERSION: u8 = 1;
 const SIGNED: u8 = 0x1;

@@ -10,6 +10,7 @@ mod flow;
 pub mod header;
 pub mod hello;
 mod merge;
+pub mod on_link;
 mod tree;
 
 pub use bift::{
@@ -19,7 +20,7 @@ pub use bift::{
 pub use bitmap::Bitmap;
 pub use bits::{BitString, Bsl};
 pub use detour::{Bypass, Detour, Detours, Diversion};
-pub use flow::{Flow, Mac, Rd, is_link_local_group, is_ssm_group, prefix_text};
+pub use flow::{Flow, Mac, Rd, is_link_local_group, is_routable_source, is_ssm_group, prefix_text};
 pub use merge::{Mark, Merge};
 pub use tree::{BitDigest, Tree};
 

@@ -69,10 +69,22 @@ impl AgentConfig {
         exact.or_else(|| pattern::best_match(name, candidates))
     }
 
-    /// No pattern applies to a port of a bridge or a bond, whose frames are its master's.
+    /// No pattern applies to a port of a bridge or a bond, whose frames are its master's, nor to `lo`.
     pub fn interface_of(&self, link: &Link) -> Option<&Interface> {
         let found = self.interface(&link.name);
-        found.filter(|entry| link.master.is_none() || entry.name == link.name)
+        found.filter(|entry| link.master.is_none() && link.leads_out() || entry.name == link.name)
+    }
+
+    /// Every name of an interface that it has, and its patterns.
+    pub fn interface_names(&self) -> impl Iterator<Item = &String> {
+        let of_adjacencies = self.sub_domains.iter().flat_map(|sub_domain| {
+            let adjacent = sub_domain.flat_adjacencies().flat_map(|it| &it.interface);
+            adjacent.chain(sub_domain.neighbors.iter().map(|it| &it.interface))
+        });
+        self.interfaces
+            .iter()
+            .map(|it| &it.name)
+            .chain(of_adjacencies)
     }
 
     /// The label of a VPN that some interface is in; 0 for the global table.
@@ -344,6 +356,8 @@ pub struct Interface {
     pub source_key_file: Option<KeyFile>,
     #[serde(default)]
     pub upstream_join: bool,
+    #[serde(default)]
+    pub pim: bool,
 }
 
 impl Interface {
@@ -352,7 +366,7 @@ impl Interface {
     }
 
     pub fn has_receivers(&self) -> bool {
-        self.receivers.is_some() || !self.static_joins.is_empty()
+        self.receivers.is_some() || !self.static_joins.is_empty() || self.pim
     }
 
     pub fn is_lan(&self) -> bool {

@@ -51,6 +51,8 @@ counts! {
     QueueFull "queue-full",
     SlowPathStale "slow-path-stale",
     SendFailed "send-failed",
+    BadChecksum "bad-checksum",
+    OtherInterface "other-interface",
 }
 
 impl Count {

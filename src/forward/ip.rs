@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use crate::bier::is_link_local_group;
+use crate::bier::{is_link_local_group, is_routable_source};
 
 pub const ETHERNET_HEADER: usize = 14;
 pub const ETHERTYPE_IPV4: u16 = 0x0800;
@@ -15,6 +15,7 @@ pub const DONT_FRAGMENT: u16 = 0x4000;
 const MORE_FRAGMENTS: u16 = 0x2000;
 const FRAGMENT_OFFSET: u16 = 0x1fff;
 const HOP_BY_HOP: u8 = 0;
+const ICMP: u8 = 1;
 const IGMP: u8 = 2;
 const ICMPV6: u8 = 58;
 
@@ -38,17 +39,18 @@ impl Ip {
         let address = |at: usize| packet.get(at..)?.first_chunk::<16>().copied();
         let ip = match packet.first()? >> 4 {
             4 if packet.len() >= IPV4_HEADER => {
+                let source = IpAddr::from(*packet[12..].first_chunk::<4>()?);
                 let destination = IpAddr::from(*packet[16..].first_chunk::<4>()?);
                 let is_fragment = read_u16(packet, 6) & (MORE_FRAGMENTS | FRAGMENT_OFFSET) != 0;
                 Self {
-                    source: IpAddr::from(*packet[12..].first_chunk::<4>()?),
+                    source,
                     destination,
                     header: usize::from(packet[0] & 0xf) * 4,
                     length: read_u16(packet, 2).into(),
                     dscp: packet[1] >> 2,
                     ttl: packet[8],
                     is_udp: packet[9] == UDP && !is_fragment,
-                    is_flow: is_routed_group(destination) && packet[9] != IGMP,
+                    is_flow: is_routed(source, destination) && packet[9] != IGMP,
                 }
             }
             6 => {
@@ -61,9 +63,7 @@ impl Ip {
                     dscp: (read_u16(packet, 0) >> 6 & 0x3f) as u8,
                     ttl: packet[7],
                     is_udp: packet[6] == UDP,
-                    is_flow: is_routed_group(destination)
-                        && !source.is_unicast_link_local()
-                        && !is_mld(packet),
+                    is_flow: is_routed(source.into(), destination) && !is_mld(packet),
                 }
             }
             _ => return None,
@@ -95,6 +95,25 @@ impl Ip {
         }
     }
 
+    /// For a UDP packet that is exactly as long as it says.
+    pub fn has_bad_checksum(&self, packet: &[u8]) -> bool {
+        let (header, udp) = packet.split_at(self.header);
+        let is_right = |sum| fold(sum) == 0xffff;
+        self.source.is_ipv4() && !is_right(sum(header))
+            || read_u16(udp, 6) != 0 && !is_right(sum(udp) + self.pseudo_header_sum(packet, UDP))
+    }
+
+    pub fn is_echo_request(&self, packet: &[u8]) -> bool {
+        let kind = packet.get(self.header);
+        match self.source {
+            IpAddr::V4(_) => {
+                let is_whole = read_u16(packet, 6) & (MORE_FRAGMENTS | FRAGMENT_OFFSET) == 0;
+                is_whole && packet[9] == ICMP && kind == Some(&8)
+            }
+            IpAddr::V6(_) => packet[6] == ICMPV6 && kind == Some(&128),
+        }
+    }
+
     /// Sets the lengths and checksums of a UDP packet that has this header and any amount of data.
     pub fn seal_udp(mut self, packet: &mut [u8], with_checksum: bool) {
         self.length = packet.len();
@@ -112,8 +131,8 @@ impl Ip {
     }
 }
 
-fn is_routed_group(address: IpAddr) -> bool {
-    address.is_multicast() && !is_link_local_group(address)
+fn is_routed(source: IpAddr, group: IpAddr) -> bool {
+    group.is_multicast() && !is_link_local_group(group) && is_routable_source(source)
 }
 
 fn is_mld(packet: &[u8]) -> bool {
@@ -163,7 +182,7 @@ pub fn finish_checksum(bytes: &mut [u8], start: usize, field: usize) {
     }
 }
 
-fn seal_ipv4(packet: &mut [u8], header: usize) {
+pub fn seal_ipv4(packet: &mut [u8], header: usize) {
     write_u16(packet, 2, packet.len() as u16);
     write_u16(packet, 10, 0);
     write_u16(packet, 10, !fold(sum(&packet[..header])));

@@ -6,9 +6,11 @@
 mod counters;
 mod echo;
 mod error;
+mod filter;
 mod headers;
 mod ip;
 mod kernel;
+mod offload;
 mod output;
 #[cfg(test)]
 mod tests;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::counters::{Count, Counters};
 use super::ip::{self, ETHERNET_HEADER, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ip, Packets};
 use crate::bier::Mac;
-use crate::model::tables::Port;
+use crate::model::tables::{INWARD, Port};
 use crate::sys::packet::{BATCH, PacketSocket};
 
 /// RFC 4443 section 2.4 (f): one Packet Too Big in this time, with bursts of ten.
@@ -133,7 +133,7 @@ impl Links {
     fn push(&mut self, ifindex: u32, headers: &[u8], payload: &[u8], charge: Charge) {
         let queue = match self.queues.entry(ifindex) {
             Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => match PacketSocket::sender(ifindex) {
+            Entry::Vacant(entry) => match open(ifindex) {
                 Ok(socket) => entry.insert(Queue {
                     socket,
                     frames: Packets::default(),
@@ -180,6 +180,13 @@ impl Links {
         if is_gone {
             self.queues.remove(&ifindex);
         }
+    }
+}
+
+fn open(ifindex: u32) -> std::io::Result<PacketSocket> {
+    match ifindex & INWARD {
+        0 => PacketSocket::sender(ifindex),
+        _ => PacketSocket::inward_sender(ifindex & !INWARD),
     }
 }
 

@@ -20,7 +20,7 @@ const MLD_V2_REPORT: u8 = 143;
 const SUPPRESS: u8 = 0x08;
 /// Our own use of a `V3` report's second Reserved field, which hosts leave zero and others ignore
 /// (RFC 3376 section 4.2.1, RFC 3810 section 5.2.1). See [`Packet::local_only`](super::Packet).
-const LOCAL_ONLY: [u8; 2] = [0, 0xb1];
+pub const LOCAL_ONLY: [u8; 2] = [0, 0xb1];
 /// What a Max Resp Code of zero means (RFC 2236 section 4).
 pub const V1_MAX_RESPONSE: Duration = Duration::from_secs(10);
 

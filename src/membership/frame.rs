@@ -15,6 +15,15 @@ const ROUTER_ALERT_V6: [u8; 8] = [58, 0, 5, 2, 0, 0, 1, 0];
 
 /// `None` for a frame that is neither IGMP nor MLD.
 pub fn decode(frame: &[u8]) -> Result<Option<Packet>, Ignored> {
+    decode_from(frame, false)
+}
+
+/// For `lo`, where the kernel has no link-local address to report from, and may use 127.0.0.1.
+pub fn decode_on_loopback(frame: &[u8]) -> Result<Option<Packet>, Ignored> {
+    decode_from(frame, true)
+}
+
+fn decode_from(frame: &[u8], is_any_sender: bool) -> Result<Option<Packet>, Ignored> {
     let ethernet = Ethernet2HeaderSlice::from_slice(frame).map_err(|_| Ignored::Malformed)?;
     let packet = &frame[ethernet.slice().len()..];
     let decoded = match ethernet.ether_type() {
@@ -23,10 +32,23 @@ pub fn decode(frame: &[u8]) -> Result<Option<Packet>, Ignored> {
         _ => None,
     };
     let mac = Mac(ethernet.source());
-    Ok(decoded.map(|(address, message, bytes)| Packet {
+    let Some((address, message, bytes)) = decoded else {
+        return Ok(None);
+    };
+    match address {
+        _ if is_any_sender => {}
+        IpAddr::V4(_) if address.is_unspecified() || codec::is_unicast(address) => {}
+        IpAddr::V6(address) if address.is_unicast_link_local() => {}
+        IpAddr::V6(_) if address.is_unspecified() => return Err(Ignored::NoAddress),
+        _ => return Err(Ignored::OffLink),
+    }
+    let at = if address.is_ipv4() { 4 } else { 2 };
+    let tag = [packet[at], packet[at + 1]];
+    Ok(Some(Packet {
         from: Host { address, mac },
         message,
-        local_only: codec::is_local_only(bytes),
+        local_only: codec::is_local_only(bytes) || tag == codec::LOCAL_ONLY,
+        region: u16::from_be_bytes(tag),
     }))
 }
 
@@ -49,8 +71,6 @@ fn igmp(packet: &[u8]) -> Result<Decoded<'_>, Ignored> {
     let source = IpAddr::from(header.source());
     if header.ttl() != 1 {
         Err(Ignored::Ttl)
-    } else if !source.is_unspecified() && !codec::is_unicast(source) {
-        Err(Ignored::OffLink)
     } else {
         Ok(Some((source, message, payload)))
     }
@@ -81,10 +101,6 @@ fn mld(packet: &[u8]) -> Result<Decoded<'_>, Ignored> {
         Err(Ignored::Ttl)
     } else if !has_router_alert(options) {
         Err(Ignored::NoRouterAlert)
-    } else if source.is_unspecified() {
-        Err(Ignored::NoAddress)
-    } else if !source.is_unicast_link_local() {
-        Err(Ignored::OffLink)
     } else {
         Ok(Some((source.into(), message, payload)))
     }
@@ -119,8 +135,9 @@ fn icmp_checksum(addresses: &[u8], message: &[u8]) -> [u8; 2] {
 pub struct Sender {
     pub host: Host,
     pub mtu: u32,
-    /// As in [`Packet`].
+    /// These two are as in [`Packet`].
     pub local_only: bool,
+    pub region: u16,
 }
 
 impl Sender {
@@ -208,18 +225,28 @@ impl Sender {
         }
     }
 
+    /// For IPv4's Identification, or the end of IPv6's Flow Label. An older report has no other room.
+    fn tag(&self, message: &Message) -> [u8; 2] {
+        match message {
+            Message::Report(..) if !self.local_only => self.region.to_be_bytes(),
+            Message::Report(Version::V1 | Version::V2, _) => codec::LOCAL_ONLY,
+            _ => [0; 2],
+        }
+    }
+
     fn frame(&self, message: &Message) -> Vec<u8> {
         let destination = self.destination(message);
         let mut payload = codec::encode(self.family(), message, self.local_only);
         let mut addresses = Vec::new();
         codec::put_addresses(&mut addresses, &[self.host.address, destination]);
 
+        let [a, b] = self.tag(message);
         let mut out = [Mac::of_group(destination).0, self.host.mac.0].concat();
         let sum = match self.family() {
             Family::V4 => {
                 let [high, low] = (24 + payload.len() as u16).to_be_bytes();
                 // Internetwork control, don't fragment, TTL 1.
-                let head = [0x46, 0xc0, high, low, 0, 0, 0x40, 0, 1, IpNumber::IGMP.0];
+                let head = [0x46, 0xc0, high, low, a, b, 0x40, 0, 1, IpNumber::IGMP.0];
                 out.put_u16(EtherType::IPV4.0);
                 out.put_slice(&head);
                 out.put_slice(&checksum(&[&head, &addresses, &ROUTER_ALERT_V4]));
@@ -230,7 +257,7 @@ impl Sender {
             Family::V6 => {
                 let [high, low] = (8 + payload.len() as u16).to_be_bytes();
                 out.put_u16(EtherType::IPV6.0);
-                out.put_slice(&[0x6c, 0, 0, 0, high, low, 0, 1]);
+                out.put_slice(&[0x6c, 0, a, b, high, low, 0, 1]);
                 out.put_slice(&addresses);
                 out.put_slice(&ROUTER_ALERT_V6);
                 icmp_checksum(&addresses, &payload)

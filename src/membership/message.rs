@@ -81,9 +81,10 @@ pub struct Host {
 pub struct Packet {
     pub from: Host,
     pub message: Message,
-    /// The report is an ingress's, which wants only sources that are on this link. An older report
-    /// never says so: it silences other members, and must therefore count for them.
+    /// The report is an ingress's, which wants only sources that are on this link.
     pub local_only: bool,
+    /// In an ingress's report, a hash that stands for its PCEs and its sub-domain.
+    pub region: u16,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -171,10 +172,16 @@ pub enum Ignored {
     /// The link has its [`Share`](super::Share) of the router's tables.
     ShareLimit,
     HostLimit,
+    /// Frames came faster than they could be read.
+    Overflow,
+    /// These three are PIM's. The sender has sent no hello.
+    NotANeighbor,
+    NeighborLimit,
+    SharedTreeJoin,
 }
 
 impl Ignored {
-    pub const ALL: [Ignored; 15] = [
+    pub const ALL: [Ignored; 19] = [
         Self::Malformed,
         Self::Checksum,
         Self::Ttl,
@@ -190,6 +197,10 @@ impl Ignored {
         Self::SourceLimit,
         Self::ShareLimit,
         Self::HostLimit,
+        Self::Overflow,
+        Self::NotANeighbor,
+        Self::NeighborLimit,
+        Self::SharedTreeJoin,
     ];
 
     pub fn name(self) -> &'static str {
@@ -209,6 +220,10 @@ impl Ignored {
             Self::SourceLimit => "source-limit",
             Self::ShareLimit => "share-limit",
             Self::HostLimit => "host-limit",
+            Self::Overflow => "overflow",
+            Self::NotANeighbor => "pim-no-hello",
+            Self::NeighborLimit => "pim-neighbor-limit",
+            Self::SharedTreeJoin => "pim-any-source",
         }
     }
 }

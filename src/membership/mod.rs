@@ -21,7 +21,7 @@ mod share;
 mod table;
 mod want;
 
-pub use frame::{Sender, decode};
+pub use frame::{Sender, decode, decode_on_loopback};
 pub use group::Group;
 pub use message::{Family, Host, Ignored, Message, Packet, Query, Record, RecordKind, Version};
 pub use policy::Policy;

@@ -210,12 +210,13 @@ impl Querier {
 
     /// Against RFC 3376 section 6.6.2, only general queries count. A specific one renews no other
     /// group, so a takeover that it put off would come after they had all expired.
-    pub fn handle_query(&mut self, now: Instant, from: IpAddr, query: &Query) {
+    /// `wins_a_tie` decides if the sender has our own address.
+    pub fn handle_rival(&mut self, now: Instant, from: IpAddr, query: &Query, wins_a_tie: bool) {
         if query.group.is_some() {
             return;
         }
         let wins = match (self.settings.address, &self.other) {
-            (Some(own), _) => rank(from) < rank(own),
+            (Some(own), _) => rank(from) < rank(own) || from == own && wins_a_tie,
             (None, Some(other)) => !from.is_unspecified() || other.address.is_unspecified(),
             (None, None) => true,
         };

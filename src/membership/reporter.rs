@@ -4,6 +4,9 @@
 //! Unlike a socket's joins, these have no limit but memory and end with no leave. A specific query
 //! is answered with the group's whole state, and a report is never suppressed: both only say more
 //! than the RFCs ask. Reports go out in paced batches, which a switch's CPU can take.
+//!
+//! Before `V3` a report silences the other members, and a router may ignore ours. So there we answer
+//! a query last, when every host has.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
@@ -38,6 +41,7 @@ pub struct Reporter {
     change_timers: Deadlines<IpAddr>,
     /// Groups that a specific query has asked about.
     asked: BTreeSet<IpAddr>,
+    answer_at: Instant,
     /// When the answer to a general query goes on, and after which group.
     sweep: Option<(Instant, Option<IpAddr>)>,
     sweep_again: bool,
@@ -58,6 +62,7 @@ impl Reporter {
             changes: BTreeMap::new(),
             change_timers: Deadlines::default(),
             asked: BTreeSet::new(),
+            answer_at: now,
             sweep: None,
             sweep_again: false,
             next_batch: now,
@@ -113,7 +118,8 @@ impl Reporter {
                 self.older_queriers[query.version as usize - 1] = Some(now + lasts);
             }
             // Early in the time allowed, which leaves the rest for a long answer.
-            let start = now + self.random_delay((query.max_response / 4).min(LONGEST_DELAY));
+            let early = self.random_delay((query.max_response / 4).min(LONGEST_DELAY));
+            let start = now + early.max(self.time_for_hosts(now, query));
             match &mut self.sweep {
                 Some((due, None)) => *due = start.min(*due),
                 Some(_) => self.sweep_again = true,
@@ -122,8 +128,15 @@ impl Reporter {
             return;
         };
         if self.sources(group).next().is_some() {
+            if self.asked.is_empty() {
+                self.answer_at = now + self.time_for_hosts(now, query);
+            }
             self.asked.insert(group);
         }
+    }
+
+    fn time_for_hosts(&self, now: Instant, query: &Query) -> Duration {
+        query.max_response * (self.version(now) < Version::V3).into()
     }
 
     fn random_delay(&mut self, longest: Duration) -> Duration {
@@ -221,7 +234,8 @@ impl Reporter {
         let mut records = Vec::new();
         for _ in 0..BATCH {
             records.extend(self.next_change(now, retry).into_iter().flatten());
-            if let Some(group) = self.asked.pop_first().or_else(|| self.next_swept(now))
+            let asked = (self.answer_at <= now).then(|| self.asked.pop_first());
+            if let Some(group) = asked.flatten().or_else(|| self.next_swept(now))
                 && self.sources(group).next().is_some()
             {
                 records.push(self.state(group, RecordKind::IsInclude, RecordKind::IsExclude));
@@ -250,7 +264,7 @@ impl Reporter {
         let due = [
             self.change_timers.next(),
             self.sweep.map(|(due, _)| due),
-            self.asked.first().map(|_| self.next_batch),
+            self.asked.first().map(|_| self.answer_at),
         ];
         let due = due.into_iter().flatten().min()?;
         Some(due.max(self.next_batch))

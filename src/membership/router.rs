@@ -44,6 +44,20 @@ impl Router {
         self.table.clear();
     }
 
+    pub fn forget_members_but(&mut self, now: Instant, kept: &BTreeSet<IpAddr>) {
+        let kept = Vec::from_iter(kept.iter().map(|&group| (group, self.table.want(group))));
+        self.table.clear();
+        for (group, want) in kept {
+            self.presume(now, group, want);
+        }
+    }
+
+    /// Asks all hosts of the family for their groups, soon.
+    pub fn general_query(&self, family: Family) -> Query {
+        let timing = self.timing(family);
+        timing.query(None, timing.last_member_interval)
+    }
+
     /// Limits what records may add from now on. It removes nobody.
     pub fn set_share(&mut self, share: Share) {
         self.table.set_share(share);
@@ -115,13 +129,17 @@ impl Router {
     }
 
     pub fn handle_query(&mut self, now: Instant, from: IpAddr, query: &Query) {
-        let family = Family::of(from);
-        if self.querier(family).settings().address == Some(from) {
-            // Our own, sent back by a switch.
-            return;
+        // Our own may be sent back by a switch.
+        if self.querier(Family::of(from)).settings().address != Some(from) {
+            self.handle_rival(now, from, query, false);
         }
+    }
+
+    /// For a query that is known to be another router's, although it may be from our own address.
+    pub fn handle_rival(&mut self, now: Instant, from: IpAddr, query: &Query, wins_a_tie: bool) {
+        let family = Family::of(from);
         let before = self.timing(family);
-        self.queriers[family as usize].handle_query(now, from, query);
+        self.queriers[family as usize].handle_rival(now, from, query, wins_a_tie);
         let timing = self.timing(family);
         if !timing.querier {
             self.unconfirmed[family as usize] = None;

@@ -75,6 +75,12 @@ impl Want {
         }
     }
 
+    pub fn without(mut self, sources: &[IpAddr]) -> Self {
+        self.named.retain(|source| !sources.contains(source));
+        self.all_but.iter_mut().for_each(|all| all.extend(sources));
+        Self::new(self.named, self.all_but)
+    }
+
     pub fn union(mut self, other: &Want) -> Self {
         let all_but = match self.all_but.take() {
             Some(mut excluded) => {

@@ -16,19 +16,93 @@ pub type Links = BTreeMap<u32, Link>;
 pub struct Link {
     pub index: u32,
     pub name: String,
-    /// `None` unless the link is Ethernet.
+    /// Its alternative names.
+    pub other_names: Vec<String>,
+    pub kind: LinkKind,
+    /// `None` if the link cannot be used. One that has no address of its own has a stand-in.
     pub mac: Option<Mac>,
     pub mtu: u32,
     /// Administratively up, with a carrier.
     pub up: bool,
     /// The bridge or bond that this link is a port of.
     pub master: Option<u32>,
+    /// As a member of a bond, it carries traffic.
+    pub is_active_member: bool,
+    pub vrf: Option<u32>,
     /// With their prefix lengths; tentative ones are left out.
     pub addresses: Vec<IpNet>,
+    /// The far sides of addresses that have a `peer`.
+    pub peers: Vec<IpNet>,
+    /// The IPv4 address and the link-local one that are best spoken from.
+    pub preferred: Vec<IpAddr>,
+    pub reverse_path_filter: ReversePathFilter,
     pub bridge: Option<Bridge>,
-    pub is_veth: bool,
     /// In bits a second, if its driver says.
     pub speed: Option<u64>,
+}
+
+impl Link {
+    /// The prefixes that are on the link.
+    pub fn subnets(&self) -> impl Iterator<Item = &IpNet> {
+        self.addresses.iter().chain(&self.peers)
+    }
+
+    /// All but the link-local ones, which the kernel makes even where the link cannot carry IPv6.
+    pub fn given_addresses(&self) -> impl Iterator<Item = IpAddr> {
+        let is_link_local =
+            |at: &IpAddr| matches!(at, IpAddr::V6(at) if at.is_unicast_link_local());
+        self.addresses
+            .iter()
+            .map(IpNet::addr)
+            .filter(move |at| !is_link_local(at))
+    }
+
+    /// Whether other machines can be on it.
+    pub fn leads_out(&self) -> bool {
+        !matches!(self.kind, LinkKind::Loopback | LinkKind::Vrf)
+    }
+
+    /// To send IGMP, MLD or PIM from.
+    pub fn speaking_address(&self, is_ipv4: bool) -> Option<IpAddr> {
+        let all = self.addresses.iter().map(IpNet::addr);
+        let mut candidates = self.preferred.iter().copied().chain(all);
+        candidates.find(|address| match address {
+            IpAddr::V4(_) => is_ipv4,
+            IpAddr::V6(address) => !is_ipv4 && address.is_unicast_link_local(),
+        })
+    }
+}
+
+/// The kinds that are treated differently.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum LinkKind {
+    #[default]
+    Ethernet,
+    Veth,
+    Tap,
+    /// A bond that gives each flow to one of its members.
+    HashingBond,
+    /// The device that stands for a VRF. What arrives there has already passed one of its members.
+    Vrf,
+    Loopback,
+    /// It carries IP packets with no header before them, as TUN, WireGuard, GRE and IPIP do.
+    Bare,
+}
+
+/// The kernel's `rp_filter`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ReversePathFilter {
+    #[default]
+    Off,
+    Strict,
+    Loose,
+}
+
+/// How the kernel would treat a routed copy for one far end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TunnelPath {
+    pub mtu: Option<u32>,
+    pub needs_ipsec: bool,
 }
 
 /// The multicast settings of a Linux bridge.
@@ -54,6 +128,13 @@ pub enum NetworkEvent {
     Neighbor(NextHop, Neighbor),
     /// The present next hops to a watched address, in a stable order; none if it has no route.
     Route(IpAddr, Vec<NextHop>),
+    /// Whether the route to that address has an `encap`.
+    Encapsulated(IpAddr, bool),
+    Tunnel(IpAddr, TunnelPath),
+    /// The next hops to a watched source, in the VRF of this link.
+    SourceRoute(u32, IpAddr, Vec<NextHop>),
+    /// The router's own programs can now be reached on this link, or else why not.
+    Programs(u32, Option<String>),
     Mdb(MdbEvent),
     /// Everything that the latest [`Interest`] asks about has been reported once.
     Settled,
@@ -79,11 +160,25 @@ pub enum Neighbor {
 pub struct Interest {
     /// Reported, and kept resolved although the kernel itself sends them nothing.
     pub neighbors: BTreeSet<NextHop>,
+    /// Routes are looked up from here.
+    pub bfr_prefix: Option<IpAddr>,
     pub routes: BTreeSet<IpAddr>,
+    /// The routers that routed copies go to or come from.
+    pub tunnel_ends: BTreeSet<IpAddr>,
+    /// Sources whose routes matter, each with the link that they matter on.
+    pub sources: BTreeSet<(u32, IpAddr)>,
+    /// Links on which the router's own programs may join or send.
+    pub programs: BTreeSet<u32>,
     /// Bridges whose snooping tables are followed.
     pub bridges: BTreeSet<u32>,
     /// Links that must receive every group. The flag outlives the agent, as forwarding does.
     pub all_multicast: BTreeSet<u32>,
+}
+
+impl Interest {
+    pub fn watches_routes(&self) -> bool {
+        !self.routes.is_empty() || !self.sources.is_empty()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -119,6 +214,7 @@ pub type MdbExpiries = BTreeMap<(u32, u16, IpAddr), Option<Duration>>;
 pub struct Tap {
     /// IGMP and MLD.
     pub membership: bool,
+    pub pim: bool,
     /// ARP replies and neighbour advertisements.
     pub probes: bool,
     pub hellos: bool,
@@ -142,6 +238,8 @@ keywords! {
         NotEthernet,
         NoInterface,
         NoRoute,
+        /// An IPsec policy covers its copies, which we could send only in clear.
+        NeedsIpsec,
     }
 }
 

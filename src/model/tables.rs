@@ -11,9 +11,12 @@ use crate::bier::header::entropy;
 use crate::bier::{Bift, BitString, Mac};
 use crate::model::keywords;
 use crate::model::merge::MergeCounters;
+use crate::model::network::LinkKind;
 
 /// The most flows, and the most deliveries, that a forwarder holds.
 pub const MAX_ENTRIES: usize = 262_144;
+/// Set in a delivery's ifindex: that copy arrives on the link, for the router's own programs.
+pub const INWARD: u32 = 1 << 31;
 /// The BIER TTL of a tree that needs no more.
 pub const DEFAULT_TTL: u8 = 64;
 
@@ -29,14 +32,37 @@ pub struct Port {
     pub routed: bool,
     /// Transit between such ports is done in their drivers, where that works.
     pub xdp: bool,
-    pub is_veth: bool,
+    pub kind: LinkKind,
+    /// Virtual machines may send here, and leave a datagram for the card to cut into fragments.
+    pub has_guests: bool,
     /// The VPN's label, or 0 for the global table.
     pub label: u32,
     /// Only these may send into the domain here.
     pub sources: Vec<IpNet>,
-    /// The link's addresses. A packet from their subnets, or from `sources`, is never delivered
-    /// here, for it would loop.
+    /// Another port allows some of the same sources, so a packet may come in by both.
+    pub shares_sources: bool,
     pub addresses: Vec<IpNet>,
+    pub peers: Vec<IpNet>,
+}
+
+impl Port {
+    /// A packet from these is never delivered here, for it would loop.
+    pub fn on_link(&self) -> impl Iterator<Item = &IpNet> {
+        self.sources
+            .iter()
+            .chain(&self.addresses)
+            .chain(&self.peers)
+    }
+
+    /// The link carries only IP, so its neighbours send BIER as they would a routed copy.
+    pub fn is_bare_core(&self) -> bool {
+        self.core && self.kind == LinkKind::Bare
+    }
+
+    /// What the router's own programs send here must be caught on its way out. On `lo` it arrives.
+    pub fn has_local_sources(&self) -> bool {
+        !self.sources.is_empty() && self.kind != LinkKind::Loopback
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -11,10 +11,13 @@ use tokio::time::{Instant, sleep_until};
 use tracing::{debug, warn};
 
 use super::hints::{Hints, LINK_GROUPS, ROUTING_GROUPS};
-use super::requests::Requests;
+use super::routes::Origin;
 use super::subscription::Subscription;
-use super::{links, mdb, neighbors, routes};
+use super::tunnels::Tunnels;
+use super::{links, local, mdb, neighbors, routes};
 use crate::model::network::{Interest, Links, MdbEntry, MdbEvent, Neighbor, NetworkEvent, NextHop};
+use crate::sys::inward::LOOPBACK;
+use crate::sys::netlink::Requests;
 
 /// How soon we ask again about what failed, and about what can change unannounced.
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
@@ -24,6 +27,7 @@ pub struct Follower {
     link_notifications: Subscription,
     routing_notifications: Subscription,
     table_notifications: Subscription,
+    tunnels: Tunnels,
     interests: watch::Receiver<Interest>,
     batches: mpsc::Sender<io::Result<Vec<NetworkEvent>>>,
 
@@ -31,6 +35,8 @@ pub struct Follower {
     links: Links,
     /// The links on which it was we who set IFF_ALLMULTI.
     flagged: BTreeSet<u32>,
+    /// The links on which the router's own programs are served; `None` before the first interest.
+    served: Option<BTreeSet<u32>>,
     /// The agent has yet to be sent `Settled` for its latest interest.
     unsettled: bool,
     /// What to ask the kernel about in the next round.
@@ -53,11 +59,13 @@ impl Follower {
             link_notifications: Subscription::open(&LINK_GROUPS)?,
             routing_notifications: Subscription::open(&ROUTING_GROUPS)?,
             table_notifications: Subscription::open(&[libc::RTNLGRP_MDB])?,
+            tunnels: Tunnels::open(),
             interests,
             batches,
             interest: Interest::default(),
             links: Links::new(),
             flagged: BTreeSet::new(),
+            served: None,
             unsettled: true,
             due,
             retries: Hints::default(),
@@ -77,11 +85,14 @@ impl Follower {
                     let interest = self.interests.borrow_and_update().clone();
                     self.due.note_interest(&self.interest, &interest);
                     self.interest = interest;
+                    self.tunnels.report_all();
+                    self.stop_serving_others();
                     self.unsettled = true;
                 }
                 () = self.link_notifications.readable() => {}
                 () = self.routing_notifications.readable() => {}
                 () = self.table_notifications.readable() => {}
+                () = self.tunnels.changed() => {}
                 () = sleep_until(self.retry_at), if !self.retries.is_empty() => {}
                 () = std::future::ready(()), if !self.due.is_empty() => {}
             }
@@ -92,7 +103,7 @@ impl Follower {
         self.read_hints()?;
         let mut changes = Vec::new();
         self.read_table_changes(&mut changes)?;
-        let announced_routes = self.due.routes.clone();
+        let announced = (self.due.routes.clone(), self.due.sources.clone());
         let is_retry = self.retry_at <= Instant::now();
         if is_retry {
             self.due.add(take(&mut self.retries));
@@ -100,14 +111,20 @@ impl Follower {
         }
         // A route is announced a moment before lookups find it, and a bridge whose table is full
         // turns snooping off without a word.
-        self.retries.routes.extend(announced_routes);
+        self.retries.routes.extend(announced.0);
+        self.retries.sources.extend(announced.1);
         self.retries.links.extend(&self.interest.bridges);
 
         let mut due = take(&mut self.due);
         self.ask_about_links(&mut due).await;
-        self.ask_about_routes(&due).await;
+        let origin = Origin::at(self.interest.bfr_prefix, &self.links);
+        self.tunnels
+            .update(&self.interest, origin, &mut self.events);
+        self.ask_about_routes(origin, &due);
+        self.ask_about_sources(&due);
+        self.serve_programs(&due);
         for &hop in due.neighbors.intersection(&self.interest.neighbors.clone()) {
-            self.ask_about_neighbor(hop, is_retry).await;
+            self.ask_about_neighbor(hop, is_retry);
         }
         self.events
             .extend(changes.into_iter().map(NetworkEvent::Mdb));
@@ -167,14 +184,14 @@ impl Follower {
         self.report().await;
 
         if due.link_list {
-            match checked("the list of links", links::indexes(&mut self.kernel).await) {
+            match checked("the list of links", links::indexes(&mut self.kernel)) {
                 Some(listed) => due.links.extend(listed.iter().chain(self.links.keys())),
                 None => self.retries.link_list = true,
             }
         }
         for &index in &due.links {
             let old_name = self.name(index);
-            let answer = self.ask_about_link(index).await;
+            let answer = self.ask_about_link(index);
             let Some(changed) = checked(format_args!("link {index}"), answer) else {
                 self.retries.links.insert(index);
                 continue;
@@ -199,14 +216,17 @@ impl Follower {
 
     fn forget_link(&mut self, index: u32) {
         self.flagged.remove(&index);
+        self.served
+            .iter_mut()
+            .for_each(|served| _ = served.remove(&index));
         if self.links.remove(&index).is_some() {
             self.events.push(NetworkEvent::LinkGone(index));
         }
     }
 
     /// Says whether the link has changed.
-    async fn ask_about_link(&mut self, index: u32) -> io::Result<bool> {
-        let Some((link, all_multicast)) = links::get(&mut self.kernel, index).await? else {
+    fn ask_about_link(&mut self, index: u32) -> io::Result<bool> {
+        let Some((link, all_multicast)) = links::get(&mut self.kernel, index)? else {
             self.forget_link(index);
             return Ok(false);
         };
@@ -217,36 +237,83 @@ impl Follower {
         }
         let wanted = self.interest.all_multicast.contains(&index);
         if wanted && !all_multicast {
-            links::set_all_multicast(&mut self.kernel, index, true).await?;
+            links::set_all_multicast(&mut self.kernel, index, true)?;
             self.flagged.insert(index);
         } else if !wanted && self.flagged.remove(&index) {
-            links::set_all_multicast(&mut self.kernel, index, false).await?;
+            links::set_all_multicast(&mut self.kernel, index, false)?;
         }
         Ok(changed)
     }
 
-    async fn ask_about_routes(&mut self, due: &Hints) {
+    fn ask_about_routes(&mut self, origin: Origin, due: &Hints) {
         for &address in due.routes.intersection(&self.interest.routes) {
-            let answer = routes::get(&mut self.kernel, address).await;
+            let answer = routes::get(&mut self.kernel, origin, address);
             match checked(format_args!("the route to {address}"), answer) {
-                Some(hops) => self.events.push(NetworkEvent::Route(address, hops)),
+                Some(route) => self.events.extend([
+                    NetworkEvent::Encapsulated(address, route.has_encap),
+                    NetworkEvent::Route(address, route.hops),
+                ]),
                 None => _ = self.retries.routes.insert(address),
             }
         }
     }
 
-    async fn ask_about_neighbor(&mut self, hop: NextHop, is_retry: bool) {
+    fn ask_about_sources(&mut self, due: &Hints) {
+        for &(ifindex, source) in due.sources.intersection(&self.interest.sources) {
+            let origin = Origin {
+                address: None,
+                vrf: self.links.get(&ifindex).and_then(|link| link.vrf),
+            };
+            let answer = routes::get(&mut self.kernel, origin, source);
+            match checked(format_args!("the route to {source}"), answer) {
+                Some(route) => {
+                    let event = NetworkEvent::SourceRoute(ifindex, source, route.hops);
+                    self.events.push(event);
+                }
+                None => _ = self.retries.sources.insert((ifindex, source)),
+            }
+        }
+    }
+
+    fn stop_serving_others(&mut self) {
+        let wanted = &self.interest.programs;
+        if self
+            .served
+            .as_ref()
+            .is_none_or(|old| !old.is_subset(wanted))
+        {
+            let kept = Vec::from_iter(wanted.iter().copied());
+            checked("lo", local::keep_only(&mut self.kernel, &kept));
+        }
+        self.served
+            .get_or_insert_default()
+            .retain(|index| wanted.contains(index));
+    }
+
+    /// All of it rests on `lo`, and is done again when that changes.
+    fn serve_programs(&mut self, due: &Hints) {
+        for &ifindex in &self.interest.programs {
+            let is_new = self.served.get_or_insert_default().insert(ifindex);
+            if is_new || due.links.contains(&LOOPBACK) {
+                let outcome = local::serve(&mut self.kernel, ifindex, &self.links);
+                let failure = outcome.err().map(|error| error.to_string());
+                self.events.push(NetworkEvent::Programs(ifindex, failure));
+            }
+        }
+    }
+
+    fn ask_about_neighbor(&mut self, hop: NextHop, is_retry: bool) {
         let usable = self.links.get(&hop.ifindex).is_some_and(|link| link.up);
-        let answer = async {
-            let (neighbor, idle) = neighbors::get(&mut self.kernel, hop).await?;
+        let mut ask = || {
+            let (neighbor, idle) = neighbors::get(&mut self.kernel, hop)?;
             // A failure can be instant, so the next try waits for its time.
             let too_soon = neighbor == Neighbor::Failed && !is_retry && !self.unsettled;
             if usable && idle && !too_soon {
-                neighbors::prompt(&mut self.kernel, hop).await?;
+                neighbors::prompt(&mut self.kernel, hop)?;
             }
             Ok(neighbor)
         };
-        let neighbor = checked(format_args!("the neighbour {}", hop.address), answer.await);
+        let neighbor = checked(format_args!("the neighbour {}", hop.address), ask());
         if usable && !matches!(neighbor, Some(Neighbor::Known(_))) {
             self.retries.neighbors.insert(hop);
         }

@@ -9,8 +9,10 @@ use rtnetlink::packet_core::Parseable;
 
 use super::{neighbors, routes};
 use crate::model::network::{Interest, NextHop};
+use crate::sys::netlink::word;
 
-pub const LINK_GROUPS: [u32; 3] = [
+pub const LINK_GROUPS: [u32; 4] = [
+    libc::RTNLGRP_IPV4_NETCONF,
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_IPV4_IFADDR,
     libc::RTNLGRP_IPV6_IFADDR,
@@ -34,6 +36,7 @@ pub struct Hints {
     pub deleted: BTreeSet<u32>,
     pub neighbors: BTreeSet<NextHop>,
     pub routes: BTreeSet<IpAddr>,
+    pub sources: BTreeSet<(u32, IpAddr)>,
     all_routes: bool,
     pub tables: BTreeSet<u32>,
 }
@@ -48,6 +51,7 @@ impl Hints {
         self.links.extend(other.links);
         self.neighbors.extend(other.neighbors);
         self.routes.extend(other.routes);
+        self.sources.extend(other.sources);
         self.tables.extend(other.tables);
     }
 
@@ -55,6 +59,7 @@ impl Hints {
         // The agent forgets what it stops watching, and we may not have seen that it did.
         self.neighbors.extend(&new.neighbors);
         self.routes.extend(&new.routes);
+        self.sources.extend(new.sources.difference(&old.sources));
         self.tables.extend(&new.bridges);
         let toggled = new.all_multicast.symmetric_difference(&old.all_multicast);
         self.links.extend(toggled);
@@ -63,6 +68,7 @@ impl Hints {
     pub fn note_all_routes(&mut self, interest: &Interest) {
         if !std::mem::replace(&mut self.all_routes, true) {
             self.routes.extend(&interest.routes);
+            self.sources.extend(&interest.sources);
         }
     }
 
@@ -82,6 +88,13 @@ impl Hints {
                 // IPv4 routes go with their link or address, unannounced.
                 self.note_all_routes(interest);
             }
+            libc::RTM_NEWNETCONF => {
+                // The first attribute is the link's index, or is negative for a general setting.
+                match payload.get(8..).and_then(word).map(|index| index as i32) {
+                    Some(index @ 1..) => _ = self.links.insert(index as u32),
+                    _ => self.link_list = true,
+                }
+            }
             libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => match NeighbourMessage::parse(payload) {
                 Ok(message) => {
                     let hop = neighbors::subject(&message);
@@ -90,12 +103,15 @@ impl Hints {
                 }
                 Err(_) => self.neighbors.extend(&interest.neighbors),
             },
-            libc::RTM_NEWROUTE | libc::RTM_DELROUTE if !interest.routes.is_empty() => {
+            libc::RTM_NEWROUTE | libc::RTM_DELROUTE if interest.watches_routes() => {
                 let route = RouteMessage::parse(payload).ok();
                 match route.as_ref().and_then(routes::subject) {
                     Some(net) => {
                         let covered = interest.routes.range(net.network()..=net.broadcast());
                         self.routes.extend(covered);
+                        let sources = interest.sources.iter();
+                        self.sources
+                            .extend(sources.filter(|(_, at)| net.contains(at)));
                     }
                     None => self.note_all_routes(interest),
                 }

@@ -1,19 +1,24 @@
-//! Links, with their addresses and bridge settings.
+//! Links, with their names and their bridge and bond settings.
 
 use std::io;
 
-use ipnet::IpNet;
-use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
-    AfSpecBridge, BridgeMulticastRouterType, BridgeVlanInfoFlags, InfoBridge, InfoData, InfoKind,
-    LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+    AfSpecBridge, BondMode, BondPortState, BridgeMulticastRouterType, BridgeVlanInfoFlags,
+    InfoBond, InfoBondPort, InfoBridge, InfoData, InfoKind, InfoPortData, InfoPortKind,
+    LinkAttribute, LinkExtentMask, LinkFlags, LinkHeader, LinkInfo, LinkLayerType, LinkMessage,
+    MiiStatus,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
-use super::requests::Requests;
+use super::addresses;
 use crate::bier::Mac;
-use crate::model::network::{Bridge, Link};
+use crate::model::network::{Bridge, Link, LinkKind, ReversePathFilter};
+use crate::sys::framing::STAND_IN_ADDRESS;
+use crate::sys::netlink::{Requests, attributes, piecewise, text, word};
 use crate::sys::speed;
+
+/// `struct ifinfomsg`.
+const HEADER: usize = 16;
 
 fn request(index: u32, mask: LinkExtentMask) -> LinkMessage {
     let mut request = LinkMessage::default();
@@ -22,78 +27,113 @@ fn request(index: u32, mask: LinkExtentMask) -> LinkMessage {
     request
 }
 
-async fn dump(
-    kernel: &mut Requests,
-    request: LinkMessage,
-) -> io::Result<impl Iterator<Item = LinkMessage>> {
-    let answers = kernel.dump(Message::GetLink(request)).await?.into_iter();
-    Ok(answers.filter_map(|answer| match answer {
-        Message::NewLink(link) => Some(link),
-        _ => None,
-    }))
+fn index_of(payload: &[u8]) -> Option<u32> {
+    word(payload.get(4..)?)
 }
 
-pub async fn indexes(kernel: &mut Requests) -> io::Result<Vec<u32>> {
-    let links = dump(kernel, request(0, LinkExtentMask::SkipStats)).await?;
-    Ok(links.map(|link| link.header.index).collect())
+fn attributes_of(payload: &[u8]) -> impl Iterator<Item = LinkAttribute> {
+    piecewise::<LinkMessage>(payload, HEADER).flat_map(|piece| piece.attributes)
+}
+
+pub fn indexes(kernel: &mut Requests) -> io::Result<Vec<u32>> {
+    let links = kernel.dump(Message::GetLink(request(0, LinkExtentMask::SkipStats)))?;
+    Ok(links.iter().filter_map(|link| index_of(link)).collect())
 }
 
 /// The link, and whether it receives all multicast.
-pub async fn get(kernel: &mut Requests, index: u32) -> io::Result<Option<(Link, bool)>> {
+pub fn get(kernel: &mut Requests, index: u32) -> io::Result<Option<(Link, bool)>> {
     let request = Message::GetLink(request(index, LinkExtentMask::SkipStats));
-    let Some(Message::NewLink(message)) = kernel.get(request, &[libc::ENODEV]).await? else {
+    let Some(payload) = kernel.get(request, &[libc::ENODEV])? else {
         return Ok(None);
     };
-    let mut link = decode(&message);
+    let header = LinkHeader::parse(&payload).map_err(io::Error::other)?;
+    let mut link = decode(&header, &payload);
     link.speed = speed::of_link(&link.name);
-    link.addresses = addresses(kernel, index).await?;
+    link.reverse_path_filter = reverse_path_filter(&link.name);
+    addresses::read(kernel, &mut link)?;
     if let Some(Bridge {
         vlan: Some(vlan), ..
     }) = &mut link.bridge
     {
-        *vlan = untagged_vlan(kernel, index).await?;
+        *vlan = untagged_vlan(kernel, index)?;
     }
-    Ok(Some((
-        link,
-        message.header.flags.contains(LinkFlags::Allmulti),
-    )))
+    Ok(Some((link, header.flags.contains(LinkFlags::Allmulti))))
 }
 
-pub async fn set_all_multicast(kernel: &mut Requests, index: u32, on: bool) -> io::Result<()> {
+pub fn set_all_multicast(kernel: &mut Requests, index: u32, on: bool) -> io::Result<()> {
     let mut message = LinkMessage::default();
     message.header.index = index;
     message.header.change_mask = LinkFlags::Allmulti;
     message.header.flags.set(LinkFlags::Allmulti, on);
-    kernel.change(Message::SetLink(message), 0).await
+    kernel.change(Message::SetLink(message), 0)
 }
 
-fn decode(message: &LinkMessage) -> Link {
-    let header = &message.header;
+/// `None` for a link that cannot be used, as a GRE tunnel with no remote end cannot.
+fn kind_of(header: &LinkHeader) -> Option<LinkKind> {
+    use LinkLayerType as Type;
+    let has_one_peer = header.flags.contains(LinkFlags::Pointopoint);
+    match header.link_layer_type {
+        Type::Ether => Some(LinkKind::Ethernet),
+        Type::Loopback => Some(LinkKind::Loopback),
+        Type::None | Type::Rawip => Some(LinkKind::Bare),
+        Type::Tunnel | Type::Tunnel6 | Type::Sit | Type::Ipgre | Type::Ip6gre | Type::Ppp => {
+            has_one_peer.then_some(LinkKind::Bare)
+        }
+        _ => None,
+    }
+}
+
+fn decode(header: &LinkHeader, payload: &[u8]) -> Link {
+    let (body, kind) = (payload.get(HEADER..).unwrap_or_default(), kind_of(header));
     let usable = LinkFlags::Up | LinkFlags::LowerUp | LinkFlags::Running;
+    let properties = attributes(body, libc::IFLA_PROP_LIST);
+    let other_names = properties.flat_map(|list| attributes(list, libc::IFLA_ALT_IFNAME));
     let mut link = Link {
         index: header.index,
+        name: attributes(body, libc::IFLA_IFNAME).map(text).collect(),
+        other_names: other_names.map(text).collect(),
+        kind: kind.unwrap_or_default(),
+        mac: kind.map(|_| Mac(STAND_IN_ADDRESS)),
         up: header.flags.contains(usable),
         ..Link::default()
     };
-    for attribute in &message.attributes {
+    let mut infos = Vec::new();
+    for attribute in attributes_of(payload) {
         match attribute {
-            LinkAttribute::IfName(name) => link.name.clone_from(name),
-            LinkAttribute::Mtu(mtu) => link.mtu = *mtu,
-            LinkAttribute::Controller(master) => link.master = Some(*master),
-            LinkAttribute::Address(address) if header.link_layer_type == LinkLayerType::Ether => {
+            LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+            LinkAttribute::Controller(master) => link.master = Some(master),
+            LinkAttribute::Address(address) if kind == Some(LinkKind::Ethernet) => {
                 link.mac = address.as_slice().try_into().ok().map(Mac);
             }
-            LinkAttribute::LinkInfo(infos) => {
-                link.is_veth = infos.contains(&LinkInfo::Kind(InfoKind::Veth));
-                link.bridge = infos.iter().find_map(|info| match info {
-                    LinkInfo::Data(InfoData::Bridge(settings)) => Some(decode_bridge(settings)),
-                    _ => None,
-                });
-            }
+            LinkAttribute::LinkInfo(all) => infos = all,
             _ => {}
         }
     }
+    infos.iter().for_each(|info| decode_info(&mut link, info));
     link
+}
+
+fn decode_info(link: &mut Link, info: &LinkInfo) {
+    match info {
+        LinkInfo::Kind(InfoKind::Veth) => link.kind = LinkKind::Veth,
+        LinkInfo::Kind(InfoKind::Tun) if link.kind == LinkKind::Ethernet => {
+            link.kind = LinkKind::Tap;
+        }
+        LinkInfo::Kind(InfoKind::Vrf) => (link.kind, link.vrf) = (LinkKind::Vrf, Some(link.index)),
+        LinkInfo::PortKind(InfoPortKind::Vrf) => link.vrf = link.master.take(),
+        LinkInfo::Data(InfoData::Bridge(settings)) => link.bridge = Some(decode_bridge(settings)),
+        LinkInfo::Data(InfoData::Bond(settings)) => {
+            let modes = [BondMode::BalanceXor, BondMode::Ieee8023Ad].map(InfoBond::Mode);
+            if modes.iter().any(|mode| settings.contains(mode)) {
+                link.kind = LinkKind::HashingBond;
+            }
+        }
+        LinkInfo::PortData(InfoPortData::BondPort(state)) => {
+            link.is_active_member = state.contains(&InfoBondPort::MiiStatus(MiiStatus::Up))
+                && state.contains(&InfoBondPort::BondPortState(BondPortState::Active));
+        }
+        _ => {}
+    }
 }
 
 fn decode_bridge(settings: &[InfoBridge]) -> Bridge {
@@ -115,14 +155,25 @@ fn decode_bridge(settings: &[InfoBridge]) -> Bridge {
     bridge
 }
 
+/// The kernel applies the higher of the link's setting and the general one.
+fn reverse_path_filter(name: &str) -> ReversePathFilter {
+    let read = |name| std::fs::read(format!("/proc/sys/net/ipv4/conf/{name}/rp_filter")).ok();
+    match read("all").max(read(name)).as_deref() {
+        Some([b'1', ..]) => ReversePathFilter::Strict,
+        Some([b'2', ..]) => ReversePathFilter::Loose,
+        _ => ReversePathFilter::Off,
+    }
+}
+
 /// The PVID of the bridge device itself, or 0 if it has none.
-async fn untagged_vlan(kernel: &mut Requests, index: u32) -> io::Result<u16> {
+fn untagged_vlan(kernel: &mut Requests, index: u32) -> io::Result<u16> {
     let mut request = request(0, LinkExtentMask::Brvlan);
     request.header.interface_family = AddressFamily::Bridge;
-    let links = dump(kernel, request).await?;
+    let links = kernel.dump(Message::GetLink(request))?;
     let pvid = links
-        .filter(|link| link.header.index == index)
-        .flat_map(|link| link.attributes)
+        .iter()
+        .filter(|link| index_of(link) == Some(index))
+        .flat_map(|link| attributes_of(link))
         .flat_map(|attribute| match attribute {
             LinkAttribute::AfSpecBridge(specs) => specs,
             _ => Vec::new(),
@@ -134,39 +185,4 @@ async fn untagged_vlan(kernel: &mut Requests, index: u32) -> io::Result<u16> {
             _ => None,
         });
     Ok(pvid.unwrap_or(0))
-}
-
-async fn addresses(kernel: &mut Requests, index: u32) -> io::Result<Vec<IpNet>> {
-    let mut request = AddressMessage::default();
-    request.header.index = index;
-    let answers = kernel.dump(Message::GetAddress(request)).await?;
-    let mut addresses: Vec<_> = answers
-        .iter()
-        .filter_map(|answer| match answer {
-            Message::NewAddress(address) if address.header.index == index => {
-                decode_address(address)
-            }
-            _ => None,
-        })
-        .collect();
-    // The kernel's order depends on history, and what we derive from them must not.
-    addresses.sort();
-    Ok(addresses)
-}
-
-fn decode_address(message: &AddressMessage) -> Option<IpNet> {
-    let unusable = AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed;
-    if message.header.flags.intersects(unusable) {
-        return None;
-    }
-    // Where both are given, `Address` is the peer's.
-    let (mut local, mut address) = (None, None);
-    for attribute in &message.attributes {
-        match attribute {
-            AddressAttribute::Local(ours) => local = Some(*ours),
-            AddressAttribute::Address(either) => address = Some(*either),
-            _ => {}
-        }
-    }
-    IpNet::new(local.or(address)?, message.header.prefix_len).ok()
 }

@@ -1,17 +1,13 @@
 //! Bridge snooping tables (`linux/if_bridge.h`), which `netlink-packet-route` does not decode.
 
 use std::io;
-use std::net::IpAddr;
 use std::time::Duration;
 
-use rtnetlink::packet_core::{
-    NLA_HEADER_SIZE, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
-    NlasIterator,
-};
-use rtnetlink::sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
+use rtnetlink::packet_core::NLM_F_DUMP;
 
-use super::subscription::{DATAGRAM, messages};
+use super::addresses::address;
 use crate::model::network::{MdbEntry, MdbEvent, MdbExpiries};
+use crate::sys::netlink::{Request, Requests, attributes};
 
 /// `struct br_port_msg`: a family and an ifindex.
 const HEADER: usize = 8;
@@ -48,46 +44,26 @@ pub fn dump() -> io::Result<Vec<MdbEntry>> {
 
 pub fn expiries() -> io::Result<MdbExpiries> {
     let mut expiries = MdbExpiries::new();
-    read_tables(|payload| {
-        let of_ports = entries_with_bytes(payload).filter(|(entry, _)| entry.port != entry.bridge);
-        for (entry, info) in of_ports {
-            let key = (entry.bridge, entry.vlan, entry.group);
-            let longest = expiries.entry(key).or_insert(Some(Duration::ZERO));
-            *longest = longest.zip(time_left(info)).map(|(a, b)| a.max(b));
-        }
-    })?;
+    read_tables(|payload| note_expiries(&mut expiries, payload))?;
     Ok(expiries)
 }
 
-/// The kernel never makes a dump's reader wait for long.
-fn read_tables(mut take: impl FnMut(&[u8])) -> io::Result<()> {
-    let mut request = [0; size_of::<libc::nlmsghdr>() + HEADER];
-    let length = request.len() as u32;
-    let mut header = NetlinkBuffer::new(&mut request[..]);
-    header.set_length(length);
-    header.set_message_type(libc::RTM_GETMDB);
-    header.set_flags(NLM_F_REQUEST | NLM_F_DUMP);
-    header.payload_mut()[0] = libc::AF_BRIDGE as u8;
-    let socket = Socket::new(NETLINK_ROUTE)?;
-    socket.send_to(&request, &SocketAddr::new(0, 0), 0)?;
-
-    let mut datagram = Vec::with_capacity(DATAGRAM);
-    loop {
-        datagram.clear();
-        socket.recv(&mut datagram, 0)?;
-        for (kind, payload) in messages(&datagram) {
-            if kind == NLMSG_DONE || kind == NLMSG_ERROR {
-                return match payload
-                    .first_chunk()
-                    .map_or(0, |code| i32::from_ne_bytes(*code))
-                {
-                    0 => Ok(()),
-                    code => Err(io::Error::from_raw_os_error(-code)),
-                };
-            }
-            take(payload);
-        }
+pub fn note_expiries(expiries: &mut MdbExpiries, payload: &[u8]) {
+    let of_ports = entries_with_bytes(payload).filter(|(entry, _)| entry.port != entry.bridge);
+    for (entry, info) in of_ports {
+        let key = (entry.bridge, entry.vlan, entry.group);
+        let longest = expiries.entry(key).or_insert(Some(Duration::ZERO));
+        *longest = longest.zip(time_left(info)).map(|(a, b)| a.max(b));
     }
+}
+
+/// The kernel never makes a dump's reader wait for long.
+fn read_tables(take: impl FnMut(&[u8])) -> io::Result<()> {
+    let mut header = vec![0; HEADER];
+    header[0] = libc::AF_BRIDGE as u8;
+    let request = Request(libc::RTM_GETMDB, header);
+    let outcome = Requests::open()?.exchange(&request, NLM_F_DUMP, take);
+    outcome.map(drop)
 }
 
 fn entries(payload: &[u8]) -> impl Iterator<Item = MdbEntry> {
@@ -133,20 +109,4 @@ fn time_left(info: &[u8]) -> Option<Duration> {
     let timers = attributes(rest, MDBA_MDB_EATTR_TIMER).chain(sources);
     let ticks = timers.filter_map(|timer| Some(u32::from_ne_bytes(*timer.first_chunk()?)));
     (fixed[4] != MDB_PERMANENT).then(|| TICK * ticks.max().unwrap_or(0))
-}
-
-fn attributes(bytes: &[u8], kind: u16) -> impl Iterator<Item = &[u8]> {
-    NlasIterator::new(bytes)
-        .map_while(Result::ok)
-        .filter(move |attribute| attribute.kind() == kind)
-        .filter_map(|attribute| {
-            let length = usize::from(attribute.length());
-            attribute.into_inner().get(NLA_HEADER_SIZE..length)
-        })
-}
-
-fn address(bytes: &[u8]) -> Option<IpAddr> {
-    let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
-    v4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from))
-        .ok()
 }

@@ -9,22 +9,26 @@
 //!
 //! The follower has a thread of its own, because a request can wait long for the kernel's RTNL lock.
 
+mod addresses;
 mod follower;
 mod hints;
+mod ipsec;
 mod links;
+mod local;
 pub mod mdb;
 mod neighbors;
-mod requests;
 mod routes;
 mod subscription;
 #[cfg(test)]
 mod tests;
+mod tunnels;
 
 use std::io;
 
 use tokio::sync::{mpsc, watch};
 
 use self::follower::Follower;
+pub use self::local::undo_settings;
 use crate::model::network::{Interest, NetworkEvent};
 
 /// Batches that may wait for the agent. Behind them, notifications wait in the kernel.

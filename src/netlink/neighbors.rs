@@ -7,11 +7,11 @@ use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use rtnetlink::packet_core::NLM_F_CREATE;
+use rtnetlink::packet_core::{NLM_F_CREATE, Parseable};
 
-use super::requests::Requests;
 use crate::bier::Mac;
 use crate::model::network::{Neighbor, NextHop};
+use crate::sys::netlink::Requests;
 
 fn request(hop: NextHop) -> NeighbourMessage {
     let (family, address) = match hop.address {
@@ -26,12 +26,13 @@ fn request(hop: NextHop) -> NeighbourMessage {
 }
 
 /// The neighbour, and whether the kernel needs prompting to resolve or confirm it.
-pub async fn get(kernel: &mut Requests, hop: NextHop) -> io::Result<(Neighbor, bool)> {
+pub fn get(kernel: &mut Requests, hop: NextHop) -> io::Result<(Neighbor, bool)> {
     let absent = [libc::ENOENT, libc::ENODEV];
     let answer = kernel.get(Message::GetNeighbour(request(hop)), &absent);
-    let Some(Message::NewNeighbour(entry)) = answer.await? else {
+    let Some(payload) = answer? else {
         return Ok((Neighbor::Pending, true));
     };
+    let entry = NeighbourMessage::parse(&payload).map_err(io::Error::other)?;
     let mac = entry
         .attributes
         .iter()
@@ -57,11 +58,11 @@ pub async fn get(kernel: &mut Requests, hop: NextHop) -> io::Result<(Neighbor, b
 }
 
 /// Has the kernel act as if it had a packet for the neighbour, which our copies bypass.
-pub async fn prompt(kernel: &mut Requests, hop: NextHop) -> io::Result<()> {
+pub fn prompt(kernel: &mut Requests, hop: NextHop) -> io::Result<()> {
     let mut request = request(hop);
     request.header.flags = NeighbourFlags::Use;
     let request = Message::NewNeighbour(request);
-    kernel.change(request, NLM_F_CREATE).await
+    kernel.change(request, NLM_F_CREATE)
 }
 
 pub fn subject(message: &NeighbourMessage) -> Option<NextHop> {

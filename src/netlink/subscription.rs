@@ -7,14 +7,14 @@ use std::os::fd::AsFd;
 
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{setsockopt, sockopt};
-use rtnetlink::packet_core::NetlinkBuffer;
 use rtnetlink::sys::{Socket, protocols::NETLINK_ROUTE};
 
+use crate::sys::netlink::messages;
 use crate::sys::tap::Watched;
 
 const RECEIVE_BUFFER: usize = 2 << 20;
 /// The kernel's datagrams are at most half this.
-pub const DATAGRAM: usize = 65_536;
+const DATAGRAM: usize = 65_536;
 /// Datagrams read in one turn, so that a storm of one kind does not hold up the others.
 const TURN: usize = 8192;
 
@@ -25,7 +25,11 @@ pub struct Subscription {
 
 impl Subscription {
     pub fn open(groups: &[u32]) -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        Self::open_protocol(NETLINK_ROUTE, groups)
+    }
+
+    pub fn open_protocol(protocol: isize, groups: &[u32]) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol)?;
         socket.bind_auto()?;
         socket.set_non_blocking(true)?;
         if setsockopt(&socket.as_fd(), sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err() {
@@ -61,7 +65,9 @@ impl Subscription {
             datagrams += 1;
             self.buffer.clear();
             match self.socket.get_ref().recv(&mut self.buffer, 0) {
-                Ok(_) => messages(&self.buffer).for_each(|(kind, payload)| each(kind, payload)),
+                Ok(_) => {
+                    messages(&self.buffer).for_each(|it| each(it.message_type(), it.payload()))
+                }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                 Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => overrun = true,
                 Err(error) => return Err(error),
@@ -69,14 +75,4 @@ impl Subscription {
         }
         Ok(overrun)
     }
-}
-
-/// The type and payload of each message in a datagram.
-pub fn messages(mut datagram: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
-    std::iter::from_fn(move || {
-        let message = NetlinkBuffer::new_checked(datagram).ok()?;
-        let length = (message.length() as usize).next_multiple_of(4);
-        datagram = datagram.get(length..).unwrap_or_default();
-        Some((message.message_type(), message.payload()))
-    })
 }

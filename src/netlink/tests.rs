@@ -44,6 +44,7 @@ impl Picture {
                 self.tables += 1;
             }
             NetworkEvent::Settled => self.settled += 1,
+            _ => {}
         }
     }
 
@@ -156,7 +157,10 @@ async fn links_are_followed_through_every_change() {
     let mut kernel = Kernel::new("addr add 2001:db8::1/64 dev va nodad").await;
     kernel.until(|picture| picture.links[&10].up).await;
     let picture = &kernel.picture;
-    assert_eq!(picture.link("lo").unwrap().mac, None);
+    assert_eq!(
+        picture.link("lo").unwrap().kind,
+        crate::model::network::LinkKind::Loopback
+    );
     assert_eq!(picture.links[&11].mac, Some(Mac([2, 0, 0, 0, 0, 0xa2])));
     let addresses = ["10.0.1.1/24", "2001:db8::1/64"].map(|net| net.parse().unwrap());
     assert_eq!(picture.links[&10].addresses, addresses);

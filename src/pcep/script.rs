@@ -64,7 +64,13 @@ pub fn open(capabilities: &str) -> String {
     format!("Open[ OPEN[20 1e 78 00 {capabilities}] ]")
 }
 
-/// The Open of our own daemons.
+/// The Open of our own PCE, which has RFC 8306's P2MP-capable TLV.
+#[allow(dead_code, reason = "for the system tests")]
+pub fn our_pces_open() -> String {
+    open(&format!("{EVERYTHING} T6[0000] {OUR_EXTENSIONS}"))
+}
+
+/// The Open of our own agent.
 pub fn our_open() -> String {
     open(&format!("{EVERYTHING} {OUR_EXTENSIONS}"))
 }

@@ -24,7 +24,18 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 11] = [
+pub const TARGETS: [Target; 12] = [
+    Target {
+        name: "pim",
+        run: pim,
+        seeds: || {
+            scripts(&[
+                "12 20000100 00010002 0069 00140004 00000007 0a 20000200 00010002 0069 22 23000100 0100 10.200.0.1 0001 00d2 01000020 232.1.1.1 00010000 01000420 10.7.0.10
+                 1a 25000210 01000020 232.1.1.1 0100 10.7.0.10 0000006e 00000014 22 23000120 0100 10.200.0.1 0001 00d2 01000020 232.1.1.1 00000001 01000720 10.7.0.10",
+                "20 20000101 00010002 0069 00180012 0200 2001:db8::1 46 23000101 0200 fe80::1 0001 00d2 02000080 ff3e::1 00010000 02000480 2001:db8::7",
+            ])
+        },
+    },
     Target {
         name: "discovery",
         run: fuzz_numbering::agent,
@@ -93,6 +104,7 @@ pub const TARGETS: [Target; 11] = [
         seeds: || {
             scripts(&[
                 "07000000 01000000 34000100 30000100 2c000100 02000000 0000 0000 239.1.1.1 00*12 0800 0000 08000400 10.1.0.10 00*4",
+                "07000000 01000000 40000100 3c000100 38000100 02000000 0000 0000 239.1.1.1 00*12 0800 0000 08000100 10270000 10000200 0c000100 08000200 20030000",
             ])
         },
     },
@@ -128,6 +140,11 @@ router = [{ name = 'a', bfr-prefix = '192.0.2.1', bfr-id = 1, decap = [1] }, { n
 link = [{ ends = ['a', 'c'], bits = [[10, 9]] }]";
 
 thread_local! {
+    static WITH_PIM: Arc<crate::config::agent::AgentConfig> = {
+        let mut config = CONFIGS.with(|configs| crate::config::agent::AgentConfig::clone(&configs.0));
+        config.interfaces.iter_mut().for_each(|interface| interface.pim = true);
+        config.into()
+    };
     /// Parsing them would take most of each run.
     static CONFIGS: (Arc<crate::config::agent::AgentConfig>, Arc<PceConfig>, Domain) =
         (super::router::parse(AGENT), PceConfig::parse(PCE).unwrap().0.into(), Domain::parse(DOMAIN).unwrap());
@@ -299,6 +316,31 @@ fn membership(data: &[u8], is_mld: bool) {
     finish(bench, 3.0);
 }
 
+/// Each piece is a message. In place of its checksum it has its sender, its family and a pause.
+fn pim(data: &[u8]) {
+    let mut bench = agent();
+    bench.with(|router, now| router.agent.configure(now, WITH_PIM.with(Arc::clone)));
+    for piece in pieces(data, 1).filter(|piece| piece.len() >= 4) {
+        let address = match piece[3] & 1 {
+            0 => [10, 200, 0, piece[2]].into(),
+            _ => [0xfe80, 0, 0, 0, 0, 0, 0, piece[2].into()].into(),
+        };
+        let from = crate::membership::Host {
+            address,
+            mac: Default::default(),
+        };
+        let frame = crate::pim::frame(from, [&piece[..2], &[0, 0], &piece[4..]].concat());
+        bench.with(|router, now| router.agent.handle_frame(now, LAN, &frame));
+        bench.wait(f64::from(piece[3] & 0xf0) / 50.0);
+    }
+    bench.with(|router, now| router.agent.handle_frame(now, LAN, data));
+    drop(bench.ask(Request::Show {
+        table: Table::Pim,
+        filter: Default::default(),
+    }));
+    finish(bench, 4.0);
+}
+
 /// Each piece is the attributes of an UPDATE. The whole is also tried as messages.
 fn bgp_ls(data: &[u8]) {
     let (mut bench, id) = (
@@ -345,6 +387,7 @@ fn bgp_ls(data: &[u8]) {
 }
 
 fn mdb(data: &[u8]) {
+    crate::netlink::mdb::note_expiries(&mut Default::default(), data);
     let mut bench = agent();
     for kind in [libc::RTM_NEWMDB, libc::RTM_DELMDB] {
         for (_, event) in crate::netlink::mdb::changes(kind, data) {

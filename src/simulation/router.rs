@@ -259,7 +259,9 @@ impl Machine for Router {
                         .neighbors
                         .into_iter()
                         .map(|hop| NetworkEvent::Neighbor(hop, Neighbor::Known(Mac([2; 6]))));
+                    let ends = interest.tunnel_ends.into_iter();
                     known
+                        .chain(ends.map(|end| NetworkEvent::Tunnel(end, Default::default())))
                         .chain([NetworkEvent::Settled])
                         .for_each(|event| self.agent.handle_network(now, event));
                 }

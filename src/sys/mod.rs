@@ -3,9 +3,15 @@
 #![allow(unsafe_code)]
 
 pub mod claim;
+pub mod filter;
+pub mod framing;
+pub mod inward;
 pub mod memory;
+pub mod netlink;
 mod option;
 pub mod packet;
+pub mod path_mtu;
 pub mod speed;
 pub mod tap;
+pub mod tc;
 pub mod tcp;

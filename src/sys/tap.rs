@@ -1,19 +1,22 @@
-//! A packet socket for one link's control frames: IGMP, MLD, ARP, ND and hellos.
+//! A packet socket for one link's control frames: IGMP, MLD, PIM, ARP, ND and hellos.
 
-use std::io::{self, Read};
+use std::io;
 use std::ops::Deref;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd};
 
-use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_RET, BPF_W};
-use nix::sys::socket::{setsockopt, sockopt};
-use socket2::{Domain, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
+use libc::{BPF_ABS, BPF_H, BPF_LD};
+use socket2::SockFilter;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::filter::Program;
+use super::framing::Framing;
 use super::option::set_option;
+use super::packet::PacketSocket;
 
-/// The kernel doubles this, which then holds a burst of some 16,000 small frames.
-const BUFFER: usize = 8 << 20;
+const IGMP: u8 = 2;
+const ICMPV6: u8 = 58;
+const PIM: u8 = 103;
 
 /// A socket that tokio watches for input.
 pub struct Watched<T: AsRawFd>(AsyncFd<T>);
@@ -37,158 +40,123 @@ impl<T: AsRawFd> Deref for Watched<T> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum ControlFrames {
-    /// IGMP and MLD.
+    /// IGMP and MLD, with those of this machine's own programs.
     Membership,
+    Pim,
     /// The answers to ARP and ND.
     Probes,
-    /// Those of one ethertype that are sent to one group.
-    Hellos { ethertype: u16, group: [u8; 6] },
+    /// Those of one ethertype that are sent to one group; where there is no Ethernet, those of one
+    /// IP protocol.
+    Hellos {
+        ethertype: u16,
+        group: [u8; 6],
+        protocol: u8,
+    },
 }
 
-pub struct TapSocket {
-    socket: Socket,
-    ifindex: i32,
-}
-
-impl TapSocket {
-    pub fn open(ifindex: u32, kind: ControlFrames) -> io::Result<Self> {
-        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
-        if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER).is_err() {
-            socket.set_recv_buffer_size(BUFFER)?;
-        }
-        if setsockopt(&socket, sockopt::SndBufForce, &BUFFER).is_err() {
-            socket.set_send_buffer_size(BUFFER)?;
-        }
-        let tap = Self {
-            socket,
-            ifindex: ifindex as i32,
-        };
-        tap.set_option(libc::PACKET_IGNORE_OUTGOING, &1i32)?;
+pub fn open(ifindex: u32, kind: ControlFrames) -> io::Result<PacketSocket> {
+    let socket = PacketSocket::open(ifindex)?;
+    let (every_protocol, has_ethernet) = (libc::ETH_P_ALL as u16, socket.framing().header() > 0);
+    let socket = match kind {
         // A socket for one ethertype costs the link's other packets nothing.
-        let (protocol, program) = match kind {
-            ControlFrames::Hellos { ethertype, .. } => (ethertype, group_filter(ifindex)),
-            _ => (libc::ETH_P_ALL as u16, filter(kind)),
-        };
-        tap.socket.attach_filter(&program)?;
-
-        let mut storage = SockAddrStorage::zeroed();
-        // SAFETY: `sockaddr_ll` is one of the socket address types, and all zeros is a valid one.
-        let address = unsafe { storage.view_as::<libc::sockaddr_ll>() };
-        address.sll_family = libc::AF_PACKET as u16;
-        address.sll_protocol = protocol.to_be();
-        address.sll_ifindex = tap.ifindex;
-        // SAFETY: the storage holds an address of this family and length.
-        let address = unsafe { SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32) };
-        tap.socket.bind(&address)?;
-        match kind {
-            // Older hosts report to the group itself, so a router must hear every group.
-            ControlFrames::Membership => tap.hear(libc::PACKET_MR_ALLMULTI, &[])?,
-            ControlFrames::Hellos { group, .. } => tap.hear(libc::PACKET_MR_MULTICAST, &group)?,
-            ControlFrames::Probes => {}
+        ControlFrames::Hellos {
+            ethertype, group, ..
+        } if has_ethernet => {
+            hear(&socket, ifindex, libc::PACKET_MR_MULTICAST, &group)?;
+            socket.listen(ethertype, |_| group_filter(ifindex))?
         }
-        Ok(tap)
+        ControlFrames::Hellos { protocol, .. } => {
+            socket.listen(every_protocol, |framing| protocol_filter(framing, protocol))?
+        }
+        ControlFrames::Pim => {
+            socket.listen(every_protocol, |framing| protocol_filter(framing, PIM))?
+        }
+        ControlFrames::Membership => socket.listen(every_protocol, membership_filter)?,
+        ControlFrames::Probes => socket.listen(every_protocol, |_| probe_filter())?,
+    };
+    // Older hosts report to the group itself, so a router must hear every group.
+    if matches!(kind, ControlFrames::Membership | ControlFrames::Pim) {
+        hear(&socket, ifindex, libc::PACKET_MR_ALLMULTI, &[])?;
     }
-
-    /// The kernel undoes this when the socket closes.
-    fn hear(&self, kind: i32, address: &[u8]) -> io::Result<()> {
-        let mut request = libc::packet_mreq {
-            mr_ifindex: self.ifindex,
-            mr_type: kind as u16,
-            mr_alen: address.len() as u16,
-            mr_address: [0; 8],
-        };
-        request.mr_address[..address.len()].copy_from_slice(address);
-        self.set_option(libc::PACKET_ADD_MEMBERSHIP, &request)
-    }
-
-    pub fn receive(&self, frame: &mut [u8]) -> io::Result<usize> {
-        (&self.socket).read(frame)
-    }
-
-    pub fn send(&self, frame: &[u8]) -> io::Result<()> {
-        // A link that has been down leaves an error behind, which the first call collects.
-        let sent = self.socket.send(frame).or_else(|_| self.socket.send(frame));
-        sent.map(drop)
-    }
-
-    fn set_option<T>(&self, name: i32, value: &T) -> io::Result<()> {
-        Ok(set_option(&self.socket, libc::SOL_PACKET, name, value)?)
-    }
+    socket.hear_outgoing(kind == ControlFrames::Membership)?;
+    Ok(socket)
 }
 
-impl AsFd for TapSocket {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
-    }
-}
-
-impl AsRawFd for TapSocket {
-    fn as_raw_fd(&self) -> RawFd {
-        self.socket.as_raw_fd()
-    }
+/// The kernel undoes this when the socket closes.
+fn hear(socket: &PacketSocket, ifindex: u32, kind: i32, address: &[u8]) -> io::Result<()> {
+    let mut request = libc::packet_mreq {
+        mr_ifindex: ifindex as i32,
+        mr_type: kind as u16,
+        mr_alen: address.len() as u16,
+        mr_address: [0; 8],
+    };
+    request.mr_address[..address.len()].copy_from_slice(address);
+    let name = libc::PACKET_ADD_MEMBERSHIP;
+    Ok(set_option(socket, libc::SOL_PACKET, name, &request)?)
 }
 
 /// Multicast on this very link. The kernel also shows it the frames of its VLANs.
 fn group_filter(ifindex: u32) -> Vec<SockFilter> {
-    let line = |code: u32, no, value| SockFilter::new(code as u16, 0, no, value);
-    let load = |field: i32| {
-        line(
-            BPF_LD | BPF_ABS | BPF_W,
-            0,
-            (libc::SKF_AD_OFF + field) as u32,
-        )
-    };
-    vec![
-        load(libc::SKF_AD_IFINDEX),
-        line(BPF_JMP | BPF_JEQ | BPF_K, 3, ifindex),
-        load(libc::SKF_AD_PKTTYPE),
-        line(BPF_JMP | BPF_JEQ | BPF_K, 1, libc::PACKET_MULTICAST.into()),
-        line(BPF_RET | BPF_K, 0, u32::MAX),
-        line(BPF_RET | BPF_K, 0, 0),
-    ]
+    let mut program = Program::default();
+    program.load_metadata(libc::SKF_AD_IFINDEX);
+    program.unless_equal(ifindex, "reject");
+    program.load_metadata(libc::SKF_AD_PKTTYPE);
+    program.unless_equal(libc::PACKET_MULTICAST, "reject");
+    program.finish()
 }
 
-/// A classic BPF program. Each line has its number, and jumps name the numbers of their targets.
-fn filter(kind: ControlFrames) -> Vec<SockFilter> {
-    const MEMBERSHIP: u8 = 23;
-    const PROBE: u8 = 24;
-    const DROP: u8 = 25;
-    let load = |size, offset: i32| (BPF_LD | BPF_ABS | size, offset as u32, None);
-    let equals = |value, yes, no| (BPF_JMP | BPF_JEQ | BPF_K, value, Some((yes, no)));
-    let accept_if = |wanted| (BPF_RET | BPF_K, if wanted { u32::MAX } else { 0 }, None);
-    #[rustfmt::skip]
-    let program = [
-        /*  0 */ load(BPF_W, libc::SKF_AD_OFF + libc::SKF_AD_VLAN_TAG_PRESENT),
-        /*  1 */ equals(0, 4, 2),
-        /*  2 */ load(BPF_W, libc::SKF_AD_OFF + libc::SKF_AD_VLAN_TAG),
-        /*  3 */ (BPF_JMP | BPF_JSET | BPF_K, 0xfff, Some((DROP, 4))), // another VLAN's
-        /*  4 */ load(BPF_H, 12),
-        /*  5 */ equals(0x0806, 6, 8),
-        /*  6 */ load(BPF_H, 20),
-        /*  7 */ equals(2, PROBE, DROP),           // ARP reply
-        /*  8 */ equals(0x0800, 9, 11),
-        /*  9 */ load(BPF_B, 23),
-        /* 10 */ equals(2, MEMBERSHIP, DROP),      // IGMP
-        /* 11 */ equals(0x86dd, 12, DROP),
-        /* 12 */ load(BPF_B, 20),
-        /* 13 */ equals(0, 14, 16),
-        /* 14 */ load(BPF_B, 54),
-        /* 15 */ equals(58, MEMBERSHIP, DROP),     // ICMPv6 behind hop-by-hop options
-        /* 16 */ equals(58, 17, DROP),
-        /* 17 */ load(BPF_B, 54),
-        /* 18 */ equals(136, PROBE, 19),           // neighbour advertisement
-        /* 19 */ equals(130, MEMBERSHIP, 20),      // MLD without its Router Alert
-        /* 20 */ equals(131, MEMBERSHIP, 21),
-        /* 21 */ equals(132, MEMBERSHIP, 22),
-        /* 22 */ equals(143, MEMBERSHIP, DROP),
-        /* 23 */ accept_if(kind == ControlFrames::Membership),
-        /* 24 */ accept_if(kind == ControlFrames::Probes),
-        /* 25 */ accept_if(false),
-    ];
-    (program.into_iter().zip(1..))
-        .map(|((code, value, targets), next)| {
-            let (yes, no) = targets.unwrap_or((next, next));
-            SockFilter::new(code as u16, yes - next, no - next, value)
-        })
-        .collect()
+/// Accepts IPv4 of this protocol, and goes on with IPv6's next header loaded.
+fn sort_ip(framing: Framing, protocol: u8) -> Program {
+    let (mut program, ip) = (Program::default(), framing.header() as u32);
+    program.reject_inward();
+    program.sort_tags("accept");
+    program.if_equal(libc::ETH_P_IPV6 as u32, "ipv6");
+    program.unless_equal(libc::ETH_P_IP as u32, "reject");
+    program.load_byte(ip + 9);
+    program.if_equal(protocol, "accept");
+    program.jump("reject");
+    program.label("ipv6");
+    program.load_byte(ip + 6);
+    program
+}
+
+fn protocol_filter(framing: Framing, protocol: u8) -> Vec<SockFilter> {
+    let mut program = sort_ip(framing, protocol);
+    program.unless_equal(protocol, "reject");
+    program.finish()
+}
+
+fn membership_filter(framing: Framing) -> Vec<SockFilter> {
+    const HOP_BY_HOP: u8 = 0;
+    let (mut program, payload) = (sort_ip(framing, IGMP), framing.header() as u32 + 40);
+    program.if_equal(HOP_BY_HOP, "options");
+    // MLD without its Router Alert is counted.
+    program.unless_equal(ICMPV6, "reject");
+    program.load_byte(payload);
+    for kind in [130u8, 131, 132, 143] {
+        program.if_equal(kind, "accept");
+    }
+    program.jump("reject");
+    program.label("options");
+    program.load_byte(payload);
+    program.unless_equal(ICMPV6, "reject");
+    program.finish()
+}
+
+fn probe_filter() -> Vec<SockFilter> {
+    const ARP_REPLY: u8 = 2;
+    const NEIGHBOR_ADVERTISEMENT: u8 = 136;
+    let mut program = Program::default();
+    program.sort_tags("accept");
+    program.if_equal(libc::ETH_P_ARP as u32, "arp");
+    program.unless_equal(libc::ETH_P_IPV6 as u32, "reject");
+    program.load_byte(20);
+    program.unless_equal(ICMPV6, "reject");
+    program.load_byte(54);
+    program.if_equal(NEIGHBOR_ADVERTISEMENT, "accept");
+    program.jump("reject");
+    program.label("arp");
+    program.step(BPF_LD | BPF_H | BPF_ABS, 20);
+    program.unless_equal(ARP_REPLY, "reject");
+    program.finish()
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::builds::{Builds, heading_beside, print_sample};
 use crate::measure::{Sample, memory, size, verdict};
-use crate::support::frr::Pathd;
+use crate::support::frr::Frr;
 use crate::support::script::*;
 use crate::support::topologies::{FIGURE_1, FLOWS, LINE, PCE, SECOND_INGRESS};
 use crate::support::{Capture, Lab, Listener, Node, Peer, Receiver, rows};
@@ -196,10 +196,10 @@ fn initiate_to_report() -> Initiations {
     }));
     assert_eq!(a.ctl("status")["flows"], ROUNDS * tries());
 
-    let pathd = Pathd::start(&b, "198.51.100.12", "pce-initiated, ");
+    let pathd = Frr::pathd(&b, "198.51.100.12", "pce-initiated, ");
     let mut frr = listener.accept_any("T16[00000005] T34[00000001 01000000 T26[0000000a]]");
     frr.next();
-    let their_idle = memory(pathd.pid(), "VmRSS");
+    let their_idle = memory(pathd.pathd_pid(), "VmRSS");
     let against_pathd = Vec::from_iter((1..=ROUNDS).map(|round| {
         let theirs = Sample::from_iter((3 * round..3 * round + 3).map(|number| {
             let policy = format!("LSP[00000009 T17['p{number}']] ENDPOINTS[198.51.100.12 192.0.2.{number}] ERO[2408 0009 03e8a000] O34[00000009 00010004 {number:08x}]");

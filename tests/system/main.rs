@@ -10,6 +10,7 @@ mod operations;
 mod pcep;
 mod protection;
 mod released;
+mod routers;
 mod sessions;
 mod support;
 mod vm;

@@ -5,6 +5,7 @@
 //! earlier agent left. Whatever the forwarder refuses is tried again every second.
 
 mod deliveries;
+mod drop_alarms;
 mod flows;
 mod leftovers;
 mod merges;
@@ -18,6 +19,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use self::deliveries::Deliveries;
+pub use self::drop_alarms::ADVICE as DROP_ADVICE;
+use self::drop_alarms::DropAlarms;
 pub use self::flows::{Change, Claimant, Flows, Origin};
 pub use self::merges::{Followed, Merges};
 use self::takeover::{CATCH_UP, Takeover};
@@ -37,6 +40,8 @@ enum Timer {
     Collect,
     /// The next reading of the counters that `TtlAlarm` and `Merges` follow.
     Sample,
+    /// The same for `DropAlarms`.
+    Drops,
     /// New flows have stopped coming, so the PCE does not want the leftovers that they cover.
     Leftovers,
 }
@@ -48,6 +53,7 @@ pub struct Dataplane {
     deliveries: Deliveries,
     takeover: Takeover,
     ttl_alarm: TtlAlarm,
+    drop_alarms: DropAlarms,
     merges: Merges,
     timers: Deadlines<Timer>,
     has_new_flows: bool,
@@ -67,6 +73,7 @@ impl Dataplane {
             deliveries: Deliveries::default(),
             takeover: Takeover::new(saved, forwarder.has_inherited()),
             ttl_alarm: TtlAlarm::new(&*forwarder),
+            drop_alarms: DropAlarms::new(&*forwarder),
             merges: Merges::default(),
             timers: Deadlines::default(),
             has_new_flows: false,
@@ -93,6 +100,7 @@ impl Dataplane {
         self.forwarder.clear_counters();
         self.merges.acknowledge();
         self.ttl_alarm = TtlAlarm::new(&*self.forwarder);
+        self.drop_alarms = DropAlarms::new(&*self.forwarder);
     }
 
     pub fn flows(&self) -> &Flows {
@@ -171,6 +179,7 @@ impl Dataplane {
     /// Takes the ports over. The tables must have been filled.
     pub fn start(&mut self, now: Instant) {
         self.takeover.start(now, &mut *self.forwarder);
+        self.timers.set(Timer::Drops, now + drop_alarms::INTERVAL);
         self.timers.set(Timer::Sample, now + SAMPLE_INTERVAL);
     }
 
@@ -222,6 +231,10 @@ impl Dataplane {
                     self.sample_merges(now);
                     self.timers.set(Timer::Sample, now + SAMPLE_INTERVAL);
                 }
+                Timer::Drops => {
+                    self.drop_alarms.sample(&*self.forwarder);
+                    self.timers.set(Timer::Drops, now + drop_alarms::INTERVAL);
+                }
                 Timer::Leftovers => {
                     let removed =
                         leftovers::remove_covered(&mut *self.forwarder, self.flows.installed());
@@ -244,6 +257,7 @@ impl Dataplane {
             ));
         }
         problems.extend(self.deliveries.problem());
+        problems.extend(self.drop_alarms.problems());
         problems.extend(self.ttl_alarm.problem(&*self.forwarder));
         problems
     }

@@ -8,6 +8,7 @@
 //! What assigned neighbours last said is saved. It is believed after a restart, for the kernel has
 //! been forwarding by it all along, and not after a reboot.
 
+mod carrier;
 mod nonces;
 mod segment;
 
@@ -22,7 +23,7 @@ use self::segment::{LastWord, Reaction, Segment};
 use crate::agent::records::SavedTable;
 use crate::bier::hello::{Hello, Sender};
 use crate::config::agent::AgentConfig;
-use crate::model::network::{Link, Links};
+use crate::model::network::{Link, LinkKind, Links};
 use crate::model::{Deadlines, Json, Records};
 use crate::pcep::model::{Cable, GrantedLink, Neighborhood};
 
@@ -76,9 +77,10 @@ impl Found<'_> {
 
     /// One of its addresses that is in a subnet of ours.
     pub fn address(&self) -> Option<IpAddr> {
-        let ours = &self.link?.addresses;
+        let link = self.link?;
+        let is_ours = |at: &IpAddr| link.addresses.iter().any(|net| net.addr() == *at);
         let mut theirs = self.sender.addresses.iter().copied();
-        theirs.find(|at| ours.iter().any(|net| net.contains(at) && net.addr() != *at))
+        theirs.find(|at| link.subnets().any(|net| net.contains(at)) && !is_ours(at))
     }
 }
 
@@ -178,7 +180,10 @@ impl Discovery {
     }
 
     pub fn handle_frame(&mut self, now: Instant, ifindex: u32, frame: &[u8]) {
-        let Some(received) = Hello::parse(frame) else {
+        let mut links = self.ports.values().filter_map(|port| port.link.as_ref());
+        let link = links.find(|link| link.index == ifindex);
+        let Some(received) = link.and_then(|link| Hello::parse(carrier::unwrap(link, frame)?))
+        else {
             return;
         };
         let known: usize = self.ports.values().map(|port| port.segment.count()).sum();
@@ -237,7 +242,10 @@ impl Discovery {
                 continue;
             };
             self.sequence += 1;
-            let addresses = link.addresses.iter().map(|net| net.addr());
+            let addresses = match link.kind {
+                LinkKind::Bare => Vec::from_iter(link.given_addresses()),
+                _ => Vec::from_iter(link.addresses.iter().map(|net| net.addr())),
+            };
             let hello = Hello {
                 sender: Sender {
                     bfr_prefix: self.config.router.bfr_prefix,
@@ -246,13 +254,17 @@ impl Discovery {
                     mac: mac.0,
                     mtu: link.mtu,
                     bift_id: self.bift_id,
-                    addresses: addresses.take(Hello::MOST_ADDRESSES).collect(),
+                    addresses: addresses.into_iter().take(Hello::MOST_ADDRESSES).collect(),
                 },
                 instance: self.instance,
                 sequence: self.sequence,
                 greetings: port.segment.greetings(),
             };
-            send(link.index, hello.frame(key_of(&self.config)));
+            let frame = hello.frame(key_of(&self.config));
+            send(
+                link.index,
+                carrier::wrap(link, hello.sender.bfr_prefix, frame),
+            );
             port.last_sent = Some(now);
         }
         if has_changed {

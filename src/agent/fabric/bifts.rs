@@ -1,7 +1,6 @@
 //! The BIFTs that follow from the resolved adjacencies: one for each set of each sub-domain.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 
 use super::adjacencies::Kind;
 use super::repair::Diversions;
@@ -36,11 +35,7 @@ pub fn build(
         }
         for si in 0..=u32::from(sub_domain.max_si) {
             let entries = sets.remove(&si).unwrap_or_default();
-            let set = Set {
-                bfr_prefix,
-                bsl,
-                si,
-            };
+            let set = Set { bsl, si };
             let mut branches = match sub_domain.mode {
                 Mode::Te => set.te_branches(&entries),
                 Mode::Bier => set.plain_branches(&entries, discard_counter),
@@ -66,7 +61,6 @@ pub fn build(
 
 /// The set whose BIFT is being built.
 struct Set {
-    bfr_prefix: IpAddr,
     bsl: Bsl,
     si: u32,
 }
@@ -109,7 +103,7 @@ impl Set {
             && !via.hops.is_empty()
         {
             return via
-                .hops
+                .lanes
                 .iter()
                 .map(|hop| self.target(via, Some(hop)))
                 .collect();
@@ -127,8 +121,8 @@ impl Set {
 
         let action = match (hop, via.state) {
             _ if adjacency.kind == Kind::Decap => Action::Decap,
-            (Some(hop), _) => Action::Send(via.egress(hop, self.bfr_prefix, self.si)),
-            (None, State::NoRoute) => Action::Drop(Unusable::NoRoute),
+            (Some(hop), _) => Action::Send(via.egress(hop, self.si)),
+            (None, State::NoRoute | State::NeedsIpsec) => Action::Drop(Unusable::NoRoute),
             (None, State::Resolving | State::Unresolved | State::Unconfirmed) => {
                 Action::Drop(Unusable::Unresolved)
             }

@@ -58,10 +58,7 @@ fn target(
         .map(|bit| sub_domain.bsl.locate(bit));
     let place = place.filter(|(set, _)| *set <= sub_domain.max_si.into());
     let set = place.map_or(0, |(set, _)| set);
-    let ways = via
-        .hops
-        .iter()
-        .map(|hop| via.egress(hop, config.router.bfr_prefix, set));
+    let ways = via.hops.iter().map(|hop| via.egress(hop, set));
     Some(EchoTarget {
         ways: ways.collect(),
         is_link_down: via.state == State::LinkDown,

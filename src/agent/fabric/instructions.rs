@@ -3,7 +3,7 @@
 //! They stay until a PCE replaces them, or the adjacency goes or leads elsewhere. Neither a lost
 //! session nor a restart ends them, for that is when they are needed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::adjacencies::{Adjacencies, Adjacency};
 use crate::agent::records::SavedTable;
@@ -14,6 +14,8 @@ use crate::pcep::model::Instruction;
 pub struct Instructions {
     return_bits: SavedTable<u32>,
     detours: SavedTable<Detours>,
+    /// The bytes by which the MTU falls short. It is advice, so it is not saved.
+    shortfalls: BTreeMap<String, u32>,
 }
 
 impl Instructions {
@@ -21,6 +23,7 @@ impl Instructions {
         Self {
             return_bits: SavedTable::restore("return-bit/", saved),
             detours: SavedTable::restore("detours/", saved),
+            shortfalls: BTreeMap::new(),
         }
     }
 
@@ -28,6 +31,7 @@ impl Instructions {
         let names = BTreeSet::from_iter(adjacencies.protectable().map(|one| one.name()));
         self.return_bits.retain(|name| names.contains(name));
         self.detours.retain(|name| names.contains(name));
+        self.shortfalls.retain(|name, _| names.contains(name));
     }
 
     /// Says whether it changes anything. One for a bit that this router lacks crossed a reload.
@@ -37,6 +41,7 @@ impl Instructions {
             bit,
             return_bit,
             detours,
+            mtu_shortfall,
         } = instruction;
         let mut all = adjacencies.protectable();
         let Some(adjacency) = all.find(|one| (one.sub_domain, one.bit) == (sub_domain, Some(bit)))
@@ -44,7 +49,17 @@ impl Instructions {
             return false;
         };
         let has_new_bit = return_bit.is_some_and(|bit| self.return_bits.set(adjacency.name(), bit));
-        detours.is_some_and(|detours| self.detours.set(adjacency.name(), detours)) || has_new_bit
+        let earlier = self.shortfalls.insert(adjacency.name(), mtu_shortfall);
+        detours.is_some_and(|detours| self.detours.set(adjacency.name(), detours))
+            || has_new_bit
+            || earlier.unwrap_or(0) != mtu_shortfall
+    }
+
+    pub fn mtu_shortfall(&self, adjacency: &Adjacency) -> Option<u32> {
+        self.shortfalls
+            .get(&adjacency.name())
+            .copied()
+            .filter(|bytes| *bytes > 0)
     }
 
     /// Says whether there were any.

@@ -52,6 +52,8 @@ fn status(sources: &Sources, via: &Resolved) -> Option<LinkStatus> {
     let link = via
         .next_hop
         .and_then(|hop| sources.system.links().get(&hop.ifindex));
+    // The PCE allows for the tunnel of a routed adjacency, and knows of no other.
+    let hidden_bytes = adjacency.interface().map_or(0, |_| via.tunnel_bytes());
     Some(LinkStatus {
         sub_domain: adjacency.sub_domain,
         bit,
@@ -77,6 +79,7 @@ fn status(sources: &Sources, via: &Resolved) -> Option<LinkStatus> {
         mtu: via
             .hops
             .first()
-            .map_or(link.map_or(0, |link| link.mtu), |hop| hop.mtu),
+            .map_or(link.map_or(0, |link| link.mtu), |hop| hop.mtu)
+            .saturating_sub(hidden_bytes),
     })
 }

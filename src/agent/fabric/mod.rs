@@ -50,6 +50,7 @@ mod system;
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
@@ -68,7 +69,7 @@ pub use self::system::{System, address_towards};
 use crate::bgpls::advert::{Advert, AdvertId};
 use crate::config::agent::{AgentConfig, Interface, ReceiverMode};
 use crate::model::echo::{EchoPlan, EchoReport, EchoState};
-use crate::model::network::{AdjacencyState, Interest, Link, NetworkEvent, NextHop, Tap};
+use crate::model::network::{AdjacencyState, Interest, Link, LinkKind, NetworkEvent, NextHop, Tap};
 use crate::model::tables::Forwarder;
 use crate::model::{Event, Json, Records};
 use crate::pcep::model::{Instruction, LinkReport};
@@ -93,6 +94,8 @@ pub struct Fabric {
     prober: Prober,
     echoes: Echoes,
     instructions: Instructions,
+    /// The sources whose routes the LANs need, each with its link.
+    watched_sources: BTreeSet<(u32, IpAddr)>,
     /// The forwarder is about to stop, so the links are withdrawn.
     is_leaving: bool,
 
@@ -120,6 +123,7 @@ impl Fabric {
             config: config.clone(),
             echoes: Echoes::restore(saved),
             instructions: Instructions::restore(saved),
+            watched_sources: BTreeSet::new(),
             is_leaving: false,
             diversions: Diversions::new(),
             echo_plan: EchoPlan::default(),
@@ -162,6 +166,11 @@ impl Fabric {
 
     pub fn instruct(&mut self, instruction: Instruction) {
         self.is_stale |= self.instructions.take(&self.adjacencies, instruction);
+    }
+
+    pub fn watch_sources(&mut self, sources: BTreeSet<(u32, IpAddr)>) {
+        self.is_stale |= sources != self.watched_sources;
+        self.watched_sources = sources;
     }
 
     pub fn drop_detours(&mut self) {
@@ -278,13 +287,15 @@ impl Fabric {
                 .map(|(ifindex, _)| *ifindex),
         );
 
+        let ends = ports::tunnel_ends(&self.config, &self.adjacencies);
         self.programmer.set_wanted(Wanted {
-            settings: ports::settings(&self.config, &self.adjacencies),
+            settings: ports::settings(&self.config, &ends, &self.system),
+            awaits_policies: ends.iter().any(|&end| self.system.tunnel(end).is_none()),
             ports,
             bifts: bifts::build(&self.config, &self.resolution, &self.diversions),
             is_incomplete: self.resolution.is_incomplete(),
         });
-        self.update_interest(now);
+        self.update_interest(now, ends);
         self.update_taps();
         self.update_adverts();
         self.update_link_report();
@@ -296,8 +307,9 @@ impl Fabric {
     /// Those whose echoes are not returning. Probes find a neighbour's new MAC address too.
     fn probed_hops(&self) -> BTreeSet<NextHop> {
         let next_hop = |adjacency: &Rc<Adjacency>| {
+            let link = self.system.usable_link(adjacency.interface()?);
             Some(NextHop {
-                ifindex: self.system.ethernet_link(adjacency.interface()?)?.index,
+                ifindex: link.filter(|link| link.kind != LinkKind::Bare)?.index,
                 address: adjacency.next_hop()?,
             })
         };
@@ -314,21 +326,35 @@ impl Fabric {
             .collect()
     }
 
-    /// The Ethernet links whose `[[interface]]` passes the test.
+    /// The usable links whose `[[interface]]` passes the test.
     fn links_where(&self, test: fn(&Interface) -> bool) -> impl Iterator<Item = &Link> {
         let chosen = self.config.interfaces.iter().filter(move |lan| test(lan));
-        chosen.filter_map(|lan| self.system.ethernet_link(&lan.name))
+        chosen.filter_map(|lan| self.system.usable_link(&lan.name))
     }
 
-    fn update_interest(&mut self, now: Instant) {
+    fn update_interest(&mut self, now: Instant, tunnel_ends: BTreeSet<IpAddr>) {
         let followed = self.links_where(|lan| lan.receivers == Some(ReceiverMode::Bridge));
         let bridges = followed.filter(|link| link.bridge.is_some());
         let source_lans = self.links_where(|lan| !lan.sources.is_empty());
+        let with_receivers = self.links_where(|lan| lan.receivers.is_some());
+        let loopback = self
+            .links_where(Interface::is_lan)
+            .filter(|link| link.kind == LinkKind::Loopback);
         let interest = Interest {
+            bfr_prefix: Some(self.config.router.bfr_prefix),
+            tunnel_ends,
+            sources: self.watched_sources.clone(),
+            programs: with_receivers
+                .chain(loopback)
+                .map(|link| link.index)
+                .collect(),
             neighbors: self.resolution.neighbors().clone(),
             routes: self.resolution.routes().clone(),
             bridges: bridges.map(|link| link.index).collect(),
-            all_multicast: source_lans.map(|link| link.index).collect(),
+            all_multicast: source_lans
+                .filter(|link| link.leads_out())
+                .map(|link| link.index)
+                .collect(),
         };
         if self.interest.as_ref() != Some(&interest) {
             self.programmer.await_answers(now);
@@ -342,6 +368,9 @@ impl Fabric {
         let mut taps = BTreeMap::<u32, Tap>::new();
         for link in self.links_where(|lan| lan.receivers.is_some() || lan.upstream_join) {
             taps.entry(link.index).or_default().membership = true;
+        }
+        for link in self.links_where(|lan| lan.pim) {
+            taps.entry(link.index).or_default().pim = true;
         }
         for ifindex in self.prober.interfaces() {
             taps.entry(ifindex).or_default().probes = true;
@@ -406,7 +435,12 @@ impl Fabric {
     }
 
     fn update_warnings(&mut self) {
-        let warnings = setup::warnings(&self.config, &self.resolution, &self.system);
+        let warnings = setup::warnings(
+            &self.config,
+            &self.resolution,
+            &self.system,
+            &self.instructions,
+        );
         for warning in warnings.iter().filter(|new| !self.warnings.contains(new)) {
             warn!("{warning}");
         }

@@ -24,6 +24,8 @@ pub struct Wanted {
     pub bifts: BTreeMap<u32, Bift>,
     /// The BIFTs drop some copies only because the kernel has yet to answer.
     pub is_incomplete: bool,
+    /// The settings may admit routed copies that an IPsec policy forbids.
+    pub awaits_policies: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -88,20 +90,22 @@ impl Programmer {
             return;
         };
         let mut refusals = Vec::new();
-        if let Err(error) = forwarder.set_settings(wanted.settings.clone()) {
+        let is_waiting = self.timers.get(&Timer::Hold).is_some();
+        let holds_settings = is_waiting && wanted.awaits_policies;
+        if !holds_settings && let Err(error) = forwarder.set_settings(wanted.settings.clone()) {
             refusals.push(describe("its settings", &error));
         }
 
         // During a hold a BIFT that is new may still be set, once it is sure to be no earlier agent's.
-        let is_held = wanted.is_incomplete && self.timers.get(&Timer::Hold).is_some();
+        let is_held = wanted.is_incomplete && is_waiting;
         let may_change =
             |bifts: &Installed<_>, id| !is_held || self.is_programmed && !bifts.contains(id);
         let set_bift = |id, bift| forwarder.set_bift(id, bift);
         for (id, error) in self.bifts.update(&wanted.bifts, may_change, set_bift) {
             refusals.push(describe(&format!("BIFT {id}"), &error));
         }
-        if !is_held {
-            self.is_programmed = true;
+        self.is_programmed |= !is_held;
+        if !is_held && !holds_settings {
             self.timers.cancel(&Timer::Hold);
         }
 

@@ -23,7 +23,6 @@ pub fn diversions(
         let (adjacency, bit) = (&via.adjacency, via.adjacency.bit?);
         let detours = instructions.detours(adjacency)?;
         let repair = Repair {
-            config,
             resolution,
             via,
             bsl: config.bsl_of(adjacency.sub_domain),
@@ -48,7 +47,6 @@ pub fn diversions(
 
 /// Of one adjacency.
 struct Repair<'a> {
-    config: &'a AgentConfig,
     resolution: &'a Resolution,
     via: &'a Resolved,
     bsl: Bsl,
@@ -61,7 +59,7 @@ impl Repair<'_> {
         let mut own = self.resolution.in_sub_domain(self.via.adjacency.sub_domain);
         let first = own.find(|via| via.adjacency.bit == Some(first_bit))?;
         let way_set = self.bsl.locate(first_bit).0;
-        let egress = first.egress(first.hops.first()?, self.config.router.bfr_prefix, way_set);
+        let egress = first.egress(first.hops.first()?, way_set);
         let is_better = first.state.is_sound() && first.state < self.via.state;
         let inner_bift_id = detour
             .bift_id

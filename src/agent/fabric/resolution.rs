@@ -7,11 +7,11 @@ use std::rc::Rc;
 use super::adjacencies::{Adjacencies, Adjacency, Kind, Peering};
 use super::echoes::Echoes;
 use super::probe::Prober;
-use super::system::System;
+use super::system::{System, address_facing};
 use crate::bier::{Egress, Hop, Tunnel};
 use crate::config::agent::{AgentConfig, SubDomain};
 use crate::model::echo::EchoState;
-use crate::model::network::{AdjacencyState as State, NextHop};
+use crate::model::network::{AdjacencyState as State, Link, LinkKind, NextHop};
 
 #[derive(Default)]
 pub struct Resolution {
@@ -29,6 +29,10 @@ pub struct Resolved {
     pub next_hop: Option<NextHop>,
     /// Several where the route of a routed adjacency has several; none if it cannot be used.
     pub hops: Vec<Hop>,
+    /// The same, with each bond's members in its place, for a bond cannot tell our flows apart.
+    pub lanes: Vec<Hop>,
+    /// Its copies go in UDP: it is routed, or its link carries only IP.
+    pub tunnel: Option<Tunnel>,
 }
 
 /// A bit, and one adjacency that it takes.
@@ -50,6 +54,7 @@ struct Lookups {
 }
 
 struct Resolver<'a> {
+    bfr_prefix: IpAddr,
     system: &'a System,
     prober: &'a Prober,
     echoes: &'a Echoes,
@@ -65,6 +70,7 @@ impl Resolution {
         echoes: &Echoes,
     ) -> Self {
         let mut resolver = Resolver {
+            bfr_prefix: config.router.bfr_prefix,
             system,
             prober,
             echoes,
@@ -117,19 +123,23 @@ impl Resolution {
 
 impl Resolved {
     /// How a copy in this set leaves by one of its hops.
-    pub fn egress(&self, hop: &Hop, bfr_prefix: IpAddr, set: u32) -> Egress {
-        let tunnel = match self.adjacency.kind {
-            Kind::Routed(remote) => Some(Tunnel {
-                local: bfr_prefix,
-                remote,
-            }),
-            _ => None,
-        };
+    pub fn egress(&self, hop: &Hop, set: u32) -> Egress {
         Egress {
             bift_id: self.adjacency.bift_id + set,
             hop: *hop,
-            tunnel,
+            tunnel: self.tunnel,
         }
+    }
+
+    /// The IP and UDP headers of its copies (RFC 7510 section 3).
+    pub fn tunnel_bytes(&self) -> u32 {
+        self.tunnel.map_or(0, |tunnel| {
+            if tunnel.remote.is_ipv4() {
+                20 + 8
+            } else {
+                40 + 8
+            }
+        })
     }
 }
 
@@ -164,6 +174,9 @@ impl<'a> Resolver<'a> {
                 });
                 (State::NoInterface, Vec::from_iter(next_hop))
             }
+            Kind::Routed(remote) if self.system.needs_ipsec(*remote) => {
+                (State::NeedsIpsec, Vec::new())
+            }
             Kind::Routed(remote) => match self.route(*remote) {
                 Some(route) => (State::NoRoute, route.to_vec()),
                 None => (State::Resolving, Vec::new()),
@@ -175,6 +188,8 @@ impl<'a> Resolver<'a> {
             state,
             next_hop: None,
             hops: Vec::new(),
+            lanes: Vec::new(),
+            tunnel: None,
         };
         for next_hop in next_hops {
             let (state, hop) = match adjacency.peering {
@@ -189,6 +204,12 @@ impl<'a> Resolver<'a> {
                 resolved.hops.extend(hop);
             }
         }
+        self.add_tunnel(&mut resolved);
+        resolved.lanes = resolved
+            .hops
+            .iter()
+            .flat_map(|hop| self.lanes_of(*hop))
+            .collect();
         // Echoes show more than ARP does, once the neighbour has returned one.
         resolved.state = match self.echoes.state_of(adjacency) {
             _ if resolved.hops.is_empty() => resolved.state,
@@ -199,6 +220,56 @@ impl<'a> Resolver<'a> {
             EchoState::Failed => State::Silent,
         };
         resolved
+    }
+
+    fn add_tunnel(&self, resolved: &mut Resolved) {
+        if let Kind::Routed(remote) = resolved.adjacency.kind {
+            let local = self.bfr_prefix;
+            resolved.tunnel = Some(Tunnel { local, remote });
+            let path_mtu = self.system.tunnel(remote).and_then(|path| path.mtu);
+            for hop in &mut resolved.hops {
+                hop.mtu = hop.mtu.min(path_mtu.unwrap_or(u32::MAX));
+            }
+        } else if let Some(NextHop {
+            ifindex,
+            address: remote,
+        }) = resolved.next_hop
+            && let Some(link) = self.bare_link(ifindex)
+        {
+            let mut own = address_facing(link, remote)
+                .into_iter()
+                .chain([self.bfr_prefix])
+                .chain(link.given_addresses());
+            let local = own.find(|local| local.is_ipv4() == remote.is_ipv4());
+            resolved.tunnel = local.map(|local| Tunnel { local, remote });
+            if local.is_none() {
+                (resolved.state, resolved.hops) = (State::Unresolved, Vec::new());
+            }
+        }
+    }
+
+    fn bare_link(&self, ifindex: u32) -> Option<&'a Link> {
+        self.system
+            .links()
+            .get(&ifindex)
+            .filter(|link| link.kind == LinkKind::Bare)
+    }
+
+    fn lanes_of(&self, hop: Hop) -> Vec<Hop> {
+        let links = self.system.links();
+        if links
+            .get(&hop.ifindex)
+            .is_none_or(|link| link.kind != LinkKind::HashingBond)
+        {
+            return vec![hop];
+        }
+        let is_lane =
+            |link: &&Link| link.master == Some(hop.ifindex) && link.is_active_member && link.up;
+        let lanes = Vec::from_iter(links.values().filter(is_lane).map(|member| Hop {
+            ifindex: member.index,
+            ..hop
+        }));
+        if lanes.is_empty() { vec![hop] } else { lanes }
     }
 
     fn route(&mut self, address: IpAddr) -> Option<&'a [NextHop]> {
@@ -236,9 +307,22 @@ impl<'a> Resolver<'a> {
         let Some(link) = self.system.links().get(&next_hop.ifindex) else {
             return (State::NoInterface, None);
         };
-        let Some(source) = link.mac else {
+        let Some(source) = link.mac.filter(|_| link.leads_out()) else {
             return (State::NotEthernet, None);
         };
+        if link.kind == LinkKind::Bare {
+            let hop = Hop {
+                ifindex: link.index,
+                mtu: link.mtu,
+                source,
+                destination: source,
+            };
+            return if link.up {
+                (State::Up, Some(hop))
+            } else {
+                (State::LinkDown, None)
+            };
+        }
         self.lookups.neighbors.insert(next_hop);
         if !link.up {
             return (State::LinkDown, None);
@@ -308,7 +392,10 @@ impl<'a> Resolver<'a> {
             return Some(exact);
         }
         // The kernel is not asked to resolve a next hop on a link that has no BIER neighbour.
-        on_link().next()?;
+        let (only, _) = on_link().next()?;
+        if self.bare_link(hop.ifindex).is_some() {
+            return on_link().nth(1).is_none().then_some(only);
+        }
         let mac = self.resolve_next_hop(hop).1?.destination;
         let (same, _) = on_link().find(|(via, theirs)| {
             let heard = via.adjacency.peering.and_then(|peering| peering.mac);

@@ -1,10 +1,10 @@
 //! What the kernel has told us of links, neighbours and routes.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
 
 use crate::bier::Mac;
-use crate::model::network::{Interest, Link, Links, Neighbor, NetworkEvent, NextHop};
+use crate::model::network::{Interest, Link, Links, Neighbor, NetworkEvent, NextHop, TunnelPath};
 
 #[derive(Default)]
 pub struct System {
@@ -14,6 +14,8 @@ pub struct System {
     by_name: HashMap<String, u32>,
     neighbors: BTreeMap<NextHop, NeighborEntry>,
     routes: BTreeMap<IpAddr, Vec<NextHop>>,
+    encapsulated: BTreeSet<IpAddr>,
+    tunnels: BTreeMap<IpAddr, TunnelPath>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -53,7 +55,14 @@ impl System {
                 self.routes.insert(*address, hops.clone()).as_ref() != Some(hops)
             }
             NetworkEvent::Settled => !std::mem::replace(&mut self.has_links, true),
-            NetworkEvent::Mdb(_) => false,
+            NetworkEvent::Encapsulated(address, true) => self.encapsulated.insert(*address),
+            NetworkEvent::Encapsulated(address, false) => self.encapsulated.remove(address),
+            NetworkEvent::Tunnel(remote, path) => {
+                self.tunnels.insert(*remote, *path) != Some(*path)
+            }
+            NetworkEvent::Mdb(_) | NetworkEvent::SourceRoute(..) | NetworkEvent::Programs(..) => {
+                false
+            }
         }
     }
 
@@ -72,6 +81,10 @@ impl System {
             .retain(|hop, _| interest.neighbors.contains(hop));
         self.routes
             .retain(|address, _| interest.routes.contains(address));
+        self.encapsulated
+            .retain(|address| interest.routes.contains(address));
+        self.tunnels
+            .retain(|remote, _| interest.tunnel_ends.contains(remote));
     }
 
     pub fn has_links(&self) -> bool {
@@ -88,7 +101,7 @@ impl System {
         link.map_or_else(|| format!("#{ifindex}"), |link| link.name.clone())
     }
 
-    pub fn ethernet_link(&self, name: &str) -> Option<&Link> {
+    pub fn usable_link(&self, name: &str) -> Option<&Link> {
         self.link(name).filter(|link| link.mac.is_some())
     }
 
@@ -104,12 +117,32 @@ impl System {
     pub fn route(&self, address: IpAddr) -> Option<&[NextHop]> {
         self.routes.get(&address).map(Vec::as_slice)
     }
+
+    pub fn is_encapsulated(&self, address: IpAddr) -> bool {
+        self.encapsulated.contains(&address)
+    }
+
+    /// `None` until the kernel has been asked.
+    pub fn tunnel(&self, remote: IpAddr) -> Option<TunnelPath> {
+        self.tunnels.get(&remote).copied()
+    }
+
+    pub fn needs_ipsec(&self, remote: IpAddr) -> bool {
+        self.tunnel(remote).is_some_and(|path| path.needs_ipsec)
+    }
 }
 
 /// The link's address in the subnet of `neighbor`.
 pub fn address_facing(link: &Link, neighbor: IpAddr) -> Option<IpAddr> {
     let subnet = link.addresses.iter().find(|net| net.contains(&neighbor));
-    subnet.map(|net| net.addr())
+    let own = || {
+        link.given_addresses()
+            .find(|own| own.is_ipv4() == neighbor.is_ipv4())
+    };
+    let is_peer = link.peers.iter().any(|net| net.contains(&neighbor));
+    subnet
+        .map(|net| net.addr())
+        .or_else(|| own().filter(|_| is_peer))
 }
 
 /// As [`address_facing`], or else any address of the same family.

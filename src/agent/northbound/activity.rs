@@ -6,76 +6,13 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use crate::agent::dataplane::Dataplane;
+use crate::agent::dataplane::{DROP_ADVICE, Dataplane};
 use crate::api::{Stage, Step};
 use crate::bier::Flow;
 use crate::model::tables::{DeliveryKey, FlowCounters};
 
 const MOST_READINGS: usize = 16;
 const READING_LIFETIME: Duration = Duration::from_secs(3);
-
-/// The causes of drops that a fault explains, with what to do. The rest happen in a healthy domain.
-const DROP_ADVICE: [(&str, &str); 17] = [
-    (
-        "not-core",
-        "BIER arrives on an interface that has no adjacency: add one, or set core = true.",
-    ),
-    (
-        "not-admitted",
-        "A routed copy comes from an unknown address: add it to routed-from.",
-    ),
-    (
-        "unknown-bift-id",
-        "A neighbour uses another bift-id, max-si or encapsulation; run `bierctl check` on both configs.",
-    ),
-    (
-        "wrong-bsl",
-        "A neighbour uses another bsl; run `bierctl check` on both configs.",
-    ),
-    (
-        "wrong-nibble",
-        "A neighbour sends another nibble under MPLS; set the same on both.",
-    ),
-    (
-        "wrong-version",
-        "A neighbour does not send RFC 8296's header.",
-    ),
-    (
-        "malformed",
-        "A neighbour sends broken frames; capture them, and read them with `bierctl decode`.",
-    ),
-    (
-        "no-adjacency",
-        "Packets arrive with none of this router's bits; compare `bierctl show bift` with the tree.",
-    ),
-    (
-        "bier-ttl-expired",
-        "The tree has a loop, or more hops than its TTL: raise `ttl` in the ingress's [[sub-domain]].",
-    ),
-    ("link-down", "See which link in `bierctl show bift`."),
-    ("unresolved", "See which neighbour in `bierctl show bift`."),
-    ("no-route", "See which BFER in `bierctl show bift`."),
-    (
-        "bad-payload",
-        "The ingress sends something that is not IP multicast, or a broken VPN label.",
-    ),
-    (
-        "too-big",
-        "Raise the MTU of the links; see `bierctl status` on the ingress.",
-    ),
-    (
-        "coalesced",
-        "Turn off GRO and LRO on the interface, with ethtool -K.",
-    ),
-    (
-        "queue-full",
-        "The forwarder cannot keep up; use the kernel forwarder, and avoid GSO and oversize packets.",
-    ),
-    (
-        "send-failed",
-        "An interface's queue is full, or it went down; see `ip -s link`.",
-    ),
-];
 
 /// The counters that bear on one flow.
 #[derive(Clone, Default)]
@@ -229,7 +166,7 @@ impl Activity {
                 .dropped(cause)
                 .saturating_sub(self.before.dropped(cause))
         };
-        let rises = DROP_ADVICE.map(|(cause, advice)| (rise(cause), cause, advice));
+        let rises = DROP_ADVICE.map(|(cause, _, advice)| (rise(cause), cause, advice));
         let (drops, cause, advice) = rises.into_iter().max().filter(|(drops, ..)| *drops > 0)?;
         let span = &self.span;
         let finding = format!("This router dropped {drops} packets of some flow as {cause} {span}");

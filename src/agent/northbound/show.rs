@@ -28,6 +28,7 @@ pub fn show(state: &State, table: Table, filter: &Filter) -> Answer {
         Table::Bgp => Reply::of(api::bgp::rows(state.speaker, state.now)),
         Table::Config => Reply::of(state.numbering.written()),
         Table::Neighbors => Reply::of(neighbors::rows(state, filter)),
+        Table::Pim => Reply::of(receivers::pim_rows(state.receivers, state.now, filter)),
         Table::Topology => Reply::Error(FOR_THE_PCE.into()),
     };
     Answer::Whole(reply)
@@ -48,6 +49,7 @@ pub fn list(state: &State, query: &Query, page: &mut Page) {
         | Table::Bgp
         | Table::Config
         | Table::Topology
+        | Table::Pim
         | Table::Neighbors => {}
     }
 }

@@ -1,38 +1,60 @@
 //! A LAN as the config and the kernel describe it. Nothing here is learnt from hosts.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
 use ipnet::{IpAddrRange, IpNet, Ipv4AddrRange};
 
 use super::output::Membership;
 use crate::bier::{Flow, is_link_local_group};
-use crate::config::agent::{Interface, ReceiverMode};
-use crate::membership::{Family, Host, Policy, Sender, Settings, Version, Want};
-use crate::model::network::{Bridge, Link};
+use crate::config::agent::{AgentConfig, Interface, ReceiverMode};
+use crate::membership::{Family, Host, Packet, Policy, Sender, Settings, Version, Want};
+use crate::model::network::{Bridge, Link, LinkKind};
 use crate::model::tables::MAX_ENTRIES;
+
+/// What a LAN takes from the rest of the config.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Domain {
+    sub_domain: u8,
+    /// As in [`Packet`]; 0 with no PCE.
+    region: u16,
+}
+
+impl Domain {
+    pub fn of(config: &AgentConfig, interface: &Interface) -> Self {
+        let sub_domain = config
+            .sub_domain(interface.sub_domain)
+            .map_or(0, |sub| sub.id);
+        let first_pce = config.pces.iter().map(|pce| pce.address).min();
+        let hash = |pce| crc32fast::hash(format!("{pce} {sub_domain}").as_bytes()) as u16 | 0x8000;
+        Self {
+            sub_domain,
+            region: first_pce.map_or(0, hash),
+        }
+    }
+}
 
 #[derive(Debug)]
 pub struct LanInterface {
     name: Arc<str>,
     config: Interface,
-    sub_domain: u8,
+    domain: Domain,
     link: Option<Link>,
 }
 
 impl LanInterface {
-    pub fn new(config: &Interface, sub_domain: u8, link: Option<&Link>) -> Self {
+    pub fn new(config: &Interface, domain: Domain, link: Option<&Link>) -> Self {
         Self {
             name: config.name.as_str().into(),
             config: config.clone(),
-            sub_domain,
+            domain,
             link: link.cloned(),
         }
     }
 
-    pub fn is(&self, config: &Interface, sub_domain: u8, link: Option<&Link>) -> bool {
-        (&self.config, self.sub_domain, self.link()) == (config, sub_domain, link)
+    pub fn is(&self, config: &Interface, domain: Domain, link: Option<&Link>) -> bool {
+        (&self.config, self.domain, self.link()) == (config, domain, link)
     }
 
     pub fn name(&self) -> &Arc<str> {
@@ -81,18 +103,27 @@ impl LanInterface {
             .is_some_and(|bridge| bridge.snooping && bridge.querier)
     }
 
-    fn subnets(&self) -> impl Iterator<Item = &IpNet> {
-        self.link.iter().flat_map(|link| &link.addresses)
+    pub fn is_loopback(&self) -> bool {
+        self.link()
+            .is_some_and(|link| link.kind == LinkKind::Loopback)
     }
 
-    /// RFC 3376 section 9.2. A link with no IPv4 address gives nothing to judge by.
+    pub fn subnets(&self) -> impl Iterator<Item = &IpNet> {
+        self.link.iter().flat_map(Link::subnets)
+    }
+
+    /// Whether the report is an ingress's `upstream-join` that needs nothing of this domain.
+    pub fn is_from_an_ingress(&self, packet: &Packet) -> bool {
+        packet.local_only || packet.region == self.domain.region && packet.region != 0
+    }
+
+    /// RFC 3376 section 9.2. A link with no IPv4 subnet gives nothing to judge by.
     pub fn is_on_link(&self, host: IpAddr) -> bool {
-        let has_hosts = |subnet: &&IpNet| subnet.addr().is_ipv4() && subnet.prefix_len() < 32;
-        let mut subnets = self.subnets().filter(has_hosts).peekable();
+        let has_hosts = |subnet: &IpNet| subnet.addr().is_ipv4() && subnet.prefix_len() < 32;
         host.is_ipv6()
             || host.is_unspecified()
-            || subnets.peek().is_none()
-            || subnets.any(|subnet| subnet.contains(&host))
+            || !self.subnets().any(has_hosts)
+            || self.subnets().any(|subnet| subnet.contains(&host))
     }
 
     /// Such a source reaches the link's hosts by itself, and to deliver it there would loop.
@@ -106,11 +137,10 @@ impl LanInterface {
     /// IGMP can do with 0.0.0.0, and an MLD report with `::`; an MLD query cannot.
     pub fn sender(&self, family: Family) -> Option<Sender> {
         let link = self.link().filter(|link| link.up)?;
-        let mut addresses = link.addresses.iter().map(IpNet::addr);
-        let address = addresses.find(|address| match address {
-            IpAddr::V4(_) => family == Family::V4,
-            IpAddr::V6(address) => family == Family::V6 && address.is_unicast_link_local(),
-        });
+        if self.is_loopback() {
+            return self.inward_sender(family);
+        }
+        let address = link.speaking_address(family == Family::V4);
         let host = Host {
             address: address.unwrap_or(family.unspecified()),
             mac: link.mac?,
@@ -119,6 +149,26 @@ impl LanInterface {
             host,
             mtu: link.mtu,
             local_only: self.config.upstream_join && self.sources_are_on_link(family),
+            region: self.domain.region,
+        })
+    }
+
+    /// For queries to the router's own stack, which drops IPv4 from an address of its own, and needs
+    /// any link-local one in MLD.
+    pub fn inward_sender(&self, family: Family) -> Option<Sender> {
+        let link = self.link().filter(|link| link.up)?;
+        let address = match family {
+            Family::V4 => family.unspecified(),
+            Family::V6 => Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0xab37).into(),
+        };
+        Some(Sender {
+            host: Host {
+                address,
+                mac: link.mac?,
+            },
+            mtu: link.mtu,
+            local_only: false,
+            region: 0,
         })
     }
 
@@ -183,7 +233,7 @@ impl LanInterface {
 
     pub fn membership(&self, group: IpAddr, source: Option<IpAddr>) -> Membership {
         Membership {
-            sub_domain: self.sub_domain,
+            sub_domain: self.domain.sub_domain,
             flow: Flow::new(self.config.rd(), source.map(IpNet::from), group.into()),
         }
     }

@@ -1,53 +1,57 @@
-//! The members on one interface.
-//!
-//! They come from hosts' reports (`router`), from a bridge's table (`snooped`) and from the config
-//! (`statics`). In `bridge` mode the first stands in for the second while the table is not to be had.
+//! One interface's members, be they `Hosts` or PIM neighbours at a `Border`, and which of them it falls
+//! to this router to serve.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Instant;
 
-use super::election::{Election, ElectionWatch};
-use super::interface::LanInterface;
+use super::border::{Border, MOST_SOURCES};
+use super::election::ElectionWatch;
+use super::hosts::Hosts;
+use super::interface::{Domain, LanInterface};
 use super::output::{Membership, Output, Pending};
+use super::programs::Programs;
 use super::refusals::Refusals;
-use super::saved::Key;
+use super::saved::{Key, SavedGroup};
 use super::snooped::Snooped;
 use super::upstream::Upstream;
-use crate::bier::{Flow, is_link_local_group};
-use crate::config::agent::{Interface, ReceiverMode};
-use crate::membership::{
-    self, Family, Group, Host, Ignored, Message, Record, Router, Share, Version, Want,
-};
-use crate::model::network::MdbEvent;
+use crate::bier::Flow;
+use crate::config::agent::Interface;
+use crate::membership::{self, Family, Group, Ignored, Message, Query, Router, Share, Want};
+use crate::model::network::{MdbEvent, NextHop, ReversePathFilter};
+use crate::model::tables::INWARD;
 use crate::model::{Event, Json};
+use crate::pim;
 
 #[derive(Debug)]
 pub struct Lan {
     interface: LanInterface,
-    statics: BTreeMap<IpAddr, Want>,
-
-    router: Router,
-    snooped: Snooped,
+    hosts: Hosts,
+    /// The way inward has just opened, and the programs have yet to be asked what they have joined.
+    owes_inward_query: bool,
+    border: Option<Border>,
+    seed: u64,
+    share: Share,
+    /// The groups to flush.
+    touched: BTreeSet<IpAddr>,
     elections: [ElectionWatch; 2],
     refusals: Refusals,
-    /// While a bridge has stopped snooping: when to see again that its members do not age out.
-    next_hold: Option<Instant>,
-
     upstream: Upstream,
 }
 
 impl Lan {
     /// It has no link, and does nothing, until it is configured.
     pub fn new(now: Instant, seed: u64, config: &Interface) -> Self {
-        let interface = LanInterface::new(config, 0, None);
+        let interface = LanInterface::new(config, Domain::default(), None);
         Self {
-            statics: interface.static_wants(),
-            router: Router::new(now, interface.querier_settings()),
-            snooped: Snooped::default(),
+            hosts: Hosts::new(now, &interface),
+            owes_inward_query: false,
+            border: None,
+            seed,
+            share: Share::default(),
+            touched: BTreeSet::new(),
             elections: Family::BOTH.map(ElectionWatch::new),
             refusals: Refusals::default(),
-            next_hold: None,
             upstream: Upstream::new(now, seed),
             interface,
         }
@@ -60,35 +64,16 @@ impl Lan {
         let new = &self.interface;
         let index = |interface: &LanInterface| interface.link().map(|link| link.index);
         let is_replaced = index(&old).is_some() && index(&old) != index(new);
-        if old.config() != new.config() {
-            self.statics = new.static_wants();
+        self.hosts.configure(now, &old, new, is_replaced);
+        if !new.config().pim || is_replaced {
+            self.touched
+                .extend(self.border.take().iter().flat_map(Border::groups));
         }
-
-        if is_replaced || new.config().receivers.is_none() {
-            self.router.forget_members();
-        } else if old.follows_bridge() && !new.follows_bridge() {
-            for (&group, want) in self.snooped.wants() {
-                self.router.presume(now, group, want.clone());
-            }
+        if new.config().pim {
+            let border = self.border.get_or_insert_with(|| Border::new(self.seed));
+            border.configure(now, new, flows);
         }
-        if is_replaced || old.ifindex().is_some() != new.ifindex().is_some() {
-            self.router.restart(now, new.querier_settings());
-        }
-        self.router
-            .configure(now, new.querier_settings(), new.policy());
-
-        if is_replaced || !new.has_mode(ReceiverMode::Bridge) {
-            self.snooped.forget();
-        } else if !old.follows_bridge() && new.follows_bridge() && self.snooped.is_known() {
-            self.snooped.inherit(self.router.table().wants());
-        }
-        self.snooped.configure(new.followed_vlan(), new.policy());
-        if new.has_stopped_snooping() && self.next_hold.is_none() {
-            let interface = new.name().to_string();
-            Event::SnoopingStopped { interface }.emit();
-        }
-        self.next_hold = new.has_stopped_snooping().then_some(now);
-
+        self.owes_inward_query |= old.ifindex() != new.ifindex();
         self.upstream.configure(now, new, flows);
         let has_new_sender = Family::BOTH
             .into_iter()
@@ -100,154 +85,336 @@ impl Lan {
 
     pub fn remove(mut self, pending: &mut Pending) {
         self.touch_all(pending);
-        self.router.forget_members();
-        self.snooped.forget();
+        self.hosts.forget();
+        self.touched
+            .extend(self.border.take().iter().flat_map(Border::groups));
         self.flush_groups(pending);
+        pending.has_new_sources = true;
+        pending.records.extend(
+            self.interface
+                .config()
+                .pim
+                .then(|| Key::PimNeighbors(self.interface.name().clone())),
+        );
         let keys = Family::BOTH.map(|family| Key::Election(self.interface.name().clone(), family));
         pending.records.extend(keys);
     }
 
     /// Limits what hosts and the bridge's table may add from now on.
     pub fn set_share(&mut self, share: Share) {
-        self.router.set_share(share);
-        self.snooped.set_share(share);
+        self.share = share;
+        let held_by_others = share.held_by_others + self.border.as_ref().map_or(0, Border::entries);
+        self.hosts.set_share(Share { held_by_others });
     }
 
     /// How much of the router's pool it holds. Static joins are the operator's, and take none.
     pub fn entries(&self) -> usize {
-        // Both have members only while one is taking over from the other, and then the same ones.
-        self.router.table().entries().max(self.snooped.entries())
+        self.hosts.entries() + self.border.as_ref().map_or(0, Border::entries)
     }
 
     pub fn admit_waiting(&mut self) {
-        self.snooped.admit_waiting();
+        self.hosts.admit_waiting();
     }
 
     pub fn set_upstream(&mut self, now: Instant, flow: Flow, wanted: bool) {
         self.upstream.set(now, flow, wanted);
-    }
-
-    pub fn handle_frame(&mut self, now: Instant, frame: &[u8]) {
-        let packet = match membership::decode(frame) {
-            Ok(Some(packet)) => packet,
-            Ok(None) => return,
-            Err(cause) => return self.refusals.count(cause),
-        };
-        let from = packet.from;
-        let has_receivers = self.interface.config().receivers.is_some();
-        let is_own = self.interface.link().and_then(|link| link.mac) == Some(from.mac);
-        match packet.message {
-            Message::Query(query) => {
-                if has_receivers {
-                    self.router.handle_query(now, from.address, &query);
-                }
-                self.upstream
-                    .handle_query(now, Family::of(from.address), &query);
-            }
-            Message::Report(version, mut records) if has_receivers && !is_own => {
-                records.retain(|record| !is_link_local_group(record.group));
-                // Another ingress's any-source join needs nothing of us. Taken for a host's, it
-                // would hold the flow that holds it.
-                records.retain(|record| !(packet.local_only && record.kind.is_exclude()));
-                self.handle_report(now, from, version, &records);
-            }
-            Message::Report(..) => {}
+        if let Some(border) = &mut self.border {
+            border.set_upstream(now, flow, wanted);
         }
     }
 
-    fn handle_report(&mut self, now: Instant, from: Host, version: Version, records: &[Record]) {
-        if self.interface.follows_bridge() {
-            let timing = self.router.querier(Family::of(from.address)).timing();
-            let until = now + timing.membership_interval();
-            for record in records.iter().filter(|record| record.joins()) {
-                self.snooped
-                    .overhear(now, record.group, from.address, version, until);
-            }
-            return;
-        }
-        let is_on_link = self.interface.is_on_link(from.address);
-        for record in records {
-            let outcome = if is_on_link {
-                self.router.handle_record(now, from, version, record)
-            } else {
-                Err(Ignored::OffLink)
-            };
-            if let Err(cause) = outcome {
-                self.refusals.note(
-                    now,
-                    self.interface.name(),
-                    cause,
-                    record.group,
-                    Some(from.address),
-                );
-            }
+    pub fn handle_route(&mut self, now: Instant, source: IpAddr, hops: &[NextHop]) {
+        self.hosts.programs_mut().set_route(source, hops);
+        if let Some((border, link)) = self.border.as_mut().zip(self.interface.link()) {
+            border.set_route(now, link.index, source, hops);
         }
     }
 
-    pub fn handle_mdb(&mut self, event: MdbEvent) {
-        if !self.interface.has_mode(ReceiverMode::Bridge) {
-            return;
-        }
-        let is_first_table = matches!(event, MdbEvent::Table { .. }) && !self.snooped.is_known();
-        // The bridge went on snooping while we were away, so it knows better than our records.
-        if is_first_table && self.interface.follows_bridge() {
-            self.snooped.inherit(self.router.table().wants());
-            self.router.forget_members();
-        }
-        self.snooped.handle(event);
+    pub fn handle_inward_way(&mut self, failure: Option<String>) {
+        self.hosts.programs_mut().set_way(failure);
+        self.owes_inward_query = true;
+    }
+
+    fn filters_reverse_paths(&self) -> bool {
+        self.interface
+            .link()
+            .is_some_and(|link| link.reverse_path_filter != ReversePathFilter::Off)
+    }
+
+    /// The sources whose routes are needed, each with the link.
+    pub fn watched_sources(&mut self) -> Vec<(u32, IpAddr)> {
+        let joined = self
+            .hosts
+            .programs()
+            .groups()
+            .iter()
+            .filter(|it| it.is_ipv4() && self.filters_reverse_paths());
+        let of_programs = joined
+            .take(MOST_SOURCES)
+            .flat_map(|&group| self.want(group).named);
+        let mut sources = BTreeSet::from_iter(of_programs.take(MOST_SOURCES));
+        sources.extend(self.border.iter().flat_map(Border::sources));
+        self.hosts.programs_mut().retain_routes(&sources);
+        let link = self.interface.link();
+        sources
+            .into_iter()
+            .filter_map(|source| Some((link?.index, source)))
+            .collect()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        if self.next_hold.is_some_and(|due| due <= now) {
-            self.hold_members(now);
-        }
-        self.router.handle_timeout(now);
+        self.hosts.handle_timeout(now, &self.interface);
         self.upstream.handle_timeout(now);
-    }
-
-    /// A bridge that has stopped snooping has stopped querying too, so its members have no cause to
-    /// report. They are kept for as long as nobody else queries.
-    fn hold_members(&mut self, now: Instant) {
-        let mut shortest_interval = self.interface.config().query_interval.0;
-        for family in Family::BOTH {
-            let querier = self.router.querier(family);
-            shortest_interval = shortest_interval.min(querier.timing().interval);
-            if querier.address().is_none() || querier.overdue_at() <= Some(now) {
-                self.router.prolong(now, family);
-            }
+        if let Some(border) = &mut self.border {
+            Family::BOTH
+                .into_iter()
+                .for_each(|family| border.router_mut(family).handle_timeout(now));
         }
-        self.next_hold = Some(now + shortest_interval / 4);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         let silences = Family::BOTH.map(|family| {
             self.election(family)
-                .deadline(&self.interface, self.router.querier(family))
+                .deadline(&self.interface, self.hosts.router().querier(family))
         });
-        let others = [
-            self.router.deadline(),
-            self.upstream.deadline(),
-            self.next_hold,
-        ];
-        silences.into_iter().chain(others).flatten().min()
+        let others = [self.hosts.deadline(), self.upstream.deadline()];
+        let pim = self
+            .border
+            .iter()
+            .flat_map(Border::routers)
+            .map(pim::Router::deadline);
+        silences
+            .into_iter()
+            .chain(others)
+            .chain(pim)
+            .flatten()
+            .min()
+    }
+
+    /// All that is sent on `lo` arrives there.
+    fn inward_port(&self) -> Option<u32> {
+        let mark = if self.interface.is_loopback() {
+            0
+        } else {
+            INWARD
+        };
+        self.interface.ifindex().map(|ifindex| ifindex | mark)
+    }
+
+    pub fn clear_counters(&mut self) {
+        self.refusals.clear_counts();
+    }
+
+    pub fn interface(&self) -> &LanInterface {
+        &self.interface
+    }
+
+    pub fn statics(&self) -> &BTreeMap<IpAddr, Want> {
+        self.hosts.statics()
+    }
+
+    pub fn router(&self) -> &Router {
+        self.hosts.router()
+    }
+
+    pub fn snooped(&self) -> &Snooped {
+        self.hosts.snooped()
+    }
+
+    pub fn border(&self) -> Option<&Border> {
+        self.border.as_ref()
+    }
+
+    pub fn programs(&self) -> &Programs {
+        self.hosts.programs()
+    }
+
+    pub fn election(&self, family: Family) -> &ElectionWatch {
+        &self.elections[family as usize]
+    }
+
+    pub fn refusals(&self) -> &Refusals {
+        &self.refusals
+    }
+
+    pub fn upstream(&self) -> &Upstream {
+        &self.upstream
+    }
+
+    /// Whether it is meant to have members at all.
+    pub fn takes_members(&self) -> bool {
+        self.interface.config().receivers.is_some()
+            || !self.hosts.statics().is_empty()
+            || self.border.is_some()
+    }
+
+    /// A family that no host uses needs no querier, unless the other has none either.
+    pub fn lacks_querier(&self, family: Family) -> bool {
+        let election = self.election(family);
+        election.is_silent()
+            && (election.is_in_use() || self.elections.iter().all(ElectionWatch::is_silent))
+    }
+
+    /// `is_local` if something on this router has sent it.
+    pub fn handle_frame(&mut self, now: Instant, frame: &[u8], is_local: bool) {
+        let is_loopback = self.interface.is_loopback();
+        let decoded = if is_loopback {
+            membership::decode_on_loopback(frame)
+        } else {
+            membership::decode(frame)
+        };
+        match decoded {
+            Ok(Some(packet)) => {
+                let is_local = is_local || is_loopback;
+                if let Message::Query(query) = &packet.message
+                    && !is_local
+                {
+                    self.upstream
+                        .handle_query(now, Family::of(packet.from.address), query);
+                }
+                self.hosts.handle_packet(
+                    now,
+                    &self.interface,
+                    &mut self.refusals,
+                    packet,
+                    is_local,
+                );
+            }
+            // The router's own stack reports from `::` while it checks its address.
+            _ if is_local => {}
+            Ok(None) => self.handle_pim(now, frame),
+            Err(cause) => self.refusals.count(cause),
+        }
+    }
+
+    fn handle_pim(&mut self, now: Instant, frame: &[u8]) {
+        let Some((border, decoded)) = self.border.as_mut().zip(pim::decode(frame)) else {
+            return;
+        };
+        let own_mac = self.interface.link().and_then(|link| link.mac);
+        let outcome = decoded.and_then(|(from, message)| {
+            if Some(from.mac) == own_mac {
+                return Ok(());
+            } else if !self.interface.is_on_link(from.address) {
+                return Err(Ignored::OffLink);
+            }
+            let (table, family) = (self.hosts.router().table(), Family::of(from.address));
+            let other_family = border.routers()[1 - family as usize].downstream();
+            let room = pim::Room {
+                policy: table.policy(),
+                share: self.share,
+                other_groups: self.hosts.group_count() + other_family.groups().len(),
+                other_entries: self.hosts.entries() + other_family.entries(),
+            };
+            border
+                .router_mut(family)
+                .handle(now, from.address, message, room)
+        });
+        outcome.unwrap_or_else(|cause| self.refusals.count(cause));
+    }
+
+    pub fn handle_overflow(&mut self, now: Instant, frames: u32) {
+        self.refusals.count_overflow(now, frames);
+        self.hosts.handle_overflow(now);
+    }
+
+    pub fn handle_mdb(&mut self, now: Instant, event: MdbEvent) {
+        self.hosts.handle_mdb(now, &self.interface, event);
     }
 
     /// Hands over all that the last event brought about.
     pub fn flush(&mut self, now: Instant, pending: &mut Pending) {
-        while let Some((family, query)) = self.router.poll_query() {
+        while let Some((family, query)) = self.hosts.poll_query() {
             self.upstream.handle_query(now, family, &query);
-            self.send(family, Message::Query(query), pending);
+            self.send_inward(family, query.clone(), pending);
+            if !self.interface.is_loopback() {
+                self.send(family, Message::Query(query), pending);
+            }
+        }
+        if std::mem::take(&mut self.owes_inward_query)
+            && self.interface.config().receivers.is_some()
+        {
+            for family in Family::BOTH {
+                self.send_inward(family, self.hosts.router().general_query(family), pending);
+            }
         }
         while let Some((family, report)) = self.upstream.poll_report() {
             self.send(family, report, pending);
         }
-        for (group, cause) in self.snooped.take_refused() {
+        for (group, cause) in self.hosts.take_refused() {
             self.refusals
                 .note(now, self.interface.name(), cause, group, None);
         }
-        self.flush_groups(pending);
         for family in Family::BOTH {
             self.flush_election(now, family, pending);
+        }
+        self.flush_border(now, pending);
+        self.flush_groups(pending);
+    }
+
+    fn send_inward(&self, family: Family, query: Query, pending: &mut Pending) {
+        let sender = self
+            .interface
+            .inward_sender(family)
+            .filter(|_| self.hosts.programs().is_reachable());
+        if let Some((port, sender)) = self.inward_port().zip(sender) {
+            let frames = sender.frames(Message::Query(query)).into_iter();
+            pending
+                .outputs
+                .extend(frames.map(|frame| Output::Frame(port, frame)));
+        }
+    }
+
+    fn flush_border(&mut self, now: Instant, pending: &mut Pending) {
+        let Some(border) = &mut self.border else {
+            return;
+        };
+        pending.has_new_sources |= border.take_new_sources();
+        let (name, changes) = (
+            self.interface.name().clone(),
+            Family::BOTH.map(|it| border.router_mut(it).take_changes()),
+        );
+        for changes in changes {
+            for (cause, group, from) in changes.refusals {
+                self.refusals.note(now, &name, cause, group, Some(from));
+            }
+            self.touched.extend(changes.groups);
+            if changes.neighbors {
+                pending.records.insert(Key::PimNeighbors(name.clone()));
+                self.touched.extend(Vec::from_iter(self.groups()));
+            }
+        }
+        self.gather_changes();
+        for group in self.touched.clone() {
+            self.tell_border(now, group, false);
+        }
+        for family in Family::BOTH {
+            let Some(router) = self.border.as_mut().map(|border| border.router_mut(family)) else {
+                continue;
+            };
+            self.touched.extend(router.take_changes().groups);
+            let (frames, ifindex) = (router.take_frames(now), self.interface.ifindex());
+            pending.outputs.extend(
+                frames
+                    .into_iter()
+                    .filter_map(|it| Some(Output::Frame(ifindex?, it))),
+            );
+        }
+    }
+
+    fn tell_border(&mut self, now: Instant, group: IpAddr, is_running: bool) {
+        let want = self.deliverable(group);
+        if let Some(border) = &mut self.border {
+            border
+                .router_mut(Family::of(group))
+                .set_wanted(now, group, want, is_running);
+        }
+    }
+
+    fn gather_changes(&mut self) {
+        for group in self.hosts.take_changed() {
+            self.elections[Family::of(group) as usize].note_use();
+            self.touched.insert(group);
         }
     }
 
@@ -261,17 +428,21 @@ impl Lan {
     }
 
     fn flush_groups(&mut self, pending: &mut Pending) {
+        self.gather_changes();
         let (name, label) = (self.interface.name(), self.interface.config().label());
-        let (heard, snooped) = (self.router.take_changed(), self.snooped.take_changed());
-        for group in heard.into_iter().chain(snooped) {
-            self.elections[Family::of(group) as usize].note_use();
+        for group in std::mem::take(&mut self.touched) {
+            pending.has_new_sources |=
+                self.hosts.programs().groups().contains(&group) && self.filters_reverse_paths();
+            if self.heard(group).is_none() {
+                self.hosts.programs_mut().set_member(group, false);
+            }
             pending.groups.insert((label, group));
             pending.records.insert(Key::Group(name.clone(), group));
         }
     }
 
     fn flush_election(&mut self, now: Instant, family: Family, pending: &mut Pending) {
-        let (name, querier) = (self.interface.name(), self.router.querier(family));
+        let (name, querier) = (self.interface.name(), self.hosts.router().querier(family));
         let changes = self.elections[family as usize].update(now, &self.interface, querier);
         if changes.record {
             pending.records.insert(Key::Election(name.clone(), family));
@@ -290,6 +461,7 @@ impl Lan {
 
     /// Marks every group as changed.
     pub fn touch_all(&self, pending: &mut Pending) {
+        pending.has_new_sources = true;
         let label = self.interface.config().label();
         pending
             .groups
@@ -301,8 +473,20 @@ impl Lan {
         match *key {
             Key::Election(_, family) => Json::of(&self.election(family).record()?),
             Key::Group(_, group) => {
-                let want = self.learnt(group);
-                Json::of(&want).filter(|_| !want.is_empty())
+                let border = self.border.as_ref();
+                let saved = SavedGroup {
+                    want: self.hosts.learnt(group),
+                    inward: self.hosts.programs().groups().contains(&group),
+                    pim: border.map(|it| it.want(group).named).unwrap_or_default(),
+                    withheld: border.map(|it| it.withheld(group)).unwrap_or_default(),
+                };
+                Json::of(&saved).filter(|_| saved != SavedGroup::default())
+            }
+            Key::PimNeighbors(_) => {
+                let routers = self.border.as_ref()?.routers().iter();
+                Json::of(&BTreeMap::from_iter(
+                    routers.flat_map(|it| it.neighbors().all()),
+                ))
             }
         }
     }
@@ -310,99 +494,105 @@ impl Lan {
     pub fn restore(&mut self, now: Instant, key: &Key, value: &Json) -> serde_json::Result<()> {
         match *key {
             Key::Election(_, family) => {
-                let election: Election = value.parse()?;
-                self.router
-                    .resume(now, family, election.was_won(), election.member_lifetime());
+                self.hosts.resume_election(now, family, value.parse()?);
             }
             Key::Group(_, group) => {
-                let Want { named, all_but } = value.parse()?;
-                self.presume(now, group, Want::new(named, all_but));
+                let SavedGroup {
+                    want,
+                    inward,
+                    pim,
+                    withheld,
+                } = value.parse()?;
+                self.presume(now, group, Want::new(want.named, want.all_but), inward);
+                if let Some(border) = &mut self.border {
+                    border
+                        .router_mut(Family::of(group))
+                        .resume_group(now, group, &pim, &withheld);
+                    self.tell_border(now, group, true);
+                }
+            }
+            Key::PimNeighbors(_) => {
+                let hellos: BTreeMap<IpAddr, pim::Hello> = value.parse()?;
+                for family in Family::BOTH {
+                    let mut own = hellos.clone();
+                    own.retain(|&address, _| Family::of(address) == family);
+                    self.border
+                        .iter_mut()
+                        .for_each(|it| it.router_mut(family).resume(now, own.clone()));
+                }
+                for group in Vec::from_iter(self.groups()) {
+                    self.tell_border(now, group, true);
+                }
             }
         }
         Ok(())
     }
 
-    /// Takes a member of an earlier run on trust, unless the bridge's table has already been read.
-    pub fn presume(&mut self, now: Instant, group: IpAddr, want: Want) {
-        let bridge_knows = self.interface.follows_bridge() && self.snooped.is_known();
-        if self.interface.config().receivers.is_some() && !bridge_knows {
-            self.router.presume(now, group, want);
-        }
-    }
-
-    pub fn clear_counters(&mut self) {
-        self.refusals.clear_counts();
-    }
-
-    pub fn interface(&self) -> &LanInterface {
-        &self.interface
-    }
-
-    pub fn statics(&self) -> &BTreeMap<IpAddr, Want> {
-        &self.statics
-    }
-
-    pub fn router(&self) -> &Router {
-        &self.router
-    }
-
-    pub fn snooped(&self) -> &Snooped {
-        &self.snooped
-    }
-
-    pub fn election(&self, family: Family) -> &ElectionWatch {
-        &self.elections[family as usize]
-    }
-
-    pub fn refusals(&self) -> &Refusals {
-        &self.refusals
-    }
-
-    pub fn upstream(&self) -> &Upstream {
-        &self.upstream
-    }
-
-    /// Whether it is meant to have members at all.
-    pub fn takes_members(&self) -> bool {
-        self.interface.config().receivers.is_some() || !self.statics.is_empty()
-    }
-
-    /// A family that no host uses needs no querier, unless the other has none either.
-    pub fn lacks_querier(&self, family: Family) -> bool {
-        let election = self.election(family);
-        election.is_silent()
-            && (election.is_in_use() || self.elections.iter().all(ElectionWatch::is_silent))
+    pub fn presume(&mut self, now: Instant, group: IpAddr, want: Want, is_local: bool) {
+        self.hosts
+            .presume(now, &self.interface, group, want, is_local);
     }
 
     /// Some come twice.
     pub fn groups(&self) -> impl Iterator<Item = IpAddr> {
-        let heard = self.router.table().groups().keys();
-        let learnt = heard.chain(self.snooped.wants().keys());
-        learnt.chain(self.statics.keys()).copied()
+        self.hosts
+            .groups()
+            .chain(self.border.iter().flat_map(Border::groups))
     }
 
-    /// The state that hosts' reports have made for the group.
     pub fn heard(&self, group: IpAddr) -> Option<&Group> {
-        self.router.table().groups().get(&group)
+        self.hosts.heard(group)
     }
 
-    fn learnt(&self, group: IpAddr) -> Want {
-        let snooped = self.snooped.wants().get(&group).into_iter();
-        snooped.fold(self.router.table().want(group), Want::union)
+    fn with_neighbors(&self, group: IpAddr, want: Want) -> Want {
+        self.border
+            .iter()
+            .fold(want, |want, border| want.union(&border.want(group)))
     }
 
     /// What the members want, whether or not it can be had.
     pub fn asked(&self, group: IpAddr) -> Want {
-        let statics = self.statics.get(&group).into_iter();
-        statics.fold(self.learnt(group), Want::union)
+        self.with_neighbors(group, self.hosts.asked(group))
     }
 
-    /// What to report and deliver.
+    /// Whether it falls to this router to deliver to the link's hosts.
+    pub fn serves_hosts(&self, family: Family) -> bool {
+        let border = self.border.as_ref();
+        self.election(family).delivers() && border.is_none_or(|it| it.router(family).serves_hosts())
+    }
+
+    /// What to deliver, unless another PIM router does.
+    fn deliverable(&self, group: IpAddr) -> Want {
+        let of_hosts = self
+            .serves_hosts(Family::of(group))
+            .then(|| self.hosts.asked(group));
+        self.obtainable(self.with_neighbors(group, of_hosts.unwrap_or_default()))
+    }
+
+    pub fn delivered(&self, group: IpAddr) -> Want {
+        let want = self.deliverable(group);
+        self.border
+            .iter()
+            .fold(want, |want, border| want.without(&border.withheld(group)))
+    }
+
+    /// Where to deliver the group.
+    pub fn ports(&self, group: IpAddr) -> impl Iterator<Item = u32> {
+        let has_programs =
+            self.hosts.programs().groups().contains(&group) && !self.interface.is_loopback();
+        let inward = self.inward_port().filter(|_| has_programs);
+        self.interface.ifindex().into_iter().chain(inward)
+    }
+
+    /// What to report. A router that does not deliver it stands by.
     pub fn want(&self, group: IpAddr) -> Want {
+        self.obtainable(self.asked(group))
+    }
+
+    fn obtainable(&self, mut want: Want) -> Want {
         if self.interface.ifindex().is_none() {
             return Want::default();
         }
-        let mut want = self.asked(group);
         want.named
             .retain(|&source| !self.interface.is_local(source));
         want
@@ -418,6 +608,6 @@ impl Lan {
         let hosts = self
             .heard(group)
             .map_or(0, |state| state.hosts().count(source));
-        hosts.max(self.snooped.ports(group, source)).max(1)
+        hosts.max(self.hosts.snooped().ports(group, source)).max(1)
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::lan::Lan;
 use super::output::{Membership, Output};
-use crate::membership::{Family, Want};
+use crate::membership::Want;
 use crate::model::Deadlines;
 use crate::model::Event;
 use crate::model::tables::DeliveryKey;
@@ -66,9 +66,12 @@ impl Merge {
                     .or_default();
                 *delay = interface.config().leave_delay.0.max(*delay);
             }
-            if !want.is_empty() && lan.election(Family::of(group)).delivers() {
-                wants.extend(interface.ifindex().map(|ifindex| (ifindex, want)));
-            }
+            let delivered = lan.delivered(group);
+            wants.extend(
+                lan.ports(group)
+                    .filter(|_| !delivered.is_empty())
+                    .map(|port| (port, delivered.clone())),
+            );
         }
         let old = self.published.remove(&(label, group)).unwrap_or_default();
         let new = Published {

@@ -1,16 +1,20 @@
 //! Who wants what, on every interface: the joins to report and the deliveries to make.
 //!
-//! Each [`Lan`] knows its own members, from hosts' reports, a bridge's table or static joins.
+//! Each [`Lan`] knows its own members, from hosts' reports, a bridge's table, PIM or static joins.
 //! `Merge` turns what all of them want of a group into deliveries, and into the joins that they share.
 //! An event only marks groups as changed. What follows from them is worked out in [`Receivers::poll`],
 //! so a join that is undone within one batch of events is never seen outside.
 
+mod border;
 mod election;
+mod hosts;
+mod ingress_joins;
 mod interface;
 mod lan;
 mod merge;
 mod output;
 mod overheard;
+mod programs;
 mod refusals;
 mod saved;
 mod snooped;
@@ -19,11 +23,14 @@ mod tests;
 mod upstream;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
 use tracing::warn;
 
+pub use self::border::{Border, MOST_SOURCES as MOST_PIM_SOURCES};
+use self::interface::Domain;
 pub use self::interface::LanInterface;
 pub use self::lan::Lan;
 use self::merge::Merge;
@@ -37,8 +44,8 @@ use crate::bier::Flow;
 use crate::config::agent::AgentConfig;
 use crate::membership::{Ignored, Share};
 use crate::model::Json;
-use crate::model::network::{Links, MdbEvent};
-use crate::model::tables::DeliveryKey;
+use crate::model::network::{Links, MdbEvent, NextHop};
+use crate::model::tables::{DeliveryKey, INWARD};
 
 #[derive(Debug)]
 pub struct Receivers {
@@ -81,20 +88,18 @@ impl Receivers {
             if link.is_none() && configured.is_pattern() {
                 continue;
             }
-            let sub_domain = config
-                .sub_domain(configured.sub_domain)
-                .map_or(0, |sub| sub.id);
+            let domain = Domain::of(config, configured);
             let name = Arc::<str>::from(&*configured.name);
             let known = old.remove(&name);
             let is_current = known
                 .as_ref()
-                .is_some_and(|lan| lan.interface().is(configured, sub_domain, link));
+                .is_some_and(|lan| lan.interface().is(configured, domain, link));
             let mut lan = known.unwrap_or_else(|| {
                 self.seed = self.seed.wrapping_add(1);
                 Lan::new(now, self.seed, configured)
             });
             if !is_current {
-                let interface = LanInterface::new(configured, sub_domain, link);
+                let interface = LanInterface::new(configured, domain, link);
                 lan.touch_all(&mut self.pending);
                 edit(&mut lan, now, &mut self.entries, &mut self.pending, |lan| {
                     lan.configure(now, interface, &self.upstream)
@@ -146,14 +151,44 @@ impl Receivers {
             let label = lan.interface().config().label();
             edit(lan, now, &mut self.entries, &mut self.pending, |lan| {
                 for (group, want) in saved::wants_behind(&deliveries, label, ifindex) {
-                    lan.presume(now, group, want);
+                    lan.presume(now, group, want, false);
+                }
+                for (group, want) in saved::wants_behind(&deliveries, label, ifindex | INWARD) {
+                    lan.presume(now, group, want, true);
                 }
             });
         }
     }
 
     pub fn handle_frame(&mut self, now: Instant, ifindex: u32, frame: &[u8]) {
-        self.on_link(now, ifindex, |lan| lan.handle_frame(now, frame));
+        self.on_link(now, ifindex, |lan| lan.handle_frame(now, frame, false));
+    }
+
+    pub fn handle_local_frame(&mut self, now: Instant, ifindex: u32, frame: &[u8]) {
+        self.on_link(now, ifindex, |lan| lan.handle_frame(now, frame, true));
+    }
+
+    pub fn handle_overflow(&mut self, now: Instant, ifindex: u32, frames: u32) {
+        self.on_link(now, ifindex, |lan| lan.handle_overflow(now, frames));
+    }
+
+    pub fn handle_route(&mut self, now: Instant, ifindex: u32, source: IpAddr, hops: &[NextHop]) {
+        self.on_link(now, ifindex, |lan| lan.handle_route(now, source, hops));
+    }
+
+    pub fn handle_inward_way(&mut self, now: Instant, ifindex: u32, failure: Option<String>) {
+        self.on_link(now, ifindex, |lan| lan.handle_inward_way(failure));
+    }
+
+    /// The sources whose routes are needed, each with its link, if they may have changed.
+    pub fn take_watched_sources(&mut self) -> Option<BTreeSet<(u32, IpAddr)>> {
+        let has_changed = std::mem::take(&mut self.pending.has_new_sources);
+        has_changed.then(|| {
+            self.lans
+                .values_mut()
+                .flat_map(Lan::watched_sources)
+                .collect()
+        })
     }
 
     pub fn handle_mdb(&mut self, now: Instant, event: MdbEvent) {
@@ -161,7 +196,7 @@ impl Receivers {
             MdbEvent::Set(entry) | MdbEvent::Deleted(entry) => entry.bridge,
             MdbEvent::Table { bridge, .. } => *bridge,
         };
-        self.on_link(now, bridge, |lan| lan.handle_mdb(event));
+        self.on_link(now, bridge, |lan| lan.handle_mdb(now, event));
     }
 
     fn on_link(&mut self, now: Instant, ifindex: u32, handle: impl FnOnce(&mut Lan)) {
@@ -199,6 +234,9 @@ impl Receivers {
         if has_changed {
             for lan in self.lans.values_mut() {
                 lan.set_upstream(now, flow, wanted);
+                if lan.border().is_some() {
+                    lan.flush(now, &mut self.pending);
+                }
             }
         }
     }

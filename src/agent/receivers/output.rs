@@ -41,4 +41,6 @@ pub struct Pending {
     pub groups: BTreeSet<(u32, IpAddr)>,
     /// Records of the state file that may have changed.
     pub records: BTreeSet<Key>,
+    /// Some LAN may need the routes to other sources.
+    pub has_new_sources: bool,
 }

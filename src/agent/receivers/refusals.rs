@@ -66,6 +66,10 @@ pub fn describe_refusal(cause: Ignored) -> (String, &'static str) {
             "there are too many hosts to track",
             "expect low member counts and no fast-leave; traffic is not affected",
         ),
+        Ignored::SharedTreeJoin => (
+            "it is a PIM (*,G) join, and only (S,G) joins are served",
+            "have the PIM router join by source, or list the group in static-joins",
+        ),
         _ => (cause.name(), "capture the report"),
     };
     (why.into(), advice)
@@ -74,6 +78,11 @@ pub fn describe_refusal(cause: Ignored) -> (String, &'static str) {
 impl Refusals {
     pub fn count(&mut self, cause: Ignored) {
         self.causes[cause as usize].count += 1;
+    }
+
+    pub fn count_overflow(&mut self, now: Instant, frames: u32) {
+        let tally = &mut self.causes[Ignored::Overflow as usize];
+        (tally.count, tally.latest) = (tally.count + u64::from(frames), Some(now));
     }
 
     pub fn note(

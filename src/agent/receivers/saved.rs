@@ -4,16 +4,36 @@ use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use crate::membership::{Family, Want};
 use crate::model::tables::DeliveryKey;
 
 const PREFIX: &str = "group/";
+const PIM: &str = "PIM";
 
 /// Names a record of the state file. It has the interface's name, for an ifindex may not last.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Key {
     Election(Arc<str>, Family),
     Group(Arc<str>, IpAddr),
+    PimNeighbors(Arc<str>),
+}
+
+/// What is saved of one group. Version 0.1.0 had only the first part.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct SavedGroup {
+    #[serde(flatten)]
+    pub want: Want,
+    /// Some member is on the router itself.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub inward: bool,
+    /// The sources that PIM neighbours have joined, and those that another router forwards.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub pim: Vec<IpAddr>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub withheld: Vec<IpAddr>,
 }
 
 /// Whether the state file's record of this name is one of ours.
@@ -30,12 +50,15 @@ impl Key {
         {
             return Some(Self::Election(name.into(), family));
         }
+        if what == PIM {
+            return Some(Self::PimNeighbors(name.into()));
+        }
         let group = what.parse().ok().filter(IpAddr::is_multicast)?;
         Some(Self::Group(name.into(), group))
     }
 
     pub fn interface(&self) -> &str {
-        let (Self::Election(name, _) | Self::Group(name, _)) = self;
+        let (Self::Election(name, _) | Self::Group(name, _) | Self::PimNeighbors(name)) = self;
         name
     }
 }
@@ -45,6 +68,7 @@ impl fmt::Display for Key {
         match self {
             Self::Election(name, family) => write!(f, "{PREFIX}{name}/{}", family.protocol()),
             Self::Group(name, group) => write!(f, "{PREFIX}{name}/{group}"),
+            Self::PimNeighbors(name) => write!(f, "{PREFIX}{name}/{PIM}"),
         }
     }
 }

@@ -100,6 +100,9 @@ impl Snooped {
         };
         let group = entry.group;
         self.store(entry, present);
+        // The number of its ports may matter, even if what they want has not changed.
+        self.changed
+            .extend(self.wants.contains_key(&group).then_some(group));
         self.review(group);
         self.admit_waiting();
     }

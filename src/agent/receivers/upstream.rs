@@ -16,16 +16,44 @@ pub const WIDEST_PREFIX_BITS: u8 = 12;
 
 /// Which flows come from this link.
 #[derive(Debug, Default, PartialEq)]
-struct Scope {
+pub struct Scope {
     rd: Rd,
     sources: Vec<IpNet>,
+    except: Vec<IpNet>,
 }
 
 impl Scope {
-    fn covers(&self, flow: &Flow) -> bool {
-        let overlaps = |net: &IpNet| net.contains(&flow.source) || flow.source.contains(net);
-        flow.rd == self.rd && self.sources.iter().any(overlaps)
+    /// Those whose sources are behind some router there.
+    pub fn beyond(interface: &LanInterface) -> Self {
+        let config = interface.config();
+        Self {
+            rd: config.rd(),
+            sources: config.sources.iter().map(|prefix| prefix.0).collect(),
+            except: interface.subnets().copied().collect(),
+        }
     }
+
+    pub fn covers(&self, flow: &Flow) -> bool {
+        let shared = |net: &IpNet| match (net.contains(&flow.source), flow.source.contains(net)) {
+            (true, _) => Some(flow.source),
+            (_, true) => Some(*net),
+            _ => None,
+        };
+        let is_excepted = |part: IpNet| self.except.iter().any(|net| net.contains(&part));
+        flow.rd == self.rd
+            && self
+                .sources
+                .iter()
+                .filter_map(shared)
+                .any(|part| !is_excepted(part))
+    }
+}
+
+/// `None` if it has too many.
+pub fn groups_of(flow: Flow) -> Option<impl Iterator<Item = IpAddr>> {
+    let host_bits = flow.group.max_prefix_len() - flow.group.prefix_len();
+    let groups = addresses(flow.group).filter(|&group| !is_link_local_group(group));
+    (host_bits <= WIDEST_PREFIX_BITS).then_some(groups)
 }
 
 #[derive(Debug)]
@@ -53,6 +81,7 @@ impl Upstream {
         let scope = Scope {
             rd: config.rd(),
             sources: sources.map(|prefix| prefix.0).collect(),
+            except: Vec::new(),
         };
         if scope != self.scope {
             for &flow in flows {
@@ -71,12 +100,13 @@ impl Upstream {
     }
 
     fn join(&mut self, now: Instant, flow: Flow, wanted: bool) {
-        let host_bits = |net: IpNet| net.max_prefix_len() - net.prefix_len();
-        if wanted && (host_bits(flow.group) > WIDEST_PREFIX_BITS || self.joins() >= MAX_ENTRIES) {
+        let groups = groups_of(flow);
+        if wanted && (groups.is_none() || self.joins() >= MAX_ENTRIES) {
             self.unjoined.insert(flow);
         } else if wanted || !self.unjoined.remove(&flow) {
-            let source: Option<IpAddr> = (host_bits(flow.source) == 0).then(|| flow.source.addr());
-            for group in addresses(flow.group).filter(|&group| !is_link_local_group(group)) {
+            let is_one_source = flow.source.prefix_len() == flow.source.max_prefix_len();
+            let source = is_one_source.then(|| flow.source.addr());
+            for group in groups.into_iter().flatten() {
                 self.reporters[Family::of(group) as usize].set(now, group, source, wanted);
             }
         }

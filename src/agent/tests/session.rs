@@ -269,7 +269,8 @@ fn what_is_unknown_is_skipped_unless_it_has_the_p_flag() {
     assert_eq!(bench.bits(), [2, 10]);
     bench.exchange(
         1,
-        &with("O200[00000000] OF.9[] O5![00000000]"),
+        // BANDWIDTH, XRO, VENDOR-INFORMATION and ASSOCIATION.
+        &with("O200[00000000] OF.9[] O5![00000000] O17![00000000] O34![00007ed9] O40![00000000 00010001 c0000201]"),
         &tv_report(2, "099", "", &ero),
     );
 }

@@ -57,6 +57,25 @@ fn unknown_capabilities_are_ignored() {
 }
 
 #[test]
+fn an_open_with_extended_lengths_is_accepted() {
+    // RFC 9072 section 2, with two parameters that are too long together for the plain form.
+    let unknown = format!("c8 ({})", "00".repeat(250));
+    let open = format!(
+        "01 04 fde8 001e c0000209 ff ff 010e 02 00fc {unknown} 02 000c 0104 4004 00 47 4104 0000fde8"
+    );
+    Bench::router(LOCAL, 65000).establish(&open);
+    for (broken, notification) in [
+        (open.replace("010e", "010f"), "02 00"),
+        (open.replace("02 000c", "07 000c"), "02 04"),
+    ] {
+        let mut bench = Bench::router(LOCAL, 65000);
+        bench.output();
+        bench.receive(&[&broken]);
+        bench.expect_end(notification);
+    }
+}
+
+#[test]
 fn keepalives_go_at_a_third_of_the_lower_hold_time_and_silence_ends_the_session() {
     let mut bench = Bench::router(LOCAL, 65000);
     bench.establish(PEER_OPEN);

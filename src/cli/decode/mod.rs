@@ -14,7 +14,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum};
 
 use self::frame::Frames;
@@ -25,6 +25,15 @@ use crate::bier::Bsl;
 
 /// Of hex or raw input. A capture is read a packet at a time, and may be of any size.
 const LARGEST: u64 = 64 << 20;
+
+/// How their output starts, and what undoes it.
+const COMPRESSORS: [(&[u8], &str, &str); 5] = [
+    (b"\x1f\x8b\x08", "gzip", "zcat"),
+    (b"\x28\xb5\x2f\xfd", "zstd", "zstdcat"),
+    (b"\xfd7zX", "xz", "xzcat"),
+    (b"BZh", "bzip2", "bzcat"),
+    (b"\x04\x22\x4d\x18", "lz4", "lz4cat"),
+];
 
 #[derive(Args, Default)]
 pub struct Arguments {
@@ -101,6 +110,9 @@ fn decode(arguments: &Arguments, input: impl Read, sink: Sink) -> Result<()> {
     if let Some(format) = capture::Format::of(&magic) {
         format.read(input, &mut |link, bytes| frames.handle(link, bytes, sink))?;
         return frames.finish(sink);
+    }
+    if let Some((_, name, program)) = COMPRESSORS.iter().find(|(its, ..)| magic.starts_with(its)) {
+        bail!("the input is compressed with {name}; run `{program} FILE | bierctl decode`");
     }
     let bytes = read_bytes(input)?;
     match arguments.content {

@@ -71,6 +71,18 @@ fn hex_in_any_style_and_raw_bytes_read_alike() {
 }
 
 #[test]
+fn compressed_input_is_named_with_what_undoes_it() {
+    for (compressor, advice) in [("gzip", "zcat FILE"), ("xz", "xzcat FILE")] {
+        let input = std::process::Command::new(compressor)
+            .output()
+            .unwrap()
+            .stdout;
+        let error = decode(&Arguments::default(), &input[..], &mut |_| Ok(())).unwrap_err();
+        assert!(error.to_string().contains(advice), "{error}");
+    }
+}
+
+#[test]
 fn segments_are_joined_whatever_their_order_and_overlap() {
     let bytes = [KEEPALIVE, CLOSE, KEEPALIVE].concat();
     let part = |from: usize, to: usize| (from as u32, &bytes[from..to]);

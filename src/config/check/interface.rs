@@ -16,6 +16,7 @@ use crate::pcep::model::Neighborhood;
 const MOST_STATIC_JOINS: u64 = 65_536;
 /// The longest that a query's QQIC field can say (RFC 3376 section 4.1.7).
 const LONGEST_QUERY_INTERVAL: f64 = 31_744.0;
+const LONGEST_NAME_IN_HELLOS: usize = 15;
 
 pub fn all(config: &mut AgentConfig, directory: &Path) -> Checked {
     distinct(
@@ -108,6 +109,11 @@ fn discovery(config: &AgentConfig, interface: &Interface) -> Checked {
         return Ok(());
     }
     require!(
+        interface.is_pattern() || interface.name.len() <= LONGEST_NAME_IN_HELLOS,
+        "name",
+        "hellos carry names of at most {LONGEST_NAME_IN_HELLOS} bytes; use the interface's own name"
+    );
+    require!(
         config.sub_domains.len() <= 1,
         "discover",
         "a PCE numbers one sub-domain, and this router has several"
@@ -158,6 +164,11 @@ fn receivers(interface: &Interface) -> Checked {
             || interface.receivers == Some(ReceiverMode::Querier),
         "forward",
         "\"if-querier\" needs receivers = \"querier\""
+    );
+    require!(
+        interface.forward == ForwardWhen::Always || !interface.pim,
+        "forward",
+        "with pim = true, PIM's designated router is the one that forwards; leave this out"
     );
     each(
         "allow-groups",

@@ -145,11 +145,12 @@ fn label(key: &str, name: &str) -> Checked {
 
 fn interface_name(key: &str, name: &str) -> Checked {
     let odd = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
-    let usable = (1..=15).contains(&name.len()) && !name.contains(odd);
+    // An alternative name may be so long.
+    let usable = (1..=127).contains(&name.len()) && !name.contains(odd);
     require!(
         usable,
         key,
-        "{name:?} cannot name an interface: use 1 to 15 bytes, with no space, / or :"
+        "{name:?} cannot name an interface: use 1 to 127 bytes, with no space, / or :"
     );
     Ok(())
 }

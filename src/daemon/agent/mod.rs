@@ -19,7 +19,8 @@ use self::namespace::claim_namespace;
 use super::options::{AgentOptions, verdict};
 use super::{journal, runtime};
 use crate::config::agent::Router;
-use crate::forward;
+use crate::model::network::Link;
+use crate::{forward, netlink};
 
 pub fn main() -> ExitCode {
     let options = AgentOptions::parse();
@@ -43,7 +44,14 @@ fn flush(file: &Path) -> anyhow::Result<()> {
     };
     journal::erase(&state_dir, || {
         let _claim = claim_namespace().context("nothing was flushed")?;
-        Ok(forward::flush(&pin_dir)?)
+        forward::flush(&pin_dir)?;
+        let config = config::load(file).ok();
+        let has_sources = |link: &Link| {
+            let names = link.other_names.iter().chain([&link.name]);
+            let mut entries = names.filter_map(|name| config.as_ref()?.interface(name));
+            entries.any(|entry| !entry.sources.is_empty())
+        };
+        netlink::undo_settings(has_sources).context("cannot undo the links' settings")
     })?;
     info!("flushed: this router forwards no BIER, and has no saved state");
     Ok(())

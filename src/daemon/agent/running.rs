@@ -13,7 +13,7 @@ use super::echoes::Echoes;
 use super::expiries::ExpiryReader;
 use super::namespace::claim_namespace;
 use super::reload::Reloader;
-use super::taps::Taps;
+use super::taps::{Heard, Taps};
 use crate::agent::{Agent, Output};
 use crate::api::Service;
 use crate::config::agent::AgentConfig;
@@ -127,8 +127,12 @@ impl Running {
                 }
                 frames = self.taps.next() => {
                     let now = Instant::now();
-                    for (ifindex, frame) in frames {
-                        self.agent.handle_frame(now, ifindex, &frame);
+                    for (ifindex, heard) in frames {
+                        match heard {
+                            Heard::Frame(frame) => self.agent.handle_frame(now, ifindex, &frame),
+                            Heard::LocalFrame(frame) => self.agent.handle_local_frame(now, ifindex, &frame),
+                            Heard::Overflow(lost) => self.agent.handle_overflow(now, ifindex, lost),
+                        }
                     }
                 }
                 reports = self.echoes.next() => {

@@ -5,6 +5,7 @@
 //! probes and the hellos have sockets apart, so that a flood of reports cannot silence a neighbour.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::io;
 use std::sync::Arc;
 
@@ -15,7 +16,9 @@ use tracing::{debug, warn};
 
 use crate::bier::hello;
 use crate::model::network::Tap;
-use crate::sys::tap::{ControlFrames, TapSocket, Watched};
+use crate::model::tables::INWARD;
+use crate::sys::packet::PacketSocket;
+use crate::sys::tap::{self, ControlFrames, Watched};
 
 /// The most bytes that wait, and so are handled before the agent's other inputs get a turn. A
 /// report costs by its records, of which one frame may have hundreds. A longer frame goes alone.
@@ -24,9 +27,22 @@ const LARGEST_FRAME: usize = 65_536;
 const HELLOS: ControlFrames = ControlFrames::Hellos {
     ethertype: hello::ETHERTYPE,
     group: hello::GROUP.0,
+    protocol: hello::IP_PROTOCOL,
 };
 
-type Frame = (u32, Vec<u8>);
+/// Frames between two looks at what a socket has lost. It loses none until it holds thousands.
+const FRAMES_PER_LOOK: u32 = 64;
+
+pub enum Heard {
+    Frame(Vec<u8>),
+    /// Sent by something else on this router.
+    LocalFrame(Vec<u8>),
+    /// So many reports were lost.
+    Overflow(u32),
+}
+
+/// With its ifindex.
+type Frame = (u32, Heard);
 
 /// The readers' end of the queue.
 #[derive(Clone)]
@@ -37,23 +53,28 @@ struct FrameSender {
 
 impl FrameSender {
     /// `None` once the queue has gone.
-    async fn push(&self, ifindex: u32, frame: &[u8]) -> Option<()> {
-        let size = frame.len().clamp(1, QUEUE) as u32;
+    async fn push(&self, ifindex: u32, heard: Heard) -> Option<()> {
+        let size = match &heard {
+            Heard::Frame(frame) | Heard::LocalFrame(frame) => frame.len().clamp(1, QUEUE) as u32,
+            Heard::Overflow(_) => 1,
+        };
         let place = self.room.clone().acquire_many_owned(size).await.ok()?;
-        self.frames.send(((ifindex, frame.to_vec()), place)).ok()
+        self.frames.send(((ifindex, heard), place)).ok()
     }
 }
 
 pub struct Taps {
     open: BTreeMap<(u32, ControlFrames), OpenTap>,
+    /// By ifindex, for the links that have a tap for membership.
+    inward: BTreeMap<u32, PacketSocket>,
     failed: BTreeMap<u32, io::Error>,
     sender: FrameSender,
     frames: mpsc::UnboundedReceiver<(Frame, OwnedSemaphorePermit)>,
 }
 
 struct OpenTap {
-    socket: Arc<Watched<TapSocket>>,
-    reader: JoinHandle<()>,
+    socket: Arc<Watched<PacketSocket>>,
+    reader: JoinHandle<Option<()>>,
 }
 
 impl Taps {
@@ -61,6 +82,7 @@ impl Taps {
         let (sender, frames) = mpsc::unbounded_channel();
         Self {
             open: BTreeMap::new(),
+            inward: BTreeMap::new(),
             failed: BTreeMap::new(),
             sender: FrameSender {
                 room: Arc::new(Semaphore::new(QUEUE)),
@@ -74,11 +96,21 @@ impl Taps {
         self.failed.remove(&ifindex);
         let Tap {
             membership,
+            pim,
             probes,
             hellos,
         } = tap.unwrap_or_default();
+        if !membership {
+            self.inward.remove(&ifindex);
+        } else if let Entry::Vacant(place) = self.inward.entry(ifindex)
+            && let Ok(socket) = PacketSocket::inward_sender(ifindex)
+        {
+            // An agent that may not do this has no way inward either, and says so.
+            place.insert(socket);
+        }
         for (kind, is_wanted) in [
             (ControlFrames::Membership, membership),
+            (ControlFrames::Pim, pim),
             (ControlFrames::Probes, probes),
             (HELLOS, hellos),
         ] {
@@ -99,7 +131,7 @@ impl Taps {
     pub fn problem(&self) -> Option<String> {
         let (ifindex, error) = self.failed.first_key_value()?;
         Some(format!(
-            "No IGMP, MLD, probe or hello is heard on interface #{ifindex}, for its packet socket failed: {error}. Restart bierd with CAP_NET_RAW and enough file descriptors."
+            "No IGMP, MLD, PIM, probe or hello is heard on interface #{ifindex}, for its packet socket failed: {error}. Restart bierd with CAP_NET_RAW and enough file descriptors."
         ))
     }
 
@@ -108,8 +140,14 @@ impl Taps {
         let mut sockets = self
             .open
             .range((ifindex, ControlFrames::Membership)..=(ifindex, HELLOS));
-        if let Some((_, tap)) = sockets.next()
-            && let Err(error) = tap.socket.get_ref().send(frame)
+        let socket = match ifindex & INWARD {
+            0 => sockets.next().map(|(_, tap)| tap.socket.get_ref()),
+            _ => self.inward.get(&(ifindex & !INWARD)),
+        };
+        let send = |socket: &PacketSocket| socket.send([frame].into_iter());
+        // A link that has been down leaves an error behind, which the first call collects.
+        if let Some(socket) = socket
+            && let Err(error) = send(socket).or_else(|_| send(socket))
         {
             debug!("cannot send on interface #{ifindex}: {error}");
         }
@@ -125,9 +163,9 @@ impl Taps {
 
 impl OpenTap {
     fn new(ifindex: u32, kind: ControlFrames, sender: FrameSender) -> io::Result<Self> {
-        let socket = Arc::new(Watched::new(TapSocket::open(ifindex, kind)?)?);
+        let socket = Arc::new(Watched::new(tap::open(ifindex, kind)?)?);
         Ok(Self {
-            reader: tokio::spawn(read(ifindex, socket.clone(), sender)),
+            reader: tokio::spawn(read(ifindex, kind, socket.clone(), sender)),
             socket,
         })
     }
@@ -139,15 +177,27 @@ impl Drop for OpenTap {
     }
 }
 
-async fn read(ifindex: u32, socket: Arc<Watched<TapSocket>>, sender: FrameSender) {
+async fn read(
+    ifindex: u32,
+    kind: ControlFrames,
+    socket: Arc<Watched<PacketSocket>>,
+    sender: FrameSender,
+) -> Option<()> {
     let mut buffer = vec![0; LARGEST_FRAME];
     loop {
-        let received = socket.async_io(Interest::READABLE, |tap| tap.receive(&mut buffer));
-        // An error says once that the link went down. The socket works again when it comes up.
-        if let Ok(length) = received.await
-            && sender.push(ifindex, &buffer[..length]).await.is_none()
-        {
-            return;
+        for _ in 0..FRAMES_PER_LOOK {
+            let receive = |tap: &PacketSocket| match tap.receive_one(&mut buffer)? {
+                (frame, false) => Ok(Heard::Frame(frame.into())),
+                (frame, true) => Ok(Heard::LocalFrame(frame.into())),
+            };
+            // An error says once that the link went down. The socket works again when it comes up.
+            if let Ok(heard) = socket.async_io(Interest::READABLE, receive).await {
+                sender.push(ifindex, heard).await?;
+            }
+        }
+        let (_, lost) = socket.get_ref().take_statistics().unwrap_or_default();
+        if lost > 0 && matches!(kind, ControlFrames::Membership | ControlFrames::Pim) {
+            sender.push(ifindex, Heard::Overflow(lost)).await?;
         }
     }
 }
@@ -194,7 +244,11 @@ mod tests {
             if links.is_empty() {
                 taps.send(11, &frame(60));
             }
-            let bytes: usize = batch.iter().map(|(_, frame)| frame.len()).sum();
+            let length = |(_, heard): &Frame| match heard {
+                Heard::Frame(frame) => frame.len(),
+                _ => panic!("only frames that arrive"),
+            };
+            let bytes: usize = batch.iter().map(length).sum();
             assert!(bytes <= QUEUE || batch.len() == 1, "{bytes} bytes");
             links.extend(batch.iter().map(|(ifindex, _)| *ifindex));
         }

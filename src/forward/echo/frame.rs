@@ -1,7 +1,6 @@
 //! An echo request as a frame, and the recognition of one that returns.
 
-use libc::{BPF_ABS, BPF_ALU, BPF_AND, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JA, BPF_JEQ};
-use libc::{BPF_JMP, BPF_LD, BPF_LDX, BPF_RET, BPF_W};
+use libc::{BPF_ALU, BPF_AND, BPF_B, BPF_IMM, BPF_IND, BPF_LD, BPF_LDX, BPF_W};
 use socket2::SockFilter;
 
 use crate::bier::echo::{Echo, REQUEST_TTL, RETURN_TTL};
@@ -11,6 +10,8 @@ use crate::forward::headers::Original;
 use crate::forward::ip::{self, ETHERNET_HEADER, ETHERTYPE_IPV4, ETHERTYPE_IPV6};
 use crate::forward::output::seal_tunnel;
 use crate::model::echo::EchoTarget;
+use crate::sys::filter::Program;
+use crate::sys::framing::Framing;
 
 /// CS6 (RFC 4594 section 3.2).
 const NETWORK_CONTROL: u8 = 48;
@@ -73,29 +74,23 @@ pub fn returned(frame: &[u8]) -> Option<Echo> {
 }
 
 /// Accepts only echoes with our own entropy, so that no flood of others can crowd them out.
-pub fn filter(entropy: u32) -> Vec<SockFilter> {
-    let step = |code: u32, value| SockFilter::new(code as u16, 0, 0, value);
-    let equals = |value, skip_if_so, skip_if_not| {
-        SockFilter::new((BPF_JMP | BPF_JEQ) as u16, skip_if_so, skip_if_not, value)
-    };
-    vec![
-        step(BPF_LD | BPF_H | BPF_ABS, 12),
-        equals(ETHERTYPE_BIER.into(), 7, 0),
-        equals(ETHERTYPE_MPLS.into(), 6, 0),
-        equals(ETHERTYPE_IPV4.into(), 3, 0),
-        equals(ETHERTYPE_IPV6.into(), 0, 12),
-        step(BPF_LDX | BPF_IMM, OVER_IPV6),
-        step(BPF_JMP | BPF_JA, 3),
-        step(BPF_LDX | BPF_IMM, OVER_IPV4),
-        step(BPF_JMP | BPF_JA, 1),
-        step(BPF_LDX | BPF_IMM, ON_A_LINK),
-        step(BPF_LD | BPF_W | BPF_IND, 4),
-        step(BPF_ALU | BPF_AND, ENTROPY_MASK),
-        equals(entropy, 0, 4),
-        step(BPF_LD | BPF_B | BPF_IND, 9),
-        step(BPF_ALU | BPF_AND, 0x3f),
-        equals(PROTO_OAM.into(), 0, 1),
-        step(BPF_RET, u32::MAX),
-        step(BPF_RET, 0),
-    ]
+pub fn filter(framing: Framing, entropy: u32) -> Vec<SockFilter> {
+    let mut program = Program::default();
+    let missing = (ETHERNET_HEADER - framing.header()) as u32;
+    program.load_metadata(libc::SKF_AD_PROTOCOL);
+    program.step(BPF_LDX | BPF_IMM, ON_A_LINK - missing);
+    program.if_equal(ETHERTYPE_BIER, "header");
+    program.if_equal(ETHERTYPE_MPLS, "header");
+    program.step(BPF_LDX | BPF_IMM, OVER_IPV4 - missing);
+    program.if_equal(ETHERTYPE_IPV4, "header");
+    program.step(BPF_LDX | BPF_IMM, OVER_IPV6 - missing);
+    program.unless_equal(ETHERTYPE_IPV6, "reject");
+    program.label("header");
+    program.step(BPF_LD | BPF_W | BPF_IND, 4);
+    program.step(BPF_ALU | BPF_AND, ENTROPY_MASK);
+    program.unless_equal(entropy, "reject");
+    program.step(BPF_LD | BPF_B | BPF_IND, 9);
+    program.step(BPF_ALU | BPF_AND, 0x3f);
+    program.unless_equal(PROTO_OAM, "reject");
+    program.finish()
 }

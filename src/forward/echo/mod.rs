@@ -164,7 +164,7 @@ impl<Wake: Fn()> Rounds<Wake> {
             let Entry::Vacant(place) = self.sockets.entry(ifindex) else {
                 continue;
             };
-            let opened = PacketSocket::two_way(ifindex, &frame::filter(self.entropy));
+            let opened = PacketSocket::two_way(ifindex, |it| frame::filter(it, self.entropy));
             match opened.and_then(|socket| socket.prefer().map(|()| socket)) {
                 Ok(socket) => _ = place.insert(socket),
                 // The agent is about to hear that the link has gone.
@@ -187,10 +187,10 @@ impl<Wake: Fn()> Rounds<Wake> {
         };
         let mut buffer = [0; LARGEST_FRAME];
         for _ in 0..most {
-            let Ok(length) = socket.receive_one(&mut buffer) else {
+            let Ok((frame, _)) = socket.receive_one(&mut buffer) else {
                 return;
             };
-            let Some(echo) = frame::returned(&buffer[..length]) else {
+            let Some(echo) = frame::returned(frame) else {
                 continue;
             };
             let (id, sequence) = (echo.adjacency, echo.sequence);

@@ -8,11 +8,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 
-use aya::programs::ProgramFd;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rtnetlink::sys::{Socket, protocols::NETLINK_ROUTE};
 
-use super::hook;
+use super::hook::{self, Programs};
 use super::shared::{Ports, Shared};
 use crate::forward::error::cannot;
 use crate::forward::worker::{Bell, Worker};
@@ -35,7 +34,7 @@ pub struct Guard {
 
 struct Watch {
     notices: Socket,
-    program: ProgramFd,
+    programs: Programs,
     ports: Ports,
     /// The ports that have yet to accept this agent's program. A filter there is an earlier agent's.
     not_taken: BTreeSet<u32>,
@@ -54,14 +53,12 @@ fn subscribe() -> io::Result<Socket> {
 
 impl Guard {
     /// Every port has been offered the program when this returns.
-    pub fn start(program: &ProgramFd, ports: Ports) -> Result<Self, ForwardError> {
+    pub fn start(programs: Programs, ports: Ports) -> Result<Self, ForwardError> {
         let problems = Problems::default();
         let every_port = ports.read().keys().copied().collect();
         let mut watch = Watch {
             notices: subscribe().map_err(cannot("follow the links' tc filters"))?,
-            program: program
-                .try_clone()
-                .map_err(cannot("share the eBPF program"))?,
+            programs,
             ports,
             not_taken: every_port,
             problems: problems.clone(),
@@ -131,14 +128,14 @@ impl Watch {
     fn attach_if_needed(&self, ifindex: u32) -> Result<(), String> {
         // While this is held, the agent cannot give the port up.
         let ports = self.ports.read();
-        let Some(Port { name, .. }) = ports.get(&ifindex) else {
+        let Some(port @ Port { name, .. }) = ports.get(&ifindex) else {
             return Ok(());
         };
         let was_taken = !self.not_taken.contains(&ifindex);
-        if was_taken && hook::is_attached(ifindex).unwrap_or(false) {
+        if was_taken && hook::is_attached(ifindex, port).unwrap_or(false) {
             return Ok(());
         }
-        match hook::attach(ifindex, self.program.as_fd()) {
+        match self.programs.attach(ifindex, port) {
             Ok(()) if was_taken => {
                 let interface = name.clone();
                 Event::FilterRestored { interface }.emit();

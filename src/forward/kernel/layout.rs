@@ -70,6 +70,10 @@ constants! {
     ARRIVAL_CORE: u64 = 2,
     ARRIVAL_ROUTED: u64 = 4,
     ARRIVAL_SOURCES: u64 = 8,
+    ARRIVAL_BARE: u64 = 16,
+    ARRIVAL_LOOPBACK: u64 = 32,
+    ARRIVAL_SHARES_SOURCES: u64 = 64,
+    FIRST_COUNTS: u32 = 30,
     ROLE_SOURCE: u16 = 0,
     ROLE_ON_LINK: u16 = 1,
     ROLE_PEER: u16 = 2,
@@ -88,6 +92,10 @@ constants! {
 }
 
 shared! {
+    Witness = "witness" {
+        ifindex: u64,
+        frames: u64,
+    }
     MatchKey = "flow_key" {
         source: [u8; 16],
         group: [u8; 16],
@@ -210,7 +218,7 @@ shared! {
         segment_size: u32,
         arrival: u32,
         sender: [u8; 6],
-        unused: u16,
+        is_uncut: u16,
         padding: u32,
     }
     CopyRecord = "copy" {
@@ -317,7 +325,7 @@ mod tests {
     fn a_change_to_the_maps_is_checked_against_the_pinned_layout() {
         assert_eq!(
             crc32fast::hash(include_bytes!("bpf/maps.h")),
-            0x3f3c_1e12,
+            0x2e6a_6bb9,
             "maps.h has changed: change LAYOUT unless earlier programs can share the maps, then this checksum"
         );
     }
@@ -330,6 +338,8 @@ mod tests {
             ("MAX_MERGES", crate::model::merge::MAX_MERGES),
             ("ADJACENCIES", Bift::COUNTERS),
             ("COUNTS", Count::ALL.len()),
+            ("INWARD", crate::model::tables::INWARD as usize),
+            ("INWARD_MARK", crate::sys::framing::INWARD_MARK as usize),
         ];
         let named = CONSTANTS.iter().chain(&limits);
         let counts = Count::ALL.iter().map(|&(count, name)| {

@@ -15,7 +15,7 @@ use crate::model::tables::ForwardError;
 /// The flag of an update that must not replace anything.
 pub const NO_EXIST: u64 = 1;
 
-const PINNED: [&str; 18] = [
+const PINNED: [&str; 19] = [
     "roots",
     "flows",
     "deliveries",
@@ -24,6 +24,7 @@ const PINNED: [&str; 18] = [
     "prefixes",
     "ingresses",
     "counts",
+    "later_counts",
     "adjacencies",
     "slow_path",
     "merges",
@@ -78,7 +79,7 @@ fn load_programs(object: &[u8], pins: Option<&Pins>) -> Result<Ebpf, ForwardErro
                 let log = verifier_log.to_string();
                 let mut lines = log.lines().rev();
                 let is_statistic = |line: &str| {
-                    ["processed", "stack depth", "verification time"]
+                    ["processed", "stack depth", "subprog", "verification time"]
                         .iter()
                         .any(|start| line.starts_with(start))
                 };

@@ -33,11 +33,12 @@
 //!
 //! # Threads
 //!
-//! The agent's thread makes every call of [`Forwarder`], and alone writes the tables. Three helpers
+//! The agent's thread makes every call of [`Forwarder`], and alone writes the tables. Four helpers
 //! read the `Ports` that it shares with them:
 //!
 //! - `slow_path` sends the copies that the program cannot: those to be segmented or fragmented.
 //! - `guard` keeps the filter on every port, and tries again where a port refuses it.
+//! - `rivals` finds other programs' filters that take packets before ours sees them.
 //! - `xdp`, if a port asks for it, attaches `bpf/xdp.c` and builds the device maps that it needs.
 
 mod cells;
@@ -52,19 +53,18 @@ mod load;
 mod merges;
 mod pins;
 mod prefixes;
+mod rivals;
 mod shared;
 mod slow_path;
 mod tiered;
 mod xdp;
 
 use std::collections::{BTreeMap, HashSet};
-use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use aya::maps::{Map, MapData, PerCpuArray, PerCpuValues};
-use aya::programs::ProgramFd;
 use ipnet::IpNet;
 use tracing::warn;
 use zerocopy::{FromZeros, transmute};
@@ -74,6 +74,7 @@ use super::error::cannot;
 use super::worker::Worker;
 use crate::bier::Bift;
 use crate::model::merge::MergeCounters;
+use crate::model::network::LinkKind;
 use crate::model::tables::{
     Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, ForwarderKind,
     Imposition, MAX_ENTRIES, Marking, Port, Settings, Stream, Traffic,
@@ -82,12 +83,14 @@ use cells::Cells;
 use encode::Content;
 use entries::{Entries, Store};
 use guard::Guard;
+use hook::Programs;
 use ingresses::Ingresses;
 use layout::*;
 use load::take_map;
 use merges::Merges;
 use pins::Pins;
 use prefixes::Prefixes;
+use rivals::Rivals;
 use shared::Ports;
 use xdp::Xdp;
 
@@ -104,12 +107,14 @@ pub struct Kernel {
     /// How many flows have each IP version and pair of prefix lengths, but for exact ones.
     shapes: BTreeMap<(u8, u32), usize>,
     ports: Ports,
-    counts: PerCpuArray<MapData, u64>,
+    /// The first [`FIRST_COUNTS`], and the rest.
+    counts: [PerCpuArray<MapData, u64>; 2],
     adjacencies: PerCpuArray<MapData, AdjacencyTraffic>,
     slow_counters: Arc<Counters>,
-    /// These two run from `start` on.
+    /// These three run from `start` on.
     slow_path: Option<Worker>,
     guard: Option<Guard>,
+    rivals: Option<Rivals>,
     /// Once a port has asked for it.
     xdp: Option<Result<Xdp, ForwardError>>,
     next_collection: Option<Instant>,
@@ -189,11 +194,15 @@ impl Kernel {
             ingresses: Ingresses::adopt(&mut store.ebpf, pins.as_ref())?,
             shapes: BTreeMap::new(),
             ports: Default::default(),
-            counts: take_map(&mut store.ebpf, "counts")?,
+            counts: [
+                take_map(&mut store.ebpf, "counts")?,
+                take_map(&mut store.ebpf, "later_counts")?,
+            ],
             adjacencies: take_map(&mut store.ebpf, "adjacencies")?,
             slow_counters: Arc::new(Counters::new()),
             slow_path: None,
             guard: None,
+            rivals: None,
             xdp: None,
             next_collection: None,
             pins,
@@ -246,13 +255,13 @@ impl Kernel {
         result
     }
 
-    fn program(&self) -> &ProgramFd {
-        let program = self.store.ebpf.program("bierd").expect("it was loaded");
-        program.fd().expect("it was loaded")
+    fn programs(&self) -> Result<Programs, ForwardError> {
+        Programs::of(&self.store.ebpf).map_err(cannot("share the eBPF programs"))
     }
 
     fn attach(&self, ifindex: u32, port: &Port) -> Result<(), ForwardError> {
-        hook::attach(ifindex, self.program().as_fd()).map_err(cannot(format_args!(
+        let attached = self.programs()?.attach(ifindex, port);
+        attached.map_err(cannot(format_args!(
             "attach the eBPF program to {}",
             port.name
         )))
@@ -262,14 +271,18 @@ impl Kernel {
         let (mut prefixes, mut arrival, mut departure) = (HashSet::new(), 0, 0);
         if let Some(port) = port {
             let key = |role| move |prefix: &IpNet| PrefixKey::new(ifindex, role, *prefix);
-            let on_link = port.sources.iter().chain(&port.addresses);
             prefixes.extend(port.sources.iter().map(key(ROLE_SOURCE)));
-            prefixes.extend(on_link.map(key(ROLE_ON_LINK)));
+            prefixes.extend(port.on_link().map(key(ROLE_ON_LINK)));
+            let own = port.addresses.iter().filter(|_| port.is_bare_core());
+            prefixes.extend(own.map(|net| key(ROLE_SELF)(&net.addr().into())));
             arrival = u64::from(port.label) << 32
                 | ARRIVAL_PORT
                 | (u64::from(port.core) * ARRIVAL_CORE)
                 | (u64::from(port.routed) * ARRIVAL_ROUTED)
-                | (u64::from(!port.sources.is_empty()) * ARRIVAL_SOURCES);
+                | (u64::from(!port.sources.is_empty()) * ARRIVAL_SOURCES)
+                | (u64::from(port.kind == LinkKind::Bare) * ARRIVAL_BARE)
+                | (u64::from(port.kind == LinkKind::Loopback) * ARRIVAL_LOOPBACK)
+                | (u64::from(port.shares_sources) * ARRIVAL_SHARES_SOURCES);
             departure = transmute!(Departure {
                 mac: port.mac.0,
                 mtu: port.mtu.try_into().unwrap_or(u16::MAX),
@@ -301,7 +314,10 @@ impl Kernel {
     }
 
     fn count(&self, count: Count) -> u64 {
-        let values = self.counts.get(&(count as u32), 0);
+        let values = match (count as u32).checked_sub(FIRST_COUNTS) {
+            None => self.counts[0].get(&(count as u32), 0),
+            Some(later) => self.counts[1].get(&later, 0),
+        };
         values.map_or(0, |values| values.iter().sum()) + self.slow_counters.get(count)
     }
 }
@@ -333,7 +349,8 @@ impl Forwarder for Kernel {
             _ => Vec::new(),
         };
         let at_tc = self.guard.iter().flat_map(Guard::problems);
-        at_tc.chain(xdp).collect()
+        let rivals = self.rivals.iter().flat_map(Rivals::problems);
+        at_tc.chain(rivals).chain(xdp).collect()
     }
 
     fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError> {
@@ -413,7 +430,9 @@ impl Forwarder for Kernel {
             xdp::detach_all(pins.pin_dir())?;
         }
         if self.guard.is_none() {
-            self.guard = Some(Guard::start(self.program(), self.ports.clone())?);
+            self.guard = Some(Guard::start(self.programs()?, self.ports.clone())?);
+            let witness = take_map(&mut self.store.ebpf, "witness")?;
+            self.rivals = Some(Rivals::start(witness, self.ports.clone())?);
         }
         self.pins.iter().try_for_each(Pins::remove_other_layouts)
     }
@@ -530,7 +549,7 @@ impl Forwarder for Kernel {
 
     fn clear_counters(&mut self) {
         self.slow_counters.clear();
-        let cleared = zero_array(&mut self.counts)
+        let cleared = (self.counts.iter_mut().try_for_each(zero_array))
             .and_then(|()| zero_array(&mut self.adjacencies))
             .and_then(|()| self.flows.clear_counters(&self.store))
             .and_then(|()| self.deliveries.clear_counters(&self.store));

@@ -17,6 +17,7 @@ use super::shared::Ports;
 use crate::bier::{Mac, Mark};
 use crate::forward::counters::{Count, Counters};
 use crate::forward::ip::{ETHERNET_HEADER, Ip, Packets};
+use crate::forward::offload;
 use crate::forward::output::{Envelope, Output};
 use crate::forward::worker::{Bell, Worker};
 use crate::model::tables::ForwardError;
@@ -114,6 +115,9 @@ impl SlowPath {
         match (Ip::parse(packet).filter(|_| is_fresh), record.segment_size) {
             (None, _) => {}
             (Some(ip), 0) => ip.finish_udp_checksum(payload.datagrams.push(&[packet])),
+            (Some(ip), size) if record.is_uncut != 0 => {
+                offload::cut(&mut payload.datagrams, packet, &ip, size as usize);
+            }
             (Some(ip), size) => payload.datagrams.segment(packet, &ip, size as usize),
         }
     }

@@ -1,6 +1,7 @@
 //! Both forwarders on real links, in a network namespace that ends with the test's thread.
 
 mod cases;
+mod checksums;
 mod detours;
 mod echo;
 mod merge;
@@ -61,16 +62,11 @@ impl Rig {
         let index = |side: char, port: usize| {
             nix::net::if_::if_nametoindex(&*format!("{side}{port}")).unwrap()
         };
-        let everything = [socket2::SockFilter::new(
-            libc::BPF_RET as u16,
-            0,
-            0,
-            u32::MAX,
-        )];
+        let everything = |_| crate::sys::filter::Program::default().finish();
         let sockets = |port| {
             (
                 PacketSocket::sender(index('w', port)).unwrap(),
-                PacketSocket::receiver(index('w', port), &everything).unwrap(),
+                PacketSocket::receiver(index('w', port), everything).unwrap(),
             )
         };
         let mut rig = Self {

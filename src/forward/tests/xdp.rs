@@ -29,7 +29,7 @@ fn start(rig: &Rig, pin_dir: &std::path::Path) -> Box<dyn Forwarder> {
     );
     let mut forwarder = crate::forward::open(ForwarderChoice::Kernel, pin_dir).unwrap();
     for (number, mut port) in ports(rig).into_iter().enumerate() {
-        (port.xdp, port.is_veth) = (number < LINKS, true);
+        (port.xdp, port.kind) = (number < LINKS, crate::model::network::LinkKind::Veth);
         forwarder
             .set_port(rig.ifindexes[number], Some(port))
             .unwrap();

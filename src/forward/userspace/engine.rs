@@ -18,8 +18,11 @@ use crate::bier::{Action, Bift, Encapsulation, Mac, Mark};
 use crate::forward::counters::{Count, Counters};
 use crate::forward::headers::{Original, payload_ip};
 use crate::forward::ip::{self, ETHERNET_HEADER, Ip, Packets, UDP_HEADER};
+use crate::forward::offload;
 use crate::forward::output::{Envelope, Output, TooBig, ethernet_header};
-use crate::model::tables::{DeliveryKey, Marking, Port, Stream};
+use crate::model::network::LinkKind;
+use crate::model::tables::{DeliveryKey, INWARD, Marking, Port, Stream};
+use crate::sys::inward::LOOPBACK;
 use crate::sys::packet::Offload;
 
 const BOTTOM_OF_STACK: u32 = 0x100;
@@ -37,6 +40,8 @@ pub struct Engine<'a> {
     pub port: &'a Port,
     /// Set while the frame in hand is an echo.
     pub echo: Option<echo::Place>,
+    /// The frame in hand is leaving by the port.
+    pub is_outgoing: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,6 +62,7 @@ struct Outcome {
 impl Engine<'_> {
     /// `segments` is only room to work in.
     pub fn handle(&mut self, frame: &mut [u8], offload: Offload, segments: &mut Packets) {
+        self.is_outgoing = offload.is_outgoing;
         if let (Some((start, field)), 0) = (offload.checksum, offload.segment_size) {
             ip::finish_checksum(frame, start, field);
         }
@@ -71,6 +77,12 @@ impl Engine<'_> {
             ethertype => match Ip::parse(packet).filter(|ip| ip::ethertype(ip.source) == ethertype)
             {
                 None => Ok(()),
+                Some(ip) if offload.is_outgoing && !ip.is_flow => Ok(()),
+                Some(ip) if offload.is_uncut => {
+                    let size = (self.port.mtu as usize).saturating_sub(ip.header + 8);
+                    offload::cut(segments, packet, &ip, size);
+                    self.handle_segments(segments, &ip, sender)
+                }
                 Some(ip) if offload.segment_size == 0 => self.handle_ip(packet, &ip, sender),
                 Some(ip) => {
                     segments.segment(packet, &ip, offload.segment_size);
@@ -97,7 +109,10 @@ impl Engine<'_> {
         sender: Mac,
     ) -> Result<(), Count> {
         for index in 0..segments.len() {
-            if let Err(cause) = self.handle_ip(segments.get_mut(index), ip, sender) {
+            let segment = segments.get_mut(index);
+            if let Some(ip) = Ip::parse(segment)
+                && let Err(cause) = self.handle_ip(segment, &ip, sender)
+            {
                 self.counters.count(cause);
             }
         }
@@ -111,22 +126,36 @@ impl Engine<'_> {
         if ip.is_flow {
             return self.enter(packet, ip, sender);
         }
-        let udp = &mut packet[ip.header..];
+        let (is_bare_core, udp) = (self.port.is_bare_core(), &packet[ip.header..]);
+        let is_for_the_link = is_bare_core
+            && self
+                .port
+                .addresses
+                .iter()
+                .any(|net| net.addr() == ip.destination);
         let Some(settings) = self.tables.settings.as_ref().filter(|settings| {
             ip.is_udp
                 && udp.len() >= UDP_HEADER
                 && ip::read_u16(udp, 2) == MPLS_IN_UDP
-                && ip.destination == settings.bfr_prefix
+                && (ip.destination == settings.bfr_prefix || is_for_the_link)
         }) else {
             return Ok(());
         };
-        let is_admitted = self.port.routed && settings.routed_from.contains(&ip.source);
+        let is_admitted =
+            is_bare_core || self.port.routed && settings.routed_from.contains(&ip.source);
         let lacks_checksum = ip.source.is_ipv6() && ip::read_u16(udp, 6) == 0;
         if is_admitted && (usize::from(ip::read_u16(udp, 4)) != udp.len() || lacks_checksum) {
             return Err(Count::Malformed);
         }
+        if is_admitted && ip.has_bad_checksum(packet) {
+            return Err(Count::BadChecksum);
+        }
         let refusal = (!is_admitted).then_some(Count::NotAdmitted);
-        self.receive(&mut udp[UDP_HEADER..], Carrier::Tunnel, refusal)
+        self.receive(
+            &mut packet[ip.header + UDP_HEADER..],
+            Carrier::Tunnel,
+            refusal,
+        )
     }
 
     /// RFC 8296 section 2. `refusal` is why BIER is not accepted from here. MPLS traffic that does
@@ -201,7 +230,10 @@ impl Engine<'_> {
         if !self.replicate(&original, bift, None).decap {
             return Ok(());
         }
-        let ip = payload_ip(&header, payload).filter(|ip| ip.is_flow);
+        let ip = payload_ip(&header, payload).ok_or(Count::BadPayload)?;
+        if !ip.is_flow && label.is_empty() {
+            return self.pass_ping(payload, &ip);
+        }
         let label = match label.first_chunk().copied().map(u32::from_be_bytes) {
             None => 0,
             Some(entry) if entry & BOTTOM_OF_STACK != 0 && (entry >> 12 != 0 || mark.is_some()) => {
@@ -211,11 +243,35 @@ impl Engine<'_> {
         };
         self.deliver(
             payload,
-            &ip.ok_or(Count::BadPayload)?,
+            &Some(ip).filter(|ip| ip.is_flow).ok_or(Count::BadPayload)?,
             label,
             (header.bfir_id, mark),
             None,
         )
+    }
+
+    /// Other vendors' "ping bier" is an ICMP echo request for our BFR-prefix. The stack answers it,
+    /// by unicast.
+    fn pass_ping(&mut self, packet: &[u8], ip: &Ip) -> Result<(), Count> {
+        let own = self.tables.settings.as_ref().map(|it| it.bfr_prefix);
+        if !ip.is_echo_request(packet) || own != Some(ip.destination) {
+            return Err(Count::BadPayload);
+        }
+        let envelope = Envelope {
+            ifindex: LOOPBACK,
+            mtu: u16::MAX.into(),
+            counter: None,
+            headers: &ethernet_header(Mac::default(), Mac::default(), ip::ethertype(ip.source)),
+            may_fragment: false,
+        };
+        // What does not fit is counted there.
+        let _ = self.output.send(&envelope, packet);
+        Ok(())
+    }
+
+    fn hold(&self) -> Duration {
+        let settings = self.tables.settings.as_ref();
+        settings.map_or(Duration::ZERO, |settings| settings.ingress_hold)
     }
 
     fn enter(&mut self, packet: &mut [u8], ip: &Ip, sender: Mac) -> Result<(), Count> {
@@ -229,6 +285,8 @@ impl Engine<'_> {
             is_allowed,
         ) {
             (Some(flow), true) => flow,
+            // These may be our own deliveries.
+            (_, false) if self.is_outgoing || self.port.kind == LinkKind::Loopback => return Ok(()),
             (Some(_), false) => return Err(Count::SourceNotAllowed),
             (None, true) => {
                 self.tables.count_watched(*label, ip.source, ip.destination);
@@ -236,6 +294,12 @@ impl Engine<'_> {
             }
             (None, false) => return Ok(()),
         };
+        let (key, arrival) = (delivery_key(*label, ip), (self.ifindex, self.now));
+        if self.port.shares_sources
+            && !lock(self.ingresses).is_chosen_port(key, arrival, self.hold())
+        {
+            return Err(Count::OtherInterface);
+        }
         check_ttl(ip, &flow.tally)?;
         ip::decrement_ttl(packet);
         flow.tally.traffic.charge(packet.len());
@@ -244,7 +308,7 @@ impl Engine<'_> {
         let entry = label << 12 | u32::from(ip.dscp >> 3) << 9 | BOTTOM_OF_STACK | 255;
         let marking = flow.value.marking;
         let counter = match marking {
-            Marking::Numbered { .. } => lock(self.ingresses).next_number(delivery_key(*label, ip)),
+            Marking::Numbered { .. } => lock(self.ingresses).next_number(key),
             Marking::None | Marking::Rtp => 0,
         };
         let (bfir_id, sets) = (flow.value.bfir_id, &flow.value.sets);
@@ -381,12 +445,11 @@ impl Engine<'_> {
 
         let mut too_big = false;
         for &ifindex in &entry.value {
-            let Some(port) = self.tables.ports.get(&ifindex) else {
+            let Some(port) = self.tables.ports.get(&(ifindex & !INWARD)) else {
                 self.counters.count(Count::LinkDown);
                 continue;
             };
-            let mut on_link = port.sources.iter().chain(&port.addresses);
-            if on_link.any(|net| net.contains(&ip.source)) {
+            if port.on_link().any(|net| net.contains(&ip.source)) {
                 self.counters.count(Count::SourceOnLink);
                 continue;
             }
@@ -417,15 +480,13 @@ impl Engine<'_> {
         mark: Option<Mark>,
         numbered: Option<Numbered>,
     ) -> Result<bool, Count> {
-        let settings = self.tables.settings.as_ref();
-        let hold = settings.map_or(Duration::ZERO, |settings| settings.ingress_hold);
         let is_marked_rtp = mark.is_some_and(|mark| mark.epoch == 0);
         let heard = Heard {
             bfir_id,
             at: self.now,
             is_marked_rtp,
         };
-        let choice = lock(self.ingresses).choose(flow, heard, hold);
+        let choice = lock(self.ingresses).choose(flow, heard, self.hold());
         let merged = numbered
             .filter(|_| choice != Choice::Refused)
             .and_then(|packet| {

@@ -1,6 +1,7 @@
 //! The `bier` target of `scripts/fuzz`. No link has the ifindex that copies are sent to.
 
 use std::cell::RefCell;
+use std::net::IpAddr;
 
 use super::thread::{Shared, Thread};
 use super::*;
@@ -126,6 +127,8 @@ pub fn fuzz(data: &[u8]) {
     let offload = Offload {
         checksum: (checksum > 0).then(|| (checksum.into(), usize::from(checksum) + 6)),
         segment_size: segment_size.into(),
+        is_uncut: segment_size == u8::MAX,
+        is_outgoing: false,
     };
     ROUTER.with_borrow_mut(|router| {
         router.forward(PORT, [(&mut frame.to_vec()[..], offload)].into_iter())

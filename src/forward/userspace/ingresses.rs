@@ -1,5 +1,5 @@
 //! What is remembered of each (VPN, source, group): at an egress the one ingress that it is taken
-//! from, and at an ingress the number of its next packet.
+//! from, and at an ingress the one port that it enters by and the number of its next packet.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -17,6 +17,7 @@ const PERIOD: Duration = Duration::from_secs(1);
 pub struct Ingresses {
     chosen: Generations<Chosen>,
     counters: Generations<u64>,
+    ports: Generations<(u32, Instant)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -113,6 +114,21 @@ impl Ingresses {
         }
         (chosen.last, chosen.is_switching) = (this, false);
         Choice::Taken
+    }
+
+    /// The same for the ports of one ingress.
+    pub fn is_chosen_port(
+        &mut self,
+        key: DeliveryKey,
+        this: (u32, Instant),
+        hold: Duration,
+    ) -> bool {
+        let last = self.ports.entry(key, || this);
+        let is_chosen = last.0 == this.0 || this.1.duration_since(last.1) >= hold;
+        if is_chosen {
+            *last = this;
+        }
+        is_chosen
     }
 
     /// The counter that [`Mark::numbered`] takes.

@@ -5,7 +5,6 @@
 
 mod echo;
 mod engine;
-mod filter;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod ingresses;
@@ -14,31 +13,27 @@ mod tables;
 #[cfg(test)]
 mod tests;
 mod thread;
+mod tunnel_port;
 
 use std::collections::BTreeMap;
-use std::io;
-use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use socket2::{Domain, Socket, Type};
-use tracing::warn;
-
 use super::counters::Count;
 use super::error::cannot;
+use super::filter::{Lane, interesting_frames};
 use super::kernel;
 use super::worker::Worker;
 use crate::bier::Bift;
-use crate::bier::header::MPLS_IN_UDP;
 use crate::model::merge::MergeCounters;
 use crate::model::tables::{
     Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, ForwarderKind,
     Imposition, Port, Settings, Stream, Traffic,
 };
 use crate::sys::packet::PacketSocket;
-use filter::Lane;
 use thread::{Shared, Thread};
+use tunnel_port::TunnelPort;
 
 const MOST_THREADS: usize = 8;
 
@@ -48,17 +43,7 @@ pub struct Userspace {
     shared: Arc<Shared>,
     /// From `start` on.
     workers: Vec<Worker>,
-    tunnel_end: Option<(IpAddr, Socket)>,
-}
-
-/// The stack sees routed copies too, and would answer each with Port Unreachable.
-fn occupy_tunnel_port(address: IpAddr) -> io::Result<Socket> {
-    let address = SocketAddr::new(address, MPLS_IN_UDP);
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    socket.attach_filter(&filter::REJECT_ALL)?;
-    socket.set_freebind_v4(true)?;
-    socket.bind(&address.into())?;
-    Ok(socket)
+    tunnel_port: TunnelPort,
 }
 
 impl Userspace {
@@ -71,7 +56,7 @@ impl Userspace {
             pin_dir: pin_dir.into(),
             shared: Arc::new(Shared::new()),
             workers: Vec::new(),
-            tunnel_end: None,
+            tunnel_port: TunnelPort::default(),
         })
     }
 
@@ -82,14 +67,21 @@ impl Userspace {
         let thread = (0..self.workers.len()).min_by_key(load);
         if let Some(thread) = thread.filter(|_| !sockets.contains_key(&ifindex)) {
             let open = |lane| {
-                PacketSocket::receiver(ifindex, &filter::interesting_frames(lane))
+                PacketSocket::receiver(ifindex, |it| interesting_frames(it, lane))
                     .map_err(cannot(format_args!("receive from {}", port.name)))
             };
             let lanes = [open(Lane::Echoes)?, open(Lane::Data)?];
             sockets.insert(ifindex, (thread, Arc::new(lanes)));
             self.workers[thread].ring();
         }
-        Ok(())
+        let Some([_, data]) = sockets.get(&ifindex).map(|(_, lanes)| &**lanes) else {
+            return Ok(());
+        };
+        if port.has_guests && !port.sources.is_empty() {
+            data.expect_uncut();
+        }
+        let heard = data.hear_outgoing(port.has_local_sources());
+        heard.map_err(cannot(format_args!("receive from {}", port.name)))
     }
 
     fn count_overruns(&self) {
@@ -99,7 +91,7 @@ impl Userspace {
             .values()
             .flat_map(|(_, lanes)| &**lanes)
         {
-            let lost = socket.take_drops().unwrap_or(0);
+            let (_, lost) = socket.take_statistics().unwrap_or_default();
             self.shared.counters.add(Count::QueueFull, lost.into());
         }
     }
@@ -115,15 +107,8 @@ impl Forwarder for Userspace {
     }
 
     fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError> {
-        let wanted = Some(settings.bfr_prefix).filter(|_| !settings.routed_from.is_empty());
-        if wanted != self.tunnel_end.as_ref().map(|(address, _)| *address) {
-            self.tunnel_end = wanted.and_then(|address| {
-                let socket = occupy_tunnel_port(address)
-                    .inspect_err(|error| warn!("cannot bind UDP port {MPLS_IN_UDP}: {error}"));
-                Some((address, socket.ok()?))
-            });
-        }
         self.shared.write().settings = Some(settings);
+        self.tunnel_port.follow(&self.shared.read());
         Ok(())
     }
 
@@ -132,10 +117,12 @@ impl Forwarder for Userspace {
             let mut tables = self.shared.write();
             self.listen(ifindex, &port)?;
             tables.ports.insert(ifindex, port);
+            self.tunnel_port.follow(&tables);
             return Ok(());
         }
         self.count_overruns();
         self.shared.write().ports.remove(&ifindex);
+        self.tunnel_port.follow(&self.shared.read());
         if let Some((thread, _)) = self.shared.sockets().remove(&ifindex) {
             self.workers[thread].ring();
         }

@@ -1,4 +1,6 @@
 use super::thread::{Shared, Thread};
+use std::net::IpAddr;
+
 use super::*;
 use crate::bier::{Action, Adjacency, BitString, Bsl, Egress, Encapsulation, Target};
 use crate::forward::tests::Rig;

@@ -96,7 +96,8 @@ impl Thread {
                         Ok(_) => self.forward(**ifindex, inbox.frames()),
                         // The kernel discards a kind of GSO packet that it cannot describe.
                         Err(ErrorKind::InvalidInput) => {
-                            self.shared.counters.count(Count::Coalesced)
+                            self.shared.counters.count(Count::Coalesced);
+                            socket.expect_uncut();
                         }
                         Err(_) => {}
                     }
@@ -142,6 +143,7 @@ impl Thread {
                 ifindex,
                 port,
                 echo: None,
+                is_outgoing: false,
             };
             for (frame, offload) in frames {
                 engine.handle(frame, offload, &mut self.segments);

@@ -74,6 +74,10 @@ fn answers_for_16384_groups_within_a_second() {
             ..general_query(version)
         };
         run.reporter.handle_query(run.now, &query);
+        // An old host's report would be silenced by ours, so it has its time first.
+        if version == Version::V2 {
+            assert_eq!(run.records(0.99), [""; 0]);
+        }
         let answers = std::collections::BTreeSet::from_iter(run.records(1.0));
         assert_eq!(answers.len(), 16_384);
         assert_eq!(run.reporter.deadline(), None);

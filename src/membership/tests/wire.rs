@@ -25,6 +25,7 @@ fn sender(family: Family) -> Sender {
         host: host(numbered(family, [10, 0], 0xfe80, 100)),
         mtu: 1500,
         local_only: false,
+        region: 0,
     }
 }
 
@@ -72,7 +73,7 @@ fn queries_have_the_bytes_of_the_rfcs() {
 }
 
 #[test]
-fn only_the_newest_reports_are_marked_local_only() {
+fn an_ingress_marks_its_reports_in_a_reserved_field_or_else_in_the_ip_header() {
     // RFC 3810 section 5.2, with 0x00b1 in the second Reserved field.
     let mut wire = bytes(
         "333300000016 020000000064 86dd
@@ -102,7 +103,12 @@ fn only_the_newest_reports_are_marked_local_only() {
             assert_eq!(packet.unwrap().unwrap().local_only, marked);
         }
         let [marked, plain] = [true, false].map(|mark| frame(family, Version::V2, mark));
-        assert_eq!(marked, plain);
+        let at = if family == Family::V4 { 18 } else { 16 };
+        assert_eq!(
+            [&marked[at..at + 2], &plain[at..at + 2]],
+            [[0, 0xb1], [0, 0]]
+        );
+        assert!(decode(&marked).unwrap().unwrap().local_only);
     }
 }
 

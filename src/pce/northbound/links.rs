@@ -147,6 +147,11 @@ pub fn problems(state: &State) -> Vec<String> {
     });
 
     let planned = reported.values().filter_map(|(_, planned)| *planned);
+    let too_narrow = BTreeSet::from_iter(planned.clone().filter_map(|planned| planned.too_narrow));
+    problems.extend(and_more(too_narrow.iter(), "links", |&Bottleneck { ends, mtu, needed }| {
+        let [a, b] = ends.map(|end| topology.name(end));
+        format!("The MTU of the link {a} - {b} is {mtu}, which is too small for a full-sized packet. Raise it to {needed}.")
+    }));
     let narrow = BTreeSet::from_iter(planned.flat_map(|planned| &planned.bottlenecks));
     problems.extend(and_more(narrow.into_iter(), "links", |&Bottleneck { ends, mtu, needed }| {
         let [a, b] = ends.map(|end| topology.name(end));

@@ -44,6 +44,7 @@ pub fn answer(state: &State, now: Instant, request: &Request) -> Result<Answer, 
             | Table::Interfaces
             | Table::Counters
             | Table::Channels
+            | Table::Pim
             | Table::Neighbors => {
                 return Err(FOR_A_ROUTER.into());
             }
@@ -67,6 +68,7 @@ pub fn list(state: &State, now: Instant, query: &Query, page: &mut Page) {
         | Table::Bift
         | Table::Interfaces
         | Table::Counters
+        | Table::Pim
         | Table::Neighbors
         | Table::Channels => {}
     }

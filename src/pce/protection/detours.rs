@@ -29,7 +29,7 @@ pub enum Gap {
     TooMany,
 }
 
-/// A link on a detour that a full-sized packet would not fit.
+/// A link that a full-sized packet would not fit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Bottleneck {
     pub ends: [Node; 2],
@@ -124,7 +124,7 @@ impl Planner<'_> {
         });
         cover
             .bottlenecks
-            .extend(way.iter().filter_map(|link| self.bottleneck(link)));
+            .extend(way.iter().filter_map(|link| self.bottleneck(link, 2)));
         Ok(())
     }
 
@@ -169,14 +169,15 @@ impl Planner<'_> {
         Some((link.port, link.mtu))
     }
 
-    fn bottleneck(&self, link: &Adjacency) -> Option<Bottleneck> {
+    /// For a packet with so many BIER headers.
+    pub fn bottleneck(&self, link: &Adjacency, headers: u32) -> Option<Bottleneck> {
         let (_, mtu) = self.status(link)?;
         let routing = match (link.kind, link.to) {
             (Kind::Routed, Node::Router(IpAddr::V4(_))) => 20 + 8,
             (Kind::Routed, _) => 40 + 8,
             _ => 0,
         };
-        let headers = 2 * (BIER_HEADER + self.graph.bsl.bytes() as u32) + routing;
+        let headers = headers * (BIER_HEADER + self.graph.bsl.bytes() as u32) + routing;
         let needed = self.largest_payload.saturating_add(headers);
         let mut ends = [link.from, link.to];
         ends.sort_unstable();

@@ -60,6 +60,8 @@ pub struct Planned {
     pub link_gap: Option<Gap>,
     pub node_gap: Option<Gap>,
     pub bottlenecks: Vec<Bottleneck>,
+    /// The link itself, if it is too narrow even with no detour.
+    pub too_narrow: Option<Bottleneck>,
 }
 
 /// What other routers' detours depend on.
@@ -286,7 +288,9 @@ fn plan(known: &Knowledge, outlook: &Outlook, router: &Protected) -> BTreeMap<Bi
             node_gap,
             bottlenecks,
         } = cover.unwrap_or_default();
+        let too_narrow = adjacency.and_then(|adjacency| planner.bottleneck(adjacency, 1));
         let instruction = Instruction {
+            mtu_shortfall: too_narrow.map_or(0, |link| link.needed - link.mtu),
             sub_domain,
             bit,
             return_bit: neighbor
@@ -300,6 +304,7 @@ fn plan(known: &Knowledge, outlook: &Outlook, router: &Protected) -> BTreeMap<Bi
                 link_gap,
                 node_gap,
                 bottlenecks,
+                too_narrow,
             },
         );
     }

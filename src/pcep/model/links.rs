@@ -57,6 +57,13 @@ pub struct Instruction {
     /// The neighbour's bit for the way back, by which any BIER-TE router returns an echo.
     pub return_bit: Option<u32>,
     pub detours: Option<Detours>,
+    /// How many bytes the adjacency's MTU is too small by, for the domain's largest packets.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub mtu_shortfall: u32,
+}
+
+fn is_zero(number: &u32) -> bool {
+    *number == 0
 }
 
 /// From a PCE, whether the router is to watch a flow. From the router, what it hears of it.

@@ -16,7 +16,7 @@ pub const SRP: u8 = 33;
 pub const S2LS: u8 = 41;
 pub const FLOWSPEC: u8 = 43;
 
-/// The constraints and attributes of RFC 5440 and RFC 8306, which no BIER tree has.
+/// The constraints and attributes of RFCs 5440, 5521, 7470, 8306 and 8697, which no BIER tree has.
 pub fn attribute(class: u8) -> Option<&'static str> {
     Some(match class {
         5 => "BANDWIDTH",
@@ -25,9 +25,12 @@ pub fn attribute(class: u8) -> Option<&'static str> {
         10 => "IRO",
         11 => "SVEC",
         14 => "LOAD-BALANCING",
+        17 => "XRO",
         29 => "SERO",
         30 => "SRRO",
         31 => "BNC",
+        34 => "VENDOR-INFORMATION",
+        40 => "ASSOCIATION",
         _ => return None,
     })
 }

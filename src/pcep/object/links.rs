@@ -18,6 +18,7 @@ const LINK_TLV: u16 = 2;
 const RETURN_BIT_TLV: u16 = 3;
 const NEIGHBOR_BITS_TLV: u16 = 4;
 const DETOUR_TLV: u16 = 5;
+const MTU_SHORTFALL_TLV: u16 = 6;
 
 const OBEYED: u32 = 0x1;
 const IPV6: u32 = 0x2;
@@ -113,6 +114,11 @@ pub fn write_instruction(out: &mut BytesMut, instruction: &Instruction, points: 
         if let Some(bit) = instruction.return_bit {
             out.tlv(RETURN_BIT_TLV, |out| out.put_u32(bit));
         }
+        if instruction.mtu_shortfall > 0 {
+            out.tlv(MTU_SHORTFALL_TLV, |out| {
+                out.put_u32(instruction.mtu_shortfall)
+            });
+        }
         let Some(detours) = &instruction.detours else {
             return;
         };
@@ -135,10 +141,12 @@ pub fn read_instruction(body: &mut Reader) -> Result<Instruction, Fault> {
         bit: read_bit(body)?,
         return_bit: None,
         detours: None,
+        mtu_shortfall: 0,
     };
     while let Some((kind, mut value)) = body.tlv()? {
         match kind {
             RETURN_BIT_TLV => instruction.return_bit = Some(read_bit(&mut value)?),
+            MTU_SHORTFALL_TLV => instruction.mtu_shortfall = value.u32()?,
             NEIGHBOR_BITS_TLV => {
                 instruction.detours.get_or_insert_default().neighbor_bits = read_bits(&mut value)?;
             }

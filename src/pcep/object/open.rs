@@ -9,6 +9,7 @@ use crate::pcep::model::Setup;
 use crate::pcep::wire::{Reader, Writer, flag};
 use crate::pcep::{CodePoints, Dialect, ErrorCode, Fault};
 
+const P2MP_CAPABLE_TLV: u16 = 6;
 const STATEFUL_TLV: u16 = 16;
 const SETUP_CAPABILITY_TLV: u16 = 34;
 const FLOWSPEC_CAPABILITY_TLV: u16 = 51;
@@ -102,6 +103,9 @@ pub struct Open {
     #[serde(skip)]
     pub other_capabilities: Vec<u16>,
     pub flowspec: bool,
+    /// A PCE computes trees (RFC 8306 section 3.1.2).
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub computes_p2mp: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub extensions: Option<Extensions>,
 }
@@ -134,6 +138,7 @@ impl Open {
                         Fault::fatal(ErrorCode::MALFORMED_OBJECT, cause)
                     })?
                 }
+                P2MP_CAPABLE_TLV => open.computes_p2mp = true,
                 FLOWSPEC_CAPABILITY_TLV => open.flowspec = true,
                 // A TLV of another length is somebody else's experiment.
                 _ if kind == dialect.points.extensions_tlv && value.rest().len() == 4 => {
@@ -181,6 +186,9 @@ impl Open {
             }
             if self.flowspec {
                 out.tlv(FLOWSPEC_CAPABILITY_TLV, |out| out.put_u16(0));
+            }
+            if self.computes_p2mp {
+                out.tlv(P2MP_CAPABLE_TLV, |out| out.put_u16(0));
             }
             if let Some(extensions) = self.extensions {
                 out.tlv(points.extensions_tlv, |out| out.put_u32(extensions.flags()));

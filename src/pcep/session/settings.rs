@@ -28,6 +28,7 @@ impl Settings {
             keepalive,
             dead_timer,
             session_id,
+            computes_p2mp: self.role == Role::Pce,
             ..capability::offer(&self.dialect)
         }
     }

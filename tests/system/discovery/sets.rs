@@ -110,6 +110,7 @@ fn sixty_routers_come_and_go_under_traffic_and_every_set_is_repaired_with_no_pce
     }
 
     pce.start();
+    pce.wait_ctl("show pce", |table| rows(table).len() == ROUTERS);
     wait_no_problems(&pce);
     drop(members);
     let stream = sender.stream(100);

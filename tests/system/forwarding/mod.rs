@@ -15,7 +15,7 @@ const USERSPACE: &str = "lab.config.router = { forwarder = 'userspace', echo-mis
 
 /// Runs the test in one lab for each forwarder, with probes that a loaded machine cannot make late.
 #[track_caller]
-fn with_each_forwarder(layers: &[&str], test: impl Fn(&Lab, &str)) {
+pub fn with_each_forwarder(layers: &[&str], test: impl Fn(&Lab, &str)) {
     for forwarder in ["kernel", "userspace"] {
         println!("with the {forwarder} forwarder");
         let choice =

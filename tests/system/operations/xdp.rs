@@ -87,7 +87,7 @@ fn xdp_is_taken_off_by_a_reload_and_by_a_restart_without_it() {
 }
 
 #[test]
-fn datagrams_with_unfinished_checksums_are_left_to_tc_and_arrive_intact() {
+fn datagrams_whose_checksums_the_ingress_has_finished_go_by_xdp_and_arrive_intact() {
     let lab = xdp_line();
     let [src, b] = lab.nodes(["src", "b"]);
     for (source, group) in FLOWS {
@@ -98,7 +98,7 @@ fn datagrams_with_unfinished_checksums_are_left_to_tc_and_arrive_intact() {
         channel.flows();
         let before = by_xdp(&b);
         channel.flows();
-        assert_eq!(by_xdp(&b), before);
+        assert!(by_xdp(&b) > before);
         assert_none_lost_or_repeated(channel);
     }
 }

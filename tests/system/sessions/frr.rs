@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::stopped_pair;
-use crate::support::frr::Pathd;
+use crate::support::frr::Frr;
 use crate::support::wait_for;
 
 fn pathd_holds_a_session(key: Option<&str>) {
@@ -16,7 +16,7 @@ fn pathd_holds_a_session(key: Option<&str>) {
     pce.start();
 
     let signed = key.map_or(String::new(), |key| format!("tcp-md5-auth {key}, "));
-    let pathd = Pathd::start(
+    let pathd = Frr::pathd(
         &router,
         "198.51.100.11",
         &format!("{signed}timer min-peer-keep-alive 1, "),

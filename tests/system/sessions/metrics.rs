@@ -31,7 +31,7 @@ fn names(text: &str) -> impl Iterator<Item = &str> {
 
 #[test]
 fn both_daemons_pass_promtool_and_export_what_the_rules_and_the_manual_name() {
-    let every_kind = "lan = [{ name = 'lan0', switch = 'router', receivers = 'bridge', config.upstream-join = true }]";
+    let every_kind = "lan = [{ name = 'lan0', switch = 'router', receivers = 'bridge', config = { upstream-join = true, pim = true } }]";
     let lab = Lab::up(&[LINE, PCE, every_kind, "lab.topology = 'bgp-ls'"]);
     let [src, a, c, rx, pce] = lab.nodes(["src", "a", "c", "rx", "pce"]);
     let receiver = rx.join_source(SOURCE, GROUP);

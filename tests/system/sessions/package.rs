@@ -206,35 +206,88 @@ fn the_main_job_runs_from_the_package_with_only_the_units_capabilities() {
     }
 }
 
-#[test]
-fn an_upgrade_restarts_only_the_daemon_whose_config_it_accepts() {
-    let folder = tempfile::tempdir().unwrap();
-    fs::write(folder.path().join("bierd.toml"), "[broken").unwrap();
-    let good = checkout("docs/examples/bier-pce.toml");
-    fs::copy(good, folder.path().join("bier-pce.toml")).unwrap();
-    let stand_in = |name: &str, script: &str| {
+/// Runs the package's scripts in turn, and returns what they say and ask of systemd. The agent's config
+/// is given this text and these permissions, and the users are stood in for.
+fn run_scripts(agents_config: &str, mode: u32, scripts: &[&str]) -> Vec<String> {
+    let folder = tempfile::tempdir_in("/tmp").unwrap();
+    let write = |name: &str, text: &str, mode| {
         let file = folder.path().join(name);
-        fs::write(&file, format!("#!/bin/sh\n{script}")).unwrap();
-        fs::set_permissions(file, Permissions::from_mode(0o755)).unwrap();
+        fs::write(&file, text).unwrap();
+        fs::set_permissions(file, Permissions::from_mode(mode)).unwrap();
     };
+    let stand_in = |name, script: &str| write(name, &format!("#!/bin/sh\n{script}"), 0o755);
+    fs::set_permissions(&folder, Permissions::from_mode(0o755)).unwrap();
+    write("bierd.toml", agents_config, mode);
+    write(
+        "bier-pce.toml",
+        include_str!("../../../docs/examples/bier-pce.toml"),
+        0o644,
+    );
     for daemon in ["bierd", "bier-pce"] {
-        let script = format!("exec {:?} --config $0.toml $@", program(daemon));
-        stand_in(daemon, &script);
+        fs::copy(
+            program(daemon),
+            folder.path().join(format!("{daemon}.real")),
+        )
+        .unwrap();
+        stand_in(
+            daemon,
+            "[ $1 = --flush ] || exec $0.real --config $0.toml $@",
+        );
     }
-    // The users exist, and both units are active.
     stand_in("getent", "");
-    stand_in("systemctl", "");
+    stand_in(
+        "setpriv",
+        &format!(
+            "shift 5; exec /usr/bin/setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups $@"
+        ),
+    );
+    stand_in(
+        "systemctl",
+        "case $1 in --quiet) [ ! -e /run/stopped ] ;; stop | disable) echo $@; touch /run/stopped ;; esac",
+    );
     stand_in("deb-systemd-invoke", "echo $@");
     let script = format!(
-        "mount -t tmpfs tmpfs /run && mkdir -p /run/systemd/system && PATH={:?} /bin/sh {:?} configure 2>&1",
+        "mount -t tmpfs tmpfs /run; mkdir -p /run/systemd/system; cd {:?}; export PATH={:?}:/usr/bin:/bin; exec 2>&1; sh {}",
+        checkout("systemd/debian"),
         folder.path(),
-        checkout("systemd/debian/postinst")
+        scripts.join("; sh ")
     );
-    let said = output(Command::new("unshare").args(["--mount", "sh", "-c", &script]));
-    let [cause, notice, restart] = said.lines().collect::<Vec<_>>()[..] else {
-        panic!("{said}");
-    };
-    assert!(cause.contains("bierd.toml:1: not TOML"), "{cause}");
-    assert!(notice.starts_with("The old bierd goes on running"));
-    assert_eq!(restart, "try-restart bier-pce.service");
+    let said = output(Command::new("unshare").args(["--mount", "sh", "-ec", &script]));
+    said.lines().map(String::from).collect()
+}
+
+const GOOD: &str = include_str!("../../../docs/examples/bierd.toml");
+
+#[test]
+fn an_upgrade_restarts_only_the_daemon_whose_config_the_service_can_use() {
+    for (config, mode, fault) in [
+        ("[broken", 0o644, "bierd.toml:1: not TOML"),
+        (GOOD, 0o600, "Permission denied"),
+    ] {
+        let said = run_scripts(config, mode, &["postinst configure"]);
+        let [cause, notice, restart] = &said[..] else {
+            panic!("{said:?}");
+        };
+        assert!(cause.contains(fault), "{cause}");
+        assert!(notice.starts_with("The old bierd goes on running"));
+        assert_eq!(restart, "try-restart bier-pce.service");
+    }
+}
+
+#[test]
+fn a_package_that_is_removed_and_installed_again_has_its_units_enabled_and_started() {
+    let scripts = [
+        "prerm remove",
+        "postrm remove",
+        "postinst configure",
+        "postinst configure",
+    ];
+    assert_eq!(
+        run_scripts(GOOD, 0o644, &scripts),
+        [
+            "stop bierd.service bier-pce.service",
+            "start bierd.service",
+            "start bier-pce.service"
+        ]
+    );
 }

@@ -34,9 +34,7 @@ impl Node {
         let socket = self.enter(|| {
             let mut links =
                 nix::ifaddrs::getifaddrs()?.filter(|link| link.interface_name == interface);
-            let link = links
-                .find_map(|link| link.address?.as_link_addr().copied())
-                .ok_or(Errno::ENODEV)?;
+            let link = links.find_map(|link| link.address?.as_link_addr().copied());
             let socket = socket::socket(
                 AddressFamily::Packet,
                 SockType::Raw,
@@ -44,7 +42,10 @@ impl Node {
                 hears,
             )?;
             socket::setsockopt(&socket, sockopt::RcvBufForce, &BUFFER)?;
-            socket::bind(socket.as_raw_fd(), &link)?;
+            // A link with no header has no address to bind to, and `frames` picks out its own.
+            if let Some(link) = link {
+                socket::bind(socket.as_raw_fd(), &link)?;
+            }
             Ok::<_, Errno>(socket)
         });
         let socket = socket.unwrap_or_else(|error| {

@@ -19,6 +19,7 @@ mod process;
 pub mod script;
 pub mod topologies;
 mod traffic;
+mod tun;
 
 use std::fmt::Debug;
 use std::net::IpAddr;
@@ -34,6 +35,7 @@ pub use self::node::Node;
 pub use self::peer::{Listener, Peer};
 pub use self::process::{Process, outcome, output};
 pub use self::traffic::{Receiver, Sender, Stream};
+pub use self::tun::Vpn;
 
 /// How long a condition may take on a heavily loaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -19,6 +19,8 @@ pub struct Node {
     root: PathBuf,
     lab: String,
     name: String,
+    /// Where its senders and receivers are.
+    pub(super) interface: &'static str,
 }
 
 impl Node {
@@ -27,6 +29,15 @@ impl Node {
             root: root.into(),
             lab: lab.into(),
             name: name.into(),
+            interface: "eth0",
+        }
+    }
+
+    /// The same node, to send or join on another interface than a host's.
+    pub fn on(&self, interface: &'static str) -> Self {
+        Self {
+            interface,
+            ..self.clone()
         }
     }
 

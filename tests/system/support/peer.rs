@@ -26,7 +26,7 @@ impl Listener {
     /// The next router's session, up to the end of its opening.
     #[track_caller]
     pub fn accept(&self, capabilities: &str) -> Peer {
-        Peer::open(self.next_stream(), capabilities)
+        Peer::open_expecting(self.next_stream(), capabilities, &script::our_open())
     }
 
     /// The same for a router that need not be ours.
@@ -45,10 +45,8 @@ impl Peer {
     /// Opens a session from a router's namespace to the lab's first PCE.
     #[track_caller]
     pub fn connect(from: &Node, capabilities: &str) -> Self {
-        Self::open(
-            from.enter(|| TcpStream::connect(PCE_ADDRESS)).unwrap(),
-            capabilities,
-        )
+        let stream = from.enter(|| TcpStream::connect(PCE_ADDRESS)).unwrap();
+        Self::open(stream, capabilities)
     }
 
     /// The same for a PCE whose Open need not be this build's.
@@ -57,14 +55,20 @@ impl Peer {
         Self::greet(stream, capabilities).0
     }
 
+    /// With our PCE.
     #[track_caller]
     pub fn open(stream: TcpStream, capabilities: &str) -> Self {
+        Self::open_expecting(stream, capabilities, &script::our_pces_open())
+    }
+
+    #[track_caller]
+    fn open_expecting(stream: TcpStream, capabilities: &str, expected: &str) -> Self {
         let (peer, mut open) = Self::greet(stream, capabilities);
         // The session id.
         open[11] = 0;
         // Another version offers other things.
         if other_programs().is_none() {
-            assert_eq!(words(&open), words(&bytes(&script::our_open())));
+            assert_eq!(words(&open), words(&bytes(expected)));
         }
         peer
     }

@@ -14,7 +14,6 @@ use nix::{setsockopt_impl, sockopt_impl};
 use super::numbered::{self, PORT, Tally};
 use super::{Node, ip, wait_for};
 
-const HOST_INTERFACE: &str = "eth0";
 /// How long a stray or repeated datagram gets to show itself.
 const SETTLE: Duration = Duration::from_millis(200);
 /// A datagram too short to have a number.
@@ -23,10 +22,31 @@ const PROBE: &[u8] = b"probe";
 impl Node {
     /// A sender on this host, with TTL 16 and 200 bytes of payload.
     pub fn sender(&self, group: &str) -> Sender {
-        let (group, interface) = ((ip(group), PORT).into(), self.ifindex(HOST_INTERFACE));
+        let (group, interface) = ((ip(group), PORT).into(), self.ifindex(self.interface));
         let socket = self
             .enter(|| numbered::sender(group, interface, 16))
             .expect("a sending socket");
+        Sender {
+            socket,
+            size: 200,
+            next: 0,
+        }
+    }
+
+    /// The same, from one of the node's addresses.
+    pub fn sender_from(&self, source: &str, group: &str) -> Sender {
+        let socket = self.enter(|| UdpSocket::bind((ip(source), 0))).unwrap();
+        let options = socket2::SockRef::from(&socket);
+        options
+            .bind_device(Some(self.interface.as_bytes()))
+            .unwrap();
+        match ip(group) {
+            IpAddr::V4(_) => options.set_multicast_ttl_v4(16).unwrap(),
+            IpAddr::V6(_) => options.set_multicast_hops_v6(16).unwrap(),
+        }
+        socket
+            .connect((ip(group), PORT))
+            .expect("a route to the group");
         Sender {
             socket,
             size: 200,
@@ -209,7 +229,7 @@ pub struct Receiver {
 
 impl Receiver {
     fn new(host: &Node, source: Option<IpAddr>, group: IpAddr, except: Option<IpAddr>) -> Self {
-        let interface = host.ifindex(HOST_INTERFACE);
+        let interface = host.ifindex(host.interface);
         let socket = host.enter(|| numbered::receiver(source, (group, PORT).into(), interface));
         let socket = socket.expect("a joined socket");
         match except.map(|source| numbered::source_request(interface, source, group)) {
@@ -286,6 +306,12 @@ impl Receiver {
             && (tally.first, tally.last) == (Some(numbers.start), last);
         assert!(whole, "{}: expected {numbers:?}, got {tally:?}", self.what);
         tally
+    }
+
+    /// Forgets all that has arrived, or is about to.
+    pub fn start_afresh(&self) {
+        thread::sleep(SETTLE);
+        self.take();
     }
 
     /// Asserts that nothing has arrived. Call it once another receiver or a counter has shown that

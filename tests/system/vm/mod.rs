@@ -1,4 +1,8 @@
-//! What needs Debian's own kernel: its verifier, VLANs and multicast routing. See `scripts/test-vm`.
+//! What needs Debian's own kernel: its verifier, its kinds of link, and multicast routing. See
+//! `scripts/test-vm`.
+
+mod links;
+mod pim;
 
 use crate::forwarding::both_flows_arrive;
 use crate::membership::{expiries_are_the_bridges, force_versions, igmpv2_query, wait_for_silence};
@@ -23,35 +27,6 @@ fn the_main_job_runs_and_goes_on_through_a_kill() {
     a.ctl("wait");
     refuse_an_agent_with_paths_of_its_own(&a);
     receiver.expect(stream.stop());
-}
-
-#[test]
-#[ignore = "needs scripts/test-vm"]
-fn vlan_interfaces_serve_as_core_links_and_as_lans_with_both_forwarders() {
-    let path = "router = [{ name = 'a', config.path = [{ name = 'all', group = '232.0.0.0/8', bits = [10, 12, 3] }] }]";
-    for forwarder in ["kernel", "userspace"] {
-        let lab = Lab::up(&[
-            LINE,
-            SLOW,
-            path,
-            &format!("lab.config.router.forwarder = '{forwarder}'"),
-        ]);
-        for (node, link, address) in [
-            ("src", "eth0", "10.1.0.10"),
-            ("a", "lan0", "10.1.0.1"),
-            ("a", "to-b", "10.0.1.1"),
-            ("b", "to-a", "10.0.1.2"),
-            ("c", "lan1", "10.2.0.1"),
-            ("rx", "eth0", "10.2.0.10"),
-        ] {
-            lab.node(node).sh(&format!(
-                "ip addr flush dev {link}; ip link set {link} down; ip link set {link} name raw-{link} up
-                 ip link add link raw-{link} name {link} up type vlan id 7; ip addr add {address}/24 dev {link}"
-            ));
-        }
-        let (mut sender, receiver) = lab.channel(FLOWS[0]);
-        receiver.expect(sender.send(100));
-    }
 }
 
 #[test]

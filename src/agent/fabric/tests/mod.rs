@@ -123,6 +123,9 @@ impl Router {
         for address in router.interest.routes.clone() {
             router.hear(NetworkEvent::Route(address, vec![hop(TO_B, "10.0.1.2")]));
         }
+        for end in router.interest.tunnel_ends.clone() {
+            router.hear(NetworkEvent::Tunnel(end, Default::default()));
+        }
         router
     }
 

@@ -290,7 +290,7 @@ fn mistakes_in_the_setup_are_named() {
     });
     router.assert_problem("mcast_router 2");
     router.change_link(LAN, |link| link.mac = None);
-    router.assert_problem("lan0 is not an Ethernet link");
+    router.assert_problem("lan0 is neither an Ethernet link nor a tunnel");
     router.reload(&TE.replace(r#", remote-prefix = "192.0.2.3""#, ""));
     router.assert_problem("fe80::2 on to-c is not advertised");
 }

@@ -95,8 +95,12 @@ pub fn fault(fabric: &Fabric, entry: &BitEntry) -> Option<Fault> {
             format!("Check its cable and its far end, or run `ip link set {link} up`."),
         ),
         State::NotEthernet => (
-            format!("The way to {neighbor} is {link}, which is not an Ethernet link"),
-            "BIER leaves only by Ethernet links; use or route by another.".into(),
+            format!("The way to {neighbor} is {link}, which is not an Ethernet link or a tunnel with one far end"),
+            "Use or route by another.".into(),
+        ),
+        State::NeedsIpsec => (
+            format!("{who} is covered by an IPsec policy, so no copy is sent or accepted in clear"),
+            "Route it through an xfrm or WireGuard interface instead.".into(),
         ),
         State::NoInterface => (
             format!("The interface {link} does not exist"),

@@ -6,15 +6,26 @@ use std::time::Instant;
 use crate::agent::receivers::{Lan, LanInterface, Receivers, WIDEST_PREFIX_BITS, describe_refusal};
 use crate::config::agent::{ForwardWhen, ReceiverMode};
 use crate::membership::{Family, Ignored, Role, Version};
-use crate::model::network::Bridge;
+use crate::model::network::{Bridge, ReversePathFilter};
 
 pub fn problems(receivers: &Receivers, now: Instant) -> Vec<String> {
     let lans = receivers.lans().values();
-    lans.flat_map(|lan| lan_problems(lan, now)).collect()
+    let own = lans.flat_map(|lan| lan_problems(lan, now));
+    own.chain(super::pim::problems(receivers, now)).collect()
 }
 
 pub fn lan_problems(lan: &Lan, now: Instant) -> Vec<String> {
     let mut problems = Vec::from_iter(upstream_problem(lan));
+    let limits = [
+        Ignored::GroupLimit,
+        Ignored::SourceLimit,
+        Ignored::ShareLimit,
+    ];
+    problems.extend(
+        limits
+            .into_iter()
+            .filter_map(|limit| limit_problem(lan, limit, now)),
+    );
     // A link that is missing or down is reported with the other links.
     let (Some(mode), Some(_)) = (
         lan.interface().config().receivers,
@@ -29,14 +40,51 @@ pub fn lan_problems(lan: &Lan, now: Instant) -> Vec<String> {
             problems.extend(querier_problems(lan, family, now));
         }
     }
-    for limit in [
-        Ignored::GroupLimit,
-        Ignored::SourceLimit,
-        Ignored::ShareLimit,
-    ] {
-        problems.extend(limit_problem(lan, limit, now));
-    }
+    problems.extend(overflow_problem(lan, now));
+    problems.extend(programs_problem(lan));
     problems
+}
+
+fn overflow_problem(lan: &Lan, now: Instant) -> Option<String> {
+    let timing = lan.router().querier(Family::V4).timing();
+    let latest = lan.refusals().latest(Ignored::Overflow)?;
+    (now < latest + timing.membership_interval()).then(|| format!(
+        "{0}: reports come faster than they can be read, so joins may be late, and members are kept \
+         meanwhile; find the host with `tcpdump -eni {0} igmp or icmp6`",
+        lan.interface().name()
+    ))
+}
+
+/// What keeps a group from the router's own programs.
+fn programs_problem(lan: &Lan) -> Option<String> {
+    let (name, link, programs) = (
+        lan.interface().name(),
+        lan.interface().link()?,
+        lan.programs(),
+    );
+    let first = programs.groups().first()?;
+    if let Some(failure) = programs.failure() {
+        return Some(format!(
+            "{name}: a program on this router has joined {first}, but cannot be reached: {failure}; \
+             that needs CAP_NET_ADMIN, `lo` to be up, and the kernel's cls_bpf and act_mirred"
+        ));
+    }
+    let is_filtered = |source: Option<IpAddr>| {
+        let route = source.and_then(|source| programs.route(source));
+        match link.reverse_path_filter {
+            ReversePathFilter::Off => false,
+            ReversePathFilter::Loose => route.is_some_and(<[u32]>::is_empty),
+            ReversePathFilter::Strict => {
+                route.map_or(source.is_none(), |by| !by.contains(&link.index))
+            }
+        }
+    };
+    let mut groups = programs.groups().iter().filter(|group| group.is_ipv4());
+    let group = groups.find(|&&group| lan.want(group).joins().any(is_filtered))?;
+    Some(format!(
+        "{name}: a program on this router has joined {group}, which rp_filter drops; set \
+         net.ipv4.conf.all.rp_filter and that of {name} to 0, or to 2 with a route to the source"
+    ))
 }
 
 fn upstream_problem(lan: &Lan) -> Option<String> {

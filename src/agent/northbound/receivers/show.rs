@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::agent::receivers::{Lan, LanInterface, Membership, Receivers};
+use crate::agent::receivers::{Border, Lan, LanInterface, Membership, Receivers};
 use crate::api::membership::{
     FilterMode, GroupOrigin, GroupRow, InterfaceRow, InterfaceState, IpFamily,
 };
@@ -15,6 +15,7 @@ use crate::config::agent::ReceiverMode;
 use crate::membership::{Family, Ignored, Role, Version};
 use crate::model::network::MdbExpiries;
 use crate::model::tables::{DeliveryKey, Traffic};
+use crate::pim::Channel;
 
 /// An interface and a group.
 type GroupKey = (Arc<str>, IpAddr);
@@ -64,7 +65,9 @@ fn group_after(lan: &Lan, group: Option<IpAddr>) -> Option<IpAddr> {
         next(lan.snooped().wants(), group),
         next(lan.statics(), group),
     ];
-    candidates.into_iter().flatten().min()
+    let routers = lan.border().into_iter().flat_map(Border::routers);
+    let joined = routers.map(|router| next(router.downstream().groups(), group));
+    candidates.into_iter().chain(joined).flatten().min()
 }
 
 /// One row for the sources that are asked for by name, and one for the any-source join.
@@ -135,7 +138,11 @@ fn origins(lan: &Lan, group: IpAddr) -> Vec<GroupOrigin> {
         .get(&group)
         .map(|_| GroupOrigin::Bridge);
     let configured = lan.statics().get(&group).map(|_| GroupOrigin::Static);
-    [heard, snooped, configured].into_iter().flatten().collect()
+    let joined = lan.border().filter(|it| !it.want(group).is_empty());
+    [heard, snooped, configured, joined.map(|_| GroupOrigin::Pim)]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 /// The last reporter, and the oldest host's version.
@@ -159,7 +166,19 @@ fn time_left(
         let (bridge, vlan) = (lan.interface().ifindex()?, lan.interface().followed_vlan()?);
         *bridge_timers.get(&(bridge, vlan, group))?
     } else {
-        Some(lan.heard(group)?.expiry()?.saturating_duration_since(now))
+        let routers = lan
+            .border()
+            .map(|it| it.router(Family::of(group)).downstream());
+        let of_pim = routers.into_iter().flat_map(|joins| {
+            joins
+                .sources(group)
+                .iter()
+                .filter_map(move |&source| joins.expiry(Channel { group, source }))
+        });
+        let last = of_pim
+            .chain(lan.heard(group).and_then(|state| state.expiry()))
+            .max()?;
+        Some(last.saturating_duration_since(now))
     }
 }
 
@@ -174,7 +193,7 @@ fn interface_row(lan: &Lan) -> InterfaceRow {
     let (interface, config) = (lan.interface(), lan.interface().config());
     let can_deliver = lan.takes_members() && interface.ifindex().is_some();
     let families = [(Family::V4, IpFamily::Ipv4), (Family::V6, IpFamily::Ipv6)].into_iter();
-    let forwarding = families.filter(|&(family, _)| can_deliver && lan.election(family).delivers());
+    let forwarding = families.filter(|&(family, _)| can_deliver && lan.serves_hosts(family));
     let ignored = Ignored::ALL.map(|cause| (cause.name().into(), lan.refusals().total(cause)));
     InterfaceRow {
         interface: config.name.clone(),
@@ -220,7 +239,11 @@ fn group_count(lan: &Lan) -> usize {
         .statics()
         .keys()
         .filter(|group| is_unheard(group) && !snooped.contains_key(group));
-    heard.len() + only_snooped.count() + only_static.count()
+    let joined = lan.border().into_iter().flat_map(Border::groups);
+    let only_joined = joined.filter(|group| {
+        is_unheard(&group) && !snooped.contains_key(group) && !lan.statics().contains_key(group)
+    });
+    heard.len() + only_snooped.count() + only_static.count() + only_joined.count()
 }
 
 pub fn samples(receivers: &Receivers) -> Vec<Sample> {
@@ -241,11 +264,22 @@ fn lan_samples(lan: &Lan) -> Vec<Sample> {
         let (help, joins) = ("Joins sent toward sources", lan.upstream().joins());
         samples.push(Sample::gauge("bierd_upstream_joins", help, joins as u64));
     }
-    let Some(mode) = config.receivers else {
-        return samples;
-    };
-    for cause in Ignored::ALL {
-        let help = "IGMP and MLD packets and records that were ignored";
+    if let Some(border) = lan.border() {
+        let neighbors = border
+            .routers()
+            .iter()
+            .map(|it| it.neighbors().all().len() as u64);
+        samples.push(Sample::gauge(
+            "bierd_pim_neighbors",
+            "PIM neighbours",
+            neighbors.sum(),
+        ));
+    }
+    for cause in Ignored::ALL
+        .into_iter()
+        .filter(|_| config.receivers.is_some() || config.pim)
+    {
+        let help = "IGMP, MLD and PIM packets and records that were ignored";
         let sample = Sample::counter(
             "bierd_membership_ignored",
             help,
@@ -253,6 +287,9 @@ fn lan_samples(lan: &Lan) -> Vec<Sample> {
         );
         samples.push(sample.label("cause", cause.name()));
     }
+    let Some(mode) = config.receivers else {
+        return samples;
+    };
     for family in Family::BOTH {
         let sample = if mode == ReceiverMode::Querier {
             let is_elected = lan.router().querier(family).role() == Role::Elected;

@@ -9,6 +9,7 @@ use crate::agent::receivers::{Lan, Receivers, describe_refusal};
 use crate::api::{Stage, Step};
 use crate::bier::{Rd, is_link_local_group};
 use crate::membership::Family;
+use crate::pim::Channel;
 
 /// A good step for each interface that gets the flow. If none does, one broken step; but none at
 /// all if no interface of the VPN can have members.
@@ -77,11 +78,27 @@ fn member_step(lan: &Lan, source: IpAddr, group: IpAddr) -> Step {
         );
         return broken(finding, "ask that router");
     }
+    if let Some(border) = lan
+        .border()
+        .filter(|_| !lan.delivered(group).admits(source))
+    {
+        let router = border.router(family);
+        let other = router
+            .asserts()
+            .winner(Channel { group, source })
+            .or(router.designated_router());
+        let other = other.filter(|&other| Some(other) != router.address());
+        let other = other.map_or("not yet settled".into(), |address| address.to_string());
+        let finding =
+            format!("{name} has a member, but the PIM router that forwards there is {other}");
+        return broken(finding, "ask that router");
+    }
     let who = match lan.heard(group).map(|state| state.last_reporter()) {
         Some(Some(host)) => format!("last reported by {host}"),
         Some(None) => "kept until hosts answer".into(),
         None if lan.snooped().wants().contains_key(&group) => "in the bridge's table".into(),
-        None => "a static join".into(),
+        None if lan.statics().contains_key(&group) => "a static join".into(),
+        None => "joined by a PIM neighbour".into(),
     };
     Step::ok(Stage::Membership, format!("wanted on {name} ({who})"))
 }

@@ -124,6 +124,7 @@ impl Rig {
             host: host(ip(from)),
             mtu: 1500,
             local_only: false,
+            region: 0,
         };
         let index = if from.starts_with("10.2.") { 2 } else { 1 };
         for frame in sender.frames(message) {

@@ -3,12 +3,16 @@
 #include <linux/pkt_cls.h>
 
 #include "echo.h"
+#include "framing.h"
 #include "ingress.h"
+#include "local.h"
 
 /* The default BSL, 256. */
 #define COMMON_WORDS 4
 /* From receive(): the packet was a detour's tunnel, and another BIER header follows. */
 #define UNWRAPPED (TC_ACT_VALUE_MAX + 1)
+
+MAP(witness, ARRAY, 4, sizeof(struct witness), 1, 0);
 
 static __always_inline int drop(enum count cause)
 {
@@ -65,8 +69,9 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 		first = page_of(p->table, 0);
 	}
 	if (!first || (!is_routed && first->mpls != is_mpls)) {
+		/* A probe of the path's MTU is all zeros, and needs no Port Unreachable. */
 		if (is_mpls && !looks_like_bier(header))
-			return TC_ACT_UNSPEC;
+			return is_routed && !refusal && !first_word ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 		if (!looks_like_echo(header))
 			count(refusal ?: COUNT_UNKNOWN_BIFT_ID);
 		return is_mpls && !is_routed ? TC_ACT_UNSPEC : TC_ACT_SHOT;
@@ -118,14 +123,21 @@ static __always_inline int receive_routed(struct __sk_buff *skb, struct packet *
 	struct udphdr udp;
 
 	if (!is_whole_udp(p) || bpf_skb_load_bytes(skb, ETH_HLEN + p->ip_bytes, &udp, sizeof(udp)) ||
-	    udp.dest != bpf_htons(MPLS_IN_UDP) || !listed(ROLE_SELF, 0, p->key.version, &p->key.group))
+	    udp.dest != bpf_htons(MPLS_IN_UDP) ||
+	    (!listed(ROLE_SELF, 0, p->key.version, &p->key.group) &&
+	     !listed(ROLE_SELF, skb->ifindex, p->key.version, &p->key.group)))
 		return TC_ACT_UNSPEC;
 
-	int admitted = arrival & ARRIVAL_ROUTED && listed(ROLE_PEER, 0, p->key.version, &p->key.source);
+	/* On a core link that carries only IP, this is how the neighbours send. */
+	int admitted = (arrival & ARRIVAL_BARE && arrival & ARRIVAL_CORE) ||
+		       (arrival & ARRIVAL_ROUTED && listed(ROLE_PEER, 0, p->key.version, &p->key.source));
 
-	if (admitted && !skb->gso_size &&
-	    (p->ip_bytes + bpf_ntohs(udp.len) != p->length || (p->key.version == 6 && !udp.check)))
-		return drop(COUNT_MALFORMED);
+	if (admitted && !skb->gso_size) {
+		if (p->ip_bytes + bpf_ntohs(udp.len) != p->length || (p->key.version == 6 && !udp.check))
+			return drop(COUNT_MALFORMED);
+		if (has_bad_checksum(skb, p, &udp))
+			return drop(COUNT_BAD_CHECKSUM);
+	}
 	p->at.head = p->ip_bytes + sizeof(udp);
 	p->at.form = FORM_MPLS;
 	return receive(skb, p, admitted ? 0 : COUNT_NOT_ADMITTED);
@@ -149,7 +161,7 @@ static __always_inline int forward(struct __sk_buff *skb, struct packet *p, __u6
 
 		if (payload == PAYLOAD_OTHER_IP)
 			verdict = receive_routed(skb, p, arrival);
-		else if (payload != PAYLOAD_FLOW || !(arrival & ARRIVAL_SOURCES) || !(flow = enter(skb, p, arrival >> 32)))
+		else if (payload != PAYLOAD_FLOW || !(arrival & ARRIVAL_SOURCES) || !(flow = enter(skb, p, arrival)))
 			return TC_ACT_UNSPEC;
 	}
 	if (verdict == UNWRAPPED) {
@@ -165,23 +177,33 @@ static __always_inline int forward(struct __sk_buff *skb, struct packet *p, __u6
 		note_punts(flow, p);
 		return restore(skb, p) ? drop(COUNT_SEND_FAILED) : TC_ACT_UNSPEC;
 	}
+	if (p->at.staged & INWARD)
+		send_staged(skb, p);
 	return p->at.staged ? bpf_redirect(p->at.staged, 0) : TC_ACT_STOLEN;
 }
 
-SEC("classifier")
-int bierd(struct __sk_buff *skb)
+static __always_inline int take(struct __sk_buff *skb)
 {
 	__u32 protocol = bpf_ntohs(skb->protocol), zero = 0;
 
-	if ((protocol != ETH_P_BIER && protocol != ETH_P_MPLS_UC && protocol != ETH_P_IP && protocol != ETH_P_IPV6) ||
-	    skb->vlan_present || skb->pkt_type == PACKET_OTHERHOST)
+	if (protocol != ETH_P_BIER && protocol != ETH_P_MPLS_UC && protocol != ETH_P_IP && protocol != ETH_P_IPV6 &&
+	    !is_tag(skb->protocol))
+		return TC_ACT_UNSPEC;
+	/* PACKET_LOOPBACK is the stack's own copy of what a program sends. */
+	if (skb->pkt_type == PACKET_OTHERHOST || skb->pkt_type == PACKET_LOOPBACK ||
+	    (skb->mark & ~0xffff) == INWARD_MARK || (skb->vlan_present && skb->vlan_tci & VLAN_ID))
 		return TC_ACT_UNSPEC;
 
 	__u64 arrival = root(ROOT_ARRIVAL, skb->ifindex);
 	struct packet *p = bpf_map_lookup_elem(&scratch, &zero);
+	struct witness *watched = bpf_map_lookup_elem(&witness, &zero);
 
-	if (!arrival || !p)
+	if (!arrival || !p || !watched)
 		return TC_ACT_UNSPEC;
+	if (arrival & ARRIVAL_BARE ? !lend_header(skb) : skb->vlan_present && !remove_tags(skb))
+		return TC_ACT_UNSPEC;
+	if (watched->ifindex == skb->ifindex && is_of_interest(skb, ETH_HLEN, skb->protocol))
+		__sync_fetch_and_add(&watched->frames, 1);
 	/* Another filter can feed a copy back in on this CPU before the original is done with. */
 	if (p->busy) {
 		count(COUNT_QUEUE_FULL);
@@ -193,6 +215,20 @@ int bierd(struct __sk_buff *skb)
 
 	p->busy = 0;
 	return verdict;
+}
+
+SEC("classifier")
+int bierd(struct __sk_buff *skb)
+{
+	int is_from_router = skb->tc_index == FROM_ROUTER;
+
+	/* Copies would keep it, even across a veth. */
+	if (is_from_router)
+		skb->tc_index = 0;
+
+	int verdict = take(skb);
+
+	return verdict == TC_ACT_UNSPEC && is_from_router ? TC_ACT_STOLEN : verdict;
 }
 
 /* Changes an entry in place, which the bpf() call cannot do without losing its counters. The agent

@@ -51,6 +51,28 @@ static __always_inline void count_rival(struct packet *p, __u64 *rivalry, __u64 
 	*last = mine | RIVALLED;
 }
 
+/* The same for the ports of one ingress: a flow enters by one, and by another only after ingress-hold. */
+static __always_inline int is_chosen_port(struct packet *p, __u16 port)
+{
+	__u64 mine = bpf_ktime_get_ns() >> 10 << 16 | port;
+
+	p->probe = p->key;
+	p->probe.purpose = KEY_ARRIVAL;
+
+	__u64 *last = look_up(ingresses, &p->probe);
+
+	if (!last && (!add_to_ingresses(&p->probe, &mine) || !(last = look_up(ingresses, &p->probe))))
+		return 1;
+
+	__u64 seen = *(volatile __u64 *)last;
+
+	if ((__u16)seen == port) {
+		*last = mine;
+		return 1;
+	}
+	return (__s64)(mine - seen) >> 16 >= (__s64)root(ROOT_HOLD, 0) && __sync_val_compare_and_swap(last, seen, mine) == seen;
+}
+
 /* Another ingress is taken only after ingress-hold with no packet delivered, so none is doubled.
  * CHOICE_BESIDE is for an RTP packet that may be merged with those of the chosen ingress. */
 static __always_inline enum choice choose_ingress(struct packet *p, int is_marked_rtp)

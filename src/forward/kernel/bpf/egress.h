@@ -5,6 +5,8 @@
 #include "emit.h"
 #include "merge.h"
 
+#define LOOPBACK 1
+
 static __always_inline void charge_entry(struct entry *entry, const struct packet *p)
 {
 	__u32 repeated_headers = (p->segments - 1) * (p->ip_bytes + sizeof(struct udphdr));
@@ -46,13 +48,13 @@ VERIFIED_ALONE int deliver_on(struct __sk_buff *skb, struct packet *p, __u32 ifi
 	union {
 		__u64 word;
 		struct departure port;
-	} out = { root(ROOT_DEPARTURE, ifindex) };
+	} out = { root(ROOT_DEPARTURE, ifindex & ~INWARD) };
 
 	if (!out.word) {
 		add(COUNT_LINK_DOWN, p->segments);
 		return 0;
 	}
-	if (listed(ROLE_ON_LINK, ifindex, p->key.version, &p->key.source)) {
+	if (listed(ROLE_ON_LINK, ifindex & ~INWARD, p->key.version, &p->key.source)) {
 		add(COUNT_SOURCE_ON_LINK, p->segments);
 		return 0;
 	}
@@ -91,13 +93,38 @@ static long deliver_on_later_ports(__u32 index, struct round *round)
 	return 0;
 }
 
+/* Other vendors' "ping bier" is an ICMP echo request for our BFR-prefix. The stack answers it, by unicast. */
+VERIFIED_ALONE int pass_ping(struct __sk_buff *skb, struct packet *p)
+{
+	__u8 type;
+
+	if (!p)
+		return 0;
+
+	int is_v4 = p->key.version == 4;
+
+	if (p->at.payload != PAYLOAD_OTHER_IP || p->at.label_bytes ||
+	    (is_v4 ? p->ip.v4.protocol != IPPROTO_ICMP || p->ip.v4.frag_off & bpf_htons(FRAGMENT_BITS) :
+		     p->ip.v6.nexthdr != IPPROTO_ICMPV6) ||
+	    bpf_skb_load_bytes(skb, payload_offset(p) + p->ip_bytes, &type, 1) || type != (is_v4 ? 8 : 128) ||
+	    !listed(ROLE_SELF, 0, p->key.version, &p->key.group))
+		return count(COUNT_BAD_PAYLOAD);
+	__builtin_memset(p->copy.ethernet, 0, 2 * ETH_ALEN);
+	*(__be16 *)&p->copy.ethernet[12] = payload_protocol(p);
+	p->copy.ifindex = LOOPBACK;
+	p->copy.mtu = 0xffff;
+	p->copy.tunnel_length = p->copy.length = 0;
+	return emit(skb, p, COUNT_DELIVERED);
+}
+
 /* `p` must come straight from its map: before Linux 6.2 a global function's argument is no key. */
 static __always_inline int deliver(struct __sk_buff *skb, struct packet *p)
 {
 	__u32 label = bpf_ntohl(p->at.label[0]);
 
-	if (read_payload(skb, p) != PAYLOAD_FLOW ||
-	    (p->at.label_bytes && (!(label & BOTTOM_OF_STACK) || (!(label >> 12) && !is_marked(p)))))
+	if (read_payload(skb, p) != PAYLOAD_FLOW)
+		return pass_ping(skb, p);
+	if (p->at.label_bytes && (!(label & BOTTOM_OF_STACK) || (!(label >> 12) && !is_marked(p))))
 		return count(COUNT_BAD_PAYLOAD);
 	p->key.label = label >> 12;
 

@@ -4,11 +4,24 @@
  * one leaves without a clone. */
 #pragma once
 
-#include "packet.h"
+#include "share.h"
+
+VERIFIED_ALONE int send_inward(struct __sk_buff *skb, __u32 ifindex)
+{
+	__u32 mark = skb->mark;
+
+	skb->mark = INWARD_MARK;
+	if (bpf_clone_redirect(skb, ifindex, BPF_F_INGRESS))
+		count(COUNT_SEND_FAILED);
+	skb->mark = mark;
+	return 0;
+}
 
 static __always_inline void send_staged(struct __sk_buff *skb, struct packet *p)
 {
-	if (p->at.staged && bpf_clone_redirect(skb, p->at.staged, 0))
+	if (p->at.staged & INWARD)
+		send_inward(skb, p->at.staged & ~INWARD);
+	else if (p->at.staged && bpf_clone_redirect(skb, p->at.staged, 0))
 		count(COUNT_SEND_FAILED);
 	p->at.staged = 0;
 }
@@ -70,6 +83,9 @@ static __always_inline long step_ttl(struct __sk_buff *skb, struct packet *p, in
 
 static __always_inline int punt_payload_in(struct __sk_buff *skb, struct packet *p, const __u32 room)
 {
+	if (!take_share(skb, room))
+		return PUNT_FAILED;
+
 	struct payload_record *record = bpf_ringbuf_reserve(&slow_path, sizeof(*record) + room, 0);
 
 	if (!record)
@@ -85,6 +101,7 @@ static __always_inline int punt_payload_in(struct __sk_buff *skb, struct packet 
 	record->time = bpf_ktime_get_ns();
 	record->length = length;
 	record->segment_size = skb->gso_size;
+	record->is_uncut = p->at.is_uncut;
 	record->arrival = p->at.entering ? skb->ifindex : 0;
 	__builtin_memcpy(record->sender, p->ethernet + ETH_ALEN, ETH_ALEN);
 	bpf_ringbuf_submit(record, 0);
@@ -130,7 +147,7 @@ VERIFIED_ALONE int punt(struct __sk_buff *skb, struct packet *p)
 
 	if (p->copy.length - p->copy.tunnel_length > HEADER_BYTES + sizeof(p->copy.bits))
 		size += sizeof(p->rest_of_copy);
-	if (p->at.punt != PUNT_DONE || bpf_ringbuf_output(&slow_path, &p->copy, size, 0))
+	if (p->at.punt != PUNT_DONE || !take_share(skb, size) || bpf_ringbuf_output(&slow_path, &p->copy, size, 0))
 		add(COUNT_QUEUE_FULL, p->segments);
 	return 0;
 }

@@ -6,6 +6,7 @@
 #include "replicate.h"
 
 #define SMALL_SET_WORDS 4
+#define ENOTSUPP 524
 
 /* As bier::header::entropy. */
 static __always_inline __u32 entropy_of(const struct flow_key *key)
@@ -129,16 +130,27 @@ static __always_inline void count_unwanted(struct packet *p)
 	count_watched(&p->probe);
 }
 
-/* Sends a LAN's packet down its flow's tree. Returns the flow if the skb was changed. */
-static __always_inline struct entry *enter(struct __sk_buff *skb, struct packet *p, __u32 label)
+/* Counts the packets that a GSO packet stands for. The kernel will resize one of UDP only if it is a
+ * run of datagrams, which is the one way to tell it from a single datagram that is left uncut. */
+static __always_inline int count_segments(struct __sk_buff *skb, struct packet *p)
 {
+	if (!is_whole_udp(p) || p->length <= p->ip_bytes + sizeof(struct udphdr))
+		return 0;
+	p->at.is_uncut = bpf_skb_adjust_room(skb, 0, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO) == -ENOTSUPP;
+	if (!p->at.is_uncut)
+		return p->segments = (p->length - p->ip_bytes - sizeof(struct udphdr) - 1) / skb->gso_size + 1;
+	return skb->gso_size >= 8 && (p->segments = (p->length - p->ip_bytes - 1) / (skb->gso_size & ~7) + 1);
+}
+
+/* Sends a LAN's packet down its flow's tree. Returns the flow if the skb was changed. */
+static __always_inline struct entry *enter(struct __sk_buff *skb, struct packet *p, __u64 arrival)
+{
+	__u32 label = arrival >> 32;
+
 	p->key.label = label;
-	if (skb->gso_size) {
-		if (!is_whole_udp(p) || p->length <= p->ip_bytes + sizeof(struct udphdr)) {
-			count(COUNT_COALESCED);
-			return 0;
-		}
-		p->segments = (p->length - p->ip_bytes - sizeof(struct udphdr) - 1) / skb->gso_size + 1;
+	if (skb->gso_size && !count_segments(skb, p)) {
+		count(COUNT_COALESCED);
+		return 0;
 	}
 
 	int allowed = listed(ROLE_SOURCE, skb->ifindex, p->key.version, &p->key.source);
@@ -155,12 +167,19 @@ static __always_inline struct entry *enter(struct __sk_buff *skb, struct packet 
 		return 0;
 	}
 	if (!allowed) {
-		add(COUNT_SOURCE_NOT_ALLOWED, p->segments);
+		/* What we deliver on lo arrives there. */
+		if (!(arrival & ARRIVAL_LOOPBACK))
+			add(COUNT_SOURCE_NOT_ALLOWED, p->segments);
+		return 0;
+	}
+	if (arrival & ARRIVAL_SHARES_SOURCES && !is_chosen_port(p, skb->ifindex)) {
+		add(COUNT_OTHER_INTERFACE, p->segments);
 		return 0;
 	}
 	if (expires(flow, p))
 		return 0;
-	if (copy_ethernet(p->ethernet, in_place(skb, 0, ETH_HLEN)) || step_ttl(skb, p, -1)) {
+	if ((!skb->gso_size && finish_checksum(skb, p)) || copy_ethernet(p->ethernet, in_place(skb, 0, ETH_HLEN)) ||
+	    step_ttl(skb, p, -1)) {
 		count(COUNT_SEND_FAILED);
 		return 0;
 	}

@@ -48,8 +48,14 @@ enum count {
 	COUNT_QUEUE_FULL,
 	COUNT_SLOW_PATH_STALE,
 	COUNT_SEND_FAILED,
+	COUNT_BAD_CHECKSUM,
+	COUNT_OTHER_INTERFACE,
 	COUNTS,
 };
+
+/* `counts` keeps the size that version 0.1.0 pinned, and `later_counts` has the rest. */
+#define FIRST_COUNTS 30
+#define LATER_COUNTS 34
 
 /* An IPv4 address fills the first four bytes. */
 union address {
@@ -58,7 +64,7 @@ union address {
 };
 
 /* What an entry of `ingresses` is for: see choice.h and merge.h. */
-enum key_use { KEY_FLOW, KEY_RIVALRY, KEY_COUNTER };
+enum key_use { KEY_FLOW, KEY_RIVALRY, KEY_COUNTER, KEY_ARRIVAL };
 
 struct flow_key {
 	union address source;
@@ -84,7 +90,7 @@ struct entry {
 };
 
 enum root {
-	ROOT_ARRIVAL,	/* by ifindex: label << 32 | enum arrival */
+	ROOT_ARRIVAL,	/* by ifindex: label << 32 | enum arrival; the rest of the entry is for share.h */
 	ROOT_DEPARTURE, /* by ifindex: struct departure */
 	ROOT_BIFT,	/* by BIFT-id: cells of struct page, then of struct branch */
 	ROOT_SHAPES,	/* by IP version: a list of group length << 8 | source length */
@@ -97,7 +103,25 @@ struct root_key {
 	__u32 id;
 };
 
-enum arrival { ARRIVAL_PORT = 1, ARRIVAL_CORE = 2, ARRIVAL_ROUTED = 4, ARRIVAL_SOURCES = 8 };
+enum arrival {
+	ARRIVAL_PORT = 1,
+	ARRIVAL_CORE = 2,
+	ARRIVAL_ROUTED = 4,
+	ARRIVAL_SOURCES = 8,
+	ARRIVAL_BARE = 16,
+	ARRIVAL_LOOPBACK = 32,
+	ARRIVAL_SHARES_SOURCES = 64,
+};
+
+/* In a delivery's ifindex, and the mark of such a copy: see sys/inward.rs. */
+#define INWARD 0x80000000
+#define INWARD_MARK 0xab370000
+
+/* Counts the frames that reach the program on one link: see rivals.rs. */
+struct witness {
+	__u64 ifindex;
+	__u64 frames;
+};
 
 struct departure {
 	__u8 mac[6];
@@ -227,7 +251,7 @@ struct payload_record {
 	__u32 segment_size;
 	__u32 arrival; /* the ifindex where it entered the domain, or 0 */
 	__u8 sender[6];
-	__u16 unused;
+	__u16 is_uncut; /* one datagram, to be cut into fragments of `segment_size` */
 	__u32 padding;
 };
 
@@ -318,7 +342,8 @@ TIERED_MAP(large_cells, HASH, sizeof(struct cell_key), LARGE_CELL, BPF_F_NO_PREA
 MAP(prefixes, LPM_TRIE, sizeof(struct prefix_key), 1, 262144, BPF_F_NO_PREALLOC);
 /* The last packet of each (VPN, source, group): its time in ticks << 16 | its BFIR-id. */
 TIERED_MAP(ingresses, LRU_HASH, sizeof(struct flow_key), sizeof(__u64), 0);
-MAP(counts, PERCPU_ARRAY, 4, sizeof(__u64), COUNTS, 0);
+MAP(counts, PERCPU_ARRAY, 4, sizeof(__u64), FIRST_COUNTS, 0);
+MAP(later_counts, PERCPU_ARRAY, 4, sizeof(__u64), LATER_COUNTS, 0);
 MAP(adjacencies, PERCPU_ARRAY, 4, sizeof(struct traffic), ADJACENCIES, 0);
 MAP(slow_path, RINGBUF, 0, 0, SLOW_PATH_BYTES, 0);
 

@@ -61,6 +61,7 @@ struct progress {
 	__u8 follows; /* the slow path takes every copy */
 	__u8 punted;
 	__u8 has_sum; /* the skb has a checksum of all its bytes, which only helpers keep true */
+	__u8 is_uncut; /* a GSO packet that is one datagram (UFO) */
 	__u8 unwrapped; /* a detour's tunnel has ended here */
 };
 
@@ -108,7 +109,8 @@ struct round {
 
 static __always_inline void add(__u32 what, __u64 packets)
 {
-	__u64 *value = bpf_map_lookup_elem(&counts, &what);
+	__u32 later = what - FIRST_COUNTS;
+	__u64 *value = what < FIRST_COUNTS ? bpf_map_lookup_elem(&counts, &what) : bpf_map_lookup_elem(&later_counts, &later);
 
 	if (value)
 		*value += packets;
@@ -248,10 +250,28 @@ static __always_inline int is_mld(struct __sk_buff *skb, const struct packet *p)
 	return (bytes[0] >= 130 && bytes[0] <= 132) || bytes[0] == 143;
 }
 
+/* Multicast that a router may forward. Not from "this network", loopback, link-local or multicast
+ * addresses (RFC 1812 section 5.3.7, RFC 3927 section 7, RFC 4291 section 2.5). */
+static __always_inline int is_flow_v4(const struct iphdr *ip)
+{
+	__u32 group = bpf_ntohl(ip->daddr), source = bpf_ntohl(ip->saddr);
+
+	return group >> 28 == 0xe && group >> 8 != 0xe00000 && ip->protocol != IPPROTO_IGMP && source >> 24 &&
+	       source >> 24 != 127 && source >> 16 != 0xa9fe && source >> 28 != 0xe;
+}
+
+static __always_inline int is_flow_v6(const struct ipv6hdr *ip)
+{
+	const __u8 *group = ip->daddr.in6_u.u6_addr8, *source = ip->saddr.in6_u.u6_addr8;
+
+	return group[0] == 0xff && (group[1] & 0xf) > 2 && ip->saddr.in6_u.u6_addr32[0] && source[0] != 0xff &&
+	       !(source[0] == 0xfe && source[1] >> 6 == 2);
+}
+
 static __always_inline enum payload read_v4(struct packet *p)
 {
 	const struct iphdr *ip = &p->ip.v4;
-	__u32 group = bpf_ntohl(ip->daddr), length = bpf_ntohs(ip->tot_len);
+	__u32 length = bpf_ntohs(ip->tot_len);
 
 	if (ip->ihl < 5 || length < ip->ihl * 4 || length > p->length)
 		return PAYLOAD_BROKEN;
@@ -260,15 +280,12 @@ static __always_inline enum payload read_v4(struct packet *p)
 	p->key.source = (union address){ .words = { ip->saddr } };
 	p->key.group = (union address){ .words = { ip->daddr } };
 	p->key.group_length = p->key.source_length = 32;
-	if (group >> 28 != 0xe || group >> 8 == 0xe00000 || ip->protocol == IPPROTO_IGMP)
-		return PAYLOAD_OTHER_IP;
-	return PAYLOAD_FLOW;
+	return is_flow_v4(ip) ? PAYLOAD_FLOW : PAYLOAD_OTHER_IP;
 }
 
 static __always_inline enum payload read_v6(struct __sk_buff *skb, struct packet *p)
 {
 	const struct ipv6hdr *ip = &p->ip.v6;
-	const __u8 *group = p->key.group.bytes, *source = p->key.source.bytes;
 
 	if (sizeof(*ip) + bpf_ntohs(ip->payload_len) > p->length)
 		return PAYLOAD_BROKEN;
@@ -277,10 +294,7 @@ static __always_inline enum payload read_v6(struct __sk_buff *skb, struct packet
 	p->key.source = *(union address *)&ip->saddr;
 	p->key.group = *(union address *)&ip->daddr;
 	p->key.group_length = p->key.source_length = 128;
-	if (group[0] != 0xff || (group[1] & 0xf) <= 2 || (source[0] == 0xfe && source[1] >> 6 == 2) ||
-	    is_mld(skb, p))
-		return PAYLOAD_OTHER_IP;
-	return PAYLOAD_FLOW;
+	return is_flow_v6(ip) && !is_mld(skb, p) ? PAYLOAD_FLOW : PAYLOAD_OTHER_IP;
 }
 
 /* Reads the payload's IP header, once. A transit router that only relays never needs it. */

@@ -170,6 +170,8 @@ static __always_inline void replicate(struct __sk_buff *skb, struct packet *p, c
 	p->mpls = first->mpls;
 	p->nibble = first->nibble;
 	p->way = way_of(p->second_word & 0xfffff, first->seed);
+	/* A bond or a card's queues cannot hash a BIER frame by themselves. */
+	bpf_set_hash(skb, (p->second_word & 0xfffff) * 0x9e3779b1);
 	p->last_branch = 0;
 	p->at.matched = 0;
 	p->at.has_sum = bpf_csum_update(skb, 0) >= 0;

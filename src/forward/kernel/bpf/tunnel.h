@@ -1,25 +1,7 @@
 /* Routed copies: MPLS in UDP (RFC 7510). */
 #pragma once
 
-#include "packet.h"
-
-static __always_inline __u32 sum_of(const void *data, __u32 length, __u32 seed)
-{
-	return bpf_csum_diff(0, 0, (__be32 *)data, length, seed);
-}
-
-static long sum_chunk(__u32 index, struct round *round)
-{
-	struct packet *p = round->p;
-	__u32 done = index * sizeof(p->chunk);
-	__u64 length = AT_MOST(p->length - done - 1, sizeof(p->chunk) - 1) + 1;
-
-	if (length < sizeof(p->chunk))
-		__builtin_memset(p->chunk, 0, sizeof(p->chunk));
-	bpf_skb_load_bytes(round->skb, payload_offset(p) + done, p->chunk, length);
-	p->sum = sum_of(p->chunk, sizeof(p->chunk), p->sum);
-	return 0;
-}
+#include "checksum.h"
 
 /* A UDP datagram sums to the complement of its pseudo-header. That spares reading it, and also
  * holds for a checksum that a device has yet to finish. */
@@ -31,11 +13,8 @@ static __always_inline int sum_from_headers(struct __sk_buff *skb, struct packet
 	    bpf_skb_load_bytes(skb, payload_offset(p) + p->ip_bytes, &udp, sizeof(udp)) || !udp.check ||
 	    p->ip_bytes + bpf_ntohs(udp.len) != p->length)
 		return 0;
-
-	__u16 pseudo = fold(sum_of(&p->key, 2 * sizeof(union address), udp.len + bpf_htons(IPPROTO_UDP)));
-
 	/* An IPv4 header sums to zero. */
-	p->sum = (__u16)~pseudo;
+	p->sum = (__u16)~pseudo_header_sum(p, &udp);
 	if (p->key.version == 6)
 		p->sum = sum_of(&p->ip.v6, sizeof(p->ip.v6), p->sum);
 	return 1;
@@ -43,12 +22,8 @@ static __always_inline int sum_from_headers(struct __sk_buff *skb, struct packet
 
 static __always_inline __u32 sum_payload(struct __sk_buff *skb, struct packet *p)
 {
-	if (!p->at.summed && !sum_from_headers(skb, p)) {
-		struct round round = { skb, p };
-
-		p->sum = 0;
-		bpf_loop((p->length + sizeof(p->chunk) - 1) / sizeof(p->chunk), sum_chunk, &round, 0);
-	}
+	if (!p->at.summed && !sum_from_headers(skb, p))
+		sum_part(skb, p, 0, p->length);
 	p->at.summed = 1;
 	return p->sum;
 }

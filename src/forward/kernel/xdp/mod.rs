@@ -27,6 +27,7 @@ use super::pins::Pins;
 use super::shared::{Ports, Shared};
 use crate::forward::error::cannot;
 use crate::forward::worker::{Bell, Worker};
+use crate::model::network::LinkKind;
 use crate::model::tables::{ForwardError, Port};
 
 /// Between looks for old BIFTs, and for a hook that another program has given up.
@@ -182,7 +183,7 @@ impl Manager {
         }
         let inlet = XdpPort {
             mac: port.mac.0,
-            is_veth: port.is_veth.into(),
+            is_veth: (port.kind == LinkKind::Veth).into(),
         };
         load::retrying(|| self.inlets.insert(ifindex, inlet, 0))
             .map_err(|error| Refusal::Other(error.to_string()))?;
