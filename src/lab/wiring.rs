@@ -10,6 +10,9 @@ use super::node::Node;
 use super::plan::{self, Plan, Role};
 use super::wait::wait_for;
 
+/// Once their modules are loaded, every new namespace has `tunl0`, `gre0` and the like before this.
+const FIRST_INDEX: usize = 32;
+
 /// `namespace` gives the name of a node's namespace.
 pub fn build(plan: &Plan, namespace: impl Fn(&str) -> String) -> Result<()> {
     ip(
@@ -25,7 +28,7 @@ pub fn build(plan: &Plan, namespace: impl Fn(&str) -> String) -> Result<()> {
     let cables = plan.cables.iter().enumerate().map(|(number, cable)| {
         let [near, far] = [0, 1].map(|side| {
             let (node, interface) = &cable.ends[side];
-            let index = 2 + 2 * number + side;
+            let index = FIRST_INDEX + 2 * number + side;
             format!(
                 "name {interface} index {index} mtu {} netns {}",
                 cable.mtu,

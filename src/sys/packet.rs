@@ -7,6 +7,7 @@ use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use aya::util::KernelVersion;
 use libc::{c_int, sockaddr_ll};
 use socket2::{Domain, SockFilter, Socket, Type};
 
@@ -119,7 +120,9 @@ impl PacketSocket {
     /// The kernel has no virtio header for a UFO packet, and discards one that is received with
     /// one. From now on each frame is looked at first, which costs two system calls.
     pub fn expect_uncut(&self) {
-        self.expects_uncut.store(true, Relaxed);
+        // Before Linux 6.2 the same befalls a run of UDP datagrams, which would pass for one.
+        let can_tell = KernelVersion::current().is_ok_and(|it| it >= KernelVersion::new(6, 2, 0));
+        self.expects_uncut.store(can_tell, Relaxed);
     }
 
     /// Its frames go ahead of others in the usual queueing disciplines.

@@ -64,7 +64,13 @@ impl Lan {
         let new = &self.interface;
         let index = |interface: &LanInterface| interface.link().map(|link| link.index);
         let is_replaced = index(&old).is_some() && index(&old) != index(new);
+        // The border must hear of static joins too, to contest them.
+        let is_border = old.config().pim || new.config().pim;
+        self.touched
+            .extend(self.hosts.groups().filter(|_| is_border));
         self.hosts.configure(now, &old, new, is_replaced);
+        self.touched
+            .extend(self.hosts.groups().filter(|_| is_border));
         if !new.config().pim || is_replaced {
             self.touched
                 .extend(self.border.take().iter().flat_map(Border::groups));

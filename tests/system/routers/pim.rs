@@ -221,6 +221,31 @@ fn two_borders_on_one_lan_deliver_once_and_the_other_takes_over() {
 }
 
 #[test]
+fn a_static_join_of_what_the_other_border_forwards_is_left_to_that_one() {
+    let two = "lan = [{ name = 'lan1', routers = ['b', 'c'], config.pim = true }]";
+    let lab = Lab::up(&[LINE, PCE, two]);
+    let [b, c, rx] = lab.nodes(["b", "c", "rx"]);
+    let lan = rx.sender_on("eth0");
+    lan.inject(&pim("10.2.0.10", HELLO));
+    for router in [&b, &c] {
+        router.wait_ctl("show pim", |table| rows(table).len() == 5);
+    }
+    lan.inject(&pim("10.2.0.10", &join_prune("10.2.0.1", FLOWS[0], true)));
+    let why = |router: &Node| router.try_ctl("why 10.1.0.10 232.1.1.1").unwrap();
+    wait_for(
+        "b to forward",
+        || why(&b),
+        |text| text.contains("joined by a PIM neighbour"),
+    );
+    c.reconfigure("interface = [{ name = 'lan1', static-joins = [{ source = '10.1.0.10', group = '232.1.1.1' }] }]");
+    wait_for(
+        "the assert",
+        || why(&c),
+        |text| text.contains("forwards there is 10.2.0.1"),
+    );
+}
+
+#[test]
 fn only_the_designated_router_serves_hosts() {
     let two = "lan = [{ name = 'lan1', routers = ['b', 'c'], config.pim = true }]";
     let lab = Lab::up(&[LINE, PCE, two]);

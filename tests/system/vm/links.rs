@@ -75,7 +75,8 @@ fn routers_find_each_other_over_wireguard_gre_ipip_and_ipsec_and_go_round_a_cut_
         let mut channels = FLOWS.map(|flow| lab.channel(flow));
         let mut all_arrive = || {
             for (sender, receiver) in &mut channels {
-                receiver.expect(sender.send(100));
+                // The tunnels' own work is spread over the CPUs.
+                receiver.expect_in_any_order(sender.send(100));
             }
         };
         all_arrive();
