@@ -14,6 +14,7 @@
 mod dataplane;
 mod discovery;
 mod fabric;
+mod meters;
 mod names;
 mod northbound;
 mod numbering;
@@ -30,11 +31,13 @@ use std::time::Instant;
 use self::dataplane::Dataplane;
 use self::discovery::Discovery;
 use self::fabric::{Discovered, Fabric};
+use self::meters::{FlowMeter, LinkMeter};
 use self::names::Names;
 use self::northbound::{DeferredQueries, RecentReadings};
 use self::numbering::{Numbering, report};
 use self::pcc::Pcc;
 use self::receivers::Receivers;
+use self::records::SavedTable;
 use crate::api::{
     self, Answer, Clearable, Page, Query, Reply, Request, Sample, Service, Table, Ticket,
 };
@@ -43,9 +46,13 @@ use crate::config::agent::AgentConfig;
 use crate::model::echo::{EchoPlan, EchoReport};
 use crate::model::network::{Interest, Links, MdbExpiries, NetworkEvent, Tap};
 use crate::model::stream::{Protocol, StreamAction, StreamEvent, StreamId};
-use crate::model::tables::Forwarder;
+use crate::model::tables::{Forwarder, HANDOVER_HOLD};
 use crate::model::{Json, Records};
 use crate::pcep::CodePoints;
+use crate::pcep::model::Drains;
+
+/// The one record of its table.
+const DRAINS: &str = "all";
 
 /// What the agent needs of its daemon, beside streams.
 #[derive(Clone, Debug, PartialEq)]
@@ -74,6 +81,9 @@ pub struct Agent {
     dataplane: Dataplane,
     pcc: Pcc,
     speaker: Speaker,
+    flow_meter: FlowMeter,
+    link_meter: LinkMeter,
+    drains: SavedTable<Drains>,
     /// The records of membership, until there are links to restore them on.
     saved_members: Option<Records>,
     outputs: VecDeque<Output>,
@@ -113,6 +123,9 @@ impl Agent {
         let mut dataplane = Dataplane::new(config.clone(), own_bits, forwarder, &mut saved);
         let members = Records::from_iter(saved.extract_if(.., |key, _| receivers::is_record(key)));
         let mut pcc = Pcc::new(now, config.clone());
+        let drains = SavedTable::restore("drains/", &mut saved);
+        pcc.traffic_mut()
+            .take_drains(drains.get(DRAINS).cloned().unwrap_or_default());
         let useless = pcc.restore(&mut dataplane, now, saved);
         pcc.configure(&mut dataplane, now, config.clone());
         Self {
@@ -126,6 +139,9 @@ impl Agent {
             dataplane,
             pcc,
             speaker: Speaker::new(),
+            flow_meter: FlowMeter::default(),
+            link_meter: LinkMeter::default(),
+            drains,
             outputs: useless
                 .into_iter()
                 .map(|key| Output::Save(key, None))
@@ -234,6 +250,10 @@ impl Agent {
                 self.configure_lans(now);
                 self.receivers.handle_mdb(now, event);
             }
+            NetworkEvent::Counters(counters) => {
+                self.link_meter.take_counters(now, &counters);
+                self.report_loads();
+            }
             NetworkEvent::SourceRoute(ifindex, source, hops) => {
                 self.receivers.handle_route(now, ifindex, source, &hops);
             }
@@ -290,6 +310,7 @@ impl Agent {
             .poll_save()
             .or_else(|| self.numbering.poll_save())
             .or_else(|| self.discovery.poll_save())
+            .or_else(|| self.drains.poll_save())
             .or_else(|| self.dataplane.poll_save());
         let (key, value) = record.or_else(|| self.pcc.poll_save())?;
         Some(Output::Save(key, value))
@@ -344,8 +365,10 @@ impl Agent {
         self.advance_fabric(now);
         self.configure_lans(now);
         self.pcc.take_forwarded(&mut self.dataplane, |flow, held| {
-            self.receivers.set_upstream(now, flow, held)
+            self.receivers.set_upstream(now, flow, held);
+            self.flow_meter.follow(now, flow, held);
         });
+        self.follow_drains();
         self.advance_receivers(now);
         if let Some(sources) = self.receivers.take_watched_sources() {
             self.fabric.watch_sources(sources);
@@ -384,8 +407,39 @@ impl Agent {
                 Withdraw(id) => self.speaker.withdraw(&id),
                 Echoes(plan) => self.outputs.push_back(Output::Echoes(plan)),
                 Links(report) => self.pcc.links_mut().set_report(report),
-                Resolved => self.report_numbering(now),
+                Resolved => {
+                    self.report_loads();
+                    if self.config.discovers() {
+                        self.report_numbering(now);
+                    }
+                }
             }
+        }
+    }
+
+    fn report_loads(&mut self) {
+        self.pcc
+            .traffic_mut()
+            .set_loads(self.link_meter.report(&self.fabric));
+    }
+
+    fn follow_drains(&mut self) {
+        if let Some(drains) = self
+            .pcc
+            .traffic_mut()
+            .poll_drains()
+            .filter(|it| it.version > 0)
+        {
+            let ids = drains
+                .all
+                .iter()
+                .map(|drain| drain.bfr_id)
+                .filter(|id| *id != 0);
+            let is_held = self.config.router.ingress_hold.0 > HANDOVER_HOLD;
+            self.dataplane
+                .forwarder_mut()
+                .set_leaving(&Vec::from_iter(ids.filter(|_| is_held)));
+            self.drains.set(DRAINS.into(), drains.clone());
         }
     }
 
@@ -465,6 +519,9 @@ impl Service for Agent {
         self.pcc.handle_timeout(&mut self.dataplane, now);
         self.speaker.handle_timeout(now);
         self.dataplane.handle_timeout(now);
+        for rate in self.flow_meter.handle_timeout(now, &self.dataplane) {
+            self.pcc.traffic_mut().set_rate(rate);
+        }
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -474,6 +531,7 @@ impl Service for Agent {
             self.receivers.deadline(),
             self.pcc.deadline(),
             self.speaker.deadline(),
+            self.flow_meter.deadline(),
             self.dataplane
                 .deadline(|time| self.pcc.when_served_for(time)),
         ];

@@ -17,6 +17,7 @@ mod sample;
 mod service;
 #[cfg(test)]
 mod tests;
+pub mod traffic;
 
 pub use listing::Listing;
 pub use page::{Chunk, Page, after, entries_after, sorted_after};

@@ -27,6 +27,8 @@ pub struct PceStatus {
     pub assignment: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub sets: Vec<SetRow>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub drained: Vec<String>,
 }
 
 /// How full one set is.
@@ -76,6 +78,10 @@ pub struct TreeRow {
     pub second_bits: Vec<u32>,
     pub cost: Option<u64>,
     pub objective: Option<Objective>,
+    /// These two are in bits a second: one copy with its headers, and the IP packets at the ingress.
+    pub booked: Option<u64>,
+    pub rate: Option<u64>,
+    pub priority: Option<u8>,
     pub sent_as: Option<SentAs>,
     pub state: TreeState,
     pub receivers: u32,
@@ -142,9 +148,15 @@ pub struct LinkRow {
     #[serde(rename = "type")]
     pub kind: AdjacencyKind,
     pub state: LinkState,
-    /// These two are for links that were discovered. The second is in bits a second.
+    /// Only for a link that was discovered.
     pub mtu: Option<u32>,
+    /// These three are in bits a second, and are those of the whole interface.
     pub bandwidth: Option<u64>,
+    pub booked: Option<u64>,
+    pub load: Option<u64>,
+    /// By its queue, in a second.
+    pub drops: Option<u32>,
+    pub risk_groups: Vec<u32>,
     pub echoed: bool,
     /// In per cent, while it is lossy.
     pub loss: Option<u8>,
@@ -210,6 +222,7 @@ keywords! {
 /// It is lossy or held down.
 Poor,
 Suspect,
+        Drained,
         OneSided,
         Down,
         Clash,

@@ -41,6 +41,30 @@ pub enum Request {
     Forget {
         router: String,
     },
+    /// Empties a router of transit, or the links between two. The reply says how far that has come.
+    Drain {
+        router: String,
+        peer: Option<String>,
+    },
+    DrainProgress {
+        router: String,
+        peer: Option<String>,
+    },
+    Undrain {
+        router: String,
+        peer: Option<String>,
+    },
+    WhatIf {
+        router: String,
+        peer: Option<String>,
+    },
+    Optimize {
+        #[serde(default)]
+        filter: Filter,
+        #[serde(default)]
+        dry_run: bool,
+    },
+    OptimizeProgress,
     Reload,
     /// Answered by one reply per event, until the client hangs up.
     Monitor,

@@ -57,6 +57,9 @@ pub struct NodeAttributes {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct LinkAttributes {
     pub metric: Option<u32>,
+    /// In bits a second.
+    pub capacity: Option<u64>,
+    pub risk_groups: Vec<u32>,
     pub bits: Vec<LinkBit>,
 }
 

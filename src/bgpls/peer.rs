@@ -236,7 +236,7 @@ impl Peer {
                         .emit();
                     }
                     if queues.is_collecting() {
-                        session.apply(update, |learned| queues.learn(neighbor, learned))?;
+                        session.apply(*update, |learned| queues.learn(neighbor, learned))?;
                     }
                 }
             }

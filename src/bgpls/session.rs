@@ -32,7 +32,7 @@ pub enum Event {
     /// The peer's OPEN is acceptable.
     Opened(Open),
     Established,
-    Update(Update),
+    Update(Box<Update>),
 }
 
 pub enum End {
@@ -159,7 +159,7 @@ impl Session {
                 // Route refresh was not offered, so it is ignored (RFC 2918 section 4).
                 (codec::KEEPALIVE | codec::ROUTE_REFRESH, State::Established, _) => continue,
                 (codec::UPDATE, State::Established, Some(peer)) => {
-                    Event::Update(read::update(&body, &self.local, peer)?)
+                    Event::Update(Box::new(read::update(&body, &self.local, peer)?))
                 }
                 // The subcodes of RFC 6608 are in the order of the states.
                 (_, state, _) => {

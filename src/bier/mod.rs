@@ -22,7 +22,7 @@ pub use bits::{BitString, Bsl};
 pub use detour::{Bypass, Detour, Detours, Diversion};
 pub use flow::{Flow, Mac, Rd, is_link_local_group, is_routable_source, is_ssm_group, prefix_text};
 pub use merge::{Mark, Merge};
-pub use tree::{BitDigest, Tree};
+pub use tree::{BitDigest, Treatment, Tree};
 
 use serde::{Deserialize, Serialize};
 
@@ -55,4 +55,5 @@ pub enum Objective {
     MinCost,
     MinBitSets,
     MinBitDistance,
+    MinDelay,
 }

@@ -1,6 +1,7 @@
 //! A distribution tree, as the bits that an ingress imposes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +19,29 @@ pub struct Tree {
     /// Few trees have one, and there may be very many trees.
     #[serde(skip_serializing_if = "Option::is_none")]
     merge: Option<Arc<Merge>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    treatment: Option<Arc<Treatment>>,
+}
+
+/// What an ingress does to a flow's packets before it sends them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Treatment {
+    /// The most of one source and group, as [`Self::overhead`] counts it; 0 for no limit.
+    pub police_kbps: u32,
+    pub dscp: Option<u8>,
+}
+
+impl Treatment {
+    /// How far a policed flow may run ahead of its rate.
+    pub const BURST: Duration = Duration::from_millis(100);
+    /// Ethernet's preamble, checksum and gap, which take a link's time and are in no counter.
+    pub const UNSEEN_FRAMING: u32 = 24;
+
+    /// The bytes that a link spends on a packet beside the IP packet itself.
+    pub fn overhead(bsl: Bsl) -> u32 {
+        Self::UNSEEN_FRAMING + 14 + 12 + bsl.bytes() as u32
+    }
 }
 
 /// Bit numbers modulo 32. It rules most small trees out of a search without a look at their bits.
@@ -35,11 +59,14 @@ struct Unsorted {
     sub_domain: u8,
     bits: Vec<u32>,
     merge: Option<Merge>,
+    treatment: Option<Treatment>,
 }
 
 impl From<Unsorted> for Tree {
     fn from(tree: Unsorted) -> Self {
-        Self::new(tree.sub_domain, tree.bits).merged_by(tree.merge)
+        Self::new(tree.sub_domain, tree.bits)
+            .merged_by(tree.merge)
+            .treated(tree.treatment.unwrap_or_default())
     }
 }
 
@@ -54,6 +81,7 @@ impl Tree {
             digest: BitDigest::of(&bits),
             bits: bits.into(),
             merge: None,
+            treatment: None,
         }
     }
 
@@ -68,6 +96,17 @@ impl Tree {
         };
         tree.digest = BitDigest::of(tree.bits.iter().chain(tree.second_bits()));
         tree
+    }
+
+    pub fn treated(self, treatment: Treatment) -> Self {
+        Self {
+            treatment: (treatment != Treatment::default()).then(|| treatment.into()),
+            ..self
+        }
+    }
+
+    pub fn treatment(&self) -> Treatment {
+        self.treatment.as_deref().copied().unwrap_or_default()
     }
 
     /// False only if neither it nor its second tree has one of the digest's bits.
@@ -89,6 +128,7 @@ impl Tree {
             digest: BitDigest::of(&**bits),
             bits: bits.clone(),
             merge: None,
+            treatment: self.treatment.clone(),
         })
     }
 

@@ -74,6 +74,26 @@ pub enum Verb {
         /// Its name or its BFR-prefix
         router: String,
     },
+    /// Empty a router of transit, or the links between two, and wait until that is done
+    Drain {
+        #[command(flatten)]
+        place: Place,
+        /// Stop waiting after this long
+        #[arg(long, default_value = "300", value_name = "SECONDS")]
+        timeout: Seconds,
+    },
+    /// Let new trees use a drained router or link again
+    Undrain(Place),
+    /// Say which channels the failure of a router or a link would move, squeeze out or cut off
+    WhatIf(Place),
+    /// Move trees to the best that they could be now
+    Optimize {
+        #[command(flatten)]
+        filter: FilterOptions,
+        /// Show the gain, and move nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
     /// Find faults across a domain's config and topology files, offline
     Check {
         #[arg(required = true, value_name = "FILE")]
@@ -89,6 +109,14 @@ pub enum Verb {
     /// Write the man pages and shell completions
     #[command(hide = true)]
     Generate { directory: PathBuf },
+}
+
+#[derive(Args)]
+pub struct Place {
+    /// Its name or its BFR-prefix
+    pub router: String,
+    /// With this, only the links between the two
+    pub peer: Option<String>,
 }
 
 #[derive(Args)]
@@ -148,7 +176,7 @@ pub struct NewPath {
     /// Needed only when there are several
     #[arg(long)]
     pub sub_domain: Option<u8>,
-    /// shortest-path, min-cost, min-bit-sets or min-bit-distance [default: the PCE's]
+    /// shortest-path, min-cost, min-delay, min-bit-sets or min-bit-distance [default: the PCE's]
     #[arg(long, value_parser = objective)]
     pub objective: Option<Objective>,
     /// The VPN's route distinguisher

@@ -9,6 +9,7 @@ mod manual;
 mod output;
 mod render;
 mod traffic;
+mod traffic_engineering;
 
 use std::io::{self, Write};
 use std::net::IpAddr;
@@ -20,7 +21,7 @@ use clap::Parser;
 use serde::Deserialize;
 use serde_json::Value;
 
-use self::arguments::{Arguments, PathVerb, Verb};
+use self::arguments::{Arguments, PathVerb, Place, Verb};
 use self::client::Client;
 use self::output::Output;
 use crate::api::{Filter, ManualPath, Request, Stage, Table};
@@ -57,6 +58,10 @@ fn run(arguments: Arguments, daemons: [clap::Command; 2]) -> Result<()> {
         arguments.verb,
         Verb::Path(_)
             | Verb::Forget { .. }
+            | Verb::Drain { .. }
+            | Verb::Undrain(_)
+            | Verb::WhatIf(_)
+            | Verb::Optimize { .. }
             | Verb::Show {
                 table: Table::Topology,
                 ..
@@ -82,6 +87,20 @@ fn run(arguments: Arguments, daemons: [clap::Command; 2]) -> Result<()> {
         Verb::Reload => (Request::Reload, render::any),
         Verb::Clear { what } => (Request::Clear { what }, render::any),
         Verb::Forget { router } => (Request::Forget { router }, render::any),
+        Verb::Drain { place, timeout } => {
+            return traffic_engineering::drain(
+                &client,
+                place.router,
+                place.peer,
+                timeout.0,
+                output,
+            );
+        }
+        Verb::Undrain(Place { router, peer }) => (Request::Undrain { router, peer }, render::any),
+        Verb::WhatIf(Place { router, peer }) => (Request::WhatIf { router, peer }, render::any),
+        Verb::Optimize { filter, dry_run } => {
+            return traffic_engineering::optimize(&client, filter.into(), dry_run, output);
+        }
         Verb::Path(verb) => (path_request(verb)?, render::any),
         Verb::Monitor => return client.monitor(|event| output.print(event, render::event)),
         Verb::Wait { until, timeout } => {

@@ -75,6 +75,12 @@ impl AgentConfig {
         found.filter(|entry| link.master.is_none() && link.leads_out() || entry.name == link.name)
     }
 
+    /// What channels may use of the link, in bits a second.
+    pub fn capacity_of(&self, link: &Link) -> Option<u64> {
+        let given = self.interface_of(link).and_then(|own| own.bandwidth);
+        given.map(|rate| rate.0).or(link.speed)
+    }
+
     /// Every name of an interface that it has, and its patterns.
     pub fn interface_names(&self) -> impl Iterator<Item = &String> {
         let of_adjacencies = self.sub_domains.iter().flat_map(|sub_domain| {
@@ -328,6 +334,8 @@ pub struct Interface {
     /// These two follow from the link's speed when absent.
     pub metric: Option<u32>,
     pub bandwidth: Option<Rate>,
+    #[serde(default)]
+    pub risk_groups: Vec<u32>,
 
     pub receivers: Option<ReceiverMode>,
     #[serde(default)]

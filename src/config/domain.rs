@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::common::number;
-use super::lab;
+use super::{Rate, lab};
 use crate::bier::{Bsl, Encapsulation, Mode};
 
 pub const DEFAULT_BIFT_ID: u32 = 1000;
@@ -98,6 +98,10 @@ pub struct Link {
     pub bits: Vec<[u32; 2]>,
     #[serde(default = "number::<u32, 1>")]
     pub metric: u32,
+    /// What channels may use of it, each way.
+    pub bandwidth: Option<Rate>,
+    #[serde(default)]
+    pub risk_groups: Vec<u32>,
     /// A pair of routed adjacencies, not a cable.
     #[serde(default)]
     pub routed: bool,

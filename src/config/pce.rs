@@ -6,9 +6,12 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::common::{number, seconds};
-use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Seconds, Tls};
+use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Rate, Seconds, Tls};
 use crate::bier::{Bsl, Encapsulation, Flow, Mode, Objective, Rd};
 use crate::pcep::Draft;
+
+pub const USUAL_PRIORITY: u8 = 4;
+pub const LOWEST_PRIORITY: u8 = 7;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -41,6 +44,25 @@ impl PceConfig {
             name: entries.iter().find_map(|entry| entry.name.as_deref()),
             is_seamless: protection == Some(ChannelProtection::Seamless),
             rtp: entries.iter().find_map(|entry| entry.rtp).unwrap_or(false),
+            bandwidth: entries
+                .iter()
+                .find_map(|entry| entry.bandwidth)
+                .map(|rate| rate.0),
+            packet_size: entries
+                .iter()
+                .find_map(|entry| entry.packet_size)
+                .unwrap_or(1316),
+            priority: entries
+                .iter()
+                .find_map(|entry| entry.priority)
+                .unwrap_or(USUAL_PRIORITY),
+            police: entries
+                .iter()
+                .find_map(|entry| entry.police)
+                .unwrap_or(false),
+            dscp: entries.iter().find_map(|entry| entry.dscp),
+            objective: entries.iter().find_map(|entry| entry.objective),
+            disjoint: entries.iter().find_map(|entry| entry.disjoint.as_deref()),
         }
     }
 }
@@ -56,6 +78,14 @@ pub struct Channel {
     pub name: Option<String>,
     pub protection: Option<ChannelProtection>,
     pub rtp: Option<bool>,
+    /// Of each flow's UDP payload.
+    pub bandwidth: Option<Rate>,
+    pub packet_size: Option<u16>,
+    pub priority: Option<u8>,
+    pub police: Option<bool>,
+    pub dscp: Option<u8>,
+    pub objective: Option<Objective>,
+    pub disjoint: Option<String>,
 }
 
 impl Channel {
@@ -78,6 +108,13 @@ pub struct ChannelPolicy<'a> {
     pub name: Option<&'a str>,
     pub is_seamless: bool,
     pub rtp: bool,
+    pub bandwidth: Option<u64>,
+    pub packet_size: u16,
+    pub priority: u8,
+    pub police: bool,
+    pub dscp: Option<u8>,
+    pub objective: Option<Objective>,
+    pub disjoint: Option<&'a str>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -113,6 +150,8 @@ pub struct Controller {
     pub ask: Vec<PceAddress>,
     #[serde(default)]
     pub protection: Protection,
+    #[serde(default = "seconds::<0>")]
+    pub optimize_interval: Seconds,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -28,6 +28,18 @@ impl TryFrom<Typed> for Rate {
     }
 }
 
+impl std::fmt::Display for Rate {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let power = (self.0.max(1).ilog10() / 3).min(4);
+        let number = self.0 as f64 / 1000f64.powi(power as i32);
+        write!(
+            f,
+            "{number:.2} {}bit/s",
+            ["", "k", "M", "G", "T"][power as usize]
+        )
+    }
+}
+
 /// A capital B is refused, for it may mean bytes.
 fn parse(text: &str) -> Option<f64> {
     let text = text.trim();

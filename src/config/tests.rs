@@ -161,6 +161,9 @@ fn a_controller_that_could_not_work_is_refused() {
         ["198.51.100.0/24"] => [] => 3: pce.allow: give the prefixes
         [pce] => [pce]|topology = "absent.toml" => 2: pce.topology: cannot read absent.toml
         [pce] => [pce]|ask = ["198.51.100.1"] => 2: pce.ask: 198.51.100.1:4189 is this PCE itself
+        $ => [[channel]]|group = "232.1.1.1"|bandwidth = "8 MB/s" => 9: channel.bandwidth: "8 MB/s" is not a rate
+        $ => [[channel]]|group = "232.1.1.1"|priority = 8 => 9: channel.priority: it must be from 0
+        $ => [[channel]]|group = "232.1.1.1"|police = true => 9: channel.police: it needs a bandwidth
         $ => exclude = [1] => 7: source.exclude: expected a router in quotes
         $ => [[source]]|prefix = "10.1.0.0/24" => 8: source.prefix: 10.1.0.0/24 is listed twice
     "#;

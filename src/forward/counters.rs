@@ -53,6 +53,7 @@ counts! {
     SendFailed "send-failed",
     BadChecksum "bad-checksum",
     OtherInterface "other-interface",
+    Policed "policed",
 }
 
 impl Count {
@@ -116,7 +117,7 @@ pub struct Counters {
 impl Counters {
     pub fn new() -> Self {
         Self {
-            counts: Default::default(),
+            counts: std::array::from_fn(|_| AtomicU64::new(0)),
             adjacencies: (0..Bift::COUNTERS).map(|_| Meter::default()).collect(),
         }
     }

@@ -199,6 +199,17 @@ pub fn decrement_ttl(packet: &mut [u8]) {
     write_u16(packet, 10, !fold(before + u64::from(read_u16(packet, 8))));
 }
 
+pub fn set_dscp(packet: &mut [u8], dscp: u8) {
+    let (old, dscp) = (read_u16(packet, 0), u16::from(dscp));
+    if packet[0] >> 4 == 6 {
+        return write_u16(packet, 0, old & 0xf03f | dscp << 6);
+    }
+    let new = old & 0xff03 | dscp << 2;
+    let sum = u64::from(!read_u16(packet, 10)) + u64::from(!old) + u64::from(new);
+    write_u16(packet, 0, new);
+    write_u16(packet, 10, !fold(sum));
+}
+
 /// Packets back to back in one buffer, which is reused.
 #[derive(Default)]
 pub struct Packets {

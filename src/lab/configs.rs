@@ -66,9 +66,23 @@ fn agent(plan: &Plan, index: usize) -> Table {
             "neighbors": Value::from_iter(pces().map(|address| json!({ "address": address, "as": AS }))),
         })),
     }));
+    merge(&mut config, &link_properties(plan, router));
     merge(&mut config, &domain.lab.config);
     merge(&mut config, &router.config);
     config
+}
+
+fn link_properties(plan: &Plan, router: &Router) -> Table {
+    let own = plan
+        .adjacent
+        .iter()
+        .filter(|adjacent| adjacent.near() == router.name);
+    let described = own.filter(|it| it.link.bandwidth.is_some() || !it.link.risk_groups.is_empty());
+    let interfaces = Vec::from_iter(described.filter_map(|adjacent| {
+        let (name, link) = (&adjacent.cable.as_ref()?.0, adjacent.link);
+        Some(json!({ "name": name, "bandwidth": link.bandwidth, "risk-groups": link.risk_groups }))
+    }));
+    table_of(json!({ "interface": (!interfaces.is_empty()).then_some(interfaces) }))
 }
 
 fn has_bgp(domain: &Domain) -> bool {

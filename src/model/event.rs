@@ -146,6 +146,9 @@ events! {
     DomainNumbered(INFO, "domain numbered") { assignment: String, routers: u32 }
     SetsReplaced(INFO, "the domain is being divided into new sets") { assignment: String }
     BitClash(WARN, "bit clashes") { sub_domain: u8, bit: u32, from: String, to: String }
+    Draining(INFO, "draining") { what: String }
+    Undrained(INFO, "undrained") { what: String }
+    Shed(WARN, "channel shed for want of bandwidth") { flow: Flow, from: String, to: String }
     TreeSent(DEBUG, "tree sent") { ingress: IpAddr, flow: Option<Flow>, bits: Vec<u32> }
     TreeRefused(WARN, "tree refused") { router: IpAddr, flow: Option<Flow>, cause: String }
 }

@@ -105,6 +105,14 @@ pub struct TunnelPath {
     pub needs_ipsec: bool,
 }
 
+/// What a link has sent, and its queue has dropped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LinkCounters {
+    pub packets: u64,
+    pub bytes: u64,
+    pub drops: u32,
+}
+
 /// The multicast settings of a Linux bridge.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Bridge {
@@ -135,6 +143,8 @@ pub enum NetworkEvent {
     SourceRoute(u32, IpAddr, Vec<NextHop>),
     /// The router's own programs can now be reached on this link, or else why not.
     Programs(u32, Option<String>),
+    /// Of the measured links, by ifindex, every two seconds.
+    Counters(BTreeMap<u32, LinkCounters>),
     Mdb(MdbEvent),
     /// Everything that the latest [`Interest`] asks about has been reported once.
     Settled,
@@ -169,6 +179,7 @@ pub struct Interest {
     pub sources: BTreeSet<(u32, IpAddr)>,
     /// Links on which the router's own programs may join or send.
     pub programs: BTreeSet<u32>,
+    pub measured: BTreeSet<u32>,
     /// Bridges whose snooping tables are followed.
     pub bridges: BTreeSet<u32>,
     /// Links that must receive every group. The flag outlives the agent, as forwarding does.

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::bier::header::entropy;
-use crate::bier::{Bift, BitString, Mac};
+use crate::bier::{Bift, BitString, Mac, Treatment};
 use crate::model::keywords;
 use crate::model::merge::MergeCounters;
 use crate::model::network::LinkKind;
@@ -19,6 +19,8 @@ pub const MAX_ENTRIES: usize = 262_144;
 pub const INWARD: u32 = 1 << 31;
 /// The BIER TTL of a tree that needs no more.
 pub const DEFAULT_TTL: u8 = 64;
+/// Takes the place of `ingress-hold` after an ingress that is being drained.
+pub const HANDOVER_HOLD: Duration = Duration::from_millis(5);
 
 /// What the forwarder does with frames that arrive on one link.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -90,6 +92,7 @@ pub struct Imposition {
     /// Each with this router's BIFT-id for the set.
     pub sets: Vec<(u32, BitString)>,
     pub marking: Marking,
+    pub treatment: Treatment,
 }
 
 /// The [`Mark`](crate::bier::Mark) that a flow's packets get.
@@ -236,6 +239,8 @@ pub trait Forwarder {
     fn collect_merges(&mut self, _longest_idle: Duration) -> Vec<(Stream, MergeCounters)> {
         Vec::new()
     }
+    /// The BFIR-ids that [`HANDOVER_HOLD`] is for.
+    fn set_leaving(&mut self, _bfir_ids: &[u16]) {}
     /// Starts or stops counting the packets of one group, from one source or from any, that come
     /// from a source LAN and have no flow. Says whether they are now counted.
     fn set_watch(&mut self, _key: &FlowKey, _is_on: bool) -> bool {

@@ -21,6 +21,7 @@ use crate::sys::netlink::Requests;
 
 /// How soon we ask again about what failed, and about what can change unannounced.
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+const MEASURE_INTERVAL: Duration = Duration::from_secs(2);
 
 pub struct Follower {
     kernel: Requests,
@@ -44,6 +45,7 @@ pub struct Follower {
     /// What to ask about again at `retry_at`.
     retries: Hints,
     retry_at: Instant,
+    measure_at: Instant,
     events: Vec<NetworkEvent>,
 }
 
@@ -70,6 +72,7 @@ impl Follower {
             due,
             retries: Hints::default(),
             retry_at: Instant::now(),
+            measure_at: Instant::now(),
             events: Vec::new(),
         })
     }
@@ -94,6 +97,7 @@ impl Follower {
                 () = self.table_notifications.readable() => {}
                 () = self.tunnels.changed() => {}
                 () = sleep_until(self.retry_at), if !self.retries.is_empty() => {}
+                () = sleep_until(self.measure_at), if !self.interest.measured.is_empty() => {}
                 () = std::future::ready(()), if !self.due.is_empty() => {}
             }
         }
@@ -123,6 +127,7 @@ impl Follower {
         self.ask_about_routes(origin, &due);
         self.ask_about_sources(&due);
         self.serve_programs(&due);
+        self.measure();
         for &hop in due.neighbors.intersection(&self.interest.neighbors.clone()) {
             self.ask_about_neighbor(hop, is_retry);
         }
@@ -134,6 +139,15 @@ impl Follower {
         }
         self.report().await;
         Ok(())
+    }
+
+    fn measure(&mut self) {
+        if !self.interest.measured.is_empty() && self.measure_at <= Instant::now() {
+            self.measure_at = Instant::now() + MEASURE_INTERVAL;
+            let counters = super::loads::read(&mut self.kernel, &self.interest.measured);
+            self.events
+                .extend(checked("the links' counters", counters).map(NetworkEvent::Counters));
+        }
     }
 
     fn read_hints(&mut self) -> io::Result<()> {

@@ -14,6 +14,7 @@ mod follower;
 mod hints;
 mod ipsec;
 mod links;
+mod loads;
 mod local;
 pub mod mdb;
 mod neighbors;

@@ -7,19 +7,24 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Instant;
 
+use super::bookings::{Copies, Waiting};
 use super::change::{Change, TreeKey};
 use super::demand::derive::Derivation;
-use super::install::Obstacle;
+use super::install::{Obstacle, Placement};
 use super::knowledge::Knowledge;
-use super::plan::{self, Plan, Purpose};
+use super::plan::{self, Admission, Limits, Plan, Purpose};
 use super::presence;
 use super::queue::Queue;
 use super::startup::Wait;
-use super::topology::Rebuild;
+use super::topology::{Lane, Rebuild};
 use crate::bier::Flow;
+use crate::model::Event;
 
 /// What a flow costs to plan, beside its bits.
 const FLOW_COST: usize = 20;
+
+/// Of the flows that must leave one link, in one slice.
+const MOST_SHED: usize = 256;
 
 /// What is planned at one go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -44,6 +49,7 @@ pub struct Backlog {
     sourceless: BTreeSet<Flow>,
     /// The flows whose hot trees share links, and may be parted while nothing else waits.
     entangled: Queue<Flow>,
+    waiting: Waiting,
     plans: u64,
 }
 
@@ -52,6 +58,10 @@ fn task(address: IpAddr, key: TreeKey) -> Task {
         TreeKey::Flow(flow) => Task::Flow(flow),
         TreeKey::Path(plsp_id) => Task::Path(address, plsp_id),
     }
+}
+
+fn has_bookings(known: &Knowledge) -> bool {
+    !known.config.channels.is_empty() || !known.bookings.is_empty()
 }
 
 impl Backlog {
@@ -63,8 +73,9 @@ impl Backlog {
         self.queue.is_empty()
     }
 
-    pub fn has_work(&self) -> bool {
-        !self.queue.is_empty() || self.has_news || !self.entangled.is_empty()
+    pub fn has_work(&self, known: &Knowledge) -> bool {
+        let has_bookings = known.bookings.has_review() || self.waiting.has_offers();
+        !self.queue.is_empty() || self.has_news || has_bookings || !self.entangled.is_empty()
     }
 
     pub fn sourceless(&self) -> &BTreeSet<Flow> {
@@ -77,6 +88,13 @@ impl Backlog {
 
     /// Takes in all that the components have to say.
     pub fn collect(&mut self, known: &mut Knowledge) {
+        let touched = known.installs.take_touched();
+        if has_bookings(known) {
+            touched
+                .into_iter()
+                .for_each(|flow| known.rebook(flow, None));
+            self.waiting.note_freed(known.bookings.take_freed());
+        }
         let installed = known.installs.take_changes();
         for change in &installed {
             if let Change::Egresses(flow) = change {
@@ -159,18 +177,31 @@ impl Backlog {
     pub fn mark_rebuild(&mut self, known: &Knowledge, rebuild: &Rebuild) {
         // One pass over the trees costs less than an index from bits to flows would on every join.
         let installs = rebuild.has_broken_bits().then(|| known.installs.iter());
+        let mut broken = Vec::new();
         for (address, key, install) in installs.into_iter().flatten() {
             let is_broken = |tree| rebuild.breaks(tree);
             if install.wanted().is_some_and(is_broken) || install.held().is_some_and(is_broken) {
-                self.queue.push(task(address, key));
+                broken.push((address, key));
             }
         }
-        if rebuild.redefined {
+        if !known.bookings.is_empty() {
+            // The highest priorities get the room first, and need not displace anybody for it.
+            broken.sort_by_cached_key(|(_, key)| Some(known.bookings.terms(key.flow()?)?.priority));
+        }
+        self.queue
+            .extend(broken.into_iter().map(|(address, key)| task(address, key)));
+        if rebuild.redefined || rebuild.has_new_risks && !known.config.channels.is_empty() {
             self.mark_all(known);
         } else if rebuild.improved {
             self.queue.extend(self.incomplete.iter().copied());
             self.has_news |= known.startup.waits_for(Wait::Joins);
         }
+    }
+
+    /// The links' capacities may have changed.
+    pub fn mark_capacities(&mut self, known: &mut Knowledge) {
+        known.bookings.review_all();
+        self.queue.extend(self.waiting.flows().map(Task::Flow));
     }
 
     pub fn mark_waiting_fis(&mut self, known: &Knowledge) {
@@ -199,24 +230,92 @@ impl Backlog {
     pub fn work(&mut self, known: &mut Knowledge, now: Instant, budget: &mut usize) {
         while *budget > 0 {
             if let Some(task) = self.queue.pop() {
-                *budget = budget
-                    .saturating_sub(FLOW_COST + self.carry_out(known, now, task, Purpose::Serve));
+                *budget = budget.saturating_sub(
+                    FLOW_COST + self.carry_out(known, now, task, Purpose::Serve, &[]),
+                );
             } else if std::mem::take(&mut self.has_news) {
                 // One look serves all the routers that have returned since the last.
                 self.queue.extend(self.incomplete.iter().copied());
                 if known.startup.waits_for(Wait::Joins) && presence::have_all_returned(known) {
                     known.startup.end(Wait::Joins);
                     self.mark_waiting_fis(known);
+                    self.mark_capacities(known);
                 }
+            } else if known.bookings.has_review() {
+                self.shed(known, now, budget);
+            } else if self.waiting.has_offers() {
+                let next = self
+                    .waiting
+                    .next_offer(&known.bookings, known.topology.pipes());
+                self.queue.extend(next.map(Task::Flow));
             } else if let Some(flow) = self.entangled.pop() {
                 // That takes many searches, so one is all that a slice gets.
-                self.carry_out(known, now, Task::Flow(flow), Purpose::PartHotTrees);
+                self.carry_out(known, now, Task::Flow(flow), Purpose::PartHotTrees, &[]);
                 *budget = 0;
             } else {
                 return;
             }
             self.collect(known);
         }
+    }
+
+    /// Takes flows off one link that is planned past its capacity.
+    fn shed(&mut self, known: &mut Knowledge, now: Instant, budget: &mut usize) {
+        let Some(eviction) = known.bookings.next_eviction(known.topology.pipes()) else {
+            return;
+        };
+        let ends = known
+            .topology
+            .pipes()
+            .of(eviction.lanes[0])
+            .map(|pipe| pipe.ends);
+        // The rest are chosen again in the next slice.
+        for flow in eviction.flows.into_iter().take(MOST_SHED) {
+            let served = |known: &Knowledge| {
+                known
+                    .installs
+                    .of_flow(flow)
+                    .flat_map(|(_, it)| it.planned.served(&known.topology))
+                    .count()
+            };
+            let before = served(known);
+            self.carry_out(
+                known,
+                now,
+                Task::Flow(flow),
+                Purpose::Serve,
+                &eviction.lanes,
+            );
+            self.collect(known);
+            known.bookings.excuse(flow, &eviction.lanes);
+            if let Some(ends) = ends.filter(|_| served(known) < before) {
+                let [from, to] = ends.map(|end| known.topology.name(end));
+                Event::Shed { flow, from, to }.emit();
+            }
+        }
+        *budget = 0;
+    }
+
+    /// Feeds that keep apart must hear of each other's changes.
+    fn follow_partners(&mut self, known: &mut Knowledge, flow: Flow, plan: &Plan) {
+        let config = known.config.clone();
+        let word = config.channel_policy(flow).disjoint;
+        let is_news = |(address, new): &(IpAddr, Placement)| {
+            let old = known
+                .installs
+                .get(*address, TreeKey::Flow(flow))
+                .map(|old| &old.planned);
+            old.is_none_or(|old| {
+                old.tree != new.tree || old.caveats().shared != new.caveats().shared
+            })
+        };
+        if word.is_some() && plan.placements.iter().any(is_news) {
+            self.queue
+                .extend(known.partners.of(flow, word).map(Task::Flow));
+        }
+        known
+            .partners
+            .set(flow, word.filter(|_| plan.trees().next().is_some()));
     }
 
     /// Returns the number of bits that were computed.
@@ -226,13 +325,15 @@ impl Backlog {
         now: Instant,
         task: Task,
         purpose: Purpose,
+        evicted: &[Lane],
     ) -> usize {
         self.plans += 1;
         self.incomplete.remove(&task);
+        let mut claim = Vec::new();
         let (key, plan) = match task {
             Task::Flow(flow) => (
                 TreeKey::Flow(flow),
-                self.plan_flow(known, now, flow, purpose),
+                self.plan_flow(known, now, flow, purpose, (evicted, &mut claim)),
             ),
             Task::Path(address, plsp_id) => (
                 TreeKey::Path(plsp_id),
@@ -252,6 +353,13 @@ impl Backlog {
             }
             known.installs.place(address, key, placement);
         }
+        // A claim lasts until the next plan.
+        if let Some(flow) = key
+            .flow()
+            .filter(|&flow| !claim.is_empty() || known.bookings.has_claim(flow))
+        {
+            known.rebook(flow, Some(claim));
+        }
         bits
     }
 
@@ -268,7 +376,15 @@ impl Backlog {
         now: Instant,
         flow: Flow,
         purpose: Purpose,
+        (evicted, claim): (&[Lane], &mut Copies),
     ) -> Plan {
+        if has_bookings(known)
+            && known.bookings.terms(flow).is_none()
+            && known.installs.is_installed(flow)
+        {
+            // A reload may have given a running flow its bandwidth.
+            known.rebook(flow, None);
+        }
         self.sourceless.remove(&flow);
         let was_postponed = self.postponed.remove(&flow);
         let Some(channel) = known.demand.channels.flows().get(&flow) else {
@@ -283,6 +399,8 @@ impl Backlog {
         if !is_wanted && !known.installs.is_installed(flow) {
             known.demand.channels.remove(flow);
             known.demand.hearings.ask(flow, &[]);
+            known.partners.set(flow, None);
+            self.waiting.remove(flow);
             return Plan::default();
         }
         let (crossings, prefixes) = (
@@ -309,7 +427,28 @@ impl Backlog {
                 ..Plan::default()
             };
         }
-        let plan = plan::plan_flow(known, flow, is_wanted, &prefixes, purpose);
+        let admission = Admission {
+            known,
+            bookings: &known.bookings,
+            flow,
+            is_wanted,
+            prefixes: &prefixes,
+            evicted,
+        };
+        let admitted = admission.admit(&Limits {
+            purpose,
+            ..Limits::default()
+        });
+        let plan = admitted.plan;
+        match admitted.shortage {
+            Some((terms, full)) => self.waiting.add(flow, terms, full),
+            None => self.waiting.remove(flow),
+        }
+        *claim = admitted
+            .claim
+            .map(|plan| plan.copies(known))
+            .unwrap_or_default();
+        self.follow_partners(known, flow, &plan);
         if plan.is_postponed && is_wanted {
             self.postponed.insert(flow);
         } else {

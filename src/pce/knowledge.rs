@@ -18,13 +18,16 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::bookings::{Bookings, Copies, Terms, Usage, union};
 use super::demand::Demand;
 use super::install::{Install, Installs};
+use super::partners::Partners;
 use super::routers::{Router, Routers};
 use super::startup::{Startup, Wait};
 use super::topology::{Node, Topology};
 use super::tree::Silence;
-use crate::bier::Tree;
+use crate::api::Filter;
+use crate::bier::{Flow, Tree};
 use crate::config::pce::PceConfig;
 
 /// No join can reach an ingress by way of another PCE, and that PCE lose the ingress, this fast.
@@ -38,6 +41,9 @@ pub struct Knowledge {
     pub demand: Demand,
     pub topology: Topology,
     pub installs: Installs,
+    /// These two follow from the installs.
+    pub bookings: Bookings,
+    pub partners: Partners,
 }
 
 impl Knowledge {
@@ -48,6 +54,8 @@ impl Knowledge {
             demand: Demand::default(),
             topology: Topology::default(),
             installs: Installs::default(),
+            bookings: Bookings::default(),
+            partners: Partners::default(),
             config,
         }
     }
@@ -126,6 +134,65 @@ impl Knowledge {
             (None, Some(registration)) => registration.delegated,
             (None, None) => router.has_delegated || !self.config.pce.standby,
         }
+    }
+
+    pub fn terms(&self, flow: Flow, sub_domain: u8) -> Option<Terms> {
+        self.topology.graph(sub_domain)?;
+        Terms::of(
+            &self.topology,
+            sub_domain,
+            flow,
+            &self.config.channel_policy(flow),
+        )
+    }
+
+    /// Rule 1, for bandwidth: a tree is booked for as long as its ingress may have it. `None` leaves
+    /// the flow's claim as it is.
+    pub fn rebook(&mut self, flow: Flow, claim: Option<Copies>) {
+        let (mut usage, mut is_awaited) = (
+            Usage {
+                is_movable: true,
+                ..Usage::default()
+            },
+            false,
+        );
+        for (address, install) in self.installs.of_flow(flow) {
+            let Some(router) = self.routers.get(address) else {
+                continue;
+            };
+            let (is_ours, lanes) = (self.controls(router, install), |tree| {
+                self.topology.lanes(router.prefix, tree)
+            });
+            let held = lanes(install.held());
+            let placed = if is_ours && install.wanted() != install.held() {
+                lanes(install.wanted())
+            } else {
+                held.clone()
+            };
+            usage.sent.extend(union(&placed, &held));
+            usage.placed.extend(placed);
+            usage.is_movable &= is_ours && self.can_install(router, Some(install));
+            is_awaited |= install.is_awaited();
+        }
+        usage.placed.sort_unstable();
+        usage.sent.sort_unstable();
+        if let Some(earlier) = self.bookings.usage(flow).filter(|_| is_awaited) {
+            usage.sent = union(&usage.sent, &earlier.sent);
+        }
+        let first = usage.sent.first().or(claim.iter().flatten().next());
+        let terms = match first {
+            Some(&(sub_domain, _)) => self.terms(flow, sub_domain),
+            None => self.bookings.terms(flow),
+        };
+        self.bookings
+            .book(flow, terms.map(|terms| (terms, usage)), claim);
+    }
+
+    /// Whether a filter takes in a flow, by its addresses and the name of its channel or path.
+    pub fn is_chosen(&self, filter: &Filter, flow: Flow) -> bool {
+        let of_path = self.demand.channels.manual(flow).map(|path| &*path.name);
+        let name = of_path.or_else(|| self.config.channel_policy(flow).name);
+        filter.admits(&flow) && filter.admits_name(name.unwrap_or_default())
     }
 
     /// What the graph may lack, for a tree that was or was not found on its ingress.

@@ -15,14 +15,17 @@
 //! that into flows, and has `plan`, a function of the knowledge alone, decide each. That is done in
 //! slices, so that a large change delays no keepalive, and messages are built when a session can
 //! take them, so that changes coalesce. When no tree waits, the `Numberer` gives routers their bits,
-//! and then the `Protector` their detours. `northbound` only reads. `Pce` itself routes events and
+//! and then the `Protector` their detours. `Bookings` follow the installs, and the `Drainer` and the
+//! `studies` do what an operator asks. `northbound` only reads. `Pce` itself routes events and
 //! time among them all, on one thread.
 //!
 //! Nothing is stored: after a restart, the routers' reports tell all.
 
 mod backlog;
+mod bookings;
 mod change;
 mod demand;
+mod drainer;
 mod install;
 mod intake;
 mod knowledge;
@@ -30,6 +33,7 @@ mod lull;
 mod manual;
 mod northbound;
 mod numbering;
+mod partners;
 mod plan;
 mod presence;
 mod protection;
@@ -38,6 +42,7 @@ mod routers;
 mod sessions;
 mod shares;
 mod startup;
+mod studies;
 #[cfg(test)]
 mod tests;
 mod topology;
@@ -52,6 +57,7 @@ use tracing::info;
 
 use self::backlog::Backlog;
 use self::change::Change;
+use self::drainer::Drainer;
 use self::install::Context;
 use self::intake::Rejection;
 use self::knowledge::Knowledge;
@@ -61,8 +67,9 @@ use self::presence::Forgotten;
 use self::protection::Protector;
 use self::sessions::{MAX_ROUTERS, Sessions};
 use self::startup::Wait;
+use self::studies::{Forecasts, Optimizer};
 use self::topology::FLAP_MEMORY;
-use crate::api::{self, Answer, Clearable, Page, Query, Reply, Request, Sample, Service};
+use crate::api::{self, Answer, Clearable, Page, Query, Reply, Request, Sample, Service, Ticket};
 use crate::bgpls::Speaker;
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
@@ -79,6 +86,9 @@ pub struct Pce {
     backlog: Backlog,
     numberer: Numberer,
     protector: Protector,
+    drainer: Drainer,
+    optimizer: Optimizer,
+    forecasts: Forecasts,
     sessions: Sessions,
     speaker: Speaker,
     dialect: Dialect,
@@ -118,6 +128,9 @@ impl Pce {
             backlog: Backlog::default(),
             numberer: Numberer::default(),
             protector: Protector::default(),
+            drainer: Drainer::default(),
+            optimizer: Optimizer::default(),
+            forecasts: Forecasts::default(),
             sessions: Sessions::default(),
             speaker: Speaker::collector(),
             dialect: Dialect::default(),
@@ -170,6 +183,8 @@ impl Pce {
         for address in Vec::from_iter(self.known.routers.iter().map(|router| router.address)) {
             presence::judge_registrations(&mut self.known, address);
         }
+        self.optimizer
+            .configure(now, config.pce.optimize_interval.0);
         self.schedule_counts(now);
         self.schedule_parting(now);
         self.backlog.mark_all(&self.known);
@@ -252,6 +267,17 @@ impl Pce {
                 Event::Neighborhood(router) => self.numberer.take_neighborhood(address, *router),
                 Event::Holding(holding) => self.numberer.take_holding(known, address, *holding),
                 Event::Watch(watch) => known.demand.hearings.take_report(address, watch),
+                Event::Loads(report) => {
+                    let has_new_capacities = known.topology.note_loads(address, *report);
+                    if has_new_capacities {
+                        self.backlog.mark_capacities(known);
+                    }
+                }
+                Event::Rate(rate) => known.installs.take_rate(address, rate),
+                Event::Drains(drains) => {
+                    self.drainer
+                        .take_report(&mut known.topology, address, drains)
+                }
                 Event::Report(report) => self.take_report(now, address, &report),
                 Event::EndOfSync => {
                     presence::end_sync(known, now, address);
@@ -273,6 +299,7 @@ impl Pce {
                     known.demand.hearings.session_lost(address);
                     self.numberer.session_lost(known, address);
                     self.protector.session_lost(address);
+                    self.drainer.session_lost(address);
                 }
                 // A request is answered at once, so no notification can cancel one. The session
                 // refuses what is meant for a PCC.
@@ -314,6 +341,7 @@ impl Pce {
             };
             // A tree may need the bits that go with it.
             self.numberer.transmit(address, session);
+            self.drainer.transmit(&known.topology, address, session);
             known.installs.transmit(now, session, context);
             self.protector.transmit(address, session);
             known.demand.hearings.transmit(address, session);
@@ -335,6 +363,7 @@ impl Pce {
         // A rebuild may show who a router is, which calls for another at once.
         while let Some(rebuild) = known.topology.refresh(now, &known.config) {
             self.backlog.mark_rebuild(known, &rebuild);
+            self.backlog.mark_capacities(known);
             presence::follow_topology(known, &rebuild);
             self.numberer.mark();
             self.protector.follow_routers(known);
@@ -429,6 +458,21 @@ impl Pce {
         }
     }
 
+    fn study(&mut self, now: Instant) {
+        if self.slice.budget < SLICE {
+            return;
+        }
+        if self.forecasts.has_work() {
+            self.slice.budget = 0;
+            self.forecasts.work(&self.known);
+        } else if self.optimizer.deadline().is_some_and(|due| due <= now) {
+            self.slice.budget = 0;
+            if let Some(flow) = self.optimizer.work(&mut self.known, now) {
+                self.backlog.mark(&self.known, Change::Flow(flow));
+            }
+        }
+    }
+
     fn carry_out(&mut self, now: Instant, request: &Request) -> Result<Answer, String> {
         let done = match request {
             Request::Clear {
@@ -456,11 +500,41 @@ impl Pce {
                     .find(router)
                     .map_or(router.clone(), |prefix| prefix.to_string());
                 match presence::forget(&mut self.known, &name, holds_bits)? {
-                    Forgotten::Router(prefix) => self.numberer.forget(&mut self.known, prefix),
+                    Forgotten::Router(prefix) => {
+                        self.numberer.forget(&mut self.known, prefix);
+                        self.drainer.remove(&mut self.known.topology, |it| {
+                            it.router == prefix || it.peer == Some(prefix)
+                        });
+                    }
                     Forgotten::BfrId(id) => self.numberer.forget_id(id),
                 }
                 self.backlog.mark(&self.known, Change::News);
                 "forgotten"
+            }
+            Request::Drain { router, peer } => {
+                let drain = drainer::resolve(&self.known.topology, router, peer.as_deref())?;
+                self.drainer.add(&mut self.known, drain)?;
+                return northbound::answer(&self.state(), now, request);
+            }
+            Request::Undrain { router, peer } => {
+                let topology = &mut self.known.topology;
+                let drain = drainer::resolve(topology, router, peer.as_deref())?;
+                self.drainer
+                    .remove(topology, |it| drainer::is_same(it, &drain));
+                "undrained"
+            }
+            Request::WhatIf { router, peer } => {
+                let failure = drainer::resolve(&self.known.topology, router, peer.as_deref())?;
+                let ticket = self.forecasts.ask(failure)?;
+                self.study(now);
+                return Ok(Answer::Deferred(ticket));
+            }
+            Request::Optimize { filter, dry_run } => {
+                let progress = self.optimizer.start(now, filter.clone(), *dry_run)?;
+                return Ok(Answer::Whole(Reply::of(progress)));
+            }
+            Request::OptimizeProgress => {
+                return Ok(Answer::Whole(Reply::of(self.optimizer.progress())));
             }
             _ => return northbound::answer(&self.state(), now, request),
         };
@@ -473,6 +547,7 @@ impl Pce {
             backlog: &self.backlog,
             numberer: &self.numberer,
             protector: &self.protector,
+            drainer: &self.drainer,
             sessions: &self.sessions,
             speaker: &self.speaker,
             requests: self.requests,
@@ -538,6 +613,12 @@ impl Service for Pce {
                 .work(&mut self.known, now, &mut self.slice.budget);
             self.plan_bits(now);
             self.plan_detours(now);
+            self.study(now);
+        }
+        if self.drainer.take_news() {
+            for address in Vec::from_iter(self.sessions.addresses()) {
+                self.sessions.wake(address);
+            }
         }
         while let Some(address) = self.known.installs.next_awake() {
             self.sessions.wake(address);
@@ -580,7 +661,8 @@ impl Service for Pce {
 
     fn deadline(&self) -> Option<Instant> {
         let known = &self.known;
-        let has_plans = self.backlog.has_work() || self.numberer.has_work();
+        let has_plans =
+            self.backlog.has_work(known) || self.numberer.has_work() || self.forecasts.has_work();
         let detours = self.protector.deadline(self.slice.granted);
         let arrivals = self.numberer.arrivals_deadline(self.slice.granted);
         let has_work = self.may_plan() && has_plans || known.installs.has_awake();
@@ -588,6 +670,7 @@ impl Service for Pce {
             has_work.then_some(self.slice.granted),
             detours.filter(|_| self.may_plan()),
             arrivals.filter(|_| self.may_plan()),
+            self.optimizer.deadline().filter(|_| self.may_plan()),
             self.timers.next(),
             self.numberer.deadline(),
             self.sessions.deadline(),
@@ -605,6 +688,10 @@ impl Service for Pce {
         self.slice = Slice::new(now);
         let answer = self.carry_out(now, request);
         answer.unwrap_or_else(|error| Answer::Whole(Reply::Error(error)))
+    }
+
+    fn poll_answer(&mut self) -> Option<(Ticket, Answer)> {
+        self.forecasts.poll_answer()
     }
 
     fn list(&self, now: Instant, query: &Query, page: &mut Page) {

@@ -35,6 +35,8 @@ pub struct Features {
     pub merge: bool,
     /// The router may discover its neighbours, and take its bits from the PCE. So is this.
     pub numbering: bool,
+    /// Loads, rates, drains, and the treatment of a flow.
+    pub traffic: bool,
     /// The BSL of chen's sets, as the PCC gave it; `None` for numbers.
     pub chen_sets: Option<Bsl>,
     /// The path setup types in the peer's Open, by number.
@@ -72,6 +74,7 @@ pub(super) fn offer(dialect: &Dialect) -> Open {
             links: true,
             merge: true,
             numbering: true,
+            traffic: true,
         }),
         ..Open::default()
     }
@@ -151,6 +154,7 @@ impl Features {
             links: extensions.links,
             merge: extensions.merge,
             numbering: extensions.links && extensions.numbering,
+            traffic: extensions.links && extensions.traffic,
             chen_sets: chen_sets.flatten(),
             peer_setups: numbers.collect(),
             mismatch: mismatch(dialect, peer, chen_sets.is_some()),
@@ -214,6 +218,7 @@ impl Features {
             (self.links, "links"),
             (self.merge, "merge"),
             (self.numbering, "numbering"),
+            (self.traffic, "traffic"),
         ]
         .into_iter()
         .filter_map(|(on, name)| on.then_some(name))

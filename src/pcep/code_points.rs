@@ -198,6 +198,7 @@ code_points! {
     "error-aop-invalid" aop_invalid: ErrorCode = ErrorCode(10, 247), Error, [Chen];
     "of-min-bit-sets" of_min_bit_sets: u16 = 32768, Objective, [Ietf, Chen];
     "of-min-bit-distance" of_min_bit_distance: u16 = 32769, Objective, [Ietf, Chen];
+    "of-min-delay" of_min_delay: u16 = 32770, Objective, [Ietf, Chen];
     "multicast-flag" multicast_flag: u32 = 0x8000_0000, StatefulFlag, [Li];
     "msr-class" msr_class: u8 = 248, Class, [Li];
     "mri-class" mri_class: u8 = 249, Class, [Li];
@@ -210,6 +211,7 @@ code_points! {
     "error-multicast-flag-unset" multicast_flag_unset: ErrorCode = ErrorCode(10, 246), Error, [Li];
     "extensions-tlv" extensions_tlv: u16 = 65525, OpenTlv, [Ietf, Chen, Li];
     "merge-tlv" merge_tlv: u16 = 65528, LspTlv, [Ietf, Chen];
+    "treatment-tlv" treatment_tlv: u16 = 65529, LspTlv, [Ietf, Chen];
     "links-message" links_message: u8 = 252, Message, [Ietf, Chen, Li];
     "links-class" links_class: u8 = 253, LinksClass, [Ietf, Chen, Li];
     "link-bp" link_bp: u16 = 64990, LinkState, [];

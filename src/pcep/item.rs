@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use bytes::BytesMut;
 
-use super::model::{EndPoints, Flowspec, NoPath, Operational, Setup};
+use super::model::{Constraint, EndPoints, Flowspec, NoPath, Operational, Setup};
 use super::object::{
     self, Decoded, Fi, Ingress, Lsp, Mri, Mrs, Msr, Object, Route, Rp, Srp, class,
 };
@@ -25,6 +25,8 @@ pub struct Item {
     pub ero: Option<Route>,
     pub rro: Option<Route>,
     pub objective: Option<Objective>,
+    /// Of a request. In a reply, the metrics that it asked for.
+    pub constraints: Vec<Constraint>,
     pub flowspecs: Vec<Flowspec>,
     pub ingresses: Vec<Ingress>,
     pub msr: Option<Msr>,
@@ -59,6 +61,9 @@ impl Item {
     pub fn drop_unagreed(&mut self, features: &Features) {
         if let Some(lsp) = self.lsp.as_mut().filter(|_| !features.merge) {
             lsp.merge = None;
+        }
+        if let Some(lsp) = self.lsp.as_mut().filter(|_| !features.traffic) {
+            lsp.treatment = None;
         }
     }
 
@@ -156,6 +161,9 @@ impl Item {
             Object::Mri(mri) => self.mri = Some(mri),
             Object::Fi(fi) => self.fis.push(fi),
             Object::Mrs(mrs) => self.mrs.push(mrs),
+            Object::Constraint(constraint) if kind == Kind::Request => {
+                self.constraints.push(constraint)
+            }
             // Peers set P on attributes everywhere, but it binds only a computation.
             Object::Attribute(name) if kind == Kind::Request => unless_optional(
                 ErrorCode::UNSUPPORTED_CLASS,
@@ -217,6 +225,9 @@ impl Item {
         self.end_points.extend(later.end_points);
         self.unreachable.extend(later.unreachable);
         self.flowspecs.extend(later.flowspecs);
+        if self.constraints.is_empty() {
+            self.constraints = later.constraints;
+        }
         self.ingresses.extend(later.ingresses);
         self.fis.extend(later.fis);
         self.mrs.extend(later.mrs);
@@ -264,6 +275,11 @@ impl Item {
         object::write_unreachable(out, &self.unreachable);
         if let Some(objective) = self.objective {
             object::write_objective(out, objective, points);
+        }
+        for constraint in &self.constraints {
+            if let Constraint::Metric(metric) = constraint {
+                object::constraints::write_metric(out, *metric);
+            }
         }
         for flowspec in &self.flowspecs {
             object::write_flowspec(out, flowspec);

@@ -117,6 +117,7 @@ impl Maker {
     fn lsp(&mut self) -> Lsp {
         let ipv6 = self.flag();
         Lsp {
+            treatment: None,
             plsp_id: self.number(20),
             delegate: self.flag(),
             sync: self.flag(),

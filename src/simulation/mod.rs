@@ -24,6 +24,8 @@ mod scripted;
 
 pub use self::dice::Dice;
 #[cfg(test)]
+pub use self::dice::try_seeds;
+#[cfg(test)]
 pub use self::forwarder::{Holder, Tables};
 pub use self::layout::{Layout, Node};
 pub use self::machine::Machine;

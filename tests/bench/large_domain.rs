@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use socket2::{Domain, Socket, Type};
 
 use crate::builds::{Builds, heading_beside, print_mean, print_sample};
-use crate::measure::{memory, tree_count};
+use crate::measure::{cpu_time, memory, tree_count};
 use crate::support::script::*;
 use crate::support::topologies::PCE;
 use crate::support::{Lab, Node, PATIENCE, Peer};
@@ -82,7 +82,8 @@ fn advertise(node: &Node) -> Vec<TcpStream> {
         let update = bgp_update(
             address(near),
             Some(address(far)),
-            Some(&format!("T64990[00000000 {bit:04x}0000]")),
+            // 8 Tbit/s.
+            Some(&format!("T1089[5368d4a5] T64990[00000000 {bit:04x}0000]")),
         );
         sessions[near as usize].write_all(&update).unwrap();
     }
@@ -98,6 +99,7 @@ fn last_tree(trees: &Receiver<Instant>) -> (Instant, usize) {
 
 struct Figures {
     synchronisation_seconds: f64,
+    cpu_seconds: f64,
     messages: usize,
     join_milliseconds: Vec<f64>,
     repair_milliseconds: Vec<f64>,
@@ -130,11 +132,11 @@ pub fn start_pce(more: &str) -> (Lab, Node) {
     (lab, pce)
 }
 
-fn measure(flows: u32) -> Figures {
-    let (_lab, pce) = start_pce(
-        "bgp = { as = 65000, router-id = '192.0.2.254', listen = ['127.0.0.1:179'] }
-         sub-domain = [{ id = 0, bsl = 4096 }]",
-    );
+fn measure(flows: u32, channels: &str) -> Figures {
+    let (_lab, pce) = start_pce(&format!(
+        "bgp = {{ as = 65000, router-id = '192.0.2.254', listen = ['127.0.0.1:179'] }}
+         sub-domain = [{{ id = 0, bsl = 4096 }}]\n{channels}",
+    ));
     let mut speakers = advertise(&pce);
     let adjacencies = ROUTERS as usize + 2 * links(ROUTERS).len();
     pce.wait_ctl("show topology", |topology| {
@@ -152,7 +154,7 @@ fn measure(flows: u32) -> Figures {
     let mut peers = Vec::from_iter(
         (0..ROUTERS).map(|router| Peer::open(connect(&pce, router, 4189), ONLY_CHEN)),
     );
-    let start = Instant::now();
+    let (start, cpu_before) = (Instant::now(), cpu_time(pce.pid()));
     for (peer, reports) in peers.iter_mut().zip(reports) {
         peer.send_bytes(&[reports, bytes(END_OF_SYNC)].concat());
     }
@@ -168,6 +170,7 @@ fn measure(flows: u32) -> Figures {
     }
     let first = Vec::from_iter((1..flows).map(|_| trees.recv_timeout(PATIENCE).expect("a tree")));
     let (end, rest) = last_tree(&trees);
+    let cpu_seconds = cpu_time(pce.pid()) - cpu_before;
     let (sent, status) = (first.len() + rest, pce.ctl("status"));
     assert!(
         status["trees"] == flows && status["problems"][0].is_null(),
@@ -196,6 +199,7 @@ fn measure(flows: u32) -> Figures {
     }));
     Figures {
         synchronisation_seconds,
+        cpu_seconds,
         messages: sent,
         join_milliseconds,
         trees_moved: moved as f64 / repair_milliseconds.len() as f64,
@@ -204,9 +208,40 @@ fn measure(flows: u32) -> Figures {
     }
 }
 
+pub fn compare_booked(flows: u32) {
+    let booked = "channel = [{ group = '232.0.0.0/8', bandwidth = '8M' }]";
+    let [plain, all, tenth] = [(flows, ""), (flows, booked), (flows / 10, booked)]
+        .map(|(flows, channels)| measure(flows, channels));
+    let median = |sample: &[f64]| {
+        let mut sorted = sample.to_vec();
+        sorted.sort_by(f64::total_cmp);
+        sorted[sorted.len() / 2]
+    };
+    println!("\n| with {flows} flows | booked | against | ratio |\n|---|---|---|---|");
+    for (what, ours, other) in [
+        (
+            "a join, ms, against unbooked",
+            median(&all.join_milliseconds),
+            median(&plain.join_milliseconds),
+        ),
+        (
+            "a repair, ms, against unbooked",
+            median(&all.repair_milliseconds),
+            median(&plain.repair_milliseconds),
+        ),
+        (
+            "CPU to install them, s, against a tenth as many",
+            all.cpu_seconds,
+            tenth.cpu_seconds,
+        ),
+    ] {
+        println!("| {what} | {ours:.2} | {other:.2} | {:.2} |", ours / other);
+    }
+}
+
 pub fn run() {
     let flows = tree_count();
-    let builds = Builds::measure_long(|| measure(flows));
+    let builds = Builds::measure_long(|| measure(flows, ""));
     heading_beside("what | measured");
     let label = format!(
         "{} joins synchronised and {flows} trees installed, s",

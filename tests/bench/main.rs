@@ -14,15 +14,17 @@ mod soak;
 #[allow(dead_code, unused_imports, reason = "the system tests use the rest")]
 #[path = "../system/support/mod.rs"]
 mod support;
+mod traffic;
 mod wire;
 
-const SUITES: [(&str, fn()); 9] = [
+const SUITES: [(&str, fn()); 10] = [
     ("forwarding", forwarding::run),
     ("control", control::run),
     ("protection", protection::run),
     ("scaling", scaling::run),
     ("domain", large_domain::run),
     ("numbering", numbering::run),
+    ("traffic", traffic::run),
     ("listing", listing::run),
     ("limits", limits::run),
     ("soak", soak::run),

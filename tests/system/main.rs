@@ -13,4 +13,5 @@ mod released;
 mod routers;
 mod sessions;
 mod support;
+mod traffic;
 mod vm;

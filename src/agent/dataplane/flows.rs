@@ -1,11 +1,12 @@
 //! The flows that enter the domain here: who claims each, and which claim the forwarder holds.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use crate::bier::{Bsl, Flow, Merge, Mode, Tree};
+use crate::bier::{Bsl, Flow, Merge, Mode, Treatment, Tree};
 use crate::config::agent::{AgentConfig, SubDomain};
 use crate::model::tables::{DEFAULT_TTL, FlowKey, ForwardError, Forwarder, Imposition, Marking};
 
@@ -280,6 +281,14 @@ impl Flows {
         flows.filter_map(|(&flow, entry)| Some(key(flow, entry.installed?)))
     }
 
+    pub fn forwarded_after(&self, last: Option<Flow>) -> impl Iterator<Item = Flow> {
+        let rest = self.flows.range((
+            last.map_or(Bound::Unbounded, Bound::Excluded),
+            Bound::Unbounded,
+        ));
+        rest.filter_map(|(&flow, entry)| entry.installed.map(|_| flow))
+    }
+
     pub fn take_changes(&mut self) -> Vec<Change> {
         std::mem::take(&mut self.changes)
     }
@@ -383,13 +392,14 @@ impl Flows {
 
     fn imposition<'a>(&self, trees: impl Iterator<Item = &'a Tree>) -> Option<Imposition> {
         let (mut bfir_id, mut ttl, mut sets, mut marking) = (None, 0, Vec::new(), Marking::None);
-        // Only a path can be merged, and a path is its flow's only winner.
+        let mut treatment = Treatment::default();
+        // Only a path can be merged or treated, and a path is its flow's only winner.
         let with_second = trees
             .flat_map(|tree| [Some(tree.clone()), tree.second()])
             .flatten();
         for tree in with_second {
             let sub_domain = self.config.sub_domain(Some(tree.sub_domain))?;
-            bfir_id = sub_domain.bfr_id;
+            (bfir_id, treatment) = (sub_domain.bfr_id, tree.treatment());
             ttl = ttl.max(first_ttl(sub_domain, &tree));
             let own = tree.sets(sub_domain.bsl)?.into_iter();
             sets.extend(own.map(|(si, bits)| (sub_domain.bift_id + u32::from(si), bits)));
@@ -406,6 +416,7 @@ impl Flows {
             ttl,
             sets,
             marking,
+            treatment,
         })
     }
 

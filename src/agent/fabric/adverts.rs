@@ -62,6 +62,9 @@ pub fn build(
                 };
                 let attributes = links.entry(id).or_default();
                 attributes.metric = attributes.metric.or(adjacency.metric);
+                attributes.capacity = link.and_then(|link| config.capacity_of(link));
+                let own = link.and_then(|link| config.interface_of(link));
+                attributes.risk_groups = own.map(|own| own.risk_groups.clone()).unwrap_or_default();
                 attributes.bits.push(LinkBit {
                     sub_domain,
                     bit,

@@ -300,8 +300,7 @@ impl Fabric {
         self.update_adverts();
         self.update_link_report();
         self.update_warnings();
-        self.outputs
-            .extend(self.config.discovers().then_some(Output::Resolved));
+        self.outputs.push_back(Output::Resolved);
     }
 
     /// Those whose echoes are not returning. Probes find a neighbour's new MAC address too.
@@ -340,7 +339,15 @@ impl Fabric {
         let loopback = self
             .links_where(Interface::is_lan)
             .filter(|link| link.kind == LinkKind::Loopback);
+        let reported = self
+            .resolution
+            .adjacencies()
+            .filter(|_| !self.config.pces.is_empty());
         let interest = Interest {
+            measured: reported
+                .flat_map(|via| &via.hops)
+                .map(|hop| hop.ifindex)
+                .collect(),
             bfr_prefix: Some(self.config.router.bfr_prefix),
             tunnel_ends,
             sources: self.watched_sources.clone(),

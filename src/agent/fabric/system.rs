@@ -60,9 +60,10 @@ impl System {
             NetworkEvent::Tunnel(remote, path) => {
                 self.tunnels.insert(*remote, *path) != Some(*path)
             }
-            NetworkEvent::Mdb(_) | NetworkEvent::SourceRoute(..) | NetworkEvent::Programs(..) => {
-                false
-            }
+            NetworkEvent::Mdb(_)
+            | NetworkEvent::Counters(_)
+            | NetworkEvent::SourceRoute(..)
+            | NetworkEvent::Programs(..) => false,
         }
     }
 

@@ -19,6 +19,7 @@ use super::requests::{Outcome, Requests};
 use super::revise::unacceptable;
 use super::saved::{self, Record, Saved};
 use super::slot::Slot;
+use super::traffic::TrafficReports;
 use super::updates;
 use super::watches::Watches;
 use crate::agent::dataplane::{Change, Dataplane};
@@ -42,6 +43,7 @@ pub struct Pcc {
     registrations: Registrations,
     links: LinkReports,
     numbering: NumberingReports,
+    traffic: TrafficReports,
     watches: Watches,
 }
 
@@ -58,6 +60,7 @@ impl Pcc {
             joins: Joins::default(),
             links: LinkReports::default(),
             numbering: NumberingReports::default(),
+            traffic: TrafficReports::default(),
             watches: Watches::default(),
             registrations: Registrations::new(config.clone()),
             config,
@@ -90,6 +93,10 @@ impl Pcc {
 
     pub fn numbering_mut(&mut self) -> &mut NumberingReports {
         &mut self.numbering
+    }
+
+    pub fn traffic_mut(&mut self) -> &mut TrafficReports {
+        &mut self.traffic
     }
 
     /// The PCE that assignments are taken from.
@@ -201,7 +208,10 @@ impl Pcc {
     pub fn take_forwarded(&mut self, dataplane: &mut Dataplane, mut each: impl FnMut(Flow, bool)) {
         for change in dataplane.take_changes() {
             match change {
-                Change::Forwarded(flow, held) => each(flow, held),
+                Change::Forwarded(flow, held) => {
+                    self.traffic.forget_rate(flow);
+                    each(flow, held);
+                }
                 Change::Path(id) => self.paths.follow_forwarder(&mut self.db, dataplane, id),
             }
         }
@@ -264,11 +274,13 @@ impl Pcc {
         members: MemberCount,
     ) -> Option<(StreamId, StreamAction)> {
         for slot in self.peers.slots().iter() {
+            self.traffic.send_links(&mut self.peers, slot);
             self.links
                 .send(&mut self.peers, slot, self.delegation.delegate());
             self.numbering.send(&mut self.peers, slot);
             self.fill(dataplane, now, slot, members);
             self.watches.send(&mut self.peers, slot);
+            self.traffic.send_rates(&mut self.peers, slot);
         }
         self.take_events(dataplane, now);
         self.peers.poll_stream(now)
@@ -346,6 +358,7 @@ impl Pcc {
         self.db.close_session(slot);
         self.links.close_session(slot);
         self.numbering.close_session(slot);
+        self.traffic.close_session(slot);
         self.registrations.fis_mut().close_session(slot);
         self.requests.close_session(slot);
         self.delegation.session_down(now, slot, was_usable);
@@ -373,6 +386,10 @@ impl Pcc {
             }
             Event::Assignment(assignment) => {
                 self.numbering.receive(&self.peers, slot, *assignment);
+                None
+            }
+            Event::Drains(drains) => {
+                self.traffic.take_drains(drains);
                 None
             }
             Event::Watch(watch) => {

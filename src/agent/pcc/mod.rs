@@ -47,6 +47,7 @@ mod saved;
 mod service_clock;
 mod slot;
 mod source;
+mod traffic;
 mod updates;
 mod watches;
 

@@ -1,4 +1,5 @@
-//! The TLVs of the BGP-LS attribute: the draft's five, the node name and the metrics.
+//! The TLVs of the BGP-LS attribute: the draft's five, the node name, and a link's metrics,
+//! bandwidth and risk groups.
 
 use netgauze_bgp_pkt::path_attribute::{BgpLsAttribute, BgpLsAttributeValue as Tlv};
 
@@ -10,6 +11,10 @@ use crate::bgpls::advert::{
 use crate::bier::{Bsl, Encapsulation};
 
 const NODE_NAME: u16 = 1026;
+const MAXIMUM_BANDWIDTH: u16 = 1089;
+const RISK_GROUPS: u16 = 1096;
+/// More are ignored, for the adverts are kept.
+const MOST_RISK_GROUPS: usize = 64;
 const TE_METRIC: u16 = 1092;
 const IGP_METRIC: u16 = 1095;
 const LONGEST_NAME: usize = 255;
@@ -54,6 +59,19 @@ pub fn encode(advert: &Advert, types: &TlvTypes) -> BgpLsAttribute {
                 add(TE_METRIC, &metric.to_be_bytes());
                 add(IGP_METRIC, &metric.min(0xff_ffff).to_be_bytes()[1..]);
             }
+            if let Some(capacity) = link.capacity {
+                add(MAXIMUM_BANDWIDTH, &(capacity as f32 / 8.0).to_be_bytes());
+            }
+            if !link.risk_groups.is_empty() {
+                add(
+                    RISK_GROUPS,
+                    &Vec::from_iter(
+                        link.risk_groups
+                            .iter()
+                            .flat_map(|group| group.to_be_bytes()),
+                    ),
+                );
+            }
             for bit in &link.bits {
                 add(
                     types.link_bp,
@@ -95,6 +113,17 @@ pub fn decode(attribute: &[u8], types: &TlvTypes) -> Option<Attributes> {
             }
             // RFC 7752's text gives three octets, and its figure four.
             TE_METRIC if matches!(value.len(), 3 | 4) => link.metric = Some(number(value)),
+            MAXIMUM_BANDWIDTH if value.len() == 4 => {
+                let bits = f64::from(f32::from_bits(number(value))) * 8.0;
+                link.capacity = Some(bits as u64).filter(|rate| *rate > 0);
+            }
+            RISK_GROUPS => {
+                link.risk_groups = value
+                    .chunks_exact(4)
+                    .take(MOST_RISK_GROUPS)
+                    .map(number)
+                    .collect()
+            }
             IGP_METRIC if matches!(value.len(), 1..=3) => {
                 let narrow = if value.len() == 1 { 0x3f } else { u32::MAX };
                 link.metric = link.metric.or(Some(number(value) & narrow));

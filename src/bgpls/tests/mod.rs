@@ -128,6 +128,8 @@ fn link() -> Advert {
     Advert::Link(
         id,
         LinkAttributes {
+            capacity: None,
+            risk_groups: Vec::new(),
             metric: Some(7),
             bits,
         },

@@ -39,7 +39,7 @@ prop_compose! {
         } else {
             Advert::Link(
                 LinkId { local, remote, interface_address, neighbor_address },
-                LinkAttributes {
+                LinkAttributes { capacity: None, risk_groups: Vec::new(),
                     metric,
                     bits: bits()
                         .map(|(sub_domain, bit, end_bit)| LinkBit { sub_domain, bit, end_bit })

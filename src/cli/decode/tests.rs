@@ -310,9 +310,9 @@ fn the_offer_of_fi_reports_and_a_report_of_fis_are_printed() {
     );
     assert_eq!(
         open["object"]["open"]["extensions"],
-        json!({ "fi-reports": true, "links": true, "merge": true, "numbering": true })
+        json!({ "fi-reports": true, "links": true, "merge": true, "numbering": true, "traffic": true })
     );
-    assert_eq!(open["raw"]["extension-flags"], "0xf");
+    assert_eq!(open["raw"]["extension-flags"], "0x1f");
     assert_eq!(
         (&fi["forward"], &fi["set"]["si"]),
         (&json!(true), &json!(1))

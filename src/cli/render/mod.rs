@@ -100,6 +100,16 @@ pub fn steps(steps: &Value) -> String {
     align(rows)
 }
 
+pub fn drain(progress: &Value) -> String {
+    match progress["state"].as_str() {
+        Some("empty") => format!(
+            "{} is empty, and safe to take down.\n",
+            cell(&progress["drain"])
+        ),
+        _ => any(&progress["reasons"]),
+    }
+}
+
 pub fn event(event: &Value) -> String {
     let mut rest = event.as_object().cloned().unwrap_or_default();
     let lead = ["time", "level", "event"].map(|key| rest.shift_remove(key));

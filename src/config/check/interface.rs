@@ -99,6 +99,7 @@ fn vpn(own: Vpn, earlier: &[Vpn]) -> Checked {
 }
 
 fn discovery(config: &AgentConfig, interface: &Interface) -> Checked {
+    super::risk_groups(&interface.risk_groups)?;
     in_range("metric", interface.metric, 1..=HIGHEST_METRIC)?;
     require!(
         !interface.is_pattern() || !interface.is_lan() || !interface.discover,

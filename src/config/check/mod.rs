@@ -143,6 +143,16 @@ fn label(key: &str, name: &str) -> Checked {
     Ok(())
 }
 
+fn risk_groups(groups: &[u32]) -> Checked {
+    let most = crate::pcep::model::LinkLoad::MOST_RISK_GROUPS;
+    require!(
+        groups.len() <= most,
+        "risk-groups",
+        "a link may be in at most {most}"
+    );
+    Ok(())
+}
+
 fn interface_name(key: &str, name: &str) -> Checked {
     let odd = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
     // An alternative name may be so long.

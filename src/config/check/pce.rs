@@ -26,6 +26,29 @@ pub fn pce(config: &mut PceConfig, directory: &Path) -> Checked {
         config.sub_domains.iter().map(|sub_domain| sub_domain.id),
     )?;
     each("channel", &config.channels, |entry| {
+        require!(
+            entry.priority <= Some(crate::config::pce::LOWEST_PRIORITY),
+            "priority",
+            "it must be from 0, the highest, to 7"
+        );
+        require!(entry.dscp <= Some(63), "dscp", "it must be from 0 to 63");
+        require!(
+            entry.packet_size != Some(0),
+            "packet-size",
+            "give the bytes of UDP payload in each packet, such as 1316"
+        );
+        let is_booked = config.channel_policy(entry.flow()).bandwidth.is_some();
+        let has_narrower = || {
+            config
+                .channels
+                .iter()
+                .any(|other| other.bandwidth.is_some() && entry.flow().covers(&other.flow()))
+        };
+        require!(
+            entry.police != Some(true) || is_booked || has_narrower(),
+            "police",
+            "it needs a bandwidth to hold the flow to"
+        );
         super::flow(entry.source.map(|source| source.0), entry.group)
     })?;
     distinct(

@@ -63,6 +63,8 @@ impl Content {
     pub fn tree(tree: &Imposition) -> Self {
         let room = SMALL_CELL - std::mem::offset_of!(Set, bits);
         let mut content = Self::new(tree.sets.iter().any(|(_, bits)| bits.bsl().bytes() > room));
+        let kbps = tree.treatment.police_kbps;
+        let police_shift = 17u32.saturating_sub(kbps.leading_zeros());
         for (index, (bift_id, bits)) in tree.sets.iter().enumerate() {
             let set = Set {
                 total: tree.sets.len().try_into().unwrap_or(u16::MAX),
@@ -74,8 +76,11 @@ impl Content {
                     Marking::Numbered { .. } => MARKING_SECOND_TREE,
                 },
                 bift_id: *bift_id,
-                bfir_id: tree.bfir_id.into(),
-                words: bits.bsl().bits() / 64,
+                bfir_id: tree.bfir_id,
+                dscp: tree.treatment.dscp.map_or(0, |dscp| dscp + 1),
+                police_shift: police_shift as u8,
+                police: kbps.div_ceil(1 << police_shift) as u16,
+                words: (bits.bsl().bits() / 64) as u16,
                 bits: padded(bits.as_bytes()),
             };
             content.push(set.as_bytes());

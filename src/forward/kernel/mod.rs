@@ -77,7 +77,7 @@ use crate::model::merge::MergeCounters;
 use crate::model::network::LinkKind;
 use crate::model::tables::{
     Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, ForwarderKind,
-    Imposition, MAX_ENTRIES, Marking, Port, Settings, Stream, Traffic,
+    HANDOVER_HOLD, Imposition, MAX_ENTRIES, Marking, Port, Settings, Stream, Traffic,
 };
 use cells::Cells;
 use encode::Content;
@@ -99,6 +99,8 @@ pub struct Kernel {
     pins: Option<Pins>,
     store: Store,
     roots: Entries<RootKey>,
+    /// As last set.
+    leaving: Vec<u16>,
     flows: Entries<MatchKey>,
     deliveries: Entries<MatchKey>,
     prefixes: Prefixes,
@@ -180,6 +182,7 @@ impl Kernel {
                 why: why.into(),
                 unpinned,
             },
+            leaving: Vec::new(),
             roots: Entries::adopt(&mut store, pins.as_ref(), "roots", TABLE_ROOTS, ROOTS)?,
             flows: Entries::adopt(&mut store, pins.as_ref(), "flows", TABLE_FLOWS, MAX_ENTRIES)?,
             deliveries: Entries::adopt(
@@ -508,6 +511,17 @@ impl Forwarder for Kernel {
     fn collect_merges(&mut self, longest_idle: Duration) -> Vec<(Stream, MergeCounters)> {
         self.ingresses.count();
         self.merges.collect(longest_idle)
+    }
+
+    fn set_leaving(&mut self, bfir_ids: &[u16]) {
+        let old = std::mem::replace(&mut self.leaving, bfir_ids.into());
+        for id in old.iter().chain(bfir_ids) {
+            let ticks = u64::from(bfir_ids.contains(id)) * (HANDOVER_HOLD.as_nanos() >> 10) as u64;
+            // Without the entry, a handover takes `ingress-hold`.
+            let _ = self
+                .roots
+                .set(&mut self.store, root(ROOT_HOLD, (*id).into()), ticks);
+        }
     }
 
     fn set_watch(&mut self, key: &FlowKey, is_on: bool) -> bool {

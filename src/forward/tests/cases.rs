@@ -297,6 +297,7 @@ impl<'a> Case<'a> {
                     key,
                     present.then_some(Imposition {
                         marking: Default::default(),
+                        treatment: Default::default(),
                         bfir_id: BFIR_ID,
                         ttl: self.model.first_ttl,
                         sets,

@@ -288,6 +288,7 @@ impl Router {
                         key,
                         Some(Imposition {
                             marking: Default::default(),
+                            treatment: Default::default(),
                             bfir_id: BFIR_ID,
                             ttl: 8,
                             sets,

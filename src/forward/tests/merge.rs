@@ -148,6 +148,7 @@ fn an_ingress_gives_both_copies_of_a_packet_one_number_and_keeps_counting_across
                 ttl,
                 sets: sets.clone(),
                 marking,
+                treatment: Default::default(),
             };
             router.forwarder.set_flow(key, Some(tree)).unwrap();
             router.rig.send(&(2, datagram(9, b"data").frame([2; 6])));

@@ -14,7 +14,7 @@ use crate::bier::header::{
     self, ETHERTYPE_BIER, ETHERTYPE_MPLS, Header, MPLS_IN_UDP, MPLS_NIBBLE, PROTO_DOWNSTREAM_LABEL,
     PROTO_OAM, PROTO_UPSTREAM_LABEL,
 };
-use crate::bier::{Action, Bift, Encapsulation, Mac, Mark};
+use crate::bier::{Action, Bift, Encapsulation, Mac, Mark, Treatment};
 use crate::forward::counters::{Count, Counters};
 use crate::forward::headers::{Original, payload_ip};
 use crate::forward::ip::{self, ETHERNET_HEADER, Ip, Packets, UDP_HEADER};
@@ -305,7 +305,16 @@ impl Engine<'_> {
         flow.tally.traffic.charge(packet.len());
         self.counters.count(Count::Ingress);
 
-        let entry = label << 12 | u32::from(ip.dscp >> 3) << 9 | BOTTOM_OF_STACK | 255;
+        let Treatment { police_kbps, dscp } = flow.value.treatment;
+        if let Some((_, bits)) = flow.value.sets.first().filter(|_| police_kbps > 0) {
+            let bytes = packet.len() as u64 + u64::from(Treatment::overhead(bits.bsl()));
+            if !lock(self.ingresses).is_within_rate(key, self.now, bytes, police_kbps) {
+                return Err(Count::Policed);
+            }
+        }
+        dscp.inspect(|&dscp| ip::set_dscp(packet, dscp));
+        let entry =
+            label << 12 | u32::from(dscp.unwrap_or(ip.dscp) >> 3) << 9 | BOTTOM_OF_STACK | 255;
         let marking = flow.value.marking;
         let counter = match marking {
             Marking::Numbered { .. } => lock(self.ingresses).next_number(key),
@@ -486,7 +495,7 @@ impl Engine<'_> {
             at: self.now,
             is_marked_rtp,
         };
-        let choice = lock(self.ingresses).choose(flow, heard, self.hold());
+        let choice = lock(self.ingresses).choose(flow, heard, self.hold(), &self.tables.leaving);
         let merged = numbered
             .filter(|_| choice != Choice::Refused)
             .and_then(|packet| {

@@ -87,6 +87,7 @@ fn router() -> Thread {
     for (source, group) in sources.into_iter().zip([ip("232.1.1.1"), ip("ff3e::1")]) {
         let tree = Imposition {
             marking: Default::default(),
+            treatment: Default::default(),
             bfir_id: 1,
             ttl: 64,
             sets: vec![(1000, BitString::new(bsl, 1..=4))],

@@ -1,13 +1,13 @@
 //! What is remembered of each (VPN, source, group): at an egress the one ingress that it is taken
-//! from, and at an ingress the one port that it enters by and the number of its next packet.
+//! from, and at an ingress the one port that it enters by, its policer, and the number of its next packet.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::mem;
 use std::time::{Duration, Instant};
 
-use crate::bier::Mark;
-use crate::model::tables::DeliveryKey;
+use crate::bier::{Mark, Treatment};
+use crate::model::tables::{DeliveryKey, HANDOVER_HOLD};
 
 const GENERATION: usize = 114_688;
 /// Two ingresses are compared over this time.
@@ -18,6 +18,8 @@ pub struct Ingresses {
     chosen: Generations<Chosen>,
     counters: Generations<u64>,
     ports: Generations<(u32, Instant)>,
+    /// The time until which what has passed fills the rate.
+    policers: Generations<Instant>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,7 +87,13 @@ impl<V> Generations<V> {
 
 impl Ingresses {
     /// Another ingress is taken only after `hold` with no packet delivered, so none is doubled.
-    pub fn choose(&mut self, key: DeliveryKey, this: Heard, hold: Duration) -> Choice {
+    pub fn choose(
+        &mut self,
+        key: DeliveryKey,
+        this: Heard,
+        hold: Duration,
+        leaving: &[u16],
+    ) -> Choice {
         let first = || Chosen {
             last: this,
             is_switching: false,
@@ -93,6 +101,11 @@ impl Ingresses {
         };
         let chosen = self.chosen.entry(key, first);
         let silence = this.at.duration_since(chosen.last.at);
+        let hold = if leaving.contains(&chosen.last.bfir_id) {
+            HANDOVER_HOLD
+        } else {
+            hold
+        };
         if chosen.last.bfir_id == this.bfir_id {
             if chosen.is_switching && silence < hold {
                 return Choice::Refused;
@@ -129,6 +142,21 @@ impl Ingresses {
             *last = this;
         }
         is_chosen
+    }
+
+    pub fn is_within_rate(
+        &mut self,
+        key: DeliveryKey,
+        now: Instant,
+        bytes: u64,
+        kbps: u32,
+    ) -> bool {
+        let until = self.policers.entry(key, || now);
+        let is_within = *until <= now + Treatment::BURST;
+        if is_within {
+            *until = now.max(*until) + Duration::from_nanos(bytes * 8_000_000 / u64::from(kbps));
+        }
+        is_within
     }
 
     /// The counter that [`Mark::numbered`] takes.
@@ -195,7 +223,7 @@ mod tests {
             at,
             is_marked_rtp: false,
         };
-        ingresses.choose(key(source), this, HOLD) == Choice::Taken
+        ingresses.choose(key(source), this, HOLD, &[]) == Choice::Taken
     }
 
     #[test]

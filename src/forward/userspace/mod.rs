@@ -182,6 +182,10 @@ impl Forwarder for Userspace {
         self.shared.merges().collect(longest_idle)
     }
 
+    fn set_leaving(&mut self, bfir_ids: &[u16]) {
+        self.shared.write().leaving = bfir_ids.into();
+    }
+
     fn set_watch(&mut self, key: &FlowKey, is_on: bool) -> bool {
         let watches = &mut self.shared.write().watches;
         if is_on {

@@ -15,6 +15,7 @@ use crate::model::tables::{
 
 pub struct Tables {
     pub settings: Option<Settings>,
+    pub leaving: Vec<u16>,
     pub ports: BTreeMap<u32, Port>,
     pub bifts: BTreeMap<u32, Bift>,
     pub flows: Entries<FlowKey, Imposition>,
@@ -83,6 +84,7 @@ impl<K: Eq + Hash, V> Entries<K, V> {
 impl Tables {
     pub fn new() -> Self {
         Self {
+            leaving: Vec::new(),
             settings: None,
             ports: BTreeMap::new(),
             bifts: BTreeMap::new(),

@@ -41,6 +41,7 @@ fn once_its_buffers_have_grown_a_thread_allocates_nothing() {
         );
         let tree = Imposition {
             marking: Default::default(),
+            treatment: Default::default(),
             bfir_id: 1,
             ttl: 64,
             sets: vec![(1, BitString::new(bsl, [1, 2]))],

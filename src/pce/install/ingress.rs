@@ -16,7 +16,7 @@ use crate::model::Event;
 use crate::pce::change::{Change, TreeKey};
 use crate::pce::queue::Queue;
 use crate::pcep::Session;
-use crate::pcep::model::{Forwarding, LspStatus, PathAttributes};
+use crate::pcep::model::{FlowRate, Forwarding, LspStatus, PathAttributes};
 
 /// How long the PCE that a router obeys has to install a tree, before another ingress is tried.
 const LAG_TIME: Duration = Duration::from_millis(1500);
@@ -56,6 +56,8 @@ pub enum Timer {
 pub enum Effect {
     Added(Flow),
     Dropped(TreeKey),
+    /// What the router has of this flow, or is to have, may have changed.
+    Touched(Flow),
     Changed(Change),
     SetTimer(TreeKey, Timer, Instant),
     Sent,
@@ -131,6 +133,7 @@ impl Ingress {
             let waiting = self.quota.admissible().map(Change::Flow);
             self.effects.extend(waiting.map(Effect::Changed));
         }
+        self.effects.extend(key.flow().map(Effect::Touched));
         self.drop_if_idle(key);
         result
     }
@@ -232,6 +235,12 @@ impl Ingress {
         });
     }
 
+    pub(super) fn take_rate(&mut self, FlowRate { flow, rate }: FlowRate) {
+        if let Some(install) = self.installs.get_mut(&TreeKey::Flow(flow)) {
+            install.rate = Some(rate);
+        }
+    }
+
     pub(super) fn take_fi(&mut self, now: Instant, plsp_id: u32, set: &Forwarding) {
         if self.outbox.is_none() {
             let listed = li::read_back(self.listed_fis.remove(&set.flow), plsp_id, set);
@@ -281,7 +290,7 @@ impl Ingress {
         self.listed_fis = HashMap::new();
         for install in self.installs.values_mut() {
             (install.request, install.backoff, install.is_lagging) = (None, None, false);
-            install.is_out_of_touch = true;
+            (install.is_out_of_touch, install.rate) = (true, None);
         }
     }
 
@@ -344,6 +353,7 @@ impl Ingress {
         if needs_plan {
             self.replan(key);
         }
+        self.effects.extend(key.flow().map(Effect::Touched));
         let followers = self.followers.remove(&key).into_iter().flatten();
         for key in [key].into_iter().chain(followers) {
             self.enqueue(Job::Install(key));

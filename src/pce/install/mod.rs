@@ -31,7 +31,7 @@ use super::shares::Account;
 use crate::bier::{Flow, Tree};
 use crate::model::Deadlines;
 use crate::pcep::Session;
-use crate::pcep::model::{Forwarding, LspStatus, PathAttributes};
+use crate::pcep::model::{FlowRate, Forwarding, LspStatus, PathAttributes};
 
 /// Routers go by the addresses of their sessions.
 #[derive(Default)]
@@ -44,6 +44,7 @@ pub struct Installs {
     awake: Queue<IpAddr>,
     last_serial: u64,
     changes: Vec<Change>,
+    touched: Vec<Flow>,
     updates: u64,
     refusals: u64,
 }
@@ -131,6 +132,16 @@ impl Installs {
         std::mem::take(&mut self.changes)
     }
 
+    /// The flows whose trees may have changed since the last call.
+    pub fn take_touched(&mut self) -> Vec<Flow> {
+        self.touched.dedup();
+        std::mem::take(&mut self.touched)
+    }
+
+    pub fn take_rate(&mut self, address: IpAddr, rate: FlowRate) {
+        self.with(address, |ingress| ingress.take_rate(rate));
+    }
+
     pub fn has_awake(&self) -> bool {
         !self.awake.is_empty()
     }
@@ -150,6 +161,7 @@ impl Installs {
             match effect {
                 Effect::Added(flow) => self.by_flow.entry(flow).or_default().push(address),
                 Effect::Dropped(key) => self.unindex(address, key),
+                Effect::Touched(flow) => self.touched.push(flow),
                 Effect::Changed(change) => self.changes.push(change),
                 // A wait that has begun is not prolonged by each new plan.
                 Effect::SetTimer(key, Timer::Lag, _)
@@ -257,6 +269,7 @@ impl Installs {
     pub fn forget(&mut self, address: IpAddr) {
         for key in Vec::from_iter(self.keys_of(address)) {
             self.unindex(address, key);
+            self.touched.extend(key.flow());
             self.changes.extend(key.flow().map(Change::Egresses));
         }
         self.ingresses.remove(&address);

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use super::request::Request;
 use crate::bier::{Bsl, Objective, Tree};
 use crate::pce::shares::Account;
+use crate::pce::topology::Topology;
 use crate::pce::tree::{BlindRoot, Shared, Unreached};
-use crate::pcep::model::Setup;
+use crate::pcep::model::{PacketRate, Setup};
 
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 
@@ -26,6 +27,8 @@ pub struct Install {
     pub is_lagging: bool,
     /// Its session was lost, and nothing has been sent since: our plans may never have reached it.
     pub is_out_of_touch: bool,
+    /// As the ingress last measured it.
+    pub rate: Option<PacketRate>,
 }
 
 /// What one ingress should have for one flow.
@@ -69,6 +72,8 @@ pub struct Caveats {
     /// What both copies for an egress depend on. Of two hot trees, the first has this.
     pub shared: Vec<(IpAddr, Shared)>,
     pub unmerged: Option<Unmerged>,
+    /// The ingress cannot be told to police it or to set its DSCP.
+    pub is_untreated: bool,
 }
 
 /// Why a flow's copies are not merged, though its `[[channel]]` asks for that.
@@ -78,6 +83,7 @@ pub enum Unmerged {
     Egress(IpAddr),
     PlainBier,
     LongBitString,
+    NoRoom,
 }
 
 static NO_CAVEATS: Caveats = Caveats {
@@ -89,6 +95,7 @@ static NO_CAVEATS: Caveats = Caveats {
     seconded: Vec::new(),
     shared: Vec::new(),
     unmerged: None,
+    is_untreated: false,
 };
 
 /// An LSP that carries a tree, as the router last reported it.
@@ -150,6 +157,18 @@ impl Placement {
 
     pub fn set_caveats(&mut self, caveats: Caveats) {
         self.caveats = (caveats != NO_CAVEATS).then(|| Box::new(caveats));
+    }
+
+    /// The egresses that the tree gets to.
+    pub fn served(&self, topology: &Topology) -> impl Iterator<Item = IpAddr> {
+        let egresses = self.tree.iter().flat_map(|tree| topology.egresses(tree));
+        egresses.filter(|egress| !self.caveats().unreached.iter().any(|(at, _)| at == egress))
+    }
+
+    /// How many things a better tree might mend.
+    pub fn weakness(&self) -> usize {
+        let caveats = self.caveats();
+        caveats.unreached.len() + caveats.doubtful.len() + caveats.shared.len()
     }
 
     pub fn is_over_share(&self) -> bool {

@@ -51,6 +51,8 @@ fn row(
         .and_then(|at| state.numberer.sighting(at, link.bit));
     let (protection, reason) = protection(known, link, report);
     let status = report.map(|(status, _)| status);
+    let pipe = known.topology.pipes().of((sub_domain, link.lane()));
+    let measured = known.topology.properties().reported(sub_domain, link);
     LinkRow {
         sub_domain,
         from: known.topology.name(link.from),
@@ -59,9 +61,18 @@ fn row(
         kind: link.kind.shown(),
         state: link.state.shown(),
         mtu: sighting.map(|seen| seen.mtu).filter(|mtu| *mtu != 0),
-        bandwidth: sighting
-            .map(|seen| seen.bandwidth)
-            .filter(|rate| *rate != 0),
+        bandwidth: pipe.map(|pipe| pipe.capacity),
+        booked: pipe
+            .map(|pipe| known.bookings.planned(pipe))
+            .filter(|_| !known.bookings.is_empty()),
+        load: measured.map(|it| u64::from(it.load_kbps) * 1000),
+        drops: measured.map(|it| it.drops).filter(|drops| *drops > 0),
+        risk_groups: known
+            .topology
+            .graph(sub_domain)
+            .into_iter()
+            .flat_map(|graph| graph.risk_groups(link.link))
+            .collect(),
         echoed: status.is_some_and(|status| status.is_echoed),
         loss: status
             .filter(|status| status.health == LinkHealth::Lossy)

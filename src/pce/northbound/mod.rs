@@ -10,6 +10,7 @@ mod pairs;
 mod state;
 mod status;
 mod tables;
+mod traffic;
 mod trees;
 mod why;
 
@@ -18,6 +19,7 @@ use std::time::Instant;
 pub use self::metrics::samples;
 pub use self::state::State;
 use crate::api::{self, Answer, Page, Query, Reply, Request, Table};
+use crate::pce::drainer;
 
 const FOR_A_ROUTER: &str =
     "that is for bierd, and this is bier-pce; name a router's socket with --socket";
@@ -29,6 +31,22 @@ pub fn answer(state: &State, now: Instant, request: &Request) -> Result<Answer, 
         Request::Status => Reply::of(status::status(state, now)),
         Request::Dot { highlight } => Reply::of(dot::draw(known, highlight.as_ref())),
         Request::Why { source, group, rd } => Reply::of(why::why(state, *rd, *source, *group)),
+        Request::Drain { router, peer } | Request::DrainProgress { router, peer } => {
+            let drain = drainer::resolve(&known.topology, router, peer.as_deref())?;
+            if !known
+                .topology
+                .drains()
+                .all
+                .iter()
+                .any(|it| drainer::is_same(it, &drain))
+            {
+                return Err(format!(
+                    "{} is not drained",
+                    drainer::name(&known.topology, &drain)
+                ));
+            }
+            Reply::of(traffic::drain_progress(state, &drain))
+        }
         Request::Show { table, filter } => match table {
             Table::Pce
             | Table::Paths

@@ -20,6 +20,7 @@ pub fn weakness(known: &Knowledge, install: &Install) -> Option<String> {
                 topology.router_name(router)
             ),
             Unmerged::PlainBier => "plain BIER has one way to each egress".into(),
+            Unmerged::NoRoom => "a link has the bandwidth for only one".into(),
             Unmerged::LongBitString => "the BSL is over 1024".into(),
         };
         format!("its copies are not merged, for {cause}")
@@ -29,6 +30,7 @@ pub fn weakness(known: &Knowledge, install: &Install) -> Option<String> {
         let places = its.map(|(_, place)| match *place {
             Shared::Link([a, b]) => format!("the link {} - {}", topology.name(a), topology.name(b)),
             Shared::Router(router) => topology.name(router),
+            Shared::RiskGroup(group) => format!("risk group {group}"),
             Shared::Everything => "the one way that works".into(),
         });
         format!(
@@ -46,13 +48,11 @@ pub fn problems(known: &Knowledge) -> Vec<String> {
         caveats.unmerged.is_some() || !caveats.shared.is_empty()
     };
     let mut problems = and_more(trees(known).filter(is_weak), "trees", |tree| {
-        let name = tree
-            .key
-            .flow()
-            .and_then(|flow| known.config.channel_policy(flow).name);
-        let name = name.map(|name| format!(" ({name})")).unwrap_or_default();
         let weakness = weakness(known, tree.install).unwrap_or_default();
-        format!("{}{name} is not wholly protected: {weakness}.", tree.key)
+        format!(
+            "{} is not wholly protected: {weakness}.",
+            super::traffic::title(known, tree)
+        )
     });
     problems.extend(and_more(known.demand.hearings.deaf(), "flows", |(flow, address)| {
         format!("{} does not hear {flow}, which its other ingress does. Check its link to the source.", name_at(known, address))

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use crate::bgpls::Speaker;
 use crate::pce::backlog::Backlog;
 use crate::pce::change::TreeKey;
+use crate::pce::drainer::Drainer;
 use crate::pce::install::Install;
 use crate::pce::knowledge::Knowledge;
 use crate::pce::numbering::Numberer;
@@ -20,6 +21,7 @@ pub struct State<'a> {
     pub backlog: &'a Backlog,
     pub numberer: &'a Numberer,
     pub protector: &'a Protector,
+    pub drainer: &'a Drainer,
     pub sessions: &'a Sessions,
     pub speaker: &'a Speaker,
     /// The PCReqs that were answered.

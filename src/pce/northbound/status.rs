@@ -41,6 +41,13 @@ pub fn status(state: &State, now: Instant) -> Status<PceStatus> {
                 .charter()
                 .map(|charter| charter.stamp.to_string()),
             sets: numbering::sets(state),
+            drained: known
+                .topology
+                .drains()
+                .all
+                .iter()
+                .map(|it| crate::pce::drainer::name(&known.topology, it))
+                .collect(),
         },
     }
 }
@@ -59,6 +66,7 @@ pub fn problems(state: &State) -> Vec<String> {
         source_problems(known),
         flow_problems(state),
         pairs::problems(known),
+        super::traffic::problems(state),
     ]
     .concat()
 }

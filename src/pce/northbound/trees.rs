@@ -38,10 +38,14 @@ fn name<'a>(known: &'a Knowledge, tree: TreeAt<'a>) -> Option<&'a str> {
 
 pub fn unreached_text(known: &Knowledge, install: &Install) -> Option<String> {
     let ((egress, reason), rest) = install.planned.caveats().unreached.split_first()?;
-    let first = format!(
+    let mut first = format!(
         "{} is not reached: {reason}",
         known.topology.router_name(*egress)
     );
+    if let tree::Unreached::NoRoom(ends) = reason {
+        let [from, to] = ends.map(|end| known.topology.name(end));
+        first += &format!(" (the link {from} - {to} is full)");
+    }
     Some(match rest.len() {
         0 => first,
         more => format!("{first}; nor are {more} more"),
@@ -67,6 +71,7 @@ fn tree_row(known: &Knowledge, tree: TreeAt) -> TreeRow {
     } else {
         TreeState::Down
     };
+    let terms = key.flow().and_then(|flow| known.bookings.terms(flow));
     TreeRow {
         name: name(known, tree).map(String::from),
         flow: FlowColumns::of(key.flow()),
@@ -80,6 +85,9 @@ fn tree_row(known: &Knowledge, tree: TreeAt) -> TreeRow {
         second_bits: wanted.map_or(&[][..], Tree::second_bits).to_vec(),
         cost: wanted.and_then(cost),
         objective: install.planned.objective,
+        booked: terms.map(|terms| terms.rate),
+        rate: install.rate.map(|rate| u64::from(rate.kbps) * 1000),
+        priority: terms.map(|terms| terms.priority),
         sent_as: match (&install.fis, &install.path) {
             (Some(_), _) => Some(SentAs::Fi),
             (None, path) => path.as_ref().map(|_| SentAs::Ero),

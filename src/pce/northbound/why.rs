@@ -13,6 +13,7 @@ use crate::pce::knowledge::Knowledge;
 use crate::pce::plan::local_ingresses;
 use crate::pce::startup::Wait;
 use crate::pce::topology::{self, Adjacency};
+use crate::pce::tree::Unreached;
 
 pub fn why(state: &State, rd: Rd, source: IpAddr, group: IpAddr) -> Vec<Step> {
     let (known, packet) = (
@@ -90,6 +91,18 @@ fn explain_demand(known: &Knowledge, packet: Flow, is_carried: bool) -> Step {
 fn explain_tree(known: &Knowledge, tree: TreeAt) -> Step {
     let bits = tree.install.wanted().map_or(&[][..], Tree::bits);
     match unreached_text(known, tree.install) {
+        Some(finding)
+            if matches!(
+                tree.install.planned.caveats().unreached[0].1,
+                Unreached::NoRoom(_)
+            ) =>
+        {
+            Step::broken(
+                Stage::Tree,
+                finding,
+                "It is served as soon as there is room. See `bierctl show links`, or give it a higher priority.",
+            )
+        }
         Some(finding) => Step::broken(
             Stage::Tree,
             finding,

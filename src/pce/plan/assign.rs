@@ -159,7 +159,12 @@ impl Auction<'_> {
                 }
             }
         }
-        for (bidder, egress, health) in self.by_seniority(confirmed) {
+        // A drained ingress keeps an egress only until another is known to serve it.
+        let mut confirmed = self.by_seniority(confirmed);
+        confirmed.sort_by_key(|&(bidder, _, health)| {
+            health != Health::Sound && self.bidders[bidder].job.is_drained()
+        });
+        for (bidder, egress, health) in confirmed {
             if self.lacks(egress) {
                 self.give(bidder, egress, health);
             }

@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use crate::bier::Mode;
+use crate::bier::{Mode, Objective};
 use crate::pce::knowledge::Knowledge;
 use crate::pce::topology::{Graph, Node};
-use crate::pce::tree::{self, Outcome, TreeRequest, Unreached};
+use crate::pce::tree::{self, Constraints, Outcome, TreeRequest, Unreached};
 
 /// Whether bits are BFR-ids. Unless the config says so, that takes routers that have been heard
 /// in full, and have advertised no adjacency.
@@ -32,6 +32,13 @@ pub fn compute(
         return combine_bfr_ids(known, sub_domain, request, is_inherited);
     }
     let mut outcome = match topology.graph(sub_domain) {
+        Some(graph) if request.constraints.objective == Objective::MinDelay => grow_by_delay(
+            graph,
+            topology
+                .graph_for(sub_domain, Objective::MinDelay)
+                .unwrap_or(graph),
+            request,
+        ),
         Some(graph) => tree::grow(graph, request),
         None => tree::grow(&Graph::new(topology.bsl(sub_domain), Vec::new()), request),
     };
@@ -43,6 +50,31 @@ pub fn compute(
         }
     }
     outcome
+}
+
+/// The quickest tree is then held to `max-cost`, as an old one would be.
+fn grow_by_delay(graph: &Graph, by_delay: &Graph, request: TreeRequest) -> Outcome {
+    let constraints = &Constraints {
+        max_cost: None,
+        ..request.constraints.clone()
+    };
+    let quickest = tree::grow(
+        by_delay,
+        TreeRequest {
+            constraints,
+            ..request
+        },
+    );
+    match request.constraints.max_cost {
+        Some(_) => tree::grow(
+            graph,
+            TreeRequest {
+                old: &quickest.bits,
+                ..request
+            },
+        ),
+        None => quickest,
+    }
 }
 
 /// li section 8.3.

@@ -7,8 +7,10 @@ use super::assign::{Assignment, Bidder, assign};
 use super::candidates::{Candidate, Choice, choose};
 use super::egresses::{self, Presumed};
 use super::job::TreeJob;
+use super::limits::{Limits, Purpose};
 use super::pairs::{Grown, Pairing};
-use crate::bier::Flow;
+use crate::bier::{Flow, Tree};
+use crate::pce::bookings::Copies;
 use crate::pce::change::TreeKey;
 use crate::pce::install::{Install, Placement};
 use crate::pce::knowledge::Knowledge;
@@ -19,13 +21,6 @@ use crate::pce::tree::{Outcome, Unreached};
 
 /// How many narrower flows are looked at to find the ingress that a new wide flow should share.
 const NARROWER_SAMPLE: usize = 8;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
-    Serve,
-    /// Working branches of hot trees may move, if the trees then share fewer links.
-    PartHotTrees,
-}
 
 #[derive(Default)]
 pub struct Plan {
@@ -43,10 +38,46 @@ pub struct Plan {
     pub watchers: Vec<IpAddr>,
 }
 
+impl Plan {
+    pub fn trees(&self) -> impl Iterator<Item = &Tree> {
+        self.placements
+            .iter()
+            .filter_map(|(_, placement)| placement.tree.as_ref())
+    }
+
+    pub fn copies(&self, known: &Knowledge) -> Copies {
+        let own = |(address, placement): &(IpAddr, Placement)| {
+            Some(
+                known
+                    .topology
+                    .lanes(known.routers.get(*address)?.prefix, placement.tree.as_ref()),
+            )
+        };
+        let mut all = Vec::from_iter(self.placements.iter().filter_map(own).flatten());
+        all.sort_unstable();
+        all
+    }
+
+    pub fn served(&self, known: &Knowledge) -> BTreeSet<IpAddr> {
+        self.placements
+            .iter()
+            .flat_map(|(_, placement)| placement.served(&known.topology))
+            .collect()
+    }
+
+    pub fn weakness(&self) -> usize {
+        self.placements
+            .iter()
+            .map(|(_, placement)| placement.weakness())
+            .sum()
+    }
+}
+
 /// For a router's path that has no one flow.
 pub fn plan_path(known: &Knowledge, address: IpAddr, plsp_id: u32) -> Plan {
     let (key, router) = (TreeKey::Path(plsp_id), known.routers.get(address));
-    let placement = router.map(|router| (address, unchosen(known, router, key)));
+    let placement =
+        router.map(|router| (address, unchosen(known, router, key, &Limits::default())));
     Plan {
         is_incomplete: placement
             .iter()
@@ -62,7 +93,7 @@ pub fn plan_flow(
     flow: Flow,
     is_wanted: bool,
     prefixes: &[Flow],
-    purpose: Purpose,
+    limits: &Limits,
 ) -> Plan {
     let holders = known.installs.of_flow(flow);
     let holders = Vec::from_iter(
@@ -111,9 +142,9 @@ pub fn plan_flow(
     let planner = FlowPlanner {
         known,
         flow,
-        is_hot: choice.is_hot,
+        is_hot: choice.is_hot && !limits.is_single,
         presumed: &presumed,
-        purpose,
+        limits,
     };
     let mut placements = planner.place(choice.candidates.clone(), &holders);
     if choice.candidates.is_empty() && known.demand.channels.manual(flow).is_some() {
@@ -135,7 +166,7 @@ pub fn plan_flow(
             let key = TreeKey::Flow(flow);
             placements
                 .entry(router.address)
-                .or_insert_with(|| unchosen(known, router, key));
+                .or_insert_with(|| unchosen(known, router, key, limits));
         }
     }
     Plan {
@@ -188,7 +219,7 @@ fn store_path(
 }
 
 /// What becomes of a tree on a router that serves no join: only its own paths stay.
-fn unchosen(known: &Knowledge, router: &Router, key: TreeKey) -> Placement {
+fn unchosen(known: &Knowledge, router: &Router, key: TreeKey, limits: &Limits) -> Placement {
     let path = known
         .installs
         .get(router.address, key)
@@ -202,7 +233,7 @@ fn unchosen(known: &Knowledge, router: &Router, key: TreeKey) -> Placement {
         .map(|tree| tree.sub_domain)
         .or(path.sub_domain);
     let sub_domain = named.unwrap_or_else(|| known.topology.home_sub_domain(router.prefix));
-    let job = TreeJob::new(known, router, key, sub_domain);
+    let job = TreeJob::new(known, router, key, sub_domain).within(limits);
     if !path.leaves.is_empty() {
         return job.placement(job.grow(&BTreeSet::new()));
     }
@@ -220,7 +251,7 @@ struct FlowPlanner<'a> {
     flow: Flow,
     is_hot: bool,
     presumed: &'a Presumed,
-    purpose: Purpose,
+    limits: &'a Limits,
 }
 
 /// Whose share of an ingress a tree counts against.
@@ -288,9 +319,13 @@ impl<'a> FlowPlanner<'a> {
         egresses: &BTreeSet<IpAddr>,
         candidates: &[Candidate<'a>],
     ) -> Vec<(IpAddr, Placement)> {
+        let policy = self.known.config.channel_policy(self.flow);
+        let partners = self.partners(sub_domain, policy.disjoint);
         let (mut bidders, mut sponsorships) = (Vec::new(), Vec::new());
         for Candidate { router, .. } in candidates {
-            let job = TreeJob::new(self.known, router, TreeKey::Flow(self.flow), sub_domain);
+            let job = TreeJob::new(self.known, router, TreeKey::Flow(self.flow), sub_domain)
+                .within(self.limits)
+                .apart_from(&partners);
             let sponsorship = self.sponsorship(&job);
             bidders.push(Bidder {
                 is_able: sponsorship.has_room && self.known.can_install(router, job.install),
@@ -308,16 +343,26 @@ impl<'a> FlowPlanner<'a> {
                 egresses: vec![egresses.clone()],
                 ..Assignment::default()
             },
-            _ => assign(&bidders, egresses, 1 + usize::from(self.is_hot)),
+            _ => {
+                let staying = bidders.iter().filter(|it| !it.job.is_drained()).count();
+                assign(
+                    &bidders,
+                    egresses,
+                    1 + usize::from(self.is_hot && staying > 1),
+                )
+            }
         };
         let mut chosen = Vec::from_iter((0..bidders.len()).zip(&assignment.egresses));
         chosen.retain(|(at, share)| !share.is_empty() || bidders[*at].job.hides_members());
         let jobs = Vec::from_iter(chosen.iter().map(|&(at, share)| (&bidders[at].job, share)));
         let pairing = Pairing {
             known: self.known,
-            policy: self.known.config.channel_policy(self.flow),
+            policy,
+            partners: &partners,
+            has_standby: candidates.len() > 1,
+            is_single: self.limits.is_single,
             is_hot: self.is_hot,
-            may_part: self.purpose == Purpose::PartHotTrees,
+            may_part: self.limits.purpose == Purpose::PartHotTrees,
         };
         let outcomes = pairing.grow(&jobs);
 
@@ -357,6 +402,24 @@ impl<'a> FlowPlanner<'a> {
             (router.address, placement)
         };
         chosen.into_iter().zip(outcomes).map(place).collect()
+    }
+
+    /// The trees of the flows that this one is to keep apart from.
+    fn partners(&self, sub_domain: u8, word: Option<&str>) -> Vec<TreeJob<'a>> {
+        let known = self.known;
+        let installs = known
+            .partners
+            .of(self.flow, word)
+            .flat_map(|flow| known.installs.of_flow(flow).map(move |(at, _)| (at, flow)));
+        let jobs = installs.filter_map(|(at, flow)| {
+            Some(TreeJob::new(
+                known,
+                known.routers.get(at)?,
+                TreeKey::Flow(flow),
+                sub_domain,
+            ))
+        });
+        jobs.filter(|job| job.planned().is_some()).collect()
     }
 
     /// A tree that is there stays, whoever wants it. A new one needs room in some member's share.

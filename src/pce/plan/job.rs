@@ -6,16 +6,23 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use super::compute::compute;
-use crate::bier::{Flow, Tree};
+use super::limits::{Limits, Purpose};
+use crate::bier::{Flow, Treatment, Tree};
+use crate::pce::bookings::Terms;
 use crate::pce::change::TreeKey;
 use crate::pce::install::{Caveats, Install, Obstacle, Placement};
 use crate::pce::knowledge::{Gaps, Knowledge};
 use crate::pce::routers::Router;
+use crate::pce::topology::Graph;
 use crate::pce::tree::{self, Constraints, Health, Outcome, TreeRequest};
+
+/// ietf's ERO has room for every tree up to this BSL, and only an ERO can say more than the bits.
+pub const LONGEST_BSL: u32 = 1024;
 
 pub struct TreeJob<'a> {
     known: &'a Knowledge,
     pub router: &'a Router,
+    pub key: TreeKey,
     pub sub_domain: u8,
     pub install: Option<&'a Install>,
     /// The install that takes the flow's packets at this router: its own, or else a wider flow's.
@@ -25,7 +32,8 @@ pub struct TreeJob<'a> {
     constraints: Cow<'a, Constraints>,
     inherited: Option<Instant>,
     gaps: Gaps<'a>,
-    nothing_to_avoid: HashSet<u32>,
+    avoid: HashSet<u32>,
+    is_afresh: bool,
 }
 
 impl<'a> TreeJob<'a> {
@@ -47,6 +55,7 @@ impl<'a> TreeJob<'a> {
         Self {
             known,
             router,
+            key,
             sub_domain,
             install,
             carrier,
@@ -54,8 +63,71 @@ impl<'a> TreeJob<'a> {
             constraints: constraints(known, key.flow(), install),
             inherited,
             gaps: known.gaps(inherited.is_some()),
-            nothing_to_avoid: HashSet::new(),
+            avoid: HashSet::new(),
+            is_afresh: false,
         }
+    }
+
+    pub fn within(mut self, limits: &Limits) -> Self {
+        for &(_, lane) in limits
+            .barred
+            .range((self.sub_domain, 0)..=(self.sub_domain, u32::MAX))
+        {
+            self.constraints.to_mut().excluded_lanes.insert(lane);
+        }
+        self.is_afresh = limits.purpose == Purpose::Afresh;
+        self
+    }
+
+    pub fn apart_from(mut self, others: &[TreeJob]) -> Self {
+        for (theirs, graph) in others
+            .iter()
+            .filter_map(|other| other.planned().zip(other.graph()))
+        {
+            self.avoid.extend(tree::links(graph, theirs.bits()));
+        }
+        self
+    }
+
+    /// With `max-cost`, its metrics must be costs.
+    pub fn graph(&self) -> Option<&'a Graph> {
+        let (topology, constraints) = (&self.known.topology, &self.constraints);
+        match constraints.max_cost {
+            Some(_) => topology.graph(self.sub_domain),
+            None => topology.graph_for(self.sub_domain, constraints.objective),
+        }
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.known.topology.is_drained(self.router.prefix)
+    }
+
+    /// What the flow's `[[channel]]` asks of the ingress. A path in its config is left as it is.
+    fn treatment(&self) -> Option<Treatment> {
+        let is_written = self
+            .install
+            .and_then(Install::own_path)
+            .is_some_and(|path| !path.delegated);
+        let flow = self.key.flow().filter(|_| !is_written)?;
+        let policy = self.known.config.channel_policy(flow);
+        let terms = Terms::of(&self.known.topology, self.sub_domain, flow, &policy)
+            .filter(|_| policy.police);
+        let police_kbps = terms.map_or(0, |terms| {
+            terms.rate.div_ceil(1000).try_into().unwrap_or(u32::MAX)
+        });
+        Some(Treatment {
+            police_kbps,
+            dscp: policy.dscp,
+        })
+        .filter(|it| *it != Treatment::default())
+    }
+
+    fn can_be_treated(&self) -> bool {
+        let features = &self.router.features;
+        features.traffic
+            && features.ietf
+            && features.initiate
+            && self.known.topology.bsl(self.sub_domain).bits() <= LONGEST_BSL
     }
 
     fn in_sub_domain(&self, tree: Option<&'a Tree>) -> Option<&'a Tree> {
@@ -125,7 +197,7 @@ impl<'a> TreeJob<'a> {
             .filter(|_| is_unsent)
             .or(self.planned())
             .or(self.held())
-            .filter(|_| is_stable)
+            .filter(|_| is_stable && !self.is_afresh)
     }
 
     pub fn old_second_bits(&self) -> &'a [u32] {
@@ -142,7 +214,7 @@ impl<'a> TreeJob<'a> {
             fed_blindly: self
                 .carrier
                 .map_or(&[], |carrier| &carrier.planned.caveats().fed_blindly),
-            avoid: &self.nothing_to_avoid,
+            avoid: &self.avoid,
             silence: &self.gaps,
         }
     }
@@ -207,8 +279,11 @@ impl<'a> TreeJob<'a> {
     }
 
     pub fn placement(&self, outcome: Outcome) -> Placement {
+        let treatment = self.treatment();
+        let applied = treatment.filter(|_| self.can_be_treated());
+        let tree = Tree::new(self.sub_domain, outcome.bits).treated(applied.unwrap_or_default());
         let mut placement = Placement {
-            tree: Some(Tree::new(self.sub_domain, outcome.bits)).filter(|tree| !tree.is_empty()),
+            tree: Some(tree).filter(|tree| !tree.is_empty()),
             objective: Some(self.constraints.objective),
             ..Placement::default()
         };
@@ -217,6 +292,7 @@ impl<'a> TreeJob<'a> {
             doubtful: outcome.doubtful.into_iter().collect(),
             inherited: self.inherited.filter(|_| outcome.tentative),
             fed_blindly: outcome.fed_blindly,
+            is_untreated: treatment != applied,
             ..Caveats::default()
         });
         placement
@@ -237,7 +313,7 @@ fn configured_egresses(known: &Knowledge, key: TreeKey, installs: &[&Install]) -
     egresses
 }
 
-/// The objective of a path overrides that of its source.
+/// The objective of a path overrides that of its channel, and that one its source's.
 fn constraints<'a>(
     known: &'a Knowledge,
     flow: Option<Flow>,
@@ -245,7 +321,8 @@ fn constraints<'a>(
 ) -> Cow<'a, Constraints> {
     let mut constraints = Cow::Borrowed(known.demand.sources.constraints(flow));
     let own = install.and_then(|install| install.own_path()?.objective);
-    if let Some(objective) = own.or_else(|| known.demand.channels.manual(flow?)?.objective) {
+    let of_path = own.or_else(|| known.demand.channels.manual(flow?)?.objective);
+    if let Some(objective) = of_path.or_else(|| known.config.channel_policy(flow?).objective) {
         constraints.to_mut().objective = objective;
     }
     constraints

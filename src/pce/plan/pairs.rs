@@ -1,9 +1,9 @@
-//! Flows that reach each egress twice: from two ingresses, or from one by two trees.
+//! Trees that keep apart: a flow's from two ingresses, its two from one, and those of two feeds.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use super::job::TreeJob;
+use super::job::{LONGEST_BSL, TreeJob};
 use crate::bier::{Merge, Tree};
 use crate::config::pce::ChannelPolicy;
 use crate::pce::install::{Placement, Unmerged};
@@ -11,8 +11,6 @@ use crate::pce::knowledge::Knowledge;
 use crate::pce::topology::{Graph, State};
 use crate::pce::tree::{self, Outcome, Shared, TreeRequest};
 
-/// ietf's ERO has room for every tree up to this BSL, and only an ERO can say how to merge.
-const LONGEST_BSL: u32 = 1024;
 /// `status` names no more of one pair.
 const MOST_SHARED: usize = 4;
 
@@ -22,7 +20,12 @@ pub type Share<'a> = (&'a TreeJob<'a>, &'a BTreeSet<IpAddr>);
 pub struct Pairing<'a> {
     pub known: &'a Knowledge,
     pub policy: ChannelPolicy<'a>,
+    /// The trees of other flows with its `disjoint` word.
+    pub partners: &'a [TreeJob<'a>],
     pub is_hot: bool,
+    pub has_standby: bool,
+    /// As in `Limits`.
+    pub is_single: bool,
     /// Working branches of hot trees may move, though no egress has joined.
     pub may_part: bool,
 }
@@ -59,7 +62,8 @@ impl Grown {
 impl Pairing<'_> {
     pub fn grow(&self, shares: &[Share]) -> Vec<Grown> {
         let hot = <[Share; 2]>::try_from(shares).ok().filter(|_| self.is_hot);
-        let is_rtp = self.policy.rtp && self.is_hot;
+        // With a cold standby, the mark makes the move from a drained ingress lose nothing.
+        let is_rtp = self.policy.rtp && (self.is_hot || self.has_standby);
         if self.policy.is_seamless && !(is_rtp && hot.is_some()) {
             return shares
                 .iter()
@@ -68,11 +72,10 @@ impl Pairing<'_> {
         }
         let mut all = match hot.and_then(|pair| self.grow_hot(pair)) {
             Some(pair) => pair.into(),
-            None => Vec::from_iter(
-                shares
-                    .iter()
-                    .map(|(job, egresses)| Grown::alone(job.grow(egresses))),
-            ),
+            None => Vec::from_iter(shares.iter().map(|&share @ (job, egresses)| {
+                self.grow_feed(share)
+                    .unwrap_or_else(|| Grown::alone(job.grow(egresses)))
+            })),
         };
         if is_rtp {
             // An egress that one ingress marks for, and the other does not, would not merge.
@@ -87,7 +90,7 @@ impl Pairing<'_> {
 
     fn grow_hot(&self, [(a, to_a), (b, to_b)]: [Share; 2]) -> Option<[Grown; 2]> {
         let topology = &self.known.topology;
-        let graph = topology.graph(a.sub_domain)?;
+        let graph = a.graph()?;
         let egresses = [a.with_configured(to_a), b.with_configured(to_b)];
         let requests = [a.request(&egresses[0]), b.request(&egresses[1])];
         let mut trees = tree::grow_apart(graph, requests);
@@ -107,14 +110,39 @@ impl Pairing<'_> {
         Some([Grown { shared, ..first }, second])
     }
 
+    /// Its half of the best pair with the one other feed, whose own plan then follows.
+    fn grow_feed(&self, share @ (job, egresses): Share) -> Option<Grown> {
+        let [partner] = self.partners else {
+            return None;
+        };
+        let (own, theirs) = (usize::from(job.key > partner.key), partner.egresses());
+        let mut pair = [(partner, &theirs); 2];
+        pair[own] = share;
+        let grown = self.grow_hot(pair)?.into_iter().nth(own)?;
+        let other = Outcome {
+            bits: partner.planned()?.bits().into(),
+            ..Outcome::default()
+        };
+        let trees = [grown.outcome, other];
+        let shared = tree::shared(
+            job.graph()?,
+            &[job.request(egresses), partner.request(&theirs)],
+            &trees,
+        );
+        let [outcome, _] = trees;
+        Some(Grown {
+            shared,
+            ..Grown::alone(outcome)
+        })
+    }
+
     /// The egresses merge the copies, so these trees may move at any time, at no cost.
     fn grow_seamless(&self, share @ (job, egresses): Share) -> Grown {
-        let graph = self
-            .known
-            .topology
-            .graph(job.sub_domain)
-            .ok_or(Unmerged::PlainBier);
-        let graph = match self.obstacle(share).map_or(graph, Err) {
+        let graph = job.graph().ok_or(Unmerged::PlainBier);
+        let obstacle = self
+            .obstacle(share)
+            .or(self.is_single.then_some(Unmerged::NoRoom));
+        let graph = match obstacle.map_or(graph, Err) {
             Ok(graph) => graph,
             Err(why) => {
                 return Grown {

@@ -1,10 +1,11 @@
 //! Answers PCReqs: for a tree (RFC 8306), and for an ingress (chen section 2.2).
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use super::candidates::local_ingresses;
 use super::compute::compute;
+use super::wishes;
 use crate::bier::{Flow, Tree};
 use crate::pce::knowledge::Knowledge;
 use crate::pce::startup::Wait;
@@ -58,13 +59,14 @@ fn find_tree(known: &Knowledge, session: &Session, query: &TreeQuery, setup: Set
         .unwrap_or_else(|| topology.home_sub_domain(ingress));
     let mut constraints = known.demand.sources.constraints(query.flow).clone();
     constraints.objective = query.objective.unwrap_or(constraints.objective);
+    let avoid = wishes::apply(known, sub_domain, query, &mut constraints);
     let request = TreeRequest {
         ingress,
         egresses: &BTreeSet::from_iter(query.leaves().map(router_at)),
         constraints: &constraints,
         old: query.current.as_ref().map_or(&[], Tree::bits),
         fed_blindly: &[],
-        avoid: &HashSet::new(),
+        avoid: &avoid,
         silence: &AllHeard,
     };
     let outcome = compute(known, sub_domain, request, false);
@@ -72,7 +74,8 @@ fn find_tree(known: &Knowledge, session: &Session, query: &TreeQuery, setup: Set
         Tree::new(sub_domain, outcome.bits),
         topology.bsl(sub_domain),
     );
-    let is_usable = !tree.is_empty() && session.fits(&tree, bsl, setup);
+    let metrics = wishes::measure(topology.graph(sub_domain), ingress, tree.bits(), query);
+    let is_usable = metrics.is_some() && !tree.is_empty() && session.fits(&tree, bsl, setup);
     let is_missed = |leaf: &IpAddr| outcome.unreached.contains_key(&router_at(*leaf));
     let unreachable = Vec::from_iter(query.leaves().filter(is_missed));
     let has_stranger = outcome
@@ -96,5 +99,6 @@ fn find_tree(known: &Knowledge, session: &Session, query: &TreeQuery, setup: Set
         ero: is_usable.then(|| Ero::new(tree, bsl)),
         objective: is_usable.then_some(constraints.objective),
         unreachable,
+        metrics: metrics.filter(|_| is_usable).unwrap_or_default(),
     }
 }

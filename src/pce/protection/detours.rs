@@ -1,7 +1,7 @@
 //! The detours of one adjacency. It keeps no state.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap};
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -88,11 +88,12 @@ impl Planner<'_> {
                 && self.status(other).map(|(port, _)| port) == port;
             other.link != link.link && !shares_port
         };
-        let mut ways = Ways::new(self, link.from, set, &is_apart);
+        let risky = BTreeSet::from_iter(self.graph.sharing_risks([link.link].into_iter()));
+        let mut ways = Ways::new(self, link.from, set, &is_apart, &risky);
         cover.link_gap = self.add(&mut cover, &mut ways, link.to, Vec::new()).err();
 
         let avoids_neighbor = |other: &Adjacency| is_apart(other) && other.to != link.to;
-        let mut ways = Ways::new(self, link.from, set, &avoids_neighbor);
+        let mut ways = Ways::new(self, link.from, set, &avoids_neighbor, &risky);
         for (end, serves) in beyond {
             let gap = self.add(&mut cover, &mut ways, end, serves).err();
             cover.node_gap = cover.node_gap.or(gap);
@@ -189,6 +190,8 @@ impl Planner<'_> {
 struct Ways<'a> {
     planner: &'a Planner<'a>,
     is_open: &'a dyn Fn(&Adjacency) -> bool,
+    /// The links that may fail with the protected one. They are taken only where there is no other way.
+    risky: &'a BTreeSet<u32>,
     /// In each set that has a way out of the router, the preferred one first.
     searches: Vec<Search<'a>>,
 }
@@ -199,6 +202,7 @@ impl<'a> Ways<'a> {
         start: Node,
         preferred_set: u32,
         is_open: &'a dyn Fn(&Adjacency) -> bool,
+        risky: &'a BTreeSet<u32>,
     ) -> Self {
         let layers = &planner.graph.layers;
         let others = layers.iter().filter(|(set, _)| **set != preferred_set);
@@ -214,21 +218,22 @@ impl<'a> Ways<'a> {
         Self {
             planner,
             is_open,
+            risky,
             searches: searches.collect(),
         }
     }
 
     fn to(&mut self, end: Node) -> Option<Vec<&'a Adjacency>> {
-        let (planner, is_open) = (self.planner, self.is_open);
+        let (planner, is_open, risky) = (self.planner, self.is_open, self.risky);
         let is_usable = |link: &Adjacency| {
-            link.state.is_usable() && !planner.is_contested(link) && is_open(link)
+            link.state < State::Drained && !planner.is_contested(link) && is_open(link)
         };
         self.searches.iter_mut().find_map(|search| {
             let end = search.layer.vertex(end)?;
             // Most routers with no way round have only one link, which spares a whole search.
             let mut into = search.layer.edges_into(end);
             into.find(|edge| edge.from != end && is_usable(&edge.adjacency))?;
-            let way = search.way_to(end, is_usable)?;
+            let way = search.way_to(end, is_usable, risky)?;
             (way.len() <= MOST_HOPS).then_some(way)
         })
     }
@@ -256,6 +261,7 @@ impl<'a> Search<'a> {
         &mut self,
         end: usize,
         is_usable: impl Fn(&Adjacency) -> bool,
+        risky: &BTreeSet<u32>,
     ) -> Option<Vec<&'a Adjacency>> {
         self.settled.resize(self.layer.vertices.len(), None);
         while self.settled[end].is_none() {
@@ -266,7 +272,9 @@ impl<'a> Search<'a> {
             self.settled[vertex] = Some(via.map(|number| &self.layer.edges[number]));
             for (number, Edge { to, adjacency, .. }) in self.layer.edges_from(vertex) {
                 if self.settled[*to].is_none() && is_usable(adjacency) {
-                    let penalty = u64::from(adjacency.state != State::Up) * PENALTY;
+                    let penalty =
+                        u64::from(adjacency.state != State::Up || risky.contains(&adjacency.link))
+                            * PENALTY;
                     let weight = weight + u64::from(adjacency.metric) + penalty;
                     self.frontier.push(Reverse((weight, *to, Some(number))));
                 }

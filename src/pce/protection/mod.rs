@@ -19,7 +19,7 @@ use super::knowledge::Knowledge;
 use super::lull::Lull;
 use super::queue::Queue;
 use super::startup::Wait;
-use super::topology::{Node, Topology};
+use super::topology::{Bit, Node, Topology};
 use crate::bier::Mark;
 use crate::config::pce::Protection;
 use crate::pcep::Session;
@@ -27,9 +27,6 @@ use crate::pcep::model::{Instruction, LinkReport, LinkStatus};
 
 /// A small domain's detours do not wait at all.
 const PAUSE_PER_FIFTY_ROUTERS: Duration = Duration::from_millis(10);
-
-/// A sub-domain and a bit.
-type Bit = (u8, u32);
 
 #[derive(Default)]
 pub struct Protector {
@@ -150,6 +147,15 @@ impl Protector {
     /// Whether every router's detours fit the topology as it is.
     pub fn is_settled(&self) -> bool {
         self.queue.is_empty() && !self.lull.is_waiting()
+    }
+
+    /// The same, and those that obey us have been sent theirs.
+    pub fn has_sent_all(&self) -> bool {
+        self.is_settled()
+            && self
+                .routers
+                .values()
+                .all(|it| !it.report.is_obeyed || it.unsent.is_empty())
     }
 
     /// `at_once` is any time that has come.

@@ -7,6 +7,7 @@ mod identity;
 mod limits;
 mod scripted;
 mod silence;
+mod traffic;
 
 use std::net::Ipv4Addr;
 

@@ -253,6 +253,86 @@ fn a_registration_is_judged_by_its_key_and_router_and_answered_only_when_delegat
 }
 
 #[test]
+fn a_request_is_held_to_its_bandwidth_metric_bounds_and_exclusions() {
+    let domain = DOMAIN.replace(
+        "[[10, 9]]",
+        "[[10, 9]], bandwidth = '10M', risk-groups = [7]",
+    );
+    let mut bench = start_in(
+        &domain,
+        &format!("{SOURCE}[[channel]]\ngroup = '232.1.1.1'\nbandwidth = '6M'"),
+    );
+    bench.synchronise(1, EVERYTHING, "");
+    bench.synchronise(3, EVERYTHING, &chen_join(3, true));
+    bench.take(1);
+    let rp = format!("RP![00001000 00000009 {IETF}]");
+    let tree = |bits: &[usize], more| format!("ERO[{}] OF[0007 0000] {more}", ietf_set(0, bits));
+    let (by_b, direct) = (tree(&[3, 10, 12], ""), tree(&[3, 14], ""));
+    // 625,000 bytes a second; and then a setup priority of 3, above the channel's.
+    let (five_megabits, higher) = ("O5![49189680]", "O9![00*12 03030000]");
+    for (objects, answer) in [
+        (five_megabits.into(), &direct),
+        (format!("{higher} {five_megabits}"), &by_b),
+        ("O17![00000000 0108 192.0.2.2 2001]".into(), &direct),
+        ("O17![00000000 2208 00000007 0002]".into(), &direct),
+        ("O17![00000000 8108 192.0.2.2 2001]".into(), &direct),
+        // The TE metric is asked for, and is 2.
+        (
+            "O6![00000202 00000000]".into(),
+            &tree(&[3, 10, 12], "O6[00000002 40000000]"),
+        ),
+        (
+            "O6![00000102 3f800000]".into(),
+            &"NOPATH[00000000 T1[00000080]] UNREACH[192.0.2.3]".into(),
+        ),
+        (
+            "O6![00000109 3f800000] OF[0007 0000]".into(),
+            &"NOPATH[00000000]".into(),
+        ),
+    ] {
+        let request = format!("PCReq[ {rp} ENDPOINTS.3![00000001 192.0.2.1 192.0.2.3] {objects} ]");
+        bench.exchange(1, &request, &format!("PCRep[ {rp} {answer} ]"));
+    }
+}
+
+#[test]
+fn loads_rates_drains_and_treatments_have_the_bytes_that_the_manual_draws() {
+    let channel = "[[channel]]\ngroup = '232.1.1.1'\nbandwidth = 1316000\npolice = true\ndscp = 46\nobjective = 'min-delay'";
+    let mut bench = start(&format!("{SOURCE}{channel}"));
+    bench.synchronise(1, &format!("{EVERYTHING} {OUR_EXTENSIONS}"), "");
+    // Bit 10 has a round trip of 20 ms and drops 9 packets a second. Bit 14 has 5 Mbit/s.
+    let a = "00*10 ffff 192.0.2.1";
+    let links = "T1[0000000a 00000002 00000000 00000000 00000009 00004e20] T1[0000000e 00000003 00001388 00000064 00000000 000003e8 00000007]";
+    bench.send(1, &format!("M252[ O253.7[{a} {links}] ]"));
+    bench.synchronise(3, EVERYTHING, &chen_join(3, true));
+    let sent = bench.take(1).concat();
+    for part in ["T65529[00000592 0000006e]".into(), ietf_set(0, &[3, 14])] {
+        assert!(
+            sent.windows(bytes(&part).len())
+                .any(|it| it == bytes(&part)),
+            "{part} in {sent:02x?}"
+        );
+    }
+    bench.send(
+        1,
+        "M252[ O253.8[000001f4 00001500 0000 2020 00*8 10.1.0.10 232.1.1.1] ]",
+    );
+    let problems = bench.ask(Request::Status)["problems"].to_string();
+    assert!(
+        problems.contains("sends 5.70 Mbit/s") && problems.contains("a - b drops 9 packets"),
+        "{problems}"
+    );
+    bench.ask(Request::Drain {
+        router: "b".into(),
+        peer: None,
+    });
+    bench.expect(
+        1,
+        "M252[ O253.9[00000001 00*10 ffff 192.0.2.2 00*16 00000002] ]",
+    );
+}
+
+#[test]
 fn requests_get_a_tree_by_their_objective_or_say_which_leaves_cannot_be_reached() {
     // The direct link costs more, but its bit is next to c's own.
     let mut bench = start_in(&DOMAIN.replace("[[14, 13]]", "[[4, 5]]"), SOURCE);
@@ -282,7 +362,11 @@ fn requests_get_a_tree_by_their_objective_or_say_which_leaves_cannot_be_reached(
         &request("192.0.2.3", "OF![0001 0000]"),
         &refusal("04 04"),
     );
-    bench.exchange(1, &request("192.0.2.3", "O5![00000000]"), &refusal("04 01"));
+    bench.exchange(
+        1,
+        &request("192.0.2.3", "O10![00000000]"),
+        &refusal("04 01"),
+    );
     bench.exchange(1, &format!("PCReq[ {rp} ]"), &refusal("06 03"));
     for (with_p, without) in [("RP!", "RP"), (".3!", ".3")] {
         let sent = request("192.0.2.3", "").replace(with_p, without);

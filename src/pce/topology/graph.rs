@@ -1,6 +1,6 @@
 //! The adjacencies of one BIER-TE sub-domain, arranged by set.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use crate::api::AdjacencyKind;
 use crate::api::pce::LinkState;
 use crate::bier::Bsl;
+use crate::pcep::model::Drain;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Node {
@@ -63,6 +64,8 @@ pub enum State {
     /// Its router may be dead: it has been silent for `hold-time`, or, for a routed adjacency, one
     /// end has lost all its links. Old branches too leave it if they can.
     Suspect,
+    /// The operator is emptying it. Old branches too leave it if they can, and no detour takes it.
+    Drained,
     /// The far end has never advertised its half.
     OneSided,
     /// It has been up, and is remembered so that the trees on it can still be read.
@@ -72,11 +75,12 @@ pub enum State {
 }
 
 impl State {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Up,
         Self::Flapping,
         Self::Poor,
         Self::Suspect,
+        Self::Drained,
         Self::OneSided,
         Self::Down,
         Self::Clash,
@@ -88,6 +92,7 @@ impl State {
             Self::Flapping => LinkState::Flapping,
             Self::Poor => LinkState::Poor,
             Self::Suspect => LinkState::Suspect,
+            Self::Drained => LinkState::Drained,
             Self::OneSided => LinkState::OneSided,
             Self::Down => LinkState::Down,
             Self::Clash => LinkState::Clash,
@@ -95,12 +100,12 @@ impl State {
     }
 
     pub fn is_usable(self) -> bool {
-        self <= Self::Suspect
+        self <= Self::Drained
     }
 
     /// Whether it is used only where there is no other way.
     pub fn is_doubtful(self) -> bool {
-        matches!(self, Self::Poor | Self::Suspect)
+        matches!(self, Self::Poor | Self::Suspect | Self::Drained)
     }
 
     /// Whether a branch that is on it has no cause to move.
@@ -123,6 +128,17 @@ pub struct Adjacency {
 }
 
 impl Adjacency {
+    /// Its bit with its direction, for both ends of a link may have one bit.
+    pub fn lane(&self) -> u32 {
+        self.bit | u32::from(self.from > self.to) << 31
+    }
+
+    pub fn is_in(&self, drain: &Drain) -> bool {
+        self.from
+            .router()
+            .is_some_and(|from| drain.covers(from, self.to.router()))
+    }
+
     /// All but what can change: state, metric and link.
     pub fn identity(&self) -> (u32, Node, Node, Kind) {
         (self.bit, self.from, self.to, self.kind)
@@ -140,6 +156,9 @@ pub struct Graph {
     usurpers: Vec<Adjacency>,
     has_suspects: bool,
     has_clashes: bool,
+    has_routed: bool,
+    /// Each link with each of its risk groups, in order.
+    risks: Vec<(u32, u32)>,
 }
 
 /// The part of a graph that one set can use. Vertices and edges are numbered within it.
@@ -190,6 +209,7 @@ impl Graph {
             bsl,
             has_suspects: adjacencies.iter().any(|a| a.state.is_doubtful()),
             has_clashes: adjacencies.iter().any(|a| a.state == State::Clash),
+            has_routed: adjacencies.iter().any(|a| a.kind == Kind::Routed),
             ..Self::default()
         };
         for claims in adjacencies.chunk_by(|a, b| a.bit == b.bit) {
@@ -212,6 +232,67 @@ impl Graph {
         }
         graph.adjacencies = adjacencies;
         graph
+    }
+
+    pub fn with_risks(self, risks: Vec<(u32, u32)>) -> Self {
+        Self { risks, ..self }
+    }
+
+    pub fn risks(&self) -> &[(u32, u32)] {
+        &self.risks
+    }
+
+    pub fn risk_groups(&self, link: u32) -> impl Iterator<Item = u32> {
+        let rest = &self.risks[self.risks.partition_point(|(other, _)| *other < link)..];
+        rest.iter()
+            .take_while(move |(other, _)| *other == link)
+            .map(|(_, group)| *group)
+    }
+
+    /// The links that are in a risk group with any of these.
+    pub fn sharing_risks(&self, links: impl Iterator<Item = u32>) -> impl Iterator<Item = u32> {
+        let groups = Vec::from_iter(links.flat_map(|link| self.risk_groups(link)));
+        self.risks
+            .iter()
+            .filter(move |(_, group)| groups.contains(group))
+            .map(|(link, _)| *link)
+    }
+
+    pub fn in_lane(&self, lane: u32) -> Option<&Adjacency> {
+        self.owners(lane & !(1 << 31))
+            .iter()
+            .find(|link| link.lane() == lane)
+    }
+
+    /// The lanes that a tree crosses, whatever their state. Where the way to a shared bit is not
+    /// known, both count.
+    pub fn lanes(&self, ingress: IpAddr, bits: &[u32]) -> Vec<u32> {
+        let mut lanes = Vec::with_capacity(bits.len());
+        for (_, bits) in self.by_set(bits) {
+            let mut links = Vec::from_iter(bits.iter().flat_map(|&bit| self.owners(bit)));
+            let is_shared = links.windows(2).any(|pair| pair[0].bit == pair[1].bit);
+            links.retain(|link| link.kind != Kind::Decap);
+            if is_shared {
+                links.sort_unstable_by_key(|link| link.from);
+                let (mut next, mut crossed) = (vec![Node::Router(ingress)], HashSet::new());
+                while let Some(node) = next.pop() {
+                    let rest = &links[links.partition_point(|link| link.from < node)..];
+                    for link in rest.iter().take_while(|link| link.from == node) {
+                        if crossed.insert(link.bit) {
+                            lanes.push(link.lane());
+                            next.push(link.to);
+                        }
+                    }
+                }
+                links.retain(|link| !crossed.contains(&link.bit));
+            }
+            lanes.extend(links.iter().map(|link| link.lane()));
+        }
+        lanes
+    }
+
+    pub fn has_routed(&self) -> bool {
+        self.has_routed
     }
 
     pub fn adjacencies(&self) -> &[Adjacency] {

@@ -5,14 +5,12 @@ use std::time::{Duration, Instant};
 
 use super::findings::Findings;
 use super::graph::{Adjacency, Graph, Kind, Node, State};
+use super::properties::Bit;
 use super::survey::Survey;
 use crate::model::Deadlines;
 
 /// An adjacency that fails twice within this time is flapping, until it has held for as long.
 pub const FLAP_MEMORY: Duration = Duration::from_secs(60);
-
-/// A sub-domain and a bit.
-type Bit = (u8, u32);
 
 #[derive(Default)]
 pub struct LinkStates {

@@ -13,6 +13,7 @@ mod graph;
 mod half;
 mod lengths;
 mod link_states;
+mod properties;
 mod succession;
 mod survey;
 #[cfg(test)]
@@ -20,7 +21,10 @@ mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
 
 use self::absent::{Absent, Departure};
 use self::bfr_ids::BfrIds;
@@ -31,14 +35,16 @@ pub use self::graph::{Adjacency, Edge, Graph, Kind, Label, Layer, Node, Redundan
 use self::lengths::Lengths;
 pub use self::link_states::FLAP_MEMORY;
 use self::link_states::{Evidence, LinkStates};
+use self::properties::LinkProperties;
+pub use self::properties::{Bit, Lane, Pipe, Pipes};
 pub use self::survey::{Site, Unresolved};
 use self::survey::{Sources, Survey};
 use crate::bgpls::advert::Learned;
-use crate::bier::{BitDigest, Bsl, Mode, Tree};
+use crate::bier::{BitDigest, Bsl, Mode, Objective, Tree};
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
 use crate::model::Event;
-use crate::pcep::model::LinkReport;
+use crate::pcep::model::{Drains, LinkReport, LoadReport};
 
 /// A burst of adverts costs one rebuild in this time. The first change waits for nothing.
 const REBUILD_SPACING: Duration = Duration::from_millis(20);
@@ -54,6 +60,11 @@ pub struct Topology {
     ids: BfrIds,
     lengths: Lengths,
     findings: Findings,
+    properties: LinkProperties,
+    drains: Drains,
+    /// These two are made when they are first needed after a change.
+    pipes: OnceLock<Pipes>,
+    delay_graphs: OnceLock<BTreeMap<u8, Graph>>,
     absent: Absent,
     survey: Survey,
     link_states: LinkStates,
@@ -84,6 +95,7 @@ pub struct Rebuild {
     broken_digest: BitDigest,
     /// Trees that lacked something may now be completed.
     pub improved: bool,
+    pub has_new_risks: bool,
     /// A sub-domain has a new mode or BSL, so no tree can be trusted.
     pub redefined: bool,
     /// The old and the new BFR-prefix of each router that has changed it.
@@ -109,6 +121,7 @@ impl Topology {
     /// A link that was removed looks like one that failed, so a reload is what ends its memory.
     pub fn configure(&mut self, file: Domain) {
         self.ids.configure(&file);
+        self.properties.configure(&file);
         for router in &file.routers {
             self.absent.recall(router.bfr_prefix);
         }
@@ -157,6 +170,47 @@ impl Topology {
     /// Notes how a router finds its links, or forgets that.
     pub fn note_links(&mut self, session: IpAddr, report: Option<&LinkReport>) {
         self.stale |= self.findings.note(session, report, &self.survey);
+        if report.is_none() {
+            self.properties.forget(session);
+            self.pipes.take();
+        }
+    }
+
+    /// Says whether some capacity has changed.
+    pub fn note_loads(&mut self, session: IpAddr, report: LoadReport) -> bool {
+        let news = self.properties.take_report(session, report);
+        self.stale |= news.risks;
+        if news.capacities {
+            self.pipes.take();
+        }
+        if news.delays {
+            self.delay_graphs.take();
+        }
+        news.capacities
+    }
+
+    pub fn properties(&self) -> &LinkProperties {
+        &self.properties
+    }
+
+    pub fn pipes(&self) -> &Pipes {
+        self.pipes
+            .get_or_init(|| self.properties.pipes(self.graphs()))
+    }
+
+    pub fn drains(&self) -> &Drains {
+        &self.drains
+    }
+
+    pub fn set_drains(&mut self, drains: Drains) {
+        (self.drains, self.stale, self.next_rebuild) = (drains, true, None);
+    }
+
+    pub fn is_drained(&self, router: IpAddr) -> bool {
+        self.drains
+            .all
+            .iter()
+            .any(|drain| drain.covers(router, None))
     }
 
     /// The router's session has ended, and what it reported may change before the next.
@@ -324,6 +378,9 @@ impl Topology {
             lists.entry(*sub_domain).or_default();
         }
         let removed = std::mem::take(&mut self.removed);
+        self.properties
+            .set_advertised(std::mem::take(&mut self.survey.properties));
+        (self.pipes, self.delay_graphs) = Default::default();
         for (sub_domain, list) in lists {
             let old = self.graphs.remove(&sub_domain).unwrap_or_default();
             let is_missed = |link: &Adjacency| {
@@ -341,14 +398,24 @@ impl Topology {
                 old: &old,
                 is_missed: &is_missed,
             };
-            let list = self.link_states.judge(now, list, &evidence);
-            let new = Graph::new(self.bsl(sub_domain), list);
-            if new.bsl == old.bsl && new.adjacencies() == old.adjacencies() {
+            let mut list = self.link_states.judge(now, list, &evidence);
+            for link in list.iter_mut().filter(|link| link.kind != Kind::Decap) {
+                if self.drains.all.iter().any(|drain| link.is_in(drain)) {
+                    link.state = link.state.max(State::Drained);
+                }
+            }
+            let risks = self.properties.risks(sub_domain, &list);
+            let new = Graph::new(self.bsl(sub_domain), list).with_risks(risks);
+            if new.bsl == old.bsl
+                && new.adjacencies() == old.adjacencies()
+                && new.risks() == old.risks()
+            {
                 // The old graph has its shortest paths cached.
                 self.graphs.insert(sub_domain, old);
                 continue;
             }
             rebuild.improved = true;
+            rebuild.has_new_risks |= new.risks() != old.risks();
             rebuild.redefined |=
                 old.bsl != new.bsl || old.layers.is_empty() != new.layers.is_empty();
             let broken = worsened_bits(&old, &new, has_max_cost);
@@ -420,6 +487,17 @@ impl Topology {
         self.graphs.get(&sub_domain).filter(|_| !is_plain)
     }
 
+    /// The graph whose metrics the objective goes by.
+    pub fn graph_for(&self, sub_domain: u8, objective: Objective) -> Option<&Graph> {
+        if objective != Objective::MinDelay {
+            return self.graph(sub_domain);
+        }
+        let by_delay = |(id, graph)| (id, self.properties.by_delay(id, graph));
+        self.delay_graphs
+            .get_or_init(|| self.graphs().map(by_delay).collect())
+            .get(&sub_domain)
+    }
+
     pub fn graphs(&self) -> impl Iterator<Item = (u8, &Graph)> {
         let ids = self.graphs.keys();
         ids.filter_map(|&sub_domain| Some((sub_domain, self.graph(sub_domain)?)))
@@ -465,6 +543,20 @@ impl Topology {
 
     pub fn ids(&self) -> &BfrIds {
         &self.ids
+    }
+
+    /// In order, with a lane once for each copy that crosses it.
+    pub fn lanes(&self, ingress: IpAddr, tree: Option<&Tree>) -> Vec<Lane> {
+        let Some((tree, graph)) = tree.and_then(|tree| Some((tree, self.graph(tree.sub_domain)?)))
+        else {
+            return Vec::new();
+        };
+        let both = [tree.bits(), tree.second_bits()]
+            .into_iter()
+            .flat_map(|bits| graph.lanes(ingress, bits));
+        let mut all = Vec::from_iter(both.map(|lane| (tree.sub_domain, lane)));
+        all.sort_unstable();
+        all
     }
 
     /// The routers that a tree delivers to, as far as they are known.
@@ -542,6 +634,13 @@ impl Topology {
     /// The BFR-prefix of the router that has this address.
     pub fn owner_of(&self, address: IpAddr) -> Option<IpAddr> {
         *self.survey.addresses.get(&address)?
+    }
+
+    /// The routers that have an address in the prefix.
+    pub fn owners_in(&self, prefix: IpNet) -> impl Iterator<Item = IpAddr> {
+        let all = self.survey.addresses.iter();
+        all.filter(move |(address, _)| prefix.contains(*address))
+            .filter_map(|(_, owner)| *owner)
     }
 
     /// A router by its name or its BFR-prefix.

@@ -13,6 +13,7 @@ use super::description::Description;
 use super::feed::Feed;
 use super::graph::{Adjacency, Kind, Node, State};
 use super::half::{self, Half};
+use super::properties::{Bit, Properties};
 use crate::bgpls::advert::{Advert, LinkAttributes, LinkId, NodeAttributes, NodeId};
 use crate::bier::{Bsl, Mode};
 use crate::config::domain::Domain;
@@ -61,6 +62,7 @@ pub struct Survey {
     pub adjacencies: BTreeMap<u8, Vec<Adjacency>>,
     pub unresolved: Vec<Unresolved>,
     pub advertised_bsls: BTreeSet<Bsl>,
+    pub properties: HashMap<(Node, Bit), Properties>,
     /// The nodes that another advertises an adjacency to.
     led_to: HashSet<Node>,
     /// For each node that advertises adjacencies, whether it has heard all their far ends.
@@ -236,6 +238,17 @@ impl Survey {
             bits: bits.clone().map(|b| (b.sub_domain, b.bit.into())).collect(),
             reversed: link_bit == LinkBit::Reverse && far.router().is_some(),
         };
+        let properties = Properties {
+            capacity: attributes.capacity,
+            risk_groups: attributes.risk_groups.clone(),
+            address: link.interface_address,
+        };
+        let sender = if half.reversed { far } else { near };
+        self.properties.extend(
+            half.bits
+                .iter()
+                .map(|&bit| ((sender, bit), properties.clone())),
+        );
         if far.router().is_none() {
             // The router speaks for both ends of its link to a LAN.
             self.sites.entry(far).or_default().in_bgp = true;

@@ -41,6 +41,8 @@ fn half(near: u32, far: u32, wire: u32, bit: u16, metric: u32) -> Advert {
     Advert::Link(
         id,
         LinkAttributes {
+            capacity: None,
+            risk_groups: Vec::new(),
             metric: Some(metric),
             bits,
         },
@@ -136,6 +138,8 @@ fn towards_a_pseudonode_the_end_bit_leads_back_from_the_lan() {
         Advert::Link(
             id,
             LinkAttributes {
+                capacity: None,
+                risk_groups: Vec::new(),
                 metric: Some(4),
                 bits,
             },

@@ -13,15 +13,17 @@ use crate::pce::topology::{Adjacency, Graph, Kind, Node};
 pub enum Shared {
     Link([Node; 2]),
     Router(Node),
+    RiskGroup(u32),
     /// Only one of the trees reaches it.
     Everything,
 }
 
-/// The links that a tree crosses.
-fn links(graph: &Graph, bits: &[u32]) -> HashSet<u32> {
+/// The links that a tree crosses, and those that fail with them.
+pub fn links(graph: &Graph, bits: &[u32]) -> HashSet<u32> {
     let owners = bits.iter().flat_map(|&bit| graph.owners(bit));
     let links = owners.filter(|adjacency| adjacency.kind != Kind::Decap);
-    links.map(|adjacency| adjacency.link).collect()
+    let links = links.map(|adjacency| adjacency.link);
+    links.clone().chain(graph.sharing_risks(links)).collect()
 }
 
 fn shared_links(graph: &Graph, [a, b]: &[Outcome; 2]) -> usize {
@@ -52,7 +54,7 @@ pub fn grow_apart(graph: &Graph, requests: [TreeRequest; 2]) -> [Outcome; 2] {
 }
 
 /// The links from the ingress to each egress of a tree, as the routers would forward.
-fn ways<'a>(
+pub fn ways<'a>(
     graph: &'a Graph,
     ingress: IpAddr,
     bits: &[u32],
@@ -102,7 +104,19 @@ pub fn shared(
             }
             if other.iter().any(|theirs| theirs.link == link.link) {
                 all.push((egress, Shared::Link([link.from, link.to])));
+                continue;
             }
+            let is_theirs = |group: &u32| {
+                other
+                    .iter()
+                    .any(|theirs| graph.risk_groups(theirs.link).any(|it| it == *group))
+            };
+            all.extend(
+                graph
+                    .risk_groups(link.link)
+                    .filter(is_theirs)
+                    .map(|group| (egress, Shared::RiskGroup(group))),
+            );
         }
     }
     all
@@ -177,7 +191,12 @@ pub fn regrow_apart(
         return trees;
     }
     let redundant = grow_redundant(graph, requests, &trees);
-    let unavoidable = risks(&redundant);
+    // Those trees know nothing of risk groups.
+    let is_unavoidable = |(_, what): &&(IpAddr, Shared)| !matches!(what, Shared::RiskGroup(_));
+    let unavoidable = shared(graph, &requests, &redundant)
+        .iter()
+        .filter(is_unavoidable)
+        .count();
     let regrown = [[true, false], [false, true], [false, false]]
         .into_iter()
         .map(|kept| {

@@ -27,7 +27,7 @@ pub fn grow(graph: &Graph, request: TreeRequest) -> Outcome {
         };
         let mut ways_out = [constraints.clone(), constraints];
         ways_out[0].excluded_routers.push(usurper.from);
-        ways_out[1].excluded_bits.push(usurper.bit);
+        ways_out[1].excluded_bits.insert(usurper.bit);
         let [without_router, without_bit] = ways_out.map(|constraints| {
             let tree = grow_tree(
                 graph,

@@ -32,7 +32,9 @@ impl<'a> Grafter<'a, '_> {
             return;
         }
         match constraints.objective {
-            Objective::ShortestPath => self.graft_each(Pricing::Distance, ALL_BITS),
+            Objective::ShortestPath | Objective::MinDelay => {
+                self.graft_each(Pricing::Distance, ALL_BITS)
+            }
             Objective::MinCost => self.graft_nearest_first(),
             Objective::MinBitSets => self.graft_set_by_set(),
             Objective::MinBitDistance => self.graft_each(Pricing::Distance, self.best_window()),

@@ -16,13 +16,15 @@ mod old_tree;
 mod redundant;
 mod request;
 mod roots_first;
+mod score;
 mod set_tree;
 #[cfg(test)]
 mod tests;
 
-pub use apart::{Shared, grow_apart, regrow_apart, shared};
+pub use apart::{Shared, grow_apart, links, regrow_apart, shared, ways};
 pub use contested::{claimant_served, grow};
 pub use old_tree::{Health, branch_health};
 pub use request::{
     AllHeard, BlindRoot, Constraints, Outcome, Silence, TreeRequest, Unreached, cost,
 };
+pub use score::score;

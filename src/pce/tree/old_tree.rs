@@ -150,7 +150,7 @@ impl<'a> OldTree<'a> {
     fn judge(&mut self, edge: &Edge) -> Health {
         match edge.adjacency.state {
             State::Up | State::Flapping => Health::Sound,
-            State::Poor | State::Suspect => Health::Doubtful,
+            State::Poor | State::Suspect | State::Drained => Health::Doubtful,
             State::OneSided if self.is_unknown(edge.to) => {
                 self.presumed = true;
                 Health::Sound

@@ -11,9 +11,12 @@ pub struct Constraints {
     pub objective: Objective,
     /// Of the way from the ingress to any one egress.
     pub max_cost: Option<u64>,
+    pub max_hops: Option<u64>,
     pub excluded_routers: Vec<Node>,
     pub excluded_links: Vec<[Node; 2]>,
-    pub excluded_bits: Vec<u32>,
+    pub excluded_bits: BTreeSet<u32>,
+    /// Each an [`Adjacency::lane`].
+    pub excluded_lanes: BTreeSet<u32>,
 }
 
 impl Constraints {
@@ -21,6 +24,7 @@ impl Constraints {
         self.excluded_routers.is_empty()
             && self.excluded_links.is_empty()
             && self.excluded_bits.is_empty()
+            && self.excluded_lanes.is_empty()
     }
 
     pub(super) fn admits(&self, adjacency: &Adjacency) -> bool {
@@ -30,6 +34,7 @@ impl Constraints {
         !self.excluded_routers.iter().any(is_an_end)
             && !self.excluded_links.iter().any(is_the_link)
             && !self.excluded_bits.contains(&bit)
+            && !self.excluded_lanes.contains(&adjacency.lane())
     }
 
     pub(super) fn affords(&self, cost: u64) -> bool {
@@ -122,6 +127,9 @@ pub enum Unreached {
     Contested(u32),
     #[error("its joins have reached their limit of trees at this ingress")]
     OverShare,
+    /// With a link of the way that it would have had.
+    #[error("no way to it has the bandwidth")]
+    NoRoom([Node; 2]),
 }
 
 /// The sum of the metrics of a tree's adjacencies.

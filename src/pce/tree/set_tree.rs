@@ -258,7 +258,13 @@ impl<'a> SetTree<'a> {
         let Label {
             weight, cost, hops, ..
         } = labels[edge.from]?;
-        (constraints.affords(cost) && hops <= MAX_HOPS).then_some(Offer { weight, decap })
+        (constraints.affords(cost)
+            && u64::from(hops)
+                <= constraints
+                    .max_hops
+                    .unwrap_or(u64::MAX)
+                    .min(MAX_HOPS.into()))
+        .then_some(Offer { weight, decap })
     }
 
     pub fn accept(&mut self, labels: &Labels, offer: Offer) {
@@ -288,7 +294,7 @@ impl<'a> SetTree<'a> {
 fn penalty(adjacency: &Adjacency) -> u64 {
     match adjacency.state {
         State::Flapping => PENALTY,
-        State::Poor | State::Suspect => DOUBT_PENALTY,
+        State::Poor | State::Suspect | State::Drained => DOUBT_PENALTY,
         _ => 0,
     }
 }

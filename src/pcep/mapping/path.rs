@@ -33,9 +33,12 @@ pub fn route(ero: &Ero, setup: Setup, dialect: &Dialect) -> Option<Route> {
 pub fn read(item: Item) -> PathAttributes {
     let mut ero = item.ero.as_ref().map(read_ero).unwrap_or_default();
     if let (Ero::Tree { tree, .. }, Some(lsp)) = (&mut ero, &item.lsp)
-        && lsp.merge.is_some()
+        && (lsp.merge.is_some() || lsp.treatment.is_some())
     {
-        *tree = tree.clone().merged_by(lsp.merge.clone());
+        *tree = tree
+            .clone()
+            .merged_by(lsp.merge.clone())
+            .treated(lsp.treatment.unwrap_or_default());
     }
     PathAttributes {
         ero,
@@ -54,6 +57,7 @@ pub fn write(item: &mut Item, path: &PathAttributes) {
         lsp.p2mp = path.p2mp;
         if let Ero::Tree { tree, .. } = &path.ero {
             lsp.merge = tree.merge().cloned();
+            lsp.treatment = Some(tree.treatment()).filter(|it| *it != Default::default());
         }
     }
     item.flowspecs = path.flowspecs.clone();

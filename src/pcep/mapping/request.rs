@@ -6,7 +6,8 @@ use super::{chen, ietf, path};
 use crate::pcep::Dialect;
 use crate::pcep::item::Item;
 use crate::pcep::model::{
-    Answer, NoPath, Query, Reply, Request, Setup, SrpFlow, TreeAnswer, TreeQuery, sole_flow,
+    Answer, Constraint, NoPath, Query, Reply, Request, Setup, SrpFlow, TreeAnswer, TreeQuery,
+    sole_flow,
 };
 use crate::pcep::object::{Rp, Srp};
 
@@ -24,6 +25,7 @@ pub fn read_request(item: Item) -> Request {
             objective: item.objective,
             sub_domain: bfr.map(|bfr| bfr.sub_domain),
             current: current.map(|path| path.tree),
+            constraints: item.constraints,
         })
     };
     let echo = Item {
@@ -72,6 +74,7 @@ pub fn read_reply(item: Item) -> Reply {
             objective: item.objective,
             unreachable: item.unreachable,
             no_path: item.no_path,
+            metrics: Vec::new(),
         })
     } else {
         Answer::Ingresses(item.ingresses.iter().map(chen::read_ingress).collect())
@@ -90,6 +93,12 @@ pub fn write_reply(request: &Request, answer: &Answer, dialect: &Dialect) -> Opt
             item.objective = tree.objective;
             item.unreachable = tree.unreachable.clone();
             item.no_path = tree.no_path;
+            item.constraints = tree
+                .metrics
+                .iter()
+                .copied()
+                .map(Constraint::Metric)
+                .collect();
         }
         Answer::Ingresses(ingresses) => {
             item.ingresses = ingresses.iter().map(chen::ingress).collect();

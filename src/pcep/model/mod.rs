@@ -10,10 +10,12 @@
 //! | PCE | [`Instruction`] | Links |
 //! | PCC | [`Neighborhood`], [`Holding`] | Links |
 //! | PCE | [`Assignment`] | Links |
-//! | either | [`Watch`] | Links |
+//! | PCC | [`LoadReport`], [`FlowRate`] | Links |
+//! | either | [`Watch`], [`Drains`] | Links |
 //!
 //! One type serves both the end that writes a message and the end that reads it.
 
+mod constraints;
 mod links;
 mod membership;
 mod notice;
@@ -22,8 +24,10 @@ mod path;
 mod report;
 mod request;
 mod setup;
+mod traffic;
 mod update;
 
+pub use constraints::{Constraint, Exclusion, Measure, Metric, Resource};
 pub use links::{Hearing, Instruction, LinkHealth, LinkReport, LinkStatus, Watch};
 pub use membership::{
     BfrInfo, Count, Forwarding, Join, JoinEncoding, Registration, SourcePrefix, Verdict,
@@ -38,4 +42,5 @@ pub use path::{EndPoints, Ero, Flowspec, LeafType, PathAttributes, SrpFlow};
 pub use report::{LspError, LspReport, LspStatus, Operational, Report};
 pub use request::{Answer, IngressCandidate, Query, Reply, Request, TreeAnswer, TreeQuery};
 pub use setup::Setup;
+pub use traffic::{Drain, Drains, FlowRate, LinkLoad, LoadReport, PacketRate};
 pub use update::{LspUpdate, RegistrationAnswer, RegistrationUpdate, Update};

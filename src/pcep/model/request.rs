@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::constraints::{Constraint, Metric};
 use super::notice::NoPath;
 use super::path::{EndPoints, Ero, wanted_leaves};
 use super::setup::Setup;
@@ -47,6 +48,8 @@ pub struct TreeQuery {
     pub sub_domain: Option<u8>,
     /// The tree in use, whose branches should stay (RFC 8306 section 3.10). Read, but never written.
     pub current: Option<Tree>,
+    /// Read, but never written.
+    pub constraints: Vec<Constraint>,
 }
 
 impl TreeQuery {
@@ -77,6 +80,8 @@ pub struct TreeAnswer {
     pub objective: Option<Objective>,
     pub unreachable: Vec<IpAddr>,
     pub no_path: Option<NoPath>,
+    /// Written, but never read.
+    pub metrics: Vec<Metric>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -159,13 +159,14 @@ fn objective_code(objective: Objective, points: &CodePoints) -> u16 {
         Objective::MinCost => 8,
         Objective::MinBitSets => points.of_min_bit_sets,
         Objective::MinBitDistance => points.of_min_bit_distance,
+        Objective::MinDelay => points.of_min_delay,
     }
 }
 
 /// `None` for an objective function that we do not compute.
 pub fn objective_of(code: u16, points: &CodePoints) -> Option<Objective> {
     use Objective::*;
-    [ShortestPath, MinCost, MinBitSets, MinBitDistance]
+    [ShortestPath, MinCost, MinBitSets, MinBitDistance, MinDelay]
         .into_iter()
         .find(|&objective| objective_code(objective, points) == code)
 }

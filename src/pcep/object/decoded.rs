@@ -10,11 +10,11 @@ use super::li::{Fi, Mri, Mrs, Msr};
 use super::open::Open;
 use super::route::Route;
 use super::stateful::{self, Lsp, Srp};
-use super::{class, flowspec, links, numbering};
+use super::{class, constraints, flowspec, links, numbering, traffic};
 use crate::bier::{Bsl, Objective};
 use crate::pcep::model::{
-    Assignment, EndPoints, Flowspec, Holding, Instruction, LinkReport, Neighborhood, NoPath,
-    Notification, Operational, Setup, Watch,
+    Assignment, Constraint, Drains, EndPoints, FlowRate, Flowspec, Holding, Instruction,
+    LinkReport, LoadReport, Neighborhood, NoPath, Notification, Operational, Setup, Watch,
 };
 use crate::pcep::wire::Reader;
 use crate::pcep::{CodePoints, Dialect, Draft, ErrorCode, Fault};
@@ -84,7 +84,11 @@ pub enum Object {
     Neighborhood(Neighborhood),
     Assignment(Assignment),
     Holding(Holding),
-    /// An object of the RFCs that means nothing for BIER, by its name.
+    Loads(LoadReport),
+    Rate(FlowRate),
+    Drains(Drains),
+    Constraint(Constraint),
+    /// An object of the RFCs that asks for what is not computed here, by its name.
     Attribute(&'static str),
     UnknownClass,
     UnknownType,
@@ -136,6 +140,9 @@ impl Decoded {
             }
             numbering::ASSIGNMENT => numbering::read_assignment(&mut body).map(Object::Assignment),
             numbering::HOLDING => numbering::read_holding(&mut body).map(Object::Holding),
+            traffic::LOADS => traffic::read_loads(&mut body).map(Object::Loads),
+            traffic::RATE => traffic::read_rate(&mut body).map(Object::Rate),
+            traffic::DRAINS => traffic::read_drains(&mut body).map(Object::Drains),
             _ => Ok(Object::UnknownType),
         };
         Self::of(header, object.map(|object| (object, None)))
@@ -199,7 +206,10 @@ fn read_body(
         // Known even when li is not offered, for it has an error for just that case.
         (class, _) => match read_li(header, body, points)? {
             Some(object) => object,
-            None => attribute(class).map_or(Object::UnknownClass, Object::Attribute),
+            None => match constraints::read(class, header.kind, *body) {
+                Some(constraint) => Object::Constraint(constraint),
+                None => attribute(class).map_or(Object::UnknownClass, Object::Attribute),
+            },
         },
     };
     Ok((object, None))

@@ -180,28 +180,38 @@ fn read_detour(value: &mut Reader) -> Result<Detour, Fault> {
 pub fn write_watch(out: &mut BytesMut, Watch { flow, hearing }: Watch, points: &CodePoints) {
     out.object(points.links_class, WATCH, false, |out| {
         let hearing = hearing.map_or(0, |hearing| hearing as u8);
-        out.put_slice(&[
-            hearing,
-            0,
-            flow.source.prefix_len(),
-            flow.group.prefix_len(),
-        ]);
-        out.put_slice(&flow.rd.0);
-        out.put_address(flow.source.addr());
-        out.put_address(flow.group.addr());
+        out.put_slice(&[hearing, 0]);
+        write_flow(out, flow);
     });
 }
 
-pub fn read_watch(body: &mut Reader) -> Result<Watch, Fault> {
-    let [hearing, _, source_length, group_length] = body.array()?;
+pub(super) fn write_flow(out: &mut BytesMut, flow: Flow) {
+    out.put_slice(&[flow.source.prefix_len(), flow.group.prefix_len()]);
+    out.put_slice(&flow.rd.0);
+    out.put_address(flow.source.addr());
+    out.put_address(flow.group.addr());
+}
+
+/// It takes the rest of the object.
+pub(super) fn read_flow(body: &mut Reader) -> Result<Flow, Fault> {
+    let [source_length, group_length] = body.array()?;
     let rd = Rd(body.array()?);
     let is_ipv6 = body.rest().len() > 8;
     let mut prefix = |length| {
         IpNet::new(body.address(is_ipv6)?, length)
             .map_err(|_| Fault::invalid("a prefix is too long"))
     };
+    Ok(Flow::new(
+        rd,
+        Some(prefix(source_length)?),
+        prefix(group_length)?,
+    ))
+}
+
+pub fn read_watch(body: &mut Reader) -> Result<Watch, Fault> {
+    let [hearing, _] = body.array()?;
     Ok(Watch {
-        flow: Flow::new(rd, Some(prefix(source_length)?), prefix(group_length)?),
+        flow: read_flow(body)?,
         hearing: match hearing {
             0 => None,
             2 => Some(Hearing::Silent),

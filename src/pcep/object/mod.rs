@@ -5,6 +5,7 @@
 mod base;
 mod chen;
 pub mod class;
+pub mod constraints;
 mod decoded;
 mod flowspec;
 mod ietf;
@@ -16,6 +17,7 @@ mod route;
 mod set;
 pub mod setup;
 mod stateful;
+pub mod traffic;
 
 pub use base::{
     Rp, write_close, write_end_points, write_error, write_no_path, write_notification,

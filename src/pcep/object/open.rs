@@ -62,6 +62,7 @@ pub struct Extensions {
     pub links: bool,
     pub merge: bool,
     pub numbering: bool,
+    pub traffic: bool,
 }
 
 impl Extensions {
@@ -69,6 +70,7 @@ impl Extensions {
     const LINKS: u32 = 0x2;
     const MERGE: u32 = 0x4;
     const NUMBERING: u32 = 0x8;
+    const TRAFFIC: u32 = 0x10;
 
     fn from_flags(flags: u32) -> Self {
         Self {
@@ -76,6 +78,7 @@ impl Extensions {
             links: flags & Self::LINKS != 0,
             merge: flags & Self::MERGE != 0,
             numbering: flags & Self::NUMBERING != 0,
+            traffic: flags & Self::TRAFFIC != 0,
         }
     }
 
@@ -84,6 +87,7 @@ impl Extensions {
             | flag(self.links, Self::LINKS)
             | flag(self.merge, Self::MERGE)
             | flag(self.numbering, Self::NUMBERING)
+            | flag(self.traffic, Self::TRAFFIC)
     }
 }
 

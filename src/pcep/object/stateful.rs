@@ -9,7 +9,7 @@ use super::chen::Assist;
 use super::flowspec::{FlowTlvs, write_srp_flow};
 use super::ietf::Identifiers;
 use super::{class, setup};
-use crate::bier::Merge;
+use crate::bier::{Merge, Treatment};
 use crate::pcep::model::{LspError, Operational, Setup, SrpFlow};
 use crate::pcep::wire::{Reader, Writer, flag};
 use crate::pcep::{CodePoints, Dialect, Fault};
@@ -126,8 +126,12 @@ pub struct Lsp {
     pub error: Option<LspError>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub merge: Option<Merge>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub treatment: Option<Treatment>,
 }
 
+/// In the word that has the DSCP.
+const HAS_DSCP: u32 = 0x40;
 const SECOND_TREE: u32 = 1;
 const RTP: u32 = 2;
 
@@ -209,6 +213,11 @@ impl Lsp {
                 _ if kind == dialect.points.identifiers_tlv => {
                     lsp.identifiers = Some(Identifiers::read(&mut value)?);
                 }
+                _ if kind == dialect.points.treatment_tlv && value.rest().len() == 8 => {
+                    let (police_kbps, class) = (value.u32()?, value.u32()?);
+                    let dscp = (class & HAS_DSCP != 0).then_some(class as u8 & 0x3f);
+                    lsp.treatment = Some(Treatment { police_kbps, dscp });
+                }
                 _ if kind == dialect.points.merge_tlv => match read_merge(value) {
                     Some(merge) => lsp.merge = Some(merge),
                     None => value.note_unknown(kind, None),
@@ -247,6 +256,12 @@ impl Lsp {
             }
             if let Some(LspError(code)) = self.error {
                 out.tlv(Self::ERROR_TLV, |out| out.put_u32(code));
+            }
+            if let Some(Treatment { police_kbps, dscp }) = self.treatment {
+                out.tlv(points.treatment_tlv, |out| {
+                    out.put_u32(police_kbps);
+                    out.put_u32(dscp.map_or(0, |dscp| HAS_DSCP | u32::from(dscp)));
+                });
             }
             if let Some(merge) = &self.merge {
                 out.tlv(points.merge_tlv, |out| write_merge(out, merge));

@@ -2,8 +2,8 @@
 
 use crate::pcep::item::Item;
 use crate::pcep::model::{
-    Assignment, Holding, Instruction, LinkReport, LspReport, LspUpdate, Neighborhood, Notification,
-    Reply, Request, Watch,
+    Assignment, Drains, FlowRate, Holding, Instruction, LinkReport, LoadReport, LspReport,
+    LspUpdate, Neighborhood, Notification, Reply, Request, Watch,
 };
 use crate::pcep::{ErrorCode, Features, Kind, mapping};
 
@@ -23,6 +23,9 @@ pub enum Event {
     Neighborhood(Box<Neighborhood>),
     Holding(Box<Holding>),
     Assignment(Box<Assignment>),
+    Loads(Box<LoadReport>),
+    Rate(FlowRate),
+    Drains(Drains),
     Error(PeerError),
     /// With the request that it concerns, if any.
     Notification(Notification, Option<u32>),

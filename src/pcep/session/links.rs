@@ -22,6 +22,9 @@ pub fn read(
             (Object::Instruction(instruction), Role::Pcc) => {
                 events.push_back(Event::Instruction(Box::new(instruction)));
             }
+            (Object::Loads(report), Role::Pce) => events.push_back(Event::Loads(Box::new(report))),
+            (Object::Rate(rate), Role::Pce) => events.push_back(Event::Rate(rate)),
+            (Object::Drains(drains), _) => events.push_back(Event::Drains(drains)),
             (Object::Watch(watch), _) => events.push_back(Event::Watch(watch)),
             (Object::Neighborhood(router), Role::Pce) => {
                 events.push_back(Event::Neighborhood(Box::new(router)))
@@ -37,6 +40,8 @@ pub fn read(
                 | Object::Instruction(_)
                 | Object::Neighborhood(_)
                 | Object::Holding(_)
+                | Object::Loads(_)
+                | Object::Rate(_)
                 | Object::Assignment(_),
                 _,
             ) => {

@@ -29,8 +29,8 @@ use self::reassembly::Reassembly;
 pub use self::settings::Settings;
 use super::item::Item;
 use super::model::{
-    Answer, Assignment, Holding, Instruction, LinkReport, LspReport, LspUpdate, Neighborhood,
-    Request, Setup, Watch,
+    Answer, Assignment, Drains, FlowRate, Holding, Instruction, LinkReport, LoadReport, LspReport,
+    LspUpdate, Neighborhood, Request, Setup, Watch,
 };
 use super::object::{self, Open, Route};
 use super::{Dialect, ErrorCode, Fault, Features, Kind, Message, Role, mapping, rules};
@@ -384,6 +384,25 @@ impl Session {
     pub fn send_watch(&mut self, watch: Watch) {
         self.queue(Kind::links(&self.dialect), |out, dialect| {
             object::links::write_watch(out, watch, &dialect.points)
+        });
+    }
+
+    /// These three need [`Features::traffic`].
+    pub fn send_loads(&mut self, report: &LoadReport) {
+        self.queue(Kind::links(&self.dialect), |out, dialect| {
+            object::traffic::write_loads(out, report, &dialect.points)
+        });
+    }
+
+    pub fn send_rate(&mut self, rate: FlowRate) {
+        self.queue(Kind::links(&self.dialect), |out, dialect| {
+            object::traffic::write_rate(out, rate, &dialect.points)
+        });
+    }
+
+    pub fn send_drains(&mut self, drains: &Drains) {
+        self.queue(Kind::links(&self.dialect), |out, dialect| {
+            object::traffic::write_drains(out, drains, &dialect.points)
         });
     }
 

@@ -100,7 +100,7 @@ static __always_inline enum choice choose_ingress(struct packet *p, int is_marke
 	p->probe.purpose = KEY_RIVALRY;
 
 	/* Signed, for another CPU may have read the clock after this one. */
-	__s64 silence = (__s64)(now - (seen & TIME_BITS)) >> 16, hold = root(ROOT_HOLD, 0);
+	__s64 silence = (__s64)(now - (seen & TIME_BITS)) >> 16, hold = root(ROOT_HOLD, (__u16)seen) ?: root(ROOT_HOLD, 0);
 	__u64 *rivalry = look_up(ingresses, &p->probe);
 	int is_switching = seen & RIVALLED && rivalry && *rivalry == SWITCHING;
 

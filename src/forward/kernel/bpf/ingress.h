@@ -4,6 +4,7 @@
 #include "egress.h"
 #include "order.h"
 #include "replicate.h"
+#include "treatment.h"
 
 #define SMALL_SET_WORDS 4
 #define ENOTSUPP 524
@@ -68,7 +69,7 @@ VERIFIED_ALONE int load_large_set(struct packet *p, const struct set *set)
 	if (!p || !set)
 		return 0;
 #pragma nounroll
-	for (__u32 word = 0; word < MAX_WORDS && word < *(volatile __u32 *)&set->words; word++)
+	for (__u32 word = 0; word < MAX_WORDS && word < *(volatile __u16 *)&set->words; word++)
 		p->bits[word] = set->bits[word];
 	return 0;
 }
@@ -89,6 +90,16 @@ static long impose_set(__u32 index, struct round *round)
 	if (!set || !set->total) {
 		add(COUNT_NO_ADJACENCY, p->segments);
 		return 1;
+	}
+	if (!index && set->police && !is_within_rate(p, set)) {
+		add(COUNT_POLICED, p->segments);
+		return 1;
+	}
+	if (!index && set->dscp) {
+		p->at.own_dscp = p->dscp + 1;
+		set_dscp(round->skb, p, set->dscp - 1);
+		if (p->at.label_bytes)
+			p->at.label[0] = (p->at.label[0] & ~bpf_htonl(7 << 9)) | bpf_htonl(p->dscp >> 3 << 9);
 	}
 	p->words = set->words;
 	p->ttl = set->ttl ? set->ttl : FIRST_TTL;
@@ -204,5 +215,5 @@ static __always_inline long restore(struct __sk_buff *skb, struct packet *p)
 {
 	send_staged(skb, p);
 	return reshape(skb, p, 0, payload_protocol(p)) || copy_ethernet(in_place(skb, 0, ETH_HLEN), p->ethernet) ||
-	       step_ttl(skb, p, 1);
+	       step_ttl(skb, p, 1) || (p->at.own_dscp && set_dscp(skb, p, p->at.own_dscp - 1));
 }

@@ -50,6 +50,7 @@ enum count {
 	COUNT_SEND_FAILED,
 	COUNT_BAD_CHECKSUM,
 	COUNT_OTHER_INTERFACE,
+	COUNT_POLICED,
 	COUNTS,
 };
 
@@ -63,8 +64,8 @@ union address {
 	__u8 bytes[16];
 };
 
-/* What an entry of `ingresses` is for: see choice.h and merge.h. */
-enum key_use { KEY_FLOW, KEY_RIVALRY, KEY_COUNTER, KEY_ARRIVAL };
+/* What an entry of `ingresses` is for: see choice.h, merge.h and treatment.h. */
+enum key_use { KEY_FLOW, KEY_RIVALRY, KEY_COUNTER, KEY_ARRIVAL, KEY_POLICER };
 
 struct flow_key {
 	union address source;
@@ -94,7 +95,7 @@ enum root {
 	ROOT_DEPARTURE, /* by ifindex: struct departure */
 	ROOT_BIFT,	/* by BIFT-id: cells of struct page, then of struct branch */
 	ROOT_SHAPES,	/* by IP version: a list of group length << 8 | source length */
-	ROOT_HOLD,	/* ingress-hold in ticks of 1024 ns */
+	ROOT_HOLD,	/* ingress-hold in ticks of 1024 ns; by BFIR-id, that after a drained ingress */
 	ROOT_WATCH,	/* by FlowKey::watch_id: 1, and the entry counts packets that have no flow */
 };
 
@@ -158,8 +159,11 @@ struct set {
 	__u8 ttl; /* 0 stands for FIRST_TTL */
 	__u8 marking;
 	__u32 bift_id;
-	__u32 bfir_id;
-	__u32 words;
+	__u16 bfir_id;
+	__u8 dscp; /* plus 1, or 0 to leave it */
+	__u8 police_shift;
+	__u16 words;
+	__u16 police; /* shifted, it is kbit/s; 0 for no limit */
 	__u64 bits[MAX_WORDS];
 };
 

@@ -62,6 +62,7 @@ struct progress {
 	__u8 punted;
 	__u8 has_sum; /* the skb has a checksum of all its bytes, which only helpers keep true */
 	__u8 is_uncut; /* a GSO packet that is one datagram (UFO) */
+	__u8 own_dscp; /* plus 1, if it has been rewritten */
 	__u8 unwrapped; /* a detour's tunnel has ended here */
 };
 

@@ -248,11 +248,13 @@ fn exclusions_and_max_cost_hold_and_cost_no_other_egress_its_service() {
         let node = |number| Node::Router(router(number));
         for objective in OBJECTIVES {
             let constraints = Constraints {
+                max_hops: None,
+                excluded_lanes: Default::default(),
                 objective,
                 max_cost: Some(most),
                 excluded_routers: vec![node(1)],
                 excluded_links: vec![[node(2), node(0)]],
-                excluded_bits: Vec::new(),
+                excluded_bits: Default::default(),
             };
             let barred = |a: &Adjacency| {
                 let ends = BTreeSet::from([a.from, a.to]);

@@ -1,0 +1,12 @@
+//! Turns counters into rates for the PCE: those of the flows that enter here, and of the links.
+
+mod flows;
+mod links;
+
+pub use self::flows::FlowMeter;
+pub use self::links::LinkMeter;
+
+/// Whether a figure is worth a new report: it has moved by over one part in `parts`.
+fn has_moved(old: u32, new: u32, parts: u32) -> bool {
+    old.abs_diff(new) > old.min(new) / parts
+}
