@@ -127,7 +127,6 @@ impl Follower {
         self.ask_about_routes(origin, &due);
         self.ask_about_sources(&due);
         self.serve_programs(&due);
-        self.measure();
         for &hop in due.neighbors.intersection(&self.interest.neighbors.clone()) {
             self.ask_about_neighbor(hop, is_retry);
         }
@@ -137,6 +136,9 @@ impl Follower {
         if !self.retries.link_list && take(&mut self.unsettled) {
             self.events.push(NetworkEvent::Settled);
         }
+        self.report().await;
+        // Forwarding waits for the answers above, and not for this.
+        self.measure();
         self.report().await;
         Ok(())
     }

@@ -76,7 +76,9 @@ fn admitted(fabric: &Fabric, receivers: usize, is_booked: bool) -> f64 {
         asked.push(RATES[class] * HEADERS);
     }
     let table = pce.wait_ctl("show paths", |table| rows(table).len() == asked.len());
-    let whole = rows(&table).iter().filter(|row| row["problem"].is_null());
+    let whole = rows(&table)
+        .iter()
+        .filter(|row| !row["problem"].to_string().contains("is not reached"));
     let trees = BTreeMap::from_iter(whole.map(|row| {
         (
             row["name"].as_str().unwrap().parse::<usize>().unwrap(),

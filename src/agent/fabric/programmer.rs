@@ -11,8 +11,9 @@ use crate::bier::Bift;
 use crate::model::Deadlines;
 use crate::model::tables::{ForwardError, Forwarder, Port, Settings};
 
-/// How long the BIFTs of an earlier agent stay while next hops are resolved.
+/// How long the BIFTs of an earlier agent stay for each round of questions, and for all rounds.
 const HOLD_AT_START: Duration = Duration::from_secs(1);
+const LONGEST_START: Duration = Duration::from_secs(5);
 /// The same for our own BIFTs, when a reload or a route brings a new next hop.
 const HOLD: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_secs(1);
@@ -42,6 +43,7 @@ pub struct Programmer {
     /// The forwarder may differ from `wanted`, and it is time to see to that.
     is_due: bool,
     is_programmed: bool,
+    first_question: Option<Instant>,
     ports: Installed<Port>,
     bifts: Installed<Bift>,
     timers: Deadlines<Timer>,
@@ -54,15 +56,16 @@ impl Programmer {
         self.is_due = true;
     }
 
-    /// The kernel has been asked something new. A hold that is running is not made longer.
+    /// The kernel has been asked something new. Only at the start is a running hold made longer:
+    /// links, routes and neighbours are then asked for in turn, and a busy machine is slow over each.
     pub fn await_answers(&mut self, now: Instant) {
-        if self.timers.get(&Timer::Hold).is_none() {
-            let hold = if self.is_programmed {
-                HOLD
-            } else {
-                HOLD_AT_START
-            };
-            self.timers.set(Timer::Hold, now + hold);
+        if !self.is_programmed {
+            let limit = *self.first_question.get_or_insert(now) + LONGEST_START;
+            if now < limit || self.timers.get(&Timer::Hold).is_none() {
+                self.timers.set(Timer::Hold, now + HOLD_AT_START);
+            }
+        } else if self.timers.get(&Timer::Hold).is_none() {
+            self.timers.set(Timer::Hold, now + HOLD);
         }
     }
 

@@ -170,21 +170,14 @@ fn when_one_of_two_hosts_leaves_the_other_loses_nothing_and_the_pce_hears_no_lea
             (stays, sender.stream(500), leaves)
         });
         let mut session = c.capture("mgmt");
-        // A PCRpt, and the SRP that starts it.
-        let is_report = |frame: &Frame| {
-            frame
-                .bytes
-                .windows(6)
-                .any(|it| matches!(it, [0x20, 10, 0, _, 33, 0x10]))
-        };
         let staying = channels.map(|(stays, stream, _leaves)| (stays, stream));
         // Longer than the last-member queries take.
         staying[0].0.wait_more(1500);
-        assert!(!session.frames().iter().any(is_report));
+        assert!(!session.frames().iter().any(Frame::has_lsp_report));
         staying
             .into_iter()
             .for_each(|(stays, stream)| stays.expect(stream.stop()));
-        session.wait_frames(1, is_report);
+        session.wait_frames(1, Frame::has_lsp_report);
         let is_specific = |frame: &Frame| {
             frame.ethertype() == 0x86dd
                 && frame.bytes.get(62) == Some(&130)

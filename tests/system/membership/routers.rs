@@ -27,7 +27,7 @@ fn of_two_egresses_only_the_querier_forwards_and_the_survivor_takes_over_with_no
         })
     };
     joins();
-    let reports = c.ctl("show pce")[0]["messages-out"].as_u64().unwrap();
+    let mut session = c.capture("mgmt");
     b.sh("ip link set lan1 down");
     for (sender, receiver) in &mut channels {
         sender.reach(&[receiver]);
@@ -38,7 +38,7 @@ fn of_two_egresses_only_the_querier_forwards_and_the_survivor_takes_over_with_no
         "10.2.0.2 (self)"
     );
     assert!(
-        c.ctl("show pce")[0]["messages-out"].as_u64().unwrap() <= reports + 1,
+        !session.frames().iter().any(|frame| frame.has_lsp_report()),
         "a join was reported again"
     );
 }

@@ -170,6 +170,13 @@ impl Frame {
         payload.is_some_and(|payload| payload.starts_with(b"\0EC\x01"))
     }
 
+    /// Whether a PCRpt starts in it, with its SRP.
+    pub fn has_lsp_report(&self) -> bool {
+        self.bytes
+            .windows(6)
+            .any(|it| matches!(it, [0x20, 10, 0, _, 33, 0x10]))
+    }
+
     /// Whether it is BIER on a link, in either encapsulation.
     pub fn is_bier(&self) -> bool {
         matches!(self.ethertype(), 0xab37 | 0x8847)

@@ -122,6 +122,18 @@ fn an_earlier_agents_bifts_stay_until_neighbors_resolve_or_a_second_passes() {
 }
 
 #[test]
+fn a_slow_answer_at_the_start_leaves_the_next_question_its_whole_second() {
+    let mut router = Router::starting(TE);
+    router.wait(900);
+    let next_hop = hop(TO_B, "10.0.1.3");
+    router.hear(NetworkEvent::Route(ip("192.0.2.9"), vec![next_hop]));
+    router.wait(990);
+    assert!(!router.fabric.is_programmed());
+    router.wait(10);
+    assert!(router.fabric.is_programmed());
+}
+
+#[test]
 fn a_link_that_goes_down_costs_only_its_own_branch() {
     let mut router = Router::running(TE);
     router.change_link(TO_C, |link| link.up = false);
