@@ -2,7 +2,8 @@
 //!
 //! The RFC finds a second forwarder by its packets, so hosts get some twice. Where there could be
 //! one, we assert *before* we forward, and wait a moment for an answer. We do so with a worse metric
-//! than we have once we forward, so between two of us the one that already forwards goes on.
+//! than we have once we forward, so between two of us the one that already forwards goes on. One that
+//! has only just won may not have the channel yet, and so still gives way to an answer that is late.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -16,10 +17,15 @@ use crate::model::Deadlines;
 const ASSERT_TIME: Duration = Duration::from_secs(180);
 const ASSERT_OVERRIDE_INTERVAL: Duration = Duration::from_secs(3);
 const ANSWER_TIME: Duration = Duration::from_millis(250);
+const LATE_ANSWER_TIME: Duration = Duration::from_secs(5);
 /// No routing protocol has a worse preference, so a native router that also forwards wins.
 const FORWARDING: Metric = Metric {
     preference: 255,
+    cost: 0,
+};
+const JUST_STARTED: Metric = Metric {
     cost: 1,
+    ..FORWARDING
 };
 const ABOUT_TO_FORWARD: Metric = Metric {
     cost: 2,
@@ -32,6 +38,7 @@ type Rank = (Metric, Reverse<IpAddr>);
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum State {
     Candidate,
+    Newcomer,
     Winner,
     Loser(Rank),
 }
@@ -63,7 +70,9 @@ impl Asserts {
     /// The sources of the group that we must not forward now.
     pub fn withheld(&self, group: IpAddr) -> impl Iterator<Item = IpAddr> {
         let others = self.of_group(group);
-        others.filter_map(|(channel, state)| (state != State::Winner).then_some(channel.source))
+        others
+            .filter(|(_, state)| !matches!(state, State::Newcomer | State::Winner))
+            .map(|(channel, _)| channel.source)
     }
 
     /// Another router, if that has won.
@@ -103,6 +112,9 @@ impl Asserts {
     pub fn hear_join(&mut self, now: Instant, channel: Channel, is_for_us: bool) {
         match self.states.get(&channel) {
             Some(State::Loser(_)) if is_for_us => self.contest(now, channel),
+            Some(State::Newcomer) if !is_for_us => {
+                self.to_send.push(Message::Assert(channel, JUST_STARTED));
+            }
             None | Some(State::Winner) if !is_for_us && self.could_assert(channel) => {
                 self.enter(now, channel, Some(State::Winner));
             }
@@ -126,6 +138,7 @@ impl Asserts {
         let own_metric = match state {
             _ if !could_assert => Metric::CANCEL,
             None | Some(State::Winner) => FORWARDING,
+            Some(State::Newcomer) => JUST_STARTED,
             Some(_) => ABOUT_TO_FORWARD,
         };
         let theirs = (metric, Reverse(from));
@@ -135,7 +148,9 @@ impl Asserts {
             Some(State::Loser(winner)) if winner.1.0 != from && theirs >= winner => {}
             _ if is_acceptable => self.enter(now, channel, Some(State::Loser(theirs))),
             Some(State::Loser(_)) => self.reopen(now, channel),
-            Some(State::Candidate) => self.to_send.push(Message::Assert(channel, own_metric)),
+            Some(State::Candidate | State::Newcomer) => {
+                self.to_send.push(Message::Assert(channel, own_metric));
+            }
             _ if could_assert && metric != Metric::CANCEL => {
                 self.enter(now, channel, Some(State::Winner));
             }
@@ -159,6 +174,7 @@ impl Asserts {
         let (metric, lasts) = match state {
             None => (None, None),
             Some(State::Candidate) => (Some(ABOUT_TO_FORWARD), Some(ANSWER_TIME)),
+            Some(State::Newcomer) => (Some(JUST_STARTED), Some(LATE_ANSWER_TIME)),
             Some(State::Winner) => (
                 Some(FORWARDING),
                 Some(ASSERT_TIME - ASSERT_OVERRIDE_INTERVAL),
@@ -178,7 +194,11 @@ impl Asserts {
     pub fn handle_timeout(&mut self, now: Instant) {
         while let Some(channel) = self.timers.pop_due(now) {
             if self.winner(channel).is_none() && self.could_assert(channel) {
-                self.enter(now, channel, Some(State::Winner));
+                let next = match self.states.get(&channel) {
+                    Some(State::Candidate) => State::Newcomer,
+                    _ => State::Winner,
+                };
+                self.enter(now, channel, Some(next));
             } else {
                 self.reopen(now, channel);
             }

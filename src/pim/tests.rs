@@ -147,7 +147,8 @@ fn on_a_lan_a_prune_waits_three_seconds_to_be_overridden_and_is_then_echoed() {
     bench.hear("10.0.0.1", to(OWN, Entry::prune)).unwrap();
     bench.wait(2.9);
     bench.hear("10.0.0.2", to(OWN, Entry::join)).unwrap();
-    assert!(bench.after(10.0).is_empty() && bench.forwards());
+    assert_eq!(bench.after(10.0), [assert_with(255, 0)]);
+    assert!(bench.forwards());
     bench.hear("10.0.0.2", to(OWN, Entry::prune)).unwrap();
     assert!(bench.after(2.9).is_empty() && bench.forwards());
     assert_eq!(
@@ -157,6 +158,18 @@ fn on_a_lan_a_prune_waits_three_seconds_to_be_overridden_and_is_then_echoed() {
             Message::Assert(channel(), Metric::CANCEL)
         ]
     );
+}
+
+#[test]
+fn a_border_that_already_forwards_wins_with_a_late_answer_from_a_lower_address() {
+    for (delay, goes_on) in [(4.0, false), (6.0, true)] {
+        let mut bench = Bench::new(&["10.0.0.1", "10.0.0.2"]);
+        bench.hear("10.0.0.1", to(OWN, Entry::join)).unwrap();
+        bench.wait(delay);
+        assert!(bench.forwards());
+        bench.hear("10.0.0.2", assert_with(255, 0)).unwrap();
+        assert_eq!(bench.forwards(), goes_on);
+    }
 }
 
 #[test]

@@ -54,7 +54,11 @@ fn a_channel_goes_from_frr_to_frr_through_restarts_and_two_borders_deliver_it_on
     let mut lan = down.capture("below");
     let stream = lab.node("src").sender(FLOWS[0].1).stream(100);
     c.reconfigure("interface = [{ name = 'below', static-joins = [{ source = '10.1.0.10', group = '232.1.1.1' }] }]");
-    let why = || c.try_ctl("why 10.1.0.10 232.1.1.1").unwrap();
+    let why = || {
+        [&b, &c]
+            .map(|border| border.try_ctl("why 10.1.0.10 232.1.1.1").unwrap())
+            .concat()
+    };
     wait_for("the assert", why, |text| {
         text.contains("forwards there is 10.4.0.2")
     });
