@@ -230,6 +230,11 @@ pub fn compare_booked(flows: u32) {
             median(&plain.repair_milliseconds),
         ),
         (
+            "CPU to install them, s, against unbooked",
+            all.cpu_seconds,
+            plain.cpu_seconds,
+        ),
+        (
             "CPU to install them, s, against a tenth as many",
             all.cpu_seconds,
             tenth.cpu_seconds,

@@ -85,6 +85,11 @@ fn admitted(fabric: &Fabric, receivers: usize, is_booked: bool) -> f64 {
             &row["bits"],
         )
     }));
+    assert!(
+        !trees.is_empty(),
+        "nothing was admitted: {}",
+        rows(&table)[0]
+    );
     // Without bookings, a channel counts if its shortest paths still have room.
     let (mut loads, mut total) = (BTreeMap::<u64, f64>::new(), 0.0);
     for (n, bits) in trees {
