@@ -169,7 +169,13 @@ fn measure(flows: u32, channels: &str) -> Figures {
         });
     }
     let first = Vec::from_iter((1..flows).map(|_| trees.recv_timeout(PATIENCE).expect("a tree")));
-    let (end, rest) = last_tree(&trees);
+    let tail = last_tree(&trees);
+    // A PCE that plans trees again and finds them unchanged is silent, but has not finished.
+    pce.wait_ctl("status", |status| {
+        status["trees"] == flows && status["backlog"] == 0
+    });
+    let late = std::iter::from_fn(|| trees.recv_timeout(Duration::from_millis(100)).ok());
+    let (end, rest) = late.fold(tail, |(_, count), at| (at, count + 1));
     let cpu_seconds = cpu_time(pce.pid()) - cpu_before;
     let (sent, status) = (first.len() + rest, pce.ctl("status"));
     assert!(
