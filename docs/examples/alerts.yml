@@ -36,3 +36,15 @@ groups:
         for: 1m
         annotations:
           summary: "Some joins are not served. Run `bierctl status` on {{ $labels.instance }}."
+      - alert: BierChannelSilent
+        expr: bier_pce_channel_silent == 1 or bierd_channel_silent == 1
+        annotations:
+          summary: "{{ $labels.channel }} has members, and {{ $labels.instance }} gets none of it."
+      - alert: BierChannelDark
+        expr: bier_pce_channel_dark_egresses > 0
+        annotations:
+          summary: "{{ $labels.channel }} enters the domain, and does not get to every egress. Run `bierctl why` on it."
+      - alert: BierChannelLosesPackets
+        expr: increase(bier_pce_channel_lost_packets_total[1m]) > 0
+        annotations:
+          summary: "{{ $labels.router }} misses RTP packets of {{ $labels.channel }}."

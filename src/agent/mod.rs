@@ -12,12 +12,15 @@
 //! passes the results along, once for each batch of events. `northbound` reads them all.
 
 mod dataplane;
+mod diagnostics;
 mod discovery;
+mod examiner;
 mod fabric;
 mod meters;
 mod names;
 mod northbound;
 mod numbering;
+mod oam;
 mod pcc;
 mod receivers;
 mod records;
@@ -25,16 +28,19 @@ mod records;
 mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use self::dataplane::Dataplane;
+use self::diagnostics::{Client, Diagnostics, Effect};
 use self::discovery::Discovery;
 use self::fabric::{Discovered, Fabric};
-use self::meters::{FlowMeter, LinkMeter};
+use self::meters::{ChannelMeter, LinkMeter, News};
 use self::names::Names;
 use self::northbound::{DeferredQueries, RecentReadings};
 use self::numbering::{Numbering, report};
+use self::oam::Clock;
 use self::pcc::Pcc;
 use self::receivers::Receivers;
 use self::records::SavedTable;
@@ -42,11 +48,14 @@ use crate::api::{
     self, Answer, Clearable, Page, Query, Reply, Request, Sample, Service, Table, Ticket,
 };
 use crate::bgpls::Speaker;
+use crate::bier::Flow;
 use crate::config::agent::AgentConfig;
+use crate::model::Forwarder;
 use crate::model::echo::{EchoPlan, EchoReport};
+use crate::model::inquiry::Finding;
 use crate::model::network::{Interest, Links, MdbExpiries, NetworkEvent, Tap};
 use crate::model::stream::{Protocol, StreamAction, StreamEvent, StreamId};
-use crate::model::tables::{Forwarder, HANDOVER_HOLD};
+use crate::model::tables::HANDOVER_HOLD;
 use crate::model::{Json, Records};
 use crate::pcep::CodePoints;
 use crate::pcep::model::Drains;
@@ -62,6 +71,8 @@ pub enum Output {
     /// A whole Ethernet frame for this ifindex, which may be marked as `INWARD`.
     Frame(u32, Vec<u8>),
     Echoes(EchoPlan),
+    /// By UDP, from the BFR-prefix.
+    Datagram(SocketAddr, Vec<u8>),
     /// A record for the state file; `None` deletes it.
     Save(String, Option<Json>),
     /// To be answered with one call of `handle_bridge_timers`.
@@ -81,7 +92,8 @@ pub struct Agent {
     dataplane: Dataplane,
     pcc: Pcc,
     speaker: Speaker,
-    flow_meter: FlowMeter,
+    diagnostics: Diagnostics,
+    channel_meter: ChannelMeter,
     link_meter: LinkMeter,
     drains: SavedTable<Drains>,
     /// The records of membership, until there are links to restore them on.
@@ -139,7 +151,8 @@ impl Agent {
             dataplane,
             pcc,
             speaker: Speaker::new(),
-            flow_meter: FlowMeter::default(),
+            diagnostics: Diagnostics::new(Clock(now, SystemTime::now()), seed),
+            channel_meter: ChannelMeter::default(),
             link_meter: LinkMeter::default(),
             drains,
             outputs: useless
@@ -291,6 +304,13 @@ impl Agent {
         self.fabric.handle_echo(neighbor_id, report);
     }
 
+    /// The forwarder has OAM packets.
+    pub fn handle_oam(&mut self, now: Instant) {
+        self.diagnostics
+            .advance(now, (&self.fabric, &mut self.dataplane));
+        self.pending = true;
+    }
+
     /// Withdraws the links while they still work, for the forwarder is about to stop. Says whether
     /// a PCE is there to move trees off them.
     pub fn withdraw_links(&mut self) -> bool {
@@ -352,6 +372,7 @@ impl Agent {
             self.receivers
                 .configure(now, &self.config, self.fabric.system().links());
             self.recall_members(now);
+            self.channel_meter.configure(now, &self.config);
             self.pcc
                 .configure_sources(&mut self.dataplane, now, self.fabric.system().links());
         }
@@ -366,7 +387,7 @@ impl Agent {
         self.configure_lans(now);
         self.pcc.take_forwarded(&mut self.dataplane, |flow, held| {
             self.receivers.set_upstream(now, flow, held);
-            self.flow_meter.follow(now, flow, held);
+            self.channel_meter.entering.follow(now, flow, held);
         });
         self.follow_drains();
         self.advance_receivers(now);
@@ -379,6 +400,7 @@ impl Agent {
             self.pcc.start(now);
             self.configure_speaker(now);
         }
+        self.advance_diagnostics(now);
         let had_leftovers = self.dataplane.has_leftovers();
         self.dataplane
             .advance(now, |time| self.pcc.when_served_for(time));
@@ -417,6 +439,40 @@ impl Agent {
         }
     }
 
+    fn advance_diagnostics(&mut self, now: Instant) {
+        for (pce, inquiry) in self.pcc.insight_mut().take_inquiries() {
+            self.diagnostics
+                .take_inquiry(now, (&self.fabric, &mut self.dataplane), pce, inquiry);
+        }
+        while let Some(effect) = self.diagnostics.poll() {
+            match effect {
+                Effect::Answer(ticket, reply) => self.deferred.answer(ticket, Answer::Whole(reply)),
+                Effect::Finding(pce, finding) => self.pcc.insight_mut().answer(pce, finding),
+                Effect::Counts(pce, id, flow, mut counts) => {
+                    northbound::add_faults(&self.state(now), flow, &mut counts);
+                    self.pcc
+                        .insight_mut()
+                        .answer(pce, Finding::Counts { id, counts });
+                }
+                Effect::Datagram(to, bytes) => self.outputs.push_back(Output::Datagram(to, bytes)),
+            }
+        }
+    }
+
+    fn report_rates(&mut self, now: Instant) {
+        let has_rtp = self.diagnostics.catalog().has_rtp();
+        for news in
+            self.channel_meter
+                .handle_timeout(now, &self.config, &mut self.dataplane, has_rtp)
+        {
+            match news {
+                News::Entering(rate) => self.pcc.traffic_mut().set_rate(rate),
+                News::Leaving(rate) => self.pcc.insight_mut().set_delivery(rate),
+                News::Unwatched(flows) => self.pcc.insight_mut().set_unwatched(flows),
+            }
+        }
+    }
+
     fn report_loads(&mut self) {
         self.pcc
             .traffic_mut()
@@ -450,7 +506,16 @@ impl Agent {
             match output {
                 Frame(ifindex, frame) => self.outputs.push_back(Output::Frame(ifindex, frame)),
                 Save(key, value) => self.outputs.push_back(Output::Save(key, value)),
-                Delivery(key, ports) => self.dataplane.set_delivery(key, ports),
+                Delivery(key, ports) => {
+                    self.dataplane.set_delivery(key, ports);
+                    let has_ports = self.dataplane.delivers(&key);
+                    if let Some(gone) =
+                        self.channel_meter
+                            .follow_delivery(now, &self.config, key, has_ports)
+                    {
+                        self.pcc.insight_mut().set_delivery(gone);
+                    }
+                }
                 Join(membership) => self.pcc.join(now, membership),
                 Leave(membership) => self.pcc.leave(membership),
             }
@@ -485,6 +550,8 @@ impl Agent {
             fabric: &self.fabric,
             receivers: &self.receivers,
             dataplane: &self.dataplane,
+            channel_meter: &self.channel_meter,
+            catalog: self.diagnostics.catalog(),
             pcc: &self.pcc,
             speaker: &self.speaker,
             alarms: &self.alarms,
@@ -519,9 +586,8 @@ impl Service for Agent {
         self.pcc.handle_timeout(&mut self.dataplane, now);
         self.speaker.handle_timeout(now);
         self.dataplane.handle_timeout(now);
-        for rate in self.flow_meter.handle_timeout(now, &self.dataplane) {
-            self.pcc.traffic_mut().set_rate(rate);
-        }
+        self.report_rates(now);
+        self.handle_oam(now);
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -531,7 +597,8 @@ impl Service for Agent {
             self.receivers.deadline(),
             self.pcc.deadline(),
             self.speaker.deadline(),
-            self.flow_meter.deadline(),
+            self.channel_meter.deadline(),
+            self.diagnostics.deadline(),
             self.dataplane
                 .deadline(|time| self.pcc.when_served_for(time)),
         ];
@@ -562,11 +629,36 @@ impl Service for Agent {
             Request::Show { table, filter } => {
                 return northbound::show(&self.state(now), *table, filter);
             }
-            Request::Why { source, group, rd } => {
+            Request::Why {
+                source, group, rd, ..
+            } => {
+                let packet = Flow::exact(*rd, *source, *group);
+                let passing = self.diagnostics.sample(now, &mut self.dataplane, packet);
                 let mut readings = std::mem::take(&mut self.readings);
-                let steps = northbound::why(&self.state(now), &mut readings, *rd, *source, *group);
+                let steps = northbound::why(&self.state(now), &mut readings, packet, passing);
                 self.readings = readings;
                 Reply::of(steps)
+            }
+            Request::Probe(probe) => {
+                let (ticket, router) = (
+                    self.deferred.new_ticket(),
+                    (&self.fabric, &mut self.dataplane),
+                );
+                self.pending = true;
+                match self
+                    .diagnostics
+                    .probe(now, router, Client::Operator(ticket), *probe)
+                {
+                    Ok(()) => return Answer::Deferred(ticket),
+                    Err(cause) => Reply::Error(cause),
+                }
+            }
+            Request::Resolve { name } => {
+                let state = self.state(now);
+                state
+                    .catalog
+                    .resolve(name, northbound::in_use(&state))
+                    .map_or_else(Reply::Error, Reply::of)
             }
             Request::Clear { what } => {
                 self.clear(now, what);

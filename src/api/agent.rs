@@ -138,21 +138,3 @@ keywords! {
         Revoking,
     }
 }
-
-/// One stream that an egress gets two copies of.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub struct ChannelRow {
-    #[serde(flatten)]
-    pub flow: FlowColumns,
-    pub stream: String,
-    pub delivered: u64,
-    /// Second copies.
-    pub discarded: u64,
-    /// Copies that came after the window had moved on.
-    pub late: u64,
-    /// By each tree, or for RTP by each of `ingresses`.
-    pub missed: [u64; 2],
-    /// By BFR-id.
-    pub ingresses: Vec<u16>,
-}

@@ -13,7 +13,7 @@ pub struct Listing {
 impl Listing {
     pub fn new(query: Query) -> Self {
         Self {
-            page: Page::new(query.filter.row_limit()),
+            page: Page::new(query.filter.row_limit()).skipping(query.filter.after.unwrap_or(0)),
             query,
         }
     }

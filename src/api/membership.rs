@@ -23,6 +23,9 @@ pub struct GroupRow {
     /// That of the oldest host.
     pub version: Option<String>,
     pub last_reporter: Option<IpAddr>,
+    /// The first of the hosts that are known to want it.
+    #[serde(default)]
+    pub hosts: Vec<IpAddr>,
     /// Seconds. A static join has none, nor has a bridge's permanent entry.
     pub expires: Option<u64>,
     /// Whether a PCE has been told.

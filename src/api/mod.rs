@@ -6,11 +6,14 @@
 
 pub mod agent;
 pub mod bgp;
+pub mod channel;
+mod drops;
 pub mod fabric;
 mod listing;
 pub mod membership;
 mod page;
 pub mod pce;
+pub mod probe;
 mod reply;
 mod request;
 mod sample;
@@ -19,11 +22,12 @@ mod service;
 mod tests;
 pub mod traffic;
 
+pub use drops::DROP_ADVICE;
 pub use listing::Listing;
 pub use page::{Chunk, Page, after, entries_after, sorted_after};
 pub use reply::{
     AdjacencyKind, FlowColumns, Program, Reply, SessionState, Stage, Status, Step, and_more,
 };
-pub use request::{Clearable, Filter, ManualPath, Request, Table};
+pub use request::{Clearable, Filter, ManualPath, Request, Table, check_packet};
 pub use sample::Sample;
 pub use service::{Answer, Query, Service, Ticket};

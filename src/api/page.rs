@@ -31,6 +31,9 @@ pub struct Page {
     /// How many rows the current list has, and may have.
     rows: usize,
     row_limit: usize,
+    /// How many rows it has passed over, and is to.
+    skipped: usize,
+    skip: usize,
     error: Option<serde_json::Error>,
 }
 
@@ -52,8 +55,14 @@ impl Page {
             named_lists: false,
             rows: 0,
             row_limit,
+            skipped: 0,
+            skip: 0,
             error: None,
         }
+    }
+
+    pub fn skipping(self, skip: usize) -> Self {
+        Self { skip, ..self }
     }
 
     /// Runs `table` for the next page.
@@ -121,7 +130,7 @@ impl Page {
         if self.begin_call() {
             let lead = if self.named_lists { "]," } else { "{" };
             self.text.extend(format!("{lead}\"{name}\":[").bytes());
-            (self.named_lists, self.rows) = (true, 0);
+            (self.named_lists, self.rows, self.skipped) = (true, 0, 0);
             self.calls_done += 1;
         }
     }
@@ -133,7 +142,9 @@ impl Page {
     }
 
     fn write(&mut self, rows: impl IntoIterator<Item: Serialize>) {
-        for row in rows.into_iter().take(self.row_limit - self.rows) {
+        let mut rows = rows.into_iter();
+        self.skipped += rows.by_ref().take(self.skip - self.skipped).count();
+        for row in rows.take(self.row_limit - self.rows) {
             if self.rows > 0 {
                 self.text.push(b',');
             } else if !self.named_lists {

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{AdjacencyKind, FlowColumns, SessionState};
@@ -9,7 +10,7 @@ use crate::bier::{Objective, Rd};
 use crate::model::keywords;
 use crate::pcep::SessionStatus;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct PceStatus {
     pub standby: bool,
@@ -32,7 +33,7 @@ pub struct PceStatus {
 }
 
 /// How full one set is.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct SetRow {
     pub sub_domain: u8,
@@ -45,7 +46,7 @@ pub struct SetRow {
 }
 
 /// A router's session, or ours with a PCE in `ask`.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct SessionRow {
     pub peer: String,
@@ -61,7 +62,7 @@ pub struct SessionRow {
     pub traffic: SessionStatus,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct TreeRow {
     pub name: Option<String>,
@@ -88,9 +89,12 @@ pub struct TreeRow {
     pub problem: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct JoinRow {
+    /// Of its channel.
+    #[serde(default)]
+    pub name: Option<String>,
     #[serde(flatten)]
     pub flow: FlowColumns,
     pub routers: Vec<String>,
@@ -98,7 +102,7 @@ pub struct JoinRow {
     pub ingress: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct OriginRow {
     pub prefix: String,
@@ -113,7 +117,7 @@ pub struct OriginRow {
 }
 
 /// In the list `routers` of `show topology`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct RouterRow {
     pub name: String,
@@ -124,7 +128,7 @@ pub struct RouterRow {
 }
 
 /// In the list `adjacencies` of `show topology`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct AdjacencyRow {
     pub sub_domain: u8,
@@ -138,7 +142,7 @@ pub struct AdjacencyRow {
 }
 
 /// One direction of a link.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct LinkRow {
     pub sub_domain: u8,

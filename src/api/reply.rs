@@ -1,5 +1,6 @@
 //! The reply, and the parts of it that both daemons have.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -20,7 +21,7 @@ impl Reply {
 }
 
 /// The answer to `status`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct Status<Details> {
     /// What is wrong, each as a sentence that says what to do.
@@ -50,7 +51,7 @@ pub fn and_more<T>(
 }
 
 /// One link in the chain that `why` walks. The reply is a list that ends at the first broken one.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct Step {
     pub step: Stage,
@@ -84,7 +85,7 @@ impl Step {
 }
 
 /// A flow in a row. All is absent for a path that has none.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct FlowColumns {
     pub source: Option<String>,
     pub group: Option<String>,
@@ -119,6 +120,8 @@ keywords! {
         Path,
         Adjacency,
         Neighbor,
+        /// On a PCE, one router or link that the flow's packets pass.
+        Hop,
         Packets,
         Drops,
     }

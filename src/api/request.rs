@@ -5,7 +5,10 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::bier::{Flow, Objective, Rd};
+use crate::bier::{Booking, Flow, Objective, Rd};
+use crate::config::Rate;
+use crate::config::pce::USUAL_PRIORITY;
+use crate::model::inquiry::Probe;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(
@@ -29,6 +32,18 @@ pub enum Request {
         group: IpAddr,
         #[serde(default)]
         rd: Rd,
+        /// A PCE is also to follow the flow's packets through the routers, which takes over a second.
+        #[serde(default)]
+        follow: bool,
+    },
+    Probe(Probe),
+    /// The flow that a channel's or a path's name stands for.
+    Resolve {
+        name: String,
+    },
+    /// The BFR-prefixes of routers that are given by name or by BFR-prefix.
+    FindRouters {
+        names: Vec<String>,
     },
     Clear {
         what: Clearable,
@@ -107,6 +122,8 @@ pub struct Filter {
     pub interface: Option<String>,
     pub name: Option<String>,
     pub limit: Option<usize>,
+    /// How many rows to pass over first.
+    pub after: Option<usize>,
 }
 
 fn overlaps(wanted: Option<IpNet>, prefix: IpNet) -> bool {
@@ -149,4 +166,50 @@ pub struct ManualPath {
     pub ingress: Option<IpAddr>,
     pub egress: Vec<IpAddr>,
     pub objective: Option<Objective>,
+    /// It takes the place of any `[[channel]]`'s.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub booking: Option<Booking>,
+}
+
+impl ManualPath {
+    pub fn flow(rd: Option<Rd>, source: Option<IpNet>, group: IpNet) -> Result<Flow, String> {
+        if !group.addr().is_multicast() {
+            return Err(format!("{group} is not a multicast group"));
+        }
+        if source.is_some_and(|source| source.addr().is_ipv4() != group.addr().is_ipv4()) {
+            return Err("the source and the group are of different families".into());
+        }
+        Ok(Flow::new(rd.unwrap_or_default(), source, group))
+    }
+
+    pub fn booking(
+        bandwidth: Option<Rate>,
+        priority: Option<u8>,
+    ) -> Result<Option<Booking>, String> {
+        let Some(rate) = bandwidth else {
+            return priority.map_or(Ok(None), |_| Err("a priority needs a bandwidth".into()));
+        };
+        let kbps = rate
+            .0
+            .div_ceil(1000)
+            .try_into()
+            .map_err(|_| format!("{rate} is more bandwidth than a path can book"))?;
+        Ok(Some(Booking {
+            kbps,
+            priority: priority.unwrap_or(USUAL_PRIORITY),
+        }))
+    }
+}
+
+/// Whether a source and a group can name one flow's packets.
+pub fn check_packet(source: IpAddr, group: IpAddr) -> Result<(), String> {
+    if !group.is_multicast() {
+        return Err(format!(
+            "{group} is not a multicast group; the source comes first"
+        ));
+    }
+    if source.is_ipv4() != group.is_ipv4() {
+        return Err(format!("{source} and {group} are of different families"));
+    }
+    Ok(())
 }

@@ -1,11 +1,12 @@
 //! The replies to `drain`, `optimize` and `what-if`.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::FlowColumns;
 use crate::model::keywords;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct DrainProgress {
     pub drain: String,
@@ -17,7 +18,7 @@ pub struct DrainProgress {
     pub reasons: Vec<String>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct Optimization {
     pub running: bool,
@@ -30,7 +31,7 @@ pub struct Optimization {
     pub moves: Vec<Move>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Move {
     pub name: Option<String>,
     #[serde(flatten)]
@@ -40,7 +41,7 @@ pub struct Move {
     pub after: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct Forecast {
     pub moved: usize,
@@ -50,7 +51,7 @@ pub struct Forecast {
     pub channels: Vec<FateRow>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct FateRow {
     pub name: Option<String>,
     #[serde(flatten)]

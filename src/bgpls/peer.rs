@@ -18,7 +18,7 @@ use crate::model::Dialer;
 use crate::model::stream::{StreamEvent, StreamId};
 
 /// A row of `show bgp`. Times are in seconds.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct PeerView {
     pub neighbor: IpAddr,

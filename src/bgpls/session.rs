@@ -19,7 +19,9 @@ const OPEN_WAIT: Duration = Duration::from_secs(240);
 /// UPDATEs are built this many octets at a time, so that a later change can overtake them.
 const BATCH: usize = 16 * 1024;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema,
+)]
 #[serde(rename_all = "kebab-case")]
 pub enum State {
     Idle,

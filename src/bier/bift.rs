@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use super::header::PROTO_DOWNSTREAM_LABEL;
+use super::header::{Header, PROTO_DOWNSTREAM_LABEL};
 use super::{BitString, Bsl, Encapsulation, Mac};
 
 /// Packets are spread over this many ways, which divide evenly among one to six ECMP members.
@@ -152,6 +152,16 @@ impl Bift {
         ((mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b) >> 16) % WAYS
     }
 
+    /// The branches that a packet takes.
+    pub fn taken(&self, header: &Header, bits: &[u8]) -> impl Iterator<Item = &Branch> {
+        let (way, proto) = (self.way(header.entropy), header.proto);
+        self.branches.iter().filter(move |branch| {
+            branch.ways >> way & 1 == 1
+                && intersect(bits, branch.trigger.as_bytes())
+                && branch.scope.admits(proto, bits)
+        })
+    }
+
     /// RFC 9262 section 4.4, Figure 6: every copy loses all of this router's bits, but for DNC.
     pub fn te_branches(bsl: Bsl, adjacencies: &[Adjacency]) -> Vec<Branch> {
         let ours = || adjacencies.iter().map(|adjacency| adjacency.position);
@@ -210,4 +220,9 @@ impl Bift {
             })
             .collect()
     }
+}
+
+fn intersect(a: &[u8], b: &[u8]) -> bool {
+    let mut words = a.as_chunks().0.iter().zip(b.as_chunks().0);
+    words.any(|(a, b)| u64::from_ne_bytes(*a) & u64::from_ne_bytes(*b) != 0)
 }

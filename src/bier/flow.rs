@@ -40,6 +40,16 @@ impl PartialOrd for Flow {
 }
 
 impl Flow {
+    /// The first in the order.
+    pub const LEAST: Self = {
+        let any = IpNet::new_assert(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
+        Self {
+            rd: Rd::GLOBAL,
+            group: any,
+            source: any,
+        }
+    };
+
     /// `None` for the source means any. Host bits are cleared.
     pub fn new(rd: Rd, source: Option<IpNet>, group: IpNet) -> Self {
         let any = match group {
@@ -52,6 +62,16 @@ impl Flow {
             group: group.trunc(),
             source: source.trunc(),
         }
+    }
+
+    /// The packets of one source and one group.
+    pub fn exact(rd: Rd, source: IpAddr, group: IpAddr) -> Self {
+        Self::new(rd, Some(source.into()), group.into())
+    }
+
+    pub fn is_exact(&self) -> bool {
+        let is_one = |prefix: IpNet| prefix.prefix_len() == prefix.max_prefix_len();
+        is_one(self.source) && is_one(self.group)
     }
 
     pub fn is_any_source(&self) -> bool {
@@ -123,7 +143,18 @@ pub fn is_ssm_group(group: IpAddr) -> bool {
 
 /// A route distinguisher (RFC 4364 section 4.2), in wire order.
 #[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    schemars::JsonSchema,
 )]
 #[serde(try_from = "String", into = "String")]
 pub struct Rd(pub [u8; 8]);

@@ -10,6 +10,7 @@ mod flow;
 pub mod header;
 pub mod hello;
 mod merge;
+pub mod oam;
 pub mod on_link;
 mod tree;
 
@@ -22,7 +23,7 @@ pub use bits::{BitString, Bsl};
 pub use detour::{Bypass, Detour, Detours, Diversion};
 pub use flow::{Flow, Mac, Rd, is_link_local_group, is_routable_source, is_ssm_group, prefix_text};
 pub use merge::{Mark, Merge};
-pub use tree::{BitDigest, Treatment, Tree};
+pub use tree::{BitDigest, Booking, Treatment, Tree};
 
 use serde::{Deserialize, Serialize};
 
@@ -47,7 +48,9 @@ pub enum Encapsulation {
 }
 
 /// What a computed tree should minimise.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, schemars::JsonSchema,
+)]
 #[serde(rename_all = "kebab-case")]
 pub enum Objective {
     #[default]

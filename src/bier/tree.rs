@@ -30,6 +30,16 @@ pub struct Treatment {
     /// The most of one source and group, as [`Self::overhead`] counts it; 0 for no limit.
     pub police_kbps: u32,
     pub dscp: Option<u8>,
+    /// The ingress only keeps it, for a later PCE to read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub booking: Option<Booking>,
+}
+
+/// The bandwidth of an operator's path, which no `[[channel]]` has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Booking {
+    pub kbps: u32,
+    pub priority: u8,
 }
 
 impl Treatment {

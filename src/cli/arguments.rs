@@ -9,7 +9,7 @@ use super::client::Condition;
 use super::{decode, lab};
 use crate::api::{Clearable, Filter, Table};
 use crate::bier::{Objective, Rd};
-use crate::config::{Prefix, Seconds};
+use crate::config::{Prefix, Rate, Seconds};
 
 /// Inspect and control bierd and bier-pce
 #[derive(Parser)]
@@ -45,14 +45,15 @@ pub enum Verb {
         dot: bool,
     },
     /// Follow a flow, and name the first thing that stops it
-    Why {
-        /// The sender's address
-        source: IpAddr,
-        /// The multicast group
-        group: IpAddr,
-        /// The VPN's route distinguisher
-        #[arg(long)]
-        rd: Option<Rd>,
+    Why(Channel),
+    /// Send a request down a flow's tree, and fail unless every egress answers
+    Ping(ProbeOptions),
+    /// Draw a flow's tree hop by hop, as its packets take it
+    Trace(ProbeOptions),
+    /// Show the troubled and the busiest channels, live
+    Top {
+        #[command(flatten)]
+        filter: FilterOptions,
     },
     /// Print events as they happen
     Monitor,
@@ -112,6 +113,26 @@ pub enum Verb {
 }
 
 #[derive(Args)]
+pub struct Channel {
+    /// The sender's address, or by itself a channel's name
+    pub source: String,
+    /// The multicast group
+    pub group: Option<IpAddr>,
+    /// The VPN's route distinguisher
+    #[arg(long, requires = "group")]
+    pub rd: Option<Rd>,
+}
+
+#[derive(Args)]
+pub struct ProbeOptions {
+    #[command(flatten)]
+    pub channel: Channel,
+    /// Stand for an IP packet of this many bytes [default: as few as will do]
+    #[arg(long, value_name = "BYTES")]
+    pub size: Option<u16>,
+}
+
+#[derive(Args)]
 pub struct Place {
     /// Its name or its BFR-prefix
     pub router: String,
@@ -136,6 +157,9 @@ pub struct FilterOptions {
     /// At most this many rows
     #[arg(long)]
     limit: Option<usize>,
+    /// Pass over this many rows first
+    #[arg(long)]
+    after: Option<usize>,
 }
 
 impl From<FilterOptions> for Filter {
@@ -146,6 +170,7 @@ impl From<FilterOptions> for Filter {
             interface: options.interface,
             name: options.name,
             limit: options.limit,
+            after: options.after,
         }
     }
 }
@@ -182,6 +207,16 @@ pub struct NewPath {
     /// The VPN's route distinguisher
     #[arg(long)]
     pub rd: Option<Rd>,
+    /// Book this rate of UDP payload for it, such as 8M [default: its channel's]
+    #[arg(long, value_parser = rate)]
+    pub bandwidth: Option<Rate>,
+    /// From 0, the highest, to 7 [default: 4]
+    #[arg(long, requires = "bandwidth")]
+    pub priority: Option<u8>,
+}
+
+fn rate(text: &str) -> serde_json::Result<Rate> {
+    serde_json::from_value(text.into())
 }
 
 fn prefix(text: &str) -> Result<Prefix, String> {

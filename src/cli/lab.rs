@@ -1,6 +1,7 @@
 //! `bierctl lab`.
 
 use std::ffi::OsString;
+use std::net::{Ipv4Addr, TcpListener};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -13,8 +14,9 @@ use serde_json::{Value, json};
 use super::client::{Client, Condition};
 use super::output::Output;
 use super::{render, traffic};
+use crate::api::Request;
 use crate::config::load_domain;
-use crate::lab::{Lab, Node};
+use crate::lab::{Lab, Node, relay};
 
 /// How long the daemons may take to come up.
 const START_TIMEOUT: Duration = Duration::from_secs(90);
@@ -67,6 +69,15 @@ enum Verb {
     },
     /// Start one node's daemon, and wait until it answers
     Start { lab: String, node: String },
+    /// Make the PCE's live map and API reachable from this machine, until interrupted
+    Map {
+        lab: String,
+        /// [default: the first PCE]
+        node: Option<String>,
+        /// The port on this machine's loopback, or 0 for any
+        #[arg(long, default_value_t = 8189)]
+        port: u16,
+    },
     /// Send numbered datagrams to a group, from wherever this runs
     Send(traffic::Send),
     /// Join a group, and count the numbered datagrams that arrive
@@ -111,6 +122,7 @@ pub fn run(Arguments { dir, verb }: Arguments, output: Output) -> Result<()> {
         Verb::Start { lab, node } => {
             start(&[Lab::open(&dir, &lab)?.node(&node)?], Condition::Running)
         }
+        Verb::Map { lab, node, port } => map(&Lab::open(&dir, &lab)?, node, port, output),
         Verb::Send(options) => traffic::send(&options, output),
         Verb::Receive(options) => traffic::receive(&options, output),
     }
@@ -143,6 +155,30 @@ fn up(root: &Path, file: &Path, name: Option<String>, until: Option<Condition>) 
         .and_then(|()| await_all(&controllers, until))
         .inspect_err(|_| lab.abandon())?;
     Ok(lab)
+}
+
+fn map(lab: &Lab, node: Option<String>, port: u16, output: Output) -> Result<()> {
+    let is_chosen =
+        |it: &Node| it.is_controller() && node.as_ref().is_none_or(|name| *name == it.name);
+    let pce = lab.nodes().into_iter().find(is_chosen);
+    let pce = pce.with_context(|| format!("lab {} has no such PCE", lab.name))?;
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))
+        .with_context(|| format!("cannot listen on port {port}; choose another --port"))?;
+    let reload = || {
+        Client::new(Some(pce.socket()), true)
+            .ask(&Request::Reload)
+            .map(drop)
+    };
+    let (inside, has_tls) = relay::address_of(&pce, reload)?;
+    let url = format!(
+        "{}://{}/",
+        if has_tls { "https" } else { "http" },
+        listener.local_addr()?
+    );
+    output.print(&json!({ "url": url }), |_| {
+        format!("The map is at {url} until you press Ctrl-C.\n")
+    })?;
+    relay::run(&listener, &pce, inside)
 }
 
 fn start(nodes: &[Node], until: Condition) -> Result<()> {

@@ -4,31 +4,27 @@ mod arguments;
 mod check;
 mod client;
 mod decode;
+mod diagnose;
 mod lab;
 mod manual;
 mod output;
 mod render;
+mod top;
 mod traffic;
 mod traffic_engineering;
 
 use std::io::{self, Write};
-use std::net::IpAddr;
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::{Error, Result, ensure};
 use clap::Parser;
-use serde::Deserialize;
 use serde_json::Value;
 
 use self::arguments::{Arguments, PathVerb, Place, Verb};
 use self::client::Client;
 use self::output::Output;
-use crate::api::{Filter, ManualPath, Request, Stage, Table};
-use crate::bier::{Flow, Rd};
-
-/// How long `why` watches a flow.
-const WATCH: Duration = Duration::from_secs(1);
+use crate::api::{Filter, ManualPath, Request, Table};
 
 /// The daemons' command lines are for their man pages.
 pub fn main(daemons: [clap::Command; 2]) -> ExitCode {
@@ -81,9 +77,10 @@ fn run(arguments: Arguments, daemons: [clap::Command; 2]) -> Result<()> {
             (Request::Dot { highlight }, render::any)
         }
         Verb::Show { table, filter, .. } => return show(&client, table, filter.into(), output),
-        Verb::Why { source, group, rd } => {
-            return why(&client, rd.unwrap_or_default(), source, group, output);
-        }
+        Verb::Why(channel) => return diagnose::why(&client, channel, output),
+        Verb::Ping(options) => return diagnose::probe(&client, options, false, output),
+        Verb::Trace(options) => return diagnose::probe(&client, options, true, output),
+        Verb::Top { filter } => return top::run(&client, filter.into(), output),
         Verb::Reload => (Request::Reload, render::any),
         Verb::Clear { what } => (Request::Clear { what }, render::any),
         Verb::Forget { router } => (Request::Forget { router }, render::any),
@@ -126,51 +123,16 @@ fn show(client: &Client, table: Table, filter: Filter, output: Output) -> Result
     }
 }
 
-fn why(client: &Client, rd: Rd, source: IpAddr, group: IpAddr, output: Output) -> Result<()> {
-    ensure!(
-        group.is_multicast(),
-        "{group} is not a multicast group; the source comes first"
-    );
-    ensure!(
-        source.is_ipv4() == group.is_ipv4(),
-        "{source} and {group} are of different families"
-    );
-    let request = Request::Why { source, group, rd };
-    // The second answer says what the counters did since the first.
-    let first = client.ask(&request)?;
-    if first
-        .as_array()
-        .into_iter()
-        .flatten()
-        .any(is_about_counters)
-    {
-        std::thread::sleep(WATCH);
-    }
-    output.print(&client.ask(&request)?, render::steps)
-}
-
-fn is_about_counters(step: &Value) -> bool {
-    matches!(
-        Stage::deserialize(&step["step"]),
-        Ok(Stage::Packets | Stage::Drops)
-    )
-}
-
 fn path_request(verb: PathVerb) -> Result<Request> {
     let path = match verb {
         PathVerb::Add(path) => path,
         PathVerb::Del { name } => return Ok(Request::PathDel { name }),
     };
-    let (source, group) = (path.source.map(|source| source.0), path.group.0);
-    ensure!(
-        group.addr().is_multicast(),
-        "{group} is not a multicast group"
-    );
-    let alike = source.is_none_or(|source| source.addr().is_ipv4() == group.addr().is_ipv4());
-    ensure!(alike, "the source and the group are of different families");
+    let flow = ManualPath::flow(path.rd, path.source.map(|source| source.0), path.group.0);
     Ok(Request::PathAdd(ManualPath {
         name: path.name,
-        flow: Flow::new(path.rd.unwrap_or_default(), source, group),
+        flow: flow.map_err(Error::msg)?,
+        booking: ManualPath::booking(path.bandwidth, path.priority).map_err(Error::msg)?,
         sub_domain: path.sub_domain,
         ingress: path.ingress,
         egress: path.egress,

@@ -94,6 +94,13 @@ impl AgentConfig {
     }
 
     /// The label of a VPN that some interface is in; 0 for the global table.
+    /// The inverse of [`Self::label`].
+    pub fn rd(&self, label: u32) -> Rd {
+        let mut vpns = self.interfaces.iter().filter_map(|lan| lan.vpn);
+        vpns.find(|vpn| vpn.label == label)
+            .map_or(Rd::GLOBAL, |vpn| vpn.rd)
+    }
+
     pub fn label(&self, rd: Rd) -> Option<u32> {
         let mut vpns = self.interfaces.iter().filter_map(|interface| interface.vpn);
         rd.vpn().map_or(Some(0), |rd| {
@@ -119,6 +126,10 @@ pub struct Router {
     pub pin_dir: PathBuf,
     #[serde(default = "Router::default_ingress_hold")]
     pub ingress_hold: Seconds,
+    #[serde(default = "Router::default_silence_time")]
+    pub silence_time: Seconds,
+    /// For the replies that a ping wants by UDP.
+    pub ping_port: Option<std::num::NonZeroU16>,
     #[serde(default = "seconds::<1>")]
     pub neighbor_timeout: Seconds,
     #[serde(default = "Router::default_echo_interval")]
@@ -151,6 +162,10 @@ impl Router {
 
     fn default_echo_misses() -> NonZeroU8 {
         const { NonZeroU8::new(3).unwrap() }
+    }
+
+    fn default_silence_time() -> Seconds {
+        Seconds(crate::model::catalog::USUAL_SILENCE)
     }
 
     fn default_ingress_hold() -> Seconds {

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::common::{number, seconds};
 use super::{Bgp, CodePointOverrides, KeyFile, Metrics, Prefix, Rate, Seconds, Tls};
 use crate::bier::{Bsl, Encapsulation, Flow, Mode, Objective, Rd};
+use crate::model::catalog::{Catalog, Entry};
 use crate::pcep::Draft;
 
 pub const USUAL_PRIORITY: u8 = 4;
@@ -26,11 +27,50 @@ pub struct PceConfig {
     pub bgp: Option<Bgp>,
     #[serde(default)]
     pub metrics: Metrics,
+    pub http: Option<Http>,
     #[serde(default)]
     pub code_points: CodePointOverrides,
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Http {
+    pub listen: SocketAddr,
+    /// Without it, the API only reads.
+    pub token_file: Option<KeyFile>,
+    /// The names that clients may know this PCE by, beside its addresses and `localhost`.
+    #[serde(default)]
+    pub hosts: Vec<String>,
+    pub tls: Option<HttpTls>,
+}
+
+/// As [`Tls`], but a client needs a certificate only if there is a `ca`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct HttpTls {
+    pub ca: Option<KeyFile>,
+    pub certificate: KeyFile,
+    pub key: KeyFile,
+    pub server_name: Option<String>,
+}
+
 impl PceConfig {
+    pub fn catalog(&self) -> Catalog {
+        let entries = self.channels.iter().map(|channel| {
+            let entry = Entry {
+                name: channel.name.clone(),
+                silence_ms: channel
+                    .silence_time
+                    .map(|time| time.0.as_millis().try_into().unwrap_or(u32::MAX)),
+                rtp: channel.rtp == Some(true),
+            };
+            (channel.flow(), entry)
+        });
+        let mut catalog = Catalog::default();
+        catalog.extend(entries.filter(|(_, entry)| *entry != Entry::default()));
+        catalog
+    }
+
     /// For each key, the most specific entry that covers the flow and has that key.
     pub fn channel_policy(&self, flow: Flow) -> ChannelPolicy<'_> {
         let mut entries = Vec::from_iter(
@@ -86,6 +126,7 @@ pub struct Channel {
     pub dscp: Option<u8>,
     pub objective: Option<Objective>,
     pub disjoint: Option<String>,
+    pub silence_time: Option<Seconds>,
 }
 
 impl Channel {

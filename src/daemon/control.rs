@@ -9,17 +9,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use futures_util::TryStreamExt;
 use nix::sys::stat::{Mode, fchmod};
-use serde_json::json;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
-use tokio::sync::broadcast::error::RecvError;
 use tokio::time::timeout;
 
 use super::inbox::{Inbox, Question, Response};
-use super::log;
+use super::log::Monitor;
 use super::server::{Clients, Server};
 use crate::api::{Listing, Reply, Request};
 
@@ -161,27 +160,19 @@ async fn send_reply(stream: &mut UnixStream, reply: Reply) -> io::Result<()> {
 
 /// Sends the line that [`Reply::Ok`] would make of the whole table.
 ///
-/// A page is asked for only when the socket has taken the last, so the client sets the pace. If
-/// the daemon stops meanwhile, the line has no end, by which the client knows that it is cut short.
+/// If the daemon stops meanwhile, the line has no end, by which the client knows that it is cut short.
 async fn send_table(
     stream: &mut UnixStream,
     inbox: &Inbox,
     places: &Places,
-    mut listing: Box<Listing>,
+    listing: Box<Listing>,
 ) -> io::Result<()> {
     send(stream, br#"{"ok":"#).await?;
-    loop {
-        let answer = inbox.ask(|asker| Question::NextChunk(listing, asker)).await;
-        let (returned, chunk) = answer.ok_or(io::ErrorKind::ConnectionAborted)?;
-        let chunk = chunk?;
-        send_page(stream, CLIENT_TIMEOUT, &places.paused, &chunk.text).await?;
-        if chunk.is_last {
-            return send_page(stream, CLIENT_TIMEOUT, &places.paused, b"}\n").await;
-        }
-        listing = returned;
-        // Tokio polls the sockets only when a task yields, and sessions must not wait for a table.
-        tokio::task::yield_now().await;
+    let mut pages = pin!(inbox.clone().pages(listing));
+    while let Some(page) = pages.try_next().await? {
+        send_page(stream, CLIENT_TIMEOUT, &places.paused, &page).await?;
     }
+    send_page(stream, CLIENT_TIMEOUT, &places.paused, b"}\n").await
 }
 
 /// A client that is slow to take a page costs only that page, so it may outstay `grace` while
@@ -210,28 +201,15 @@ fn line_of(reply: &Reply) -> io::Result<Vec<u8>> {
     Ok(line)
 }
 
-/// The first event says that none will be missed from here on.
 async fn monitor(stream: &mut UnixStream) -> io::Result<()> {
-    let mut events = log::subscribe();
-    let notice = |text: String| json!({ "time": log::timestamp(), "level": "info", "event": text });
-    let mut event = notice("monitoring".into());
-    let mut ignored = [0; 64];
+    let (mut monitor, mut ignored) = (Monitor::new(true), [0; 64]);
     loop {
-        stream.write_all(&line_of(&Reply::Ok(event))?).await?;
-        event = loop {
-            tokio::select! {
-                next = events.recv() => match next {
-                    Ok(event) => break event,
-                    Err(RecvError::Lagged(missed)) => {
-                        break notice(format!("{missed} events missed: the reader is too slow"));
-                    }
-                    Err(RecvError::Closed) => return Ok(()),
-                },
-                read = stream.read(&mut ignored) => if read? == 0 {
-                    return Ok(());
-                },
-            }
-        };
+        tokio::select! {
+            Some(event) = monitor.next() => stream.write_all(&line_of(&Reply::Ok(event))?).await?,
+            read = stream.read(&mut ignored) => if read? == 0 {
+                return Ok(());
+            },
+        }
     }
 }
 

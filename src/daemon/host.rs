@@ -14,11 +14,12 @@ use tokio::sync::mpsc;
 use tracing::error;
 
 use super::control::ControlSocket;
+use super::http::{self, HttpServer};
 use super::inbox::{Asker, Inbox, Question, Response};
-use super::metrics::MetricsServer;
 use super::transport::{Listen, Report, Transport};
 use super::{log, systemd};
 use crate::api::{Answer, Listing, Reply, Request, Sample, Service, Ticket};
+use crate::config::pce::Http;
 use crate::model::Event;
 
 /// Tasks that find the queue full wait in turn, which keeps one busy peer from starving the rest.
@@ -31,6 +32,7 @@ const BATCH_TIME: Duration = Duration::from_millis(2);
 pub struct Endpoints {
     pub control_socket: PathBuf,
     pub metrics: Option<SocketAddr>,
+    pub http: Option<Http>,
     pub listeners: Vec<Listen>,
 }
 
@@ -53,6 +55,39 @@ pub enum Order {
 #[must_use]
 pub struct Reload(Option<Asker<Response>>);
 
+/// An HTTP server, with the config that it runs by.
+struct Serving<Config> {
+    wanted: Option<Config>,
+    _server: Option<HttpServer>,
+}
+
+impl<Config: PartialEq> Serving<Config> {
+    const NOTHING: Self = Self {
+        wanted: None,
+        _server: None,
+    };
+
+    fn close_unless(&mut self, wanted: &Option<Config>) {
+        if self.wanted != *wanted {
+            *self = Self::NOTHING;
+        }
+    }
+
+    fn open(
+        &mut self,
+        wanted: Option<Config>,
+        serve: impl Fn(&Config) -> anyhow::Result<HttpServer>,
+    ) -> anyhow::Result<()> {
+        if self.wanted != wanted {
+            *self = Self {
+                _server: wanted.as_ref().map(serve).transpose()?,
+                wanted,
+            };
+        }
+        Ok(())
+    }
+}
+
 pub struct Host {
     inbox: Inbox,
     questions: mpsc::Receiver<Question>,
@@ -61,7 +96,8 @@ pub struct Host {
     reports: mpsc::Receiver<Report>,
     transport: Transport,
     control: ControlSocket,
-    metrics: Option<MetricsServer>,
+    metrics: Serving<SocketAddr>,
+    api: Serving<Http>,
     hangup: Signal,
     terminate: Signal,
     interrupt: Signal,
@@ -80,7 +116,8 @@ impl Host {
             interrupt: signal(SignalKind::interrupt())?,
             control: ControlSocket::open(&endpoints.control_socket, inbox.clone())?,
             transport: Transport::new(reporter),
-            metrics: None,
+            metrics: Serving::NOTHING,
+            api: Serving::NOTHING,
             watchdog_due: None,
             refusal: None,
             inbox,
@@ -101,11 +138,11 @@ impl Host {
                 self.inbox.clone(),
             )?);
         }
-        let serving = self.metrics.as_ref().map(MetricsServer::address);
-        self.serve_metrics(wanted.metrics)
+        let before = (self.metrics.wanted, self.api.wanted.clone());
+        self.serve_http(wanted.metrics, wanted.http.clone())
             .and_then(|()| self.transport.listen(&wanted.listeners))
             .inspect_err(|_| {
-                if let Err(error) = self.serve_metrics(serving) {
+                if let Err(error) = self.serve_http(before.0, before.1) {
                     error!("{error:#}");
                 }
             })?;
@@ -115,14 +152,15 @@ impl Host {
         Ok(())
     }
 
-    fn serve_metrics(&mut self, address: Option<SocketAddr>) -> anyhow::Result<()> {
-        if address != self.metrics.as_ref().map(MetricsServer::address) {
-            // The old address may overlap the new.
-            self.metrics = None;
-            let open = |address| MetricsServer::open(address, self.inbox.clone());
-            self.metrics = address.map(open).transpose()?;
-        }
-        Ok(())
+    fn serve_http(&mut self, metrics: Option<SocketAddr>, api: Option<Http>) -> anyhow::Result<()> {
+        // An old address may overlap either new one.
+        self.metrics.close_unless(&metrics);
+        self.api.close_unless(&api);
+        self.metrics.open(metrics, |&address| {
+            http::serve_metrics(address, self.inbox.clone())
+        })?;
+        self.api
+            .open(api, |config| http::serve_api(config, self.inbox.clone()))
     }
 
     /// Tells systemd that start-up is over.
@@ -131,18 +169,18 @@ impl Host {
         self.watchdog_due = systemd::feed_watchdog(Instant::now());
     }
 
-    /// Passes on the service's deferred answers, carries out all that it wants done on its streams,
-    /// and says whether there was any of the latter.
+    /// Carries out all that the service wants done on its streams, passes on its deferred answers,
+    /// and says whether there was any of the former.
     pub fn flush(&mut self, service: &mut impl Service) -> bool {
-        while let Some((ticket, answer)) = service.poll_answer() {
-            if let Some(asker) = self.deferred.remove(&ticket) {
-                self.respond(asker, answer);
-            }
-        }
         let mut acted = false;
         while let Some((id, action)) = service.poll_stream(Instant::now()) {
             self.transport.act(id, action);
             acted = true;
+        }
+        while let Some((ticket, answer)) = service.poll_answer() {
+            if let Some(asker) = self.deferred.remove(&ticket) {
+                self.respond(asker, answer);
+            }
         }
         acted
     }

@@ -1,5 +1,8 @@
-//! What the tasks of the control socket and the metrics server ask of the event loop.
+//! What the tasks of the control socket and the HTTP server ask of the event loop.
 
+use std::io;
+
+use futures_util::{Stream, stream};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::api::{Chunk, Listing, Reply, Request, Sample};
@@ -47,5 +50,21 @@ impl Inbox {
         let (asker, answer) = oneshot::channel();
         self.0.send(question(Asker(asker))).await.ok()?;
         answer.await.ok()
+    }
+
+    /// The pieces of a table's JSON. Each is asked for only when the last has been taken, so the
+    /// client sets the pace. If the daemon stops meanwhile, the last is an error.
+    pub fn pages(self, listing: Box<Listing>) -> impl Stream<Item = io::Result<Vec<u8>>> {
+        stream::try_unfold((self, Some(listing)), async |(inbox, listing)| {
+            let Some(listing) = listing else {
+                return Ok(None);
+            };
+            // Tokio polls the sockets only when a task yields, and sessions must not wait for a table.
+            tokio::task::yield_now().await;
+            let answer = inbox.ask(|asker| Question::NextChunk(listing, asker)).await;
+            let (listing, chunk) = answer.ok_or(io::ErrorKind::ConnectionAborted)?;
+            let Chunk { text, is_last } = chunk?;
+            Ok(Some((text, (inbox, (!is_last).then_some(listing)))))
+        })
     }
 }

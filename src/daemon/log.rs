@@ -32,8 +32,9 @@ const QUEUED_EVENTS: usize = 4096;
 const LONGEST_TEXT: usize = 2048;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-static MONITORS: LazyLock<broadcast::Sender<Value>> =
-    LazyLock::new(|| broadcast::Sender::new(QUEUED_EVENTS));
+/// Those that go without events of level DEBUG, and so cost a repair nothing; and those that have all.
+static MONITORS: LazyLock<[broadcast::Sender<Value>; 2]> =
+    LazyLock::new(|| [(); 2].map(|()| broadcast::Sender::new(QUEUED_EVENTS)));
 static SUPPRESSED: AtomicU64 = AtomicU64::new(0);
 
 enum Job {
@@ -84,8 +85,33 @@ pub fn failure(cause: &str) {
     cause.lines().for_each(|line| tracing::error!("{line}"));
 }
 
-pub fn subscribe() -> broadcast::Receiver<Value> {
-    MONITORS.subscribe()
+/// One client's events. The first says that none will be missed from there on.
+pub struct Monitor {
+    events: broadcast::Receiver<Value>,
+    has_begun: bool,
+}
+
+impl Monitor {
+    pub fn new(wants_debug: bool) -> Self {
+        Self {
+            events: MONITORS[usize::from(wants_debug)].subscribe(),
+            has_begun: false,
+        }
+    }
+
+    /// Cancelling this loses nothing.
+    pub async fn next(&mut self) -> Option<Value> {
+        let notice = |text: String| serde_json::json!({ "time": timestamp(), "level": "info", "event": text });
+        if !std::mem::replace(&mut self.has_begun, true) {
+            return Some(notice("monitoring".into()));
+        }
+        match self.events.recv().await {
+            Err(broadcast::error::RecvError::Lagged(missed)) => Some(notice(format!(
+                "{missed} events missed: the reader is too slow"
+            ))),
+            other => other.ok(),
+        }
+    }
 }
 
 pub fn suppressed() -> u64 {
@@ -155,19 +181,20 @@ impl Logger {
     }
 }
 
-fn has_monitors() -> bool {
-    MONITORS.receiver_count() > 0
+fn monitors(level: Level) -> impl Iterator<Item = &'static broadcast::Sender<Value>> {
+    let wanting = MONITORS.iter().skip(usize::from(level > Level::INFO));
+    wanting.filter(|monitors| monitors.receiver_count() > 0)
 }
 
 impl Listener for Logger {
     fn wants(&self, level: Level) -> bool {
-        self.logs(level) || has_monitors()
+        self.logs(level) || monitors(level).next().is_some()
     }
 
     fn hear(&self, event: &Event) {
         let level = event.level();
-        if has_monitors() {
-            let _ = MONITORS.send(Entry::of_event(event).json(level));
+        for monitors in monitors(level) {
+            let _ = monitors.send(Entry::of_event(event).json(level));
         }
         if self.logs(level) {
             self.log(Origin::Event(discriminant(event)), level, || {
@@ -185,8 +212,8 @@ impl<S: Subscriber> Layer<S> for Logger {
     fn on_event(&self, message: &tracing::Event, _: Context<S>) {
         let site = message.metadata();
         let level = *site.level();
-        if level <= Level::WARN && has_monitors() {
-            let _ = MONITORS.send(Entry::of_message(message).json(level));
+        for monitors in monitors(level).filter(|_| level <= Level::WARN) {
+            let _ = monitors.send(Entry::of_message(message).json(level));
         }
         if self.logs(level) {
             self.log(Origin::Callsite(site.callsite()), level, || {

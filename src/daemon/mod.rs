@@ -5,7 +5,7 @@
 //!
 //! ```text
 //! PCEP and BGP streams, a task each ─► Transport ─► reports ───┐
-//! ControlSocket and MetricsServer, a task for each client      ├─► Host ─► Service
+//! ControlSocket and HttpServer, a task for each client         ├─► Host ─► Service
 //!                                    └─► Inbox ───► questions ─┘
 //! ```
 //!
@@ -16,10 +16,10 @@
 pub mod agent;
 mod control;
 mod host;
+mod http;
 mod inbox;
 pub mod journal;
 mod log;
-mod metrics;
 mod options;
 pub mod pce;
 mod runtime;

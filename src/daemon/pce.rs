@@ -35,6 +35,9 @@ fn load(file: &Path) -> anyhow::Result<(Arc<PceConfig>, Domain)> {
     if let Some(tls) = &config.pce.tls {
         pceps::check(&tls.identity()).with_context(|| format!("{}: pce.tls", file.display()))?;
     }
+    if let Some(http) = &config.http {
+        super::http::acceptor(http).with_context(|| file.display().to_string())?;
+    }
     Ok((config.into(), domain))
 }
 
@@ -74,6 +77,7 @@ fn endpoints(config: &PceConfig) -> Endpoints {
     Endpoints {
         control_socket: controller.control_socket.clone(),
         metrics: config.metrics.listen,
+        http: config.http.clone(),
         listeners,
     }
 }

@@ -1,4 +1,4 @@
-//! The accept loop that the control socket and the metrics server share.
+//! The accept loop that the control socket and the HTTP server share.
 
 use std::io;
 use std::time::Duration;

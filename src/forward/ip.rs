@@ -72,6 +72,22 @@ impl Ip {
             .then_some(ip)
     }
 
+    /// The source and destination in an Ethernet frame, which may have been cut short.
+    pub fn addresses(frame: &[u8]) -> Option<[IpAddr; 2]> {
+        let packet = frame.get(ETHERNET_HEADER..)?;
+        match read_u16(frame, 12) {
+            ETHERTYPE_IPV4 => {
+                let pair: &[[u8; 4]; 2] = packet.get(12..)?.as_chunks().0.first_chunk()?;
+                Some(pair.map(IpAddr::from))
+            }
+            ETHERTYPE_IPV6 => {
+                let pair: &[[u8; 16]; 2] = packet.get(8..)?.as_chunks().0.first_chunk()?;
+                Some(pair.map(IpAddr::from))
+            }
+            _ => None,
+        }
+    }
+
     pub fn version(&self) -> u8 {
         if self.source.is_ipv4() { 4 } else { 6 }
     }

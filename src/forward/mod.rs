@@ -10,8 +10,10 @@ mod filter;
 mod headers;
 mod ip;
 mod kernel;
+mod oam;
 mod offload;
 mod output;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod userspace;
@@ -19,7 +21,8 @@ mod worker;
 
 use std::path::Path;
 
-use crate::model::tables::{ForwardError, Forwarder, ForwarderChoice as Choice};
+use crate::model::Forwarder;
+use crate::model::tables::{ForwardError, ForwarderChoice as Choice};
 pub use echo::Echoer;
 use kernel::Kernel;
 use userspace::Userspace;

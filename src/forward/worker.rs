@@ -2,11 +2,11 @@
 
 use std::io::{Read, Write};
 use std::net::Shutdown;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::thread::{Builder, JoinHandle};
 
-use nix::poll::{PollFd, PollFlags};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::SigSet;
 
 use super::error::cannot;
@@ -58,6 +58,12 @@ impl Drop for Worker {
 impl Bell {
     pub fn poll_fd(&self) -> PollFd<'_> {
         PollFd::new(self.0.as_fd(), PollFlags::POLLIN)
+    }
+
+    /// For a thread that is rung only to stop: waits for input, and says whether to carry on.
+    pub fn wait_for(&self, input: BorrowedFd) -> bool {
+        let mut fds = [self.poll_fd(), PollFd::new(input, PollFlags::POLLIN)];
+        poll(&mut fds, PollTimeout::NONE).is_err() || fds[0].any() != Some(true)
     }
 
     /// Once the bell has rung: whether to carry on.

@@ -12,6 +12,7 @@ mod netns;
 mod node;
 pub mod overlay;
 mod plan;
+pub mod relay;
 #[cfg(test)]
 mod tests;
 pub mod traffic;

@@ -57,6 +57,15 @@ impl Hosts {
         }
     }
 
+    /// Those that want the group from any source, or else those that name their sources.
+    pub fn addresses(&self, is_any_source: bool) -> impl Iterator<Item = IpAddr> {
+        let claims = self
+            .0
+            .iter()
+            .filter(move |claim| claim.source.is_none() == is_any_source);
+        claims.filter_map(|claim| Some(claim.host?.address))
+    }
+
     pub fn presume(&mut self, source: Option<IpAddr>, until: Instant) {
         self.claim(source, None, until, usize::MAX);
     }

@@ -4,7 +4,7 @@
 macro_rules! keywords {
     ($($(#[$attribute:meta])* pub enum $name:ident { $($variants:tt)* })*) => {$(
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        #[derive(serde::Serialize, serde::Deserialize)]
+        #[derive(serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
         #[serde(rename_all = "kebab-case")]
         $(#[$attribute])*
         pub enum $name { $($variants)* }

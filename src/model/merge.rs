@@ -12,6 +12,8 @@ pub struct MergeCounters {
     pub discarded: u64,
     /// Copies that came after the window had moved on, and were dropped.
     pub late: u64,
+    /// The numbers, from the first to the highest, of which no copy has come.
+    pub lost: u64,
     pub feeds: [FeedCounters; 2],
 }
 

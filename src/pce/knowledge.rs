@@ -27,8 +27,9 @@ use super::startup::{Startup, Wait};
 use super::topology::{Node, Topology};
 use super::tree::Silence;
 use crate::api::Filter;
-use crate::bier::{Flow, Tree};
-use crate::config::pce::PceConfig;
+use crate::bier::{Booking, Flow, Tree};
+use crate::config::pce::{ChannelPolicy, PceConfig};
+use crate::model::catalog::Catalog;
 
 /// No join can reach an ingress by way of another PCE, and that PCE lose the ingress, this fast.
 const SAME_MOMENT: Duration = Duration::from_secs(3);
@@ -36,6 +37,8 @@ const SAME_MOMENT: Duration = Duration::from_secs(3);
 /// Each part keeps its own state private. Planning and display only read them.
 pub struct Knowledge {
     pub config: Arc<PceConfig>,
+    /// It follows from the config.
+    pub catalog: Catalog,
     pub startup: Startup,
     pub routers: Routers,
     pub demand: Demand,
@@ -50,6 +53,7 @@ impl Knowledge {
     pub fn new(now: Instant, config: Arc<PceConfig>) -> Self {
         Self {
             startup: Startup::new(now, config.pce.hold_time.0),
+            catalog: config.catalog(),
             routers: Routers::default(),
             demand: Demand::default(),
             topology: Topology::default(),
@@ -136,14 +140,34 @@ impl Knowledge {
         }
     }
 
+    /// The flow's `[[channel]]`, but for the bandwidth that an operator's path has of its own.
+    pub fn policy(&self, flow: Flow) -> ChannelPolicy<'_> {
+        let mut policy = self.config.channel_policy(flow);
+        if let Some(booking) = self.path_booking(flow) {
+            (policy.bandwidth, policy.priority) =
+                (Some(u64::from(booking.kbps) * 1000), booking.priority);
+        }
+        policy
+    }
+
+    pub fn path_booking(&self, flow: Flow) -> Option<Booking> {
+        let channels = &self.demand.channels;
+        channels.manual_flows().next()?;
+        channels
+            .flows()
+            .covering(flow)
+            .find_map(|(_, channel)| channel.manual.as_ref()?.booking)
+    }
+
+    /// That of its path, or else of its channel.
+    pub fn name_of(&self, flow: Flow) -> Option<&str> {
+        let of_path = self.demand.channels.manual(flow).map(|path| &*path.name);
+        of_path.or_else(|| self.catalog.name(flow))
+    }
+
     pub fn terms(&self, flow: Flow, sub_domain: u8) -> Option<Terms> {
         self.topology.graph(sub_domain)?;
-        Terms::of(
-            &self.topology,
-            sub_domain,
-            flow,
-            &self.config.channel_policy(flow),
-        )
+        Terms::of(&self.topology, sub_domain, flow, &self.policy(flow))
     }
 
     /// Rule 1, for bandwidth: a tree is booked for as long as its ingress may have it. `None` leaves
@@ -190,9 +214,8 @@ impl Knowledge {
 
     /// Whether a filter takes in a flow, by its addresses and the name of its channel or path.
     pub fn is_chosen(&self, filter: &Filter, flow: Flow) -> bool {
-        let of_path = self.demand.channels.manual(flow).map(|path| &*path.name);
-        let name = of_path.or_else(|| self.config.channel_policy(flow).name);
-        filter.admits(&flow) && filter.admits_name(name.unwrap_or_default())
+        filter.admits(&flow)
+            && (filter.name.is_none() || filter.admits_name(self.name_of(flow).unwrap_or_default()))
     }
 
     /// What the graph may lack, for a tree that was or was not found on its ingress.

@@ -13,6 +13,7 @@ use super::plan::local_ingresses;
 use super::topology::Node;
 use crate::api::ManualPath;
 use crate::bier::Flow;
+use crate::config::pce::LOWEST_PRIORITY;
 
 /// These keep the path within what a router accepts.
 const LONGEST_NAME: usize = 200;
@@ -45,6 +46,14 @@ fn check(known: &Knowledge, path: &ManualPath) -> Result<(), String> {
         return Err(format!("a path has 1 to {MOST_EGRESSES} egresses"));
     };
     flaw(flow).map_or(Ok(()), Err)?;
+    if path
+        .booking
+        .is_some_and(|booking| booking.kbps == 0 || booking.priority > LOWEST_PRIORITY)
+    {
+        return Err(
+            "a path's bandwidth is over 0, and its priority from 0, the highest, to 7".into(),
+        );
+    }
     if let Some(rival) = demand
         .channels
         .manual(*flow)
@@ -109,7 +118,13 @@ pub fn delete(known: &mut Knowledge, name: &str) -> Result<(), String> {
 pub fn follow_report(known: &mut Knowledge, address: IpAddr, flow: Flow, old_leaves: &[IpAddr]) {
     let install = known.installs.get(address, TreeKey::Flow(flow));
     let path = install.and_then(|install| install.path.as_deref());
-    let news = path.filter(|path| path.created && path.leaves != old_leaves);
+    let booking = path.and_then(|path| path.tree.as_ref()?.treatment().booking);
+    let is_rebooked = known
+        .demand
+        .channels
+        .manual(flow)
+        .is_some_and(|ours| booking.is_some() && ours.booking != booking);
+    let news = path.filter(|path| path.created && (path.leaves != old_leaves || is_rebooked));
     let Some((path, router)) = news.zip(known.routers.get(address)) else {
         return;
     };
@@ -126,7 +141,7 @@ pub fn follow_report(known: &mut Knowledge, address: IpAddr, flow: Flow, old_lea
     if is_taken && path.delegated
         || channels
             .manual(flow)
-            .is_some_and(|ours| ours.egress == path.leaves)
+            .is_some_and(|ours| ours.egress == path.leaves && ours.booking == booking)
     {
         return;
     }
@@ -140,6 +155,7 @@ pub fn follow_report(known: &mut Knowledge, address: IpAddr, flow: Flow, old_lea
         ingress: (path.tree.is_some() && !is_usual).then_some(router.prefix),
         egress: path.leaves.clone(),
         objective: path.objective,
+        booking,
     };
     known.demand.channels.set_manual(adopted);
 }

@@ -16,7 +16,7 @@
 //! slices, so that a large change delays no keepalive, and messages are built when a session can
 //! take them, so that changes coalesce. When no tree waits, the `Numberer` gives routers their bits,
 //! and then the `Protector` their detours. `Bookings` follow the installs, and the `Drainer` and the
-//! `studies` do what an operator asks. `northbound` only reads. `Pce` itself routes events and
+//! `studies` and `Inquiries` do what an operator asks. `Rates` watches the channels. `northbound` only reads. `Pce` itself routes events and
 //! time among them all, on one thread.
 //!
 //! Nothing is stored: after a restart, the routers' reports tell all.
@@ -26,6 +26,7 @@ mod bookings;
 mod change;
 mod demand;
 mod drainer;
+mod inquiries;
 mod install;
 mod intake;
 mod knowledge;
@@ -38,6 +39,7 @@ mod plan;
 mod presence;
 mod protection;
 mod queue;
+mod rates;
 mod routers;
 mod sessions;
 mod shares;
@@ -58,6 +60,7 @@ use tracing::info;
 use self::backlog::Backlog;
 use self::change::Change;
 use self::drainer::Drainer;
+use self::inquiries::Inquiries;
 use self::install::Context;
 use self::intake::Rejection;
 use self::knowledge::Knowledge;
@@ -65,15 +68,18 @@ use self::northbound::State;
 use self::numbering::Numberer;
 use self::presence::Forgotten;
 use self::protection::Protector;
+use self::rates::Rates;
 use self::sessions::{MAX_ROUTERS, Sessions};
 use self::startup::Wait;
 use self::studies::{Forecasts, Optimizer};
 use self::topology::FLAP_MEMORY;
 use crate::api::{self, Answer, Clearable, Page, Query, Reply, Request, Sample, Service, Ticket};
 use crate::bgpls::Speaker;
+use crate::bier::Flow;
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
 use crate::model::Deadlines;
+use crate::model::inquiry::Finding;
 use crate::model::stream::{Dial, Protocol, StreamAction, StreamEvent, StreamId};
 use crate::pcep::model::{LspReport, Notification};
 use crate::pcep::{CloseReason, CodePoints, Dialect, ErrorCode, Event, Fault, Role, Settings};
@@ -89,6 +95,8 @@ pub struct Pce {
     drainer: Drainer,
     optimizer: Optimizer,
     forecasts: Forecasts,
+    inquiries: Inquiries,
+    rates: Rates,
     sessions: Sessions,
     speaker: Speaker,
     dialect: Dialect,
@@ -131,6 +139,8 @@ impl Pce {
             drainer: Drainer::default(),
             optimizer: Optimizer::default(),
             forecasts: Forecasts::default(),
+            inquiries: Inquiries::default(),
+            rates: Rates::default(),
             sessions: Sessions::default(),
             speaker: Speaker::collector(),
             dialect: Dialect::default(),
@@ -145,6 +155,12 @@ impl Pce {
 
     /// Every flow is planned again, which sends nothing for a tree that is still right.
     pub fn configure(&mut self, now: Instant, config: Arc<PceConfig>, domain: Domain) {
+        if self.known.config.channels != config.channels {
+            self.known.catalog = config.catalog();
+            self.sessions
+                .addresses()
+                .for_each(|address| self.inquiries.outbox.send_catalog(address));
+        }
         self.known.config = config.clone();
         let dialect = Dialect {
             // Loading has checked them.
@@ -273,7 +289,24 @@ impl Pce {
                         self.backlog.mark_capacities(known);
                     }
                 }
-                Event::Rate(rate) => known.installs.take_rate(address, rate),
+                Event::Rate(rate) => {
+                    self.rates.wake(now);
+                    if rate.rate.kbps > 0 {
+                        self.rates.note_packets(rate.flow);
+                    }
+                    known.installs.take_rate(address, rate)
+                }
+                Event::Delivery(rate) => {
+                    self.rates.wake(now);
+                    self.rates
+                        .take_delivery(address, rate, known.config.pce.max_lsps)
+                }
+                Event::Finding(Finding::Unwatched { flows }) => {
+                    self.rates.take_unwatched(address, flows)
+                }
+                Event::Finding(finding) => {
+                    self.inquiries.take_finding(now, known, address, finding)
+                }
                 Event::Drains(drains) => {
                     self.drainer
                         .take_report(&mut known.topology, address, drains)
@@ -282,6 +315,7 @@ impl Pce {
                 Event::EndOfSync => {
                     presence::end_sync(known, now, address);
                     self.numberer.end_sync(known, address);
+                    self.inquiries.outbox.send_catalog(address);
                     self.protector.follow_routers(known);
                     self.protector.mark_all();
                 }
@@ -300,6 +334,8 @@ impl Pce {
                     self.numberer.session_lost(known, address);
                     self.protector.session_lost(address);
                     self.drainer.session_lost(address);
+                    self.rates.session_lost(address);
+                    self.inquiries.session_lost(now, known, address);
                 }
                 // A request is answered at once, so no notification can cancel one. The session
                 // refuses what is meant for a PCC.
@@ -345,6 +381,9 @@ impl Pce {
             known.installs.transmit(now, session, context);
             self.protector.transmit(address, session);
             known.demand.hearings.transmit(address, session);
+            self.inquiries
+                .outbox
+                .transmit(&known.catalog, address, session);
         }
         if known.installs.awaits_answer(address) {
             known.routers.await_answer(now, address);
@@ -529,6 +568,33 @@ impl Pce {
                 self.study(now);
                 return Ok(Answer::Deferred(ticket));
             }
+            &Request::Why {
+                source,
+                group,
+                rd,
+                follow: true,
+            } => {
+                let packet = Flow::exact(rd, source, group);
+                let steps = northbound::certain_steps(&self.state(), packet);
+                if steps.iter().any(|step| !step.ok) {
+                    return Ok(Answer::Whole(Reply::of(steps)));
+                }
+                let (subject, doubt) = (
+                    northbound::subject(&self.known, packet),
+                    northbound::doubt(&self.known, packet),
+                );
+                return self
+                    .inquiries
+                    .examine(now, &self.known, subject, steps, doubt)
+                    .map(Answer::Deferred);
+            }
+            Request::Probe(probe) => {
+                let subject = northbound::subject(&self.known, probe.flow);
+                return self
+                    .inquiries
+                    .probe(now, &self.known, subject, *probe)
+                    .map(Answer::Deferred);
+            }
             Request::Optimize { filter, dry_run } => {
                 let progress = self.optimizer.start(now, filter.clone(), *dry_run)?;
                 return Ok(Answer::Whole(Reply::of(progress)));
@@ -548,6 +614,7 @@ impl Pce {
             numberer: &self.numberer,
             protector: &self.protector,
             drainer: &self.drainer,
+            rates: &self.rates,
             sessions: &self.sessions,
             speaker: &self.speaker,
             requests: self.requests,
@@ -623,7 +690,11 @@ impl Service for Pce {
         while let Some(address) = self.known.installs.next_awake() {
             self.sessions.wake(address);
         }
-        while let Some(address) = self.numberer.next_awake() {
+        while let Some(address) = self
+            .numberer
+            .next_awake()
+            .or_else(|| self.inquiries.outbox.next_awake())
+        {
             self.sessions.wake(address);
         }
         while let Some(address) = self.known.demand.hearings.next_awake() {
@@ -642,6 +713,8 @@ impl Service for Pce {
         self.sessions.handle_timeout(now);
         self.speaker.handle_timeout(now);
         self.numberer.handle_timeout(&self.known, now);
+        self.inquiries.handle_timeout(now, &self.known);
+        self.rates.handle_timeout(now, &self.known);
         let known = &mut self.known;
         known.topology.handle_timeout(now);
         known.installs.handle_timeout(now);
@@ -672,6 +745,8 @@ impl Service for Pce {
             arrivals.filter(|_| self.may_plan()),
             self.optimizer.deadline().filter(|_| self.may_plan()),
             self.timers.next(),
+            self.inquiries.deadline(),
+            self.rates.deadline(),
             self.numberer.deadline(),
             self.sessions.deadline(),
             self.speaker.deadline(),
@@ -691,7 +766,9 @@ impl Service for Pce {
     }
 
     fn poll_answer(&mut self) -> Option<(Ticket, Answer)> {
-        self.forecasts.poll_answer()
+        self.forecasts
+            .poll_answer()
+            .or_else(|| self.inquiries.poll_answer())
     }
 
     fn list(&self, now: Instant, query: &Query, page: &mut Page) {

@@ -37,6 +37,8 @@ pub struct Features {
     pub numbering: bool,
     /// Loads, rates, drains, and the treatment of a flow.
     pub traffic: bool,
+    /// Rates at the egress, the names of channels, and inquiries.
+    pub insight: bool,
     /// The BSL of chen's sets, as the PCC gave it; `None` for numbers.
     pub chen_sets: Option<Bsl>,
     /// The path setup types in the peer's Open, by number.
@@ -75,6 +77,7 @@ pub(super) fn offer(dialect: &Dialect) -> Open {
             merge: true,
             numbering: true,
             traffic: true,
+            insight: true,
         }),
         ..Open::default()
     }
@@ -155,6 +158,7 @@ impl Features {
             merge: extensions.merge,
             numbering: extensions.links && extensions.numbering,
             traffic: extensions.links && extensions.traffic,
+            insight: extensions.links && extensions.insight,
             chen_sets: chen_sets.flatten(),
             peer_setups: numbers.collect(),
             mismatch: mismatch(dialect, peer, chen_sets.is_some()),
@@ -219,6 +223,7 @@ impl Features {
             (self.merge, "merge"),
             (self.numbering, "numbering"),
             (self.traffic, "traffic"),
+            (self.insight, "insight"),
         ]
         .into_iter()
         .filter_map(|(on, name)| on.then_some(name))

@@ -6,6 +6,8 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use crate::bier::Bift;
+use crate::model::Forwarder;
+use crate::model::oam::{Arrival, Departure, Oam, Tag, Tally};
 use crate::model::tables::*;
 
 #[derive(Default)]
@@ -22,6 +24,9 @@ pub struct Tables {
     pub sent: BTreeMap<u16, Traffic>,
     pub delivered: BTreeMap<DeliveryKey, FlowCounters>,
     pub drops: BTreeMap<&'static str, u64>,
+
+    pub oam_arrivals: Vec<Arrival>,
+    pub oam_departures: Vec<Departure>,
 
     /// It takes no new flow or delivery.
     pub is_full: bool,
@@ -62,7 +67,41 @@ fn set<K: Ord, V>(
     Ok(())
 }
 
+/// It counts no marks, for no packet passes.
+impl Oam for Holder {
+    fn listen(&mut self, _wake: Box<dyn Fn() + Send + Sync>) {}
+
+    fn take_arrivals(&mut self) -> Vec<Arrival> {
+        std::mem::take(&mut self.tables.borrow_mut().oam_arrivals)
+    }
+
+    fn send(&mut self, departure: &Departure) {
+        self.tables
+            .borrow_mut()
+            .oam_departures
+            .push(departure.clone());
+    }
+
+    fn set_counted(&mut self, _tag: Tag, is_on: bool) -> bool {
+        is_on
+    }
+
+    fn set_marked(&mut self, _flow: DeliveryKey, _tag: Option<Tag>) {}
+
+    fn tally(&self, _tag: Tag) -> Tally {
+        Tally::default()
+    }
+
+    fn take_unwatched(&mut self) -> Vec<(DeliveryKey, Traffic)> {
+        Vec::new()
+    }
+}
+
 impl Forwarder for Holder {
+    fn oam(&mut self) -> Option<&mut dyn Oam> {
+        Some(self)
+    }
+
     fn backend(&self) -> Backend {
         Backend::default()
     }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use etherparse::checksum::Sum16BitWords;
 
 use super::router::LAN;
-use super::{Machine, Router, Scripted, fuzz_numbering};
+use super::{Machine, Router, Scripted, fuzz_numbering, fuzz_oam};
 use crate::api::{Request, Service, Table};
 use crate::config::domain::Domain;
 use crate::config::pce::PceConfig;
@@ -24,7 +24,12 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 12] = [
+pub const TARGETS: [Target; 13] = [
+    Target {
+        name: "oam",
+        run: fuzz_oam::run,
+        seeds: fuzz_oam::seeds,
+    },
     Target {
         name: "pim",
         run: pim,

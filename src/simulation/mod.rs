@@ -9,6 +9,7 @@ mod faults;
 mod forwarder;
 pub mod fuzz;
 mod fuzz_numbering;
+mod fuzz_oam;
 mod layout;
 mod machine;
 mod network;

@@ -302,6 +302,7 @@ impl Oracle {
                 network.is_attached(member.router, pce) && !self.allowances.quiet_why()
             });
             let why = Request::Why {
+                follow: false,
                 source: source(member.prefix).into(),
                 group: member.group.into(),
                 rd: Rd::GLOBAL,

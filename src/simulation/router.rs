@@ -279,7 +279,7 @@ impl Machine for Router {
                 Output::Frame(ifindex, frame) if Hello::parse(&frame).is_some() => {
                     self.hellos.push((ifindex, frame))
                 }
-                Output::Frame(..) | Output::Tap(..) => {}
+                Output::Frame(..) | Output::Tap(..) | Output::Datagram(..) => {}
             }
         }
     }

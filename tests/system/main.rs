@@ -4,6 +4,7 @@ mod commands;
 mod controller;
 mod discovery;
 mod forwarding;
+mod insight;
 mod main_job;
 mod membership;
 mod operations;

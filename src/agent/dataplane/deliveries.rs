@@ -1,11 +1,14 @@
 //! Gives the forwarder its deliveries, and keeps those that it refuses for another try.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::model::tables::{DeliveryKey, ForwardError, Forwarder};
+use crate::model::Forwarder;
+use crate::model::tables::{DeliveryKey, ForwardError};
 
 #[derive(Default)]
 pub struct Deliveries {
+    /// Those that have a port.
+    wanted: BTreeSet<DeliveryKey>,
     refused: BTreeMap<DeliveryKey, (Option<Vec<u32>>, ForwardError)>,
 }
 
@@ -16,10 +19,19 @@ impl Deliveries {
         key: DeliveryKey,
         ports: Option<Vec<u32>>,
     ) {
+        if ports.as_ref().is_some_and(|ports| !ports.is_empty()) {
+            self.wanted.insert(key);
+        } else {
+            self.wanted.remove(&key);
+        }
         match forwarder.set_delivery(key, ports.clone()) {
             Ok(()) => self.refused.remove(&key),
             Err(error) => self.refused.insert(key, (ports, error)),
         };
+    }
+
+    pub fn wanted(&self) -> &BTreeSet<DeliveryKey> {
+        &self.wanted
     }
 
     pub fn retry(&mut self, forwarder: &mut dyn Forwarder) {

@@ -8,7 +8,8 @@ use ipnet::IpNet;
 
 use crate::bier::{Bsl, Flow, Merge, Mode, Treatment, Tree};
 use crate::config::agent::{AgentConfig, SubDomain};
-use crate::model::tables::{DEFAULT_TTL, FlowKey, ForwardError, Forwarder, Imposition, Marking};
+use crate::model::Forwarder;
+use crate::model::tables::{DEFAULT_TTL, FlowKey, ForwardError, Imposition, Marking};
 
 /// For the same flow, the earlier one wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -305,6 +306,14 @@ impl Flows {
         let best =
             matching.max_by_key(|(flow, entry)| (entry.installed.is_some(), flow.specificity()));
         best.map(|(&flow, _)| flow)
+    }
+
+    /// What the forwarder puts on these packets.
+    pub fn imposed_on(&self, packet: Flow) -> Option<Imposition> {
+        let flow = self
+            .best_match(packet)
+            .filter(|&flow| self.key_of(flow).is_some())?;
+        self.imposition(self.winners(flow).iter().map(|(_, tree)| tree))
     }
 
     /// A path also overrides FIs for its flow that their registrations have narrowed.

@@ -7,7 +7,8 @@ use std::collections::{BTreeSet, HashSet};
 
 use ipnet::IpNet;
 
-use crate::model::tables::{FlowKey, ForwardError, Forwarder};
+use crate::model::Forwarder;
+use crate::model::tables::{FlowKey, ForwardError};
 
 /// Removes the leftovers that lie within one of the `installed` flows.
 pub fn remove_covered(

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use crate::model::Forwarder;
 use crate::model::merge::MergeCounters;
-use crate::model::tables::{Forwarder, Stream};
+use crate::model::tables::{DeliveryKey, Stream, StreamId};
 
 /// A stream's counters and its window are freed after so long with no packet.
 const LONGEST_IDLE: Duration = Duration::from_secs(60);
@@ -57,6 +58,20 @@ impl Merges {
         for followed in self.streams.values_mut() {
             (followed.missed_at, followed.late_at) = Default::default();
         }
+    }
+
+    /// The streams that a delivery takes in.
+    pub fn of(&self, key: DeliveryKey) -> impl Iterator<Item = (&Stream, &Followed)> {
+        let first = Stream {
+            flow: key,
+            id: StreamId::Seamless { bfir_id: 0 },
+        };
+        self.streams.range(first..).take_while(move |(stream, _)| {
+            key == DeliveryKey {
+                source: key.source.and(stream.flow.source),
+                ..stream.flow
+            }
+        })
     }
 
     pub fn streams(&self) -> &BTreeMap<Stream, Followed> {

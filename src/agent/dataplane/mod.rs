@@ -19,15 +19,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use self::deliveries::Deliveries;
-pub use self::drop_alarms::ADVICE as DROP_ADVICE;
 use self::drop_alarms::DropAlarms;
 pub use self::flows::{Change, Claimant, Flows, Origin};
 pub use self::merges::{Followed, Merges};
 use self::takeover::{CATCH_UP, Takeover};
 use self::ttl_alarm::{SAMPLE_INTERVAL, TtlAlarm};
+use crate::api::after;
 use crate::bier::{Flow, Tree};
 use crate::config::agent::AgentConfig;
-use crate::model::tables::{DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder};
+use crate::model::Forwarder;
+use crate::model::tables::{DeliveryKey, FlowCounters, FlowKey, ForwardError};
 use crate::model::{Deadlines, Json, Records};
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -168,6 +169,15 @@ impl Dataplane {
 
     pub fn set_delivery(&mut self, key: DeliveryKey, ports: Option<Vec<u32>>) {
         self.deliveries.set(&mut *self.forwarder, key, ports);
+    }
+
+    /// Those that have a port.
+    pub fn deliveries_after(&self, last: Option<DeliveryKey>) -> impl Iterator<Item = DeliveryKey> {
+        self.deliveries.wanted().range(after(last)).copied()
+    }
+
+    pub fn delivers(&self, key: &DeliveryKey) -> bool {
+        self.deliveries.wanted().contains(key)
     }
 
     /// What the forwarder still delivers, if no state file says who the members are.

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use tracing::warn;
 
 use crate::config::agent::AgentConfig;
-use crate::model::tables::Forwarder;
+use crate::model::Forwarder;
 use crate::model::{Event, Json, Records};
 
 /// The state file can lack the last changes before a kill. A PCE sends them again within this time.

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use crate::model::tables::Forwarder;
+use crate::model::Forwarder;
 
 /// A drop raises the alarm at once, and for one or two of these.
 pub const SAMPLE_INTERVAL: Duration = Duration::from_secs(10);

@@ -67,10 +67,11 @@ use self::repair::Diversions;
 pub use self::resolution::{BitEntry, Resolution, Resolved};
 pub use self::system::{System, address_towards};
 use crate::bgpls::advert::{Advert, AdvertId};
+use crate::bier::Bift;
 use crate::config::agent::{AgentConfig, Interface, ReceiverMode};
+use crate::model::Forwarder;
 use crate::model::echo::{EchoPlan, EchoReport, EchoState};
 use crate::model::network::{AdjacencyState, Interest, Link, LinkKind, NetworkEvent, NextHop, Tap};
-use crate::model::tables::Forwarder;
 use crate::model::{Event, Json, Records};
 use crate::pcep::model::{Instruction, LinkReport};
 
@@ -212,6 +213,10 @@ impl Fabric {
     /// The forwarder has had its ports and its first BIFTs.
     pub fn is_programmed(&self) -> bool {
         self.programmer.is_programmed()
+    }
+
+    pub fn bift(&self, id: u32) -> Option<&Bift> {
+        self.programmer.bift(id)
     }
 
     pub fn is_leaving(&self) -> bool {

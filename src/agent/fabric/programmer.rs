@@ -9,7 +9,8 @@ use super::installed::Installed;
 use super::system::System;
 use crate::bier::Bift;
 use crate::model::Deadlines;
-use crate::model::tables::{ForwardError, Forwarder, Port, Settings};
+use crate::model::Forwarder;
+use crate::model::tables::{ForwardError, Port, Settings};
 
 /// How long the BIFTs of an earlier agent stay for each round of questions, and for all rounds.
 const HOLD_AT_START: Duration = Duration::from_secs(1);
@@ -77,6 +78,10 @@ impl Programmer {
 
     pub fn deadline(&self) -> Option<Instant> {
         self.timers.next()
+    }
+
+    pub fn bift(&self, id: u32) -> Option<&Bift> {
+        self.wanted.as_ref()?.bifts.get(&id)
     }
 
     pub fn is_programmed(&self) -> bool {

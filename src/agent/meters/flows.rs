@@ -1,85 +1,126 @@
-//! Sweeps the flows' counters a slice at a time, for each reading is a system call.
+//! Sweeps the counters of flows or of deliveries a slice at a time, for each reading is a system call.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::has_moved;
-use crate::agent::dataplane::Dataplane;
-use crate::bier::Flow;
 use crate::model::tables::Traffic;
-use crate::pcep::model::{FlowRate, PacketRate};
+use crate::pcep::model::PacketRate;
 
-const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
-const SLICE: usize = 512;
+pub const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
+pub const SLICE: usize = 512;
 const SLICE_INTERVAL: Duration = Duration::from_millis(50);
 
-#[derive(Default)]
-pub struct FlowMeter {
-    /// Only for the flows that have had packets.
-    readings: BTreeMap<Flow, Reading>,
-    last_read: Option<Flow>,
+pub struct FlowMeter<Key> {
+    readings: BTreeMap<Key, Reading>,
+    last_read: Option<Key>,
     due: Option<Instant>,
 }
 
-struct Reading {
+pub struct Reading {
     at: Instant,
     traffic: Traffic,
-    reported: PacketRate,
+    /// The last reading that found new packets.
+    heard: Option<Instant>,
+    /// As last reported, which is within 3% of the truth.
+    pub rate: Option<PacketRate>,
 }
 
-impl FlowMeter {
-    pub fn follow(&mut self, now: Instant, flow: Flow, is_forwarded: bool) {
+impl Reading {
+    /// For how long no packet is known to have come. It is 0 until the first.
+    pub fn silence(&self) -> Duration {
+        self.heard.map_or(Duration::ZERO, |heard| self.at - heard)
+    }
+}
+
+impl<Key> Default for FlowMeter<Key> {
+    fn default() -> Self {
+        Self {
+            readings: BTreeMap::new(),
+            last_read: None,
+            due: None,
+        }
+    }
+}
+
+pub fn rate_of(traffic: Traffic, time: Duration) -> PacketRate {
+    let seconds = time.as_secs_f64();
+    PacketRate {
+        packets: (traffic.packets as f64 / seconds).round() as u32,
+        kbps: (traffic.bytes as f64 / 125.0 / seconds).ceil() as u32,
+    }
+}
+
+impl<Key: Copy + Ord> FlowMeter<Key> {
+    pub fn follow(&mut self, now: Instant, key: Key, is_forwarded: bool) {
         if is_forwarded {
             self.due.get_or_insert(now + SWEEP_INTERVAL);
         } else {
-            self.readings.remove(&flow);
+            self.readings.remove(&key);
         }
+    }
+
+    pub fn readings(&self) -> &BTreeMap<Key, Reading> {
+        &self.readings
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         self.due
     }
 
-    /// Returns the rates that are news.
-    pub fn handle_timeout(&mut self, now: Instant, dataplane: &Dataplane) -> Vec<FlowRate> {
+    pub fn is_about_to_sweep(&self, now: Instant) -> bool {
+        self.last_read.is_none() && self.due.is_some_and(|due| due <= now)
+    }
+
+    /// The keys that are due to be read, of those that follow the given one.
+    pub fn next_slice<Keys: Iterator<Item = Key>>(
+        &mut self,
+        now: Instant,
+        keys_after: impl FnOnce(Option<Key>) -> Keys,
+    ) -> Vec<Key> {
         if self.due.is_none_or(|due| now < due) {
             return Vec::new();
         }
-        let slice = Vec::from_iter(
-            dataplane
-                .flows()
-                .forwarded_after(self.last_read)
-                .take(SLICE),
-        );
+        let slice = Vec::from_iter(keys_after(self.last_read).take(SLICE));
         let has_flows = !slice.is_empty() || self.last_read.is_some();
         self.last_read = slice.get(SLICE - 1).copied();
         let pause = self.last_read.map_or(SWEEP_INTERVAL, |_| SLICE_INTERVAL);
         self.due = has_flows.then(|| now + pause);
-        let read = |flow| self.read(now, flow, dataplane.flow_counters(flow)?.traffic);
-        slice.into_iter().filter_map(read).collect()
+        slice
     }
 
-    fn read(&mut self, now: Instant, flow: Flow, traffic: Traffic) -> Option<FlowRate> {
-        let Some(last) = self.readings.get_mut(&flow) else {
+    /// Returns the rate, and whether it is news.
+    pub fn read(&mut self, now: Instant, key: Key, traffic: Traffic) -> Option<(PacketRate, bool)> {
+        let Some(last) = self.readings.get_mut(&key) else {
             let first = Reading {
                 at: now,
                 traffic,
-                reported: PacketRate::default(),
+                heard: (traffic.packets > 0).then_some(now),
+                rate: None,
             };
-            self.readings
-                .extend((traffic.packets > 0).then_some((flow, first)));
+            self.readings.insert(key, first);
             return None;
         };
-        let seconds = (now - std::mem::replace(&mut last.at, now)).as_secs_f64();
+        let time = now - std::mem::replace(&mut last.at, now);
         let before = std::mem::replace(&mut last.traffic, traffic);
+        if traffic.packets != before.packets && traffic.packets > 0 {
+            last.heard = Some(now);
+        }
         // The counters may have been cleared.
-        let rate = PacketRate {
-            packets: (traffic.packets.checked_sub(before.packets)? as f64 / seconds).round() as u32,
-            kbps: (traffic.bytes.checked_sub(before.bytes)? as f64 / 125.0 / seconds).ceil() as u32,
-        };
-        has_moved(last.reported.kbps, rate.kbps, 32).then(|| {
-            last.reported = rate;
-            FlowRate { flow, rate }
-        })
+        let packets = traffic.packets.checked_sub(before.packets)?;
+        let rate = rate_of(
+            Traffic {
+                packets,
+                bytes: traffic.bytes.checked_sub(before.bytes)?,
+            },
+            time,
+        );
+        let is_news = last
+            .rate
+            .is_none_or(|old| has_moved(old.kbps, rate.kbps, 32));
+        if is_news {
+            last.rate = Some(rate);
+        }
+        last.rate.map(|rate| (rate, is_news))
     }
 }

@@ -1,9 +1,11 @@
-//! Turns counters into rates for the PCE: those of the flows that enter here, and of the links.
+//! Turns counters into rates for the PCE: those of the channels, and of the links.
 
+mod channels;
 mod flows;
 mod links;
 
-pub use self::flows::FlowMeter;
+pub use self::channels::{ChannelMeter, News, flow_of, rtp_loss};
+pub use self::flows::Reading;
 pub use self::links::LinkMeter;
 
 /// Whether a figure is worth a new report: it has moved by over one part in `parts`.

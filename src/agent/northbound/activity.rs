@@ -6,8 +6,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use crate::agent::dataplane::{DROP_ADVICE, Dataplane};
-use crate::api::{Stage, Step};
+use crate::agent::dataplane::Dataplane;
+use crate::api::{DROP_ADVICE, Stage, Step};
 use crate::bier::Flow;
 use crate::model::tables::{DeliveryKey, FlowCounters};
 

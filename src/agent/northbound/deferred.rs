@@ -1,4 +1,4 @@
-//! Listings of groups that wait for the daemon to read the bridges' timers.
+//! Answers that wait: for the daemon to read the bridges' timers, or for a probe to end.
 
 use std::collections::VecDeque;
 
@@ -10,25 +10,33 @@ use crate::model::network::MdbExpiries;
 pub struct DeferredQueries {
     last_ticket: Ticket,
     waiting: VecDeque<(Ticket, Query)>,
-    ready: VecDeque<(Ticket, Query)>,
+    ready: VecDeque<(Ticket, Answer)>,
 }
 
 impl DeferredQueries {
-    pub fn defer(&mut self, query: Query) -> Answer {
+    pub fn new_ticket(&mut self) -> Ticket {
         self.last_ticket.0 += 1;
-        self.waiting.push_back((self.last_ticket, query));
-        Answer::Deferred(self.last_ticket)
+        self.last_ticket
+    }
+
+    pub fn defer(&mut self, query: Query) -> Answer {
+        let ticket = self.new_ticket();
+        self.waiting.push_back((ticket, query));
+        Answer::Deferred(ticket)
     }
 
     pub fn supply(&mut self, bridge_timers: MdbExpiries) {
         if let Some((ticket, mut query)) = self.waiting.pop_front() {
             query.bridge_timers = bridge_timers;
-            self.ready.push_back((ticket, query));
+            self.answer(ticket, Answer::Table(query));
         }
     }
 
+    pub fn answer(&mut self, ticket: Ticket, answer: Answer) {
+        self.ready.push_back((ticket, answer));
+    }
+
     pub fn poll(&mut self) -> Option<(Ticket, Answer)> {
-        let (ticket, query) = self.ready.pop_front()?;
-        Some((ticket, Answer::Table(query)))
+        self.ready.pop_front()
     }
 }

@@ -2,9 +2,9 @@
 
 use super::pcc_status;
 use super::state::State;
-use super::{channels, fabric, receivers, status};
+use super::{channels, fabric, merges, receivers, status};
 use crate::api::{self, Sample};
-use crate::model::tables::Forwarder;
+use crate::model::Forwarder;
 
 pub fn samples(state: &State) -> Vec<Sample> {
     let forwarder = state.dataplane.forwarder();
@@ -14,6 +14,7 @@ pub fn samples(state: &State) -> Vec<Sample> {
     samples.extend(pcc_status::samples(state.pcc, state.dataplane));
     samples.extend(fabric::samples(state.fabric, forwarder));
     samples.extend(channels::samples(state));
+    samples.extend(merges::samples(state));
     samples.extend(receivers::samples(state.receivers));
     samples.extend(api::bgp::samples(state.speaker));
     samples

@@ -1,7 +1,7 @@
 //! `status`, with the problems of every part.
 
 use super::state::State;
-use super::{channels, fabric, neighbors, receivers};
+use super::{channels, fabric, merges, neighbors, receivers};
 use super::{pcc_show, pcc_status};
 use crate::api::agent::AgentStatus;
 use crate::api::{self, Program, Status};
@@ -45,6 +45,7 @@ pub fn problems(state: &State) -> Vec<String> {
     problems.extend(fabric::problems(state.fabric));
     problems.extend(state.dataplane.problems());
     problems.extend(channels::problems(state));
+    problems.extend(merges::problems(state));
     problems.extend(receivers::problems(state.receivers, state.now));
     problems.extend(api::bgp::problems(state.speaker));
     problems.extend(forwarder.problems());

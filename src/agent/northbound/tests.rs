@@ -37,6 +37,7 @@ fn why(bench: &mut Scripted<Router>) -> Vec<(Stage, bool)> {
     counters.traffic.packets += 1;
     drop(tables);
     let steps = bench.ask(Request::Why {
+        follow: false,
         source,
         group,
         rd: Rd::GLOBAL,

@@ -5,19 +5,22 @@ use std::net::IpAddr;
 use super::activity::{Activity, Reading, RecentReadings};
 use super::state::State;
 use super::{fabric, pcc_why, receivers};
-use crate::api::{Stage, Step};
-use crate::bier::{Flow, Rd};
+use crate::agent::fabric::Kind;
+use crate::api::{DROP_ADVICE, Stage, Step};
+use crate::bier::Flow;
 use crate::config::agent::Interface;
+use crate::model::inquiry::Counts;
+use crate::model::oam::Tally;
 
 /// A router may be both the ingress and an egress of a flow. If it is neither, it is judged as a
-/// transit router.
+/// transit router. `passing` is what has lately been counted of the flow's own BIER packets.
 pub fn why(
     state: &State,
     readings: &mut RecentReadings,
-    rd: Rd,
-    source: IpAddr,
-    group: IpAddr,
+    packet: Flow,
+    passing: Option<Tally>,
 ) -> Vec<Step> {
+    let (rd, source, group) = (packet.rd, packet.source.addr(), packet.group.addr());
     let Some(label) = state.config.label(rd) else {
         let finding = format!("No interface is in the VPN {rd}");
         return vec![Step::broken(
@@ -26,7 +29,6 @@ pub fn why(
             "Ask the ingress or an egress.",
         )];
     };
-    let packet = Flow::new(rd, Some(source.into()), group.into());
     let activity = readings.compare(
         state.now,
         packet,
@@ -36,16 +38,16 @@ pub fn why(
     let members = receivers::explain(state.receivers, state.now, rd, source, group);
     let is_wanted = members.iter().any(|step| step.ok);
     let interfaces = &state.config.interfaces;
-    let has_source = |lan: &Interface| lan.sources.iter().any(|net| net.0.contains(&source));
-    let source_lan = interfaces
-        .iter()
-        .find(|lan| lan.rd() == rd && has_source(lan));
+    let source_lan = source_lan(state, packet);
     let matching_flow = state.dataplane.flows().best_match(packet);
     let has_path = matching_flow.is_some_and(|flow| !flow.is_any_source());
     let only_sends = members.is_empty() && interfaces.iter().any(|lan| !lan.sources.is_empty());
-    let is_ingress = source_lan.is_some() || !is_wanted && (has_path || only_sends);
-    let is_egress = is_wanted || !is_ingress && !members.is_empty();
+    let passing = passing.filter(|tally| !is_wanted && passes_on(state, tally));
+    let is_ingress =
+        passing.is_none() && (source_lan.is_some() || !is_wanted && (has_path || only_sends));
+    let is_egress = is_wanted || passing.is_none() && !is_ingress && !members.is_empty();
 
+    let members_here = members.first().map(|step| step.finding.clone());
     let mut steps = Vec::new();
     if is_ingress {
         steps.push(source_step(state, source_lan, source));
@@ -56,9 +58,74 @@ pub fn why(
         steps.extend(egress_steps(state, packet, &activity));
     }
     if !is_ingress && !is_egress {
-        steps.extend([fabric::explain_all(state.fabric), activity.transit_step()]);
+        // Another router's host may be the one that the operator has in mind, or one of this one's.
+        let unjoined = members_here.map(|finding| {
+            Step::ok(
+                Stage::Membership,
+                format!("This router only passes the flow on: {finding}"),
+            )
+        });
+        steps.extend(unjoined);
+        steps.push(fabric::explain_all(state.fabric));
+        steps.push(
+            passing
+                .as_ref()
+                .map_or_else(|| activity.transit_step(), passing_step),
+        );
     }
     Step::up_to_the_break(steps)
+}
+
+fn source_lan<'a>(state: &'a State, packet: Flow) -> Option<&'a Interface> {
+    let has_source = |lan: &Interface| lan.sources.iter().any(|net| net.0.contains(&packet.source));
+    state
+        .config
+        .interfaces
+        .iter()
+        .find(|lan| lan.rd() == packet.rd && has_source(lan))
+}
+
+/// Whether the flow's packets come here, and have bits for other routers.
+fn passes_on(state: &State, tally: &Tally) -> bool {
+    let mut links = state
+        .fabric
+        .adjacencies()
+        .iter()
+        .filter(|it| it.kind != Kind::Decap);
+    tally.received > 0
+        && (tally.diverted > 0 || links.any(|it| tally.taken.contains_key(&it.counter)))
+}
+
+fn passing_step(tally: &Tally) -> Step {
+    let mut drops = DROP_ADVICE
+        .iter()
+        .filter_map(|(cause, _, advice)| Some((cause, tally.drops.get(cause)?, advice)));
+    let received = tally.received;
+    match drops.next() {
+        Some((cause, dropped, advice)) => {
+            let finding = format!(
+                "Of {received} packets of this flow, {dropped} copies were dropped as {cause}"
+            );
+            Step::broken(Stage::Drops, finding, *advice)
+        }
+        None => Step::ok(
+            Stage::Packets,
+            format!("{received} packets of this flow arrived, and were passed on"),
+        ),
+    }
+}
+
+/// For a PCE's `why`: what this router sees wrong that no count shows.
+pub fn add_faults(state: &State, packet: Flow, counts: &mut Counts) {
+    let (source, group) = (packet.source.addr(), packet.group.addr());
+    let fault = |step: Step| (!step.ok).then_some(step.finding);
+    counts.source_fault = fault(source_step(state, source_lan(state, packet), source));
+    let members = receivers::explain(state.receivers, state.now, packet.rd, source, group);
+    counts.stands_by = members
+        .iter()
+        .any(|step| step.advice.as_deref() == Some(receivers::ASK_THE_FORWARDER));
+    counts.member_fault = members.into_iter().find_map(fault);
+    counts.forwarder_fault = state.dataplane.forwarder().problems().into_iter().next();
 }
 
 fn source_step(state: &State, lan: Option<&Interface>, source: IpAddr) -> Step {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::delegation::Delegation;
+use super::insight::InsightReports;
 use super::joins::Joins;
 use super::links::{self, Links as LinkReports};
 use super::lsp_db::LspDb;
@@ -44,6 +45,7 @@ pub struct Pcc {
     links: LinkReports,
     numbering: NumberingReports,
     traffic: TrafficReports,
+    insight: InsightReports,
     watches: Watches,
 }
 
@@ -61,6 +63,7 @@ impl Pcc {
             links: LinkReports::default(),
             numbering: NumberingReports::default(),
             traffic: TrafficReports::default(),
+            insight: InsightReports::default(),
             watches: Watches::default(),
             registrations: Registrations::new(config.clone()),
             config,
@@ -97,6 +100,10 @@ impl Pcc {
 
     pub fn traffic_mut(&mut self) -> &mut TrafficReports {
         &mut self.traffic
+    }
+
+    pub fn insight_mut(&mut self) -> &mut InsightReports {
+        &mut self.insight
     }
 
     /// The PCE that assignments are taken from.
@@ -280,6 +287,7 @@ impl Pcc {
             self.numbering.send(&mut self.peers, slot);
             self.fill(dataplane, now, slot, members);
             self.watches.send(&mut self.peers, slot);
+            self.insight.send(&mut self.peers, slot);
             self.traffic.send_rates(&mut self.peers, slot);
         }
         self.take_events(dataplane, now);
@@ -349,6 +357,13 @@ impl Pcc {
         if agreement.features.fi_reports {
             self.registrations.fis_mut().open_session(slot);
         }
+        if let Some(pce) = self
+            .peers
+            .address_of(Some(slot))
+            .filter(|_| agreement.features.insight)
+        {
+            self.insight.open_session(slot, pce);
+        }
         self.requests.open_session(slot);
         self.delegation
             .session_up(now, &mut self.db, &self.peers, slot);
@@ -359,6 +374,7 @@ impl Pcc {
         self.links.close_session(slot);
         self.numbering.close_session(slot);
         self.traffic.close_session(slot);
+        self.insight.close_session(slot);
         self.registrations.fis_mut().close_session(slot);
         self.requests.close_session(slot);
         self.delegation.session_down(now, slot, was_usable);
@@ -390,6 +406,10 @@ impl Pcc {
             }
             Event::Drains(drains) => {
                 self.traffic.take_drains(drains);
+                None
+            }
+            Event::Inquiry(inquiry) => {
+                self.insight.receive(slot, *inquiry);
                 None
             }
             Event::Watch(watch) => {

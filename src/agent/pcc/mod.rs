@@ -15,6 +15,7 @@
 //! | `Links` | the link report, and who has it | detours are taken from one PCE |
 //! | `NumberingReports` | the report of discovery, and who has it | assignments are taken from one PCE |
 //! | `Watches` | the flows that a PCE has asked about | each asker hears whether their packets come |
+//! | `TrafficReports`, `InsightReports` | loads, rates, drains and findings, and who has them | a slow PCE gets only the latest figures |
 //!
 //! An answer to a PCE is queued at once. Any other change only marks the LSP for each session, and
 //! an `Outbox` builds its report when that session has room. So changes coalesce, and a slow PCE
@@ -28,6 +29,8 @@ mod delegation;
 mod dispatch;
 mod fi_reports;
 mod fi_table;
+mod flow_table;
+mod insight;
 mod joins;
 mod limit;
 mod links;

@@ -1,7 +1,8 @@
 //! The loads, rates and drains that each PCE with the extension is told of.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
+use super::flow_table::FlowTable;
 use super::peer::Peer;
 use super::peers::Peers;
 use super::slot::Slot;
@@ -12,7 +13,7 @@ use crate::pcep::model::{Drains, FlowRate, LoadReport, PacketRate};
 pub struct TrafficReports {
     loads: Option<LoadReport>,
     /// Of the flows that have packets.
-    rates: BTreeMap<Flow, PacketRate>,
+    rates: FlowTable<PacketRate>,
     drains: Drains,
     has_new_drains: bool,
     /// What each session lacks. One that is not listed lacks all.
@@ -22,7 +23,6 @@ pub struct TrafficReports {
 struct Unsent {
     loads: bool,
     drains: bool,
-    rates: BTreeSet<Flow>,
 }
 
 impl TrafficReports {
@@ -34,17 +34,11 @@ impl TrafficReports {
     }
 
     pub fn set_rate(&mut self, FlowRate { flow, rate }: FlowRate) {
-        self.rates.insert(flow, rate);
-        self.unsent
-            .values_mut()
-            .for_each(|it| _ = it.rates.insert(flow));
+        self.rates.set(flow, Some(rate));
     }
 
     pub fn forget_rate(&mut self, flow: Flow) {
-        self.rates.remove(&flow);
-        self.unsent
-            .values_mut()
-            .for_each(|it| _ = it.rates.remove(&flow));
+        self.rates.forget(flow);
     }
 
     /// Any PCE may change them, and the others learn of that from us.
@@ -61,6 +55,7 @@ impl TrafficReports {
 
     pub fn close_session(&mut self, slot: Slot) {
         self.unsent.remove(&slot);
+        self.rates.close_session(slot);
     }
 
     /// These go before all else, so that a PCE never knows a link without its capacity or its drain.
@@ -74,7 +69,6 @@ impl TrafficReports {
         let unsent = self.unsent.entry(slot).or_insert_with(|| Unsent {
             loads: true,
             drains: self.drains.version > 0,
-            rates: self.rates.keys().copied().collect(),
         });
         if std::mem::take(&mut unsent.drains) {
             session.send_drains(&self.drains);
@@ -91,13 +85,13 @@ impl TrafficReports {
     /// These go after the reports of their flows.
     pub fn send_rates(&mut self, peers: &mut Peers, slot: Slot) {
         let session = peers.get_mut(slot).and_then(Peer::session_mut);
-        let Some((session, unsent)) = session.zip(self.unsent.get_mut(&slot)) else {
+        let Some(session) = session.filter(|_| self.unsent.contains_key(&slot)) else {
             return;
         };
         while session.has_room()
-            && let Some(flow) = unsent.rates.pop_first()
+            && let Some((flow, rate)) = self.rates.pop_unsent(slot)
         {
-            let rate = self.rates.get(&flow).copied().unwrap_or_default();
+            let rate = rate.unwrap_or_default();
             session.send_rate(FlowRate { flow, rate });
         }
     }

@@ -204,6 +204,7 @@ fn a_path_with_leaves_and_no_tree_is_kept_saved_and_reported_to_every_pce() {
 fn a_path_that_never_had_a_tree_leaves_its_flow_to_others() {
     let path_step = |bench: &mut Bench| {
         let steps = bench.ask(Request::Why {
+            follow: false,
             source: [10, 1, 0, 10].into(),
             group: CHANNEL.0.into(),
             rd: Rd::GLOBAL,

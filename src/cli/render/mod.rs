@@ -3,6 +3,7 @@
 mod cells;
 mod columns;
 mod large;
+mod probe;
 #[cfg(test)]
 mod tests;
 
@@ -11,8 +12,10 @@ use std::fmt::Write;
 use serde_json::{Map, Value};
 
 use self::cells::{cell, pairs};
-use self::columns::{Columns, align};
+use self::columns::Columns;
+pub use self::columns::align;
 pub use self::large::large_table;
+pub use self::probe::probe;
 use crate::lab::{overlay, table_of};
 pub use crate::model::escape;
 

@@ -6,8 +6,14 @@ use std::path::Path;
 use super::{Checked, LONGEST_SOURCE_KEY, control_socket, distinct, each, key_file, resolve};
 use super::{senders, session, sub_domain, unicast, within};
 use crate::bier::Mode;
+use crate::config::Metrics;
 use crate::config::error::Fault;
-use crate::config::pce::{Controller, PceConfig, Source};
+use crate::config::pce::{Controller, Http, PceConfig, Source};
+use crate::model::Secret;
+use crate::model::catalog::{LONGEST_NAME, MOST_ENTRIES};
+
+/// Long enough not to be guessed over a network.
+const SHORTEST_TOKEN: usize = 16;
 
 pub fn pce(config: &mut PceConfig, directory: &Path) -> Checked {
     within("pce", controller(&mut config.pce, directory))?;
@@ -25,7 +31,20 @@ pub fn pce(config: &mut PceConfig, directory: &Path) -> Checked {
         "id",
         config.sub_domains.iter().map(|sub_domain| sub_domain.id),
     )?;
+    require!(
+        config.channels.len() <= MOST_ENTRIES,
+        "channel",
+        "there may be {MOST_ENTRIES} entries; give prefixes"
+    );
     each("channel", &config.channels, |entry| {
+        require!(
+            entry
+                .name
+                .as_ref()
+                .is_none_or(|name| (1..=LONGEST_NAME).contains(&name.len())),
+            "name",
+            "a name has 1 to {LONGEST_NAME} bytes"
+        );
         require!(
             entry.priority <= Some(crate::config::pce::LOWEST_PRIORITY),
             "priority",
@@ -67,6 +86,9 @@ pub fn pce(config: &mut PceConfig, directory: &Path) -> Checked {
         );
         Ok(())
     })?;
+    if let Some(entry) = &mut config.http {
+        within("http", http(entry, &config.metrics, directory))?;
+    }
     if let Some(bgp) = &mut config.bgp {
         let own = config.pce.listen.iter().chain(&bgp.listen);
         let own: Vec<_> = own.map(|socket| socket.ip()).collect();
@@ -114,6 +136,50 @@ fn controller(pce: &mut Controller, directory: &Path) -> Checked {
     })?;
     session::md5_key(&mut pce.md5_key_file, directory)?;
     session::tls(&mut pce.tls, directory)
+}
+
+fn http(http: &mut Http, metrics: &Metrics, directory: &Path) -> Checked {
+    require!(
+        metrics.listen != Some(http.listen),
+        "listen",
+        "[metrics] has that address and port; this one serves /metrics too"
+    );
+    key_file("token-file", http.token_file.as_mut(), directory, 1024)?;
+    if let Some(file) = &mut http.token_file {
+        // An editor may have put a byte order mark before it, or a space after it.
+        let token = file.content.expose();
+        let token = token
+            .strip_prefix("\u{feff}".as_bytes())
+            .unwrap_or(token)
+            .trim_ascii();
+        require!(
+            token.len() >= SHORTEST_TOKEN && token.iter().all(u8::is_ascii_graphic),
+            "token-file",
+            "a token is one word of at least {SHORTEST_TOKEN} ASCII characters; `openssl rand -hex 32` makes one"
+        );
+        file.content = Secret::new(token);
+    }
+    each("hosts", &http.hosts, |host| {
+        let is_name = host
+            .chars()
+            .all(|it| it.is_ascii_alphanumeric() || "-._".contains(it));
+        let is_address = host.parse::<std::net::IpAddr>().is_ok();
+        require!(
+            !host.is_empty() && is_name || is_address,
+            "",
+            "give a name or an address, with no scheme and no port"
+        );
+        Ok(())
+    })?;
+    match &mut http.tls {
+        Some(tls) => session::pem_files(
+            tls.ca.as_mut(),
+            &mut tls.certificate,
+            &mut tls.key,
+            directory,
+        ),
+        None => Ok(()),
+    }
 }
 
 fn source(source: &mut Source, directory: &Path) -> Checked {

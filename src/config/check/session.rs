@@ -53,11 +53,26 @@ pub fn md5_key(file: &mut Option<KeyFile>, directory: &Path) -> Checked {
 
 pub fn tls(tls: &mut Option<Tls>, directory: &Path) -> Checked {
     let Some(tls) = tls else { return Ok(()) };
+    pem_files(
+        Some(&mut tls.ca),
+        &mut tls.certificate,
+        &mut tls.key,
+        directory,
+    )
+}
+
+pub fn pem_files(
+    ca: Option<&mut KeyFile>,
+    certificate: &mut KeyFile,
+    key: &mut KeyFile,
+    directory: &Path,
+) -> Checked {
     for (key, file, marker) in [
-        ("ca", &mut tls.ca, "CERTIFICATE-----"),
-        ("certificate", &mut tls.certificate, "CERTIFICATE-----"),
-        ("key", &mut tls.key, "PRIVATE KEY-----"),
+        ("ca", ca, "CERTIFICATE-----"),
+        ("certificate", Some(certificate), "CERTIFICATE-----"),
+        ("key", Some(key), "PRIVATE KEY-----"),
     ] {
+        let Some(file) = file else { continue };
         within("tls", key_file(key, &mut *file, directory, usize::MAX))?;
         if !String::from_utf8_lossy(file.content.expose()).contains(marker) {
             let wanted = marker.trim_end_matches('-').to_lowercase();

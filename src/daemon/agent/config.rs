@@ -20,6 +20,7 @@ pub fn endpoints(config: &AgentConfig) -> Endpoints {
     Endpoints {
         control_socket: config.router.control_socket.clone(),
         metrics: config.metrics.listen,
+        http: None,
         listeners: Vec::new(),
     }
 }

@@ -1,12 +1,14 @@
 //! The event loop of `bierd`.
 
 use std::hash::{BuildHasher, RandomState};
+use std::net::{SocketAddr, UdpSocket};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
-use tracing::info;
+use tokio::sync::Notify;
+use tracing::{debug, info};
 
 use super::config::{check_fixed_keys, endpoints, load};
 use super::echoes::Echoes;
@@ -38,6 +40,7 @@ struct Running {
     netlink: Netlink,
     taps: Taps,
     echoes: Echoes,
+    oam_news: Arc<Notify>,
     reloader: Reloader,
     expiries: ExpiryReader,
     backend: Backend,
@@ -60,7 +63,11 @@ impl Running {
         let (journal, recovered) = Journal::open(&router.state_dir)?;
         let host = Host::start(&endpoints(&config))?;
         let netlink = Netlink::start().context("cannot follow the kernel over netlink")?;
-        let forwarder = forward::open(router.forwarder, &router.pin_dir)?;
+        let mut forwarder = forward::open(router.forwarder, &router.pin_dir)?;
+        let oam_news = Arc::new(Notify::new());
+        if let Some((port, news)) = forwarder.oam().zip(Some(oam_news.clone())) {
+            port.listen(Box::new(move || news.notify_one()));
+        }
         let backend = forwarder.backend();
         Event::AgentStarting {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -84,6 +91,7 @@ impl Running {
             netlink,
             taps: Taps::new(),
             echoes: Echoes::default(),
+            oam_news,
             reloader: Reloader::new(file.into()),
             expiries: ExpiryReader::default(),
             backend,
@@ -140,6 +148,7 @@ impl Running {
                         self.agent.handle_echo(neighbor_id, report);
                     }
                 }
+                () = self.oam_news.notified() => self.agent.handle_oam(Instant::now()),
                 (config, askers) = self.reloader.next() => self.finish_reload(config, askers),
                 timers = self.expiries.next() => self.agent.handle_bridge_timers(timers),
             }
@@ -161,11 +170,25 @@ impl Running {
                 Output::Tap(ifindex, tap) => self.taps.set(ifindex, tap),
                 Output::Frame(ifindex, frame) => self.taps.send(ifindex, &frame),
                 Output::Echoes(plan) => self.echoes.set_plan(plan),
+                Output::Datagram(to, bytes) => self.send_datagram(to, &bytes),
                 Output::ReadBridgeTimers => self.expiries.request(),
                 Output::Save(key, value) => changes.push((key, value)),
             }
         }
         self.journal.put_all(changes);
+    }
+
+    /// One that cannot be sent is like one lost on the way.
+    fn send_datagram(&self, to: SocketAddr, bytes: &[u8]) {
+        let socket = UdpSocket::bind((self.config.router.bfr_prefix, 0));
+        let sent = socket.and_then(|socket| {
+            socket
+                .set_nonblocking(true)
+                .and_then(|()| socket.send_to(bytes, to))
+        });
+        if let Err(error) = sent {
+            debug!("cannot answer a ping from {to}: {error}");
+        }
     }
 
     fn finish_reload(&mut self, config: anyhow::Result<AgentConfig>, askers: Vec<Reload>) {

@@ -35,29 +35,20 @@ pub enum Role {
     Server(TlsAcceptor),
 }
 
-/// The PEM files of an identity, parsed.
-struct Certificates {
-    roots: Arc<RootCertStore>,
-    chain: Vec<CertificateDer<'static>>,
-    key: PrivateKeyDer<'static>,
+fn roots(ca: &Secret) -> Result<Arc<RootCertStore>, String> {
+    let mut roots = RootCertStore::empty();
+    for root in certificates(ca, "ca")? {
+        roots
+            .add(root)
+            .map_err(|error| format!("the TLS ca file is unusable: {error}"))?;
+    }
+    Ok(roots.into())
 }
 
-impl Certificates {
-    fn read(identity: &TlsIdentity) -> Result<Self, String> {
-        let mut roots = RootCertStore::empty();
-        for root in certificates(&identity.ca, "ca")? {
-            roots
-                .add(root)
-                .map_err(|error| format!("the TLS ca file is unusable: {error}"))?;
-        }
-        Ok(Self {
-            roots: roots.into(),
-            chain: certificates(&identity.certificate, "certificate")?,
-            // The parser's own error can quote the file.
-            key: PrivateKeyDer::from_pem_slice(identity.key.expose())
-                .map_err(|_| "the TLS key file holds no unencrypted private key in PEM form")?,
-        })
-    }
+fn private_key(pem: &Secret) -> Result<PrivateKeyDer<'static>, &'static str> {
+    // The parser's own error can quote the file.
+    PrivateKeyDer::from_pem_slice(pem.expose())
+        .map_err(|_| "the TLS key file holds no unencrypted private key in PEM form")
 }
 
 fn certificates(pem: &Secret, name: &str) -> Result<Vec<CertificateDer<'static>>, String> {
@@ -80,7 +71,11 @@ fn unusable(error: rustls::Error) -> String {
 }
 
 pub fn client(identity: &TlsIdentity, server: IpAddr) -> Result<Role, String> {
-    let Certificates { roots, chain, key } = Certificates::read(identity)?;
+    let (roots, chain) = (
+        roots(&identity.ca)?,
+        certificates(&identity.certificate, "certificate")?,
+    );
+    let key = private_key(&identity.key)?;
     let name = match &identity.server_name {
         Some(name) => ServerName::try_from(name.clone())
             .map_err(|_| format!("server-name {name:?} is not a host name or an address"))?,
@@ -94,9 +89,22 @@ pub fn client(identity: &TlsIdentity, server: IpAddr) -> Result<Role, String> {
 }
 
 pub fn server(identity: &TlsIdentity) -> Result<TlsAcceptor, String> {
-    let Certificates { roots, chain, key } = Certificates::read(identity)?;
-    let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
-    let verifier = verifier.map_err(|error| error.to_string())?;
+    acceptor(Some(&identity.ca), &identity.certificate, &identity.key)
+}
+
+/// With a `ca`, a client needs a certificate from it.
+pub fn acceptor(
+    ca: Option<&Secret>,
+    certificate: &Secret,
+    key: &Secret,
+) -> Result<TlsAcceptor, String> {
+    let verifier = match ca.map(roots).transpose()? {
+        Some(roots) => WebPkiClientVerifier::builder_with_provider(roots, provider())
+            .build()
+            .map_err(|error| error.to_string())?,
+        None => WebPkiClientVerifier::no_client_auth(),
+    };
+    let (chain, key) = (certificates(certificate, "certificate")?, private_key(key)?);
     let config =
         ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let config = config

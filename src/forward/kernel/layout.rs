@@ -7,6 +7,8 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use crate::model::tables::DeliveryKey;
+
 /// Names the folder of the pinned maps. It must change when a running program of an earlier version
 /// could not forward by what this one writes.
 pub const LAYOUT: &str = "7e8afdba";
@@ -201,7 +203,16 @@ shared! {
         missed: i64,
         delivered_then: u64,
     }
+    OamRecord = "oam_record" {
+        ifindex: u32,
+        length: u16,
+        header: u16,
+        is_passing: u32,
+        padding: u32,
+    }
     MergeCell = "merge" {
+        top: u64,
+        first: u64,
         delivered: u64,
         discarded: u64,
         late: u64,
@@ -294,6 +305,18 @@ impl MatchKey {
         }
     }
 
+    pub fn of_delivery(key: &DeliveryKey) -> Self {
+        Self::new(key.label, key.source.map(IpNet::from), key.group.into())
+    }
+
+    pub fn delivery(&self) -> DeliveryKey {
+        DeliveryKey {
+            label: self.label,
+            group: self.address(self.group),
+            source: (self.source_length > 0).then(|| self.address(self.source)),
+        }
+    }
+
     /// One of its own two addresses.
     pub fn address(&self, bytes: [u8; 16]) -> IpAddr {
         match (self.version, bytes) {
@@ -323,12 +346,13 @@ mod tests {
     use super::*;
     use crate::bier::Bift;
     use crate::forward::counters::Count;
+    use crate::forward::tally;
 
     #[test]
     fn a_change_to_the_maps_is_checked_against_the_pinned_layout() {
         assert_eq!(
             crc32fast::hash(include_bytes!("bpf/maps.h")),
-            0x7148_d1f7,
+            0xf2d8_8f4c,
             "maps.h has changed: change LAYOUT unless earlier programs can share the maps, then this checksum"
         );
     }
@@ -339,6 +363,13 @@ mod tests {
             ("SMALL_CELL", SMALL_CELL),
             ("LARGE_CELL", LARGE_CELL),
             ("MAX_MERGES", crate::model::merge::MAX_MERGES),
+            ("PLACE_COUNTED", tally::PLACE_COUNTED as usize),
+            ("PLACE_ENTERED", tally::PLACE_ENTERED as usize),
+            ("PLACE_RECEIVED", tally::PLACE_RECEIVED as usize),
+            ("PLACE_DELIVERED", tally::PLACE_DELIVERED as usize),
+            ("PLACE_DIVERTED", tally::PLACE_DIVERTED as usize),
+            ("PLACE_TAKEN", tally::PLACE_TAKEN as usize),
+            ("PLACE_DROPPED", tally::PLACE_DROPPED as usize),
             ("ADJACENCIES", Bift::COUNTERS),
             ("COUNTS", Count::ALL.len()),
             ("INWARD", crate::model::tables::INWARD as usize),

@@ -15,7 +15,7 @@ use crate::model::tables::ForwardError;
 /// The flag of an update that must not replace anything.
 pub const NO_EXIST: u64 = 1;
 
-const PINNED: [&str; 19] = [
+const PINNED: [&str; 21] = [
     "roots",
     "flows",
     "deliveries",
@@ -27,7 +27,9 @@ const PINNED: [&str; 19] = [
     "later_counts",
     "adjacencies",
     "slow_path",
-    "merges",
+    "streams",
+    "examining",
+    "marks",
     "windows",
     "more_roots",
     "more_flows",

@@ -22,7 +22,7 @@ pub struct Merges {
 impl Merges {
     pub fn adopt(ebpf: &mut Ebpf) -> Result<Self, ForwardError> {
         Ok(Self {
-            merges: take_map(ebpf, "merges")?,
+            merges: take_map(ebpf, "streams")?,
             windows: take_map(ebpf, "windows")?,
         })
     }
@@ -67,6 +67,7 @@ fn counters(cell: &MergeCell) -> MergeCounters {
         delivered: cell.delivered,
         discarded: cell.discarded,
         late: cell.late,
+        lost: (cell.top + 1).saturating_sub(cell.first + cell.delivered.max(1)),
         feeds: cell.feeds.map(|feed| FeedCounters {
             bfir_id: (feed.last >> 48 == 1).then_some((feed.last >> 32) as u16),
             skipped: feed.missed.try_into().unwrap_or(0),

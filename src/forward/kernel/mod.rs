@@ -40,6 +40,8 @@
 //! - `guard` keeps the filter on every port, and tries again where a port refuses it.
 //! - `rivals` finds other programs' filters that take packets before ours sees them.
 //! - `xdp`, if a port asks for it, attaches `bpf/xdp.c` and builds the device maps that it needs.
+//!
+//! A fifth, in `oam`, passes OAM packets on to the agent.
 
 mod cells;
 mod encode;
@@ -51,6 +53,7 @@ mod ingresses;
 mod layout;
 mod load;
 mod merges;
+mod oam;
 mod pins;
 mod prefixes;
 mod rivals;
@@ -73,11 +76,13 @@ use super::counters::{Count, Counters};
 use super::error::cannot;
 use super::worker::Worker;
 use crate::bier::Bift;
+use crate::model::Forwarder;
 use crate::model::merge::MergeCounters;
 use crate::model::network::LinkKind;
+use crate::model::oam::Oam;
 use crate::model::tables::{
-    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, ForwarderKind,
-    HANDOVER_HOLD, Imposition, MAX_ENTRIES, Marking, Port, Settings, Stream, Traffic,
+    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, ForwarderKind, HANDOVER_HOLD,
+    Imposition, MAX_ENTRIES, Marking, Port, Settings, Stream, Traffic,
 };
 use cells::Cells;
 use encode::Content;
@@ -88,6 +93,7 @@ use ingresses::Ingresses;
 use layout::*;
 use load::take_map;
 use merges::Merges;
+use oam::KernelOam;
 use pins::Pins;
 use prefixes::Prefixes;
 use rivals::Rivals;
@@ -106,6 +112,7 @@ pub struct Kernel {
     prefixes: Prefixes,
     merges: Merges,
     ingresses: Ingresses,
+    oam: KernelOam,
     /// How many flows have each IP version and pair of prefix lengths, but for exact ones.
     shapes: BTreeMap<(u8, u32), usize>,
     ports: Ports,
@@ -154,10 +161,6 @@ fn flow_key(key: &FlowKey) -> MatchKey {
     MatchKey::new(key.label, Some(key.source), key.group)
 }
 
-fn delivery_key(key: &DeliveryKey) -> MatchKey {
-    MatchKey::new(key.label, key.source.map(IpNet::from), key.group.into())
-}
-
 /// `None` for an exact flow, which the program tries first in any case.
 fn shape(key: &MatchKey) -> Option<(u8, u32)> {
     let lengths = [key.group_length, key.source_length];
@@ -195,6 +198,7 @@ impl Kernel {
             prefixes: Prefixes::adopt(&mut store.ebpf)?,
             merges: Merges::adopt(&mut store.ebpf)?,
             ingresses: Ingresses::adopt(&mut store.ebpf, pins.as_ref())?,
+            oam: KernelOam::adopt(&mut store.ebpf)?,
             shapes: BTreeMap::new(),
             ports: Default::default(),
             counts: [
@@ -415,7 +419,7 @@ impl Forwarder for Kernel {
         self.ingresses.expect(self.deliveries.count());
         let list = ports.as_deref().map(Content::list);
         self.deliveries
-            .point(&mut self.store, delivery_key(&key), list)
+            .point(&mut self.store, MatchKey::of_delivery(&key), list)
     }
 
     fn start(&mut self) -> Result<(), ForwardError> {
@@ -466,13 +470,8 @@ impl Forwarder for Kernel {
     fn inherited_deliveries(&self) -> Vec<(DeliveryKey, Vec<u32>)> {
         let mut deliveries = Vec::new();
         for key in self.deliveries.inherited() {
-            let delivery = DeliveryKey {
-                label: key.label,
-                group: key.address(key.group),
-                source: (key.source_length > 0).then(|| key.address(key.source)),
-            };
             if let Some(ports) = self.store.cells.read_list(self.deliveries.word(&key)) {
-                deliveries.push((delivery, ports));
+                deliveries.push((key.delivery(), ports));
             }
         }
         deliveries
@@ -534,12 +533,16 @@ impl Forwarder for Kernel {
         counters.unwrap_or_default().traffic.packets
     }
 
+    fn oam(&mut self) -> Option<&mut dyn Oam> {
+        Some(&mut self.oam)
+    }
+
     fn flow_counters(&self, key: &FlowKey) -> Option<FlowCounters> {
         self.flows.counters(&flow_key(key))
     }
 
     fn delivery_counters(&self, key: &DeliveryKey) -> Option<FlowCounters> {
-        self.deliveries.counters(&delivery_key(key))
+        self.deliveries.counters(&MatchKey::of_delivery(key))
     }
 
     fn adjacency_counters(&self, counter: u16) -> Traffic {

@@ -3,12 +3,11 @@
 
 use std::collections::BTreeMap;
 use std::mem::offset_of;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use aya::maps::{Map, MapData, RingBuf};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tracing::error;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -64,16 +63,10 @@ fn number_next(headers: &mut [u8]) {
     }
 }
 
-/// Waits for a record, and says whether to carry on.
-fn wait(ring: BorrowedFd, bell: &Bell) -> bool {
-    let mut fds = [bell.poll_fd(), PollFd::new(ring, PollFlags::POLLIN)];
-    poll(&mut fds, PollTimeout::NONE).is_err() || fds[0].any() != Some(true)
-}
-
 impl SlowPath {
     fn run(mut self, map: MapData, bell: Bell) {
         // Mapping the ring adds twice its size to the resident set, and most routers never need it.
-        if !wait(map.fd().as_fd(), &bell) {
+        if !bell.wait_for(map.fd().as_fd()) {
             return;
         }
         let mut ring = match RingBuf::try_from(Map::RingBuf(map)) {
@@ -89,7 +82,7 @@ impl SlowPath {
                 // Dropping the record tells the program that later packets may overtake it.
                 self.output.flush();
             }
-            if !wait(ring.as_fd(), &bell) {
+            if !bell.wait_for(ring.as_fd()) {
                 return;
             }
         }

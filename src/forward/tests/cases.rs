@@ -13,7 +13,8 @@ use crate::bier::{
     Action, Adjacency, Bift, BitString, Bsl, Egress, Encapsulation, Mode, Route, Target, Tunnel,
     Unusable,
 };
-use crate::model::tables::{DeliveryKey, FlowKey, Forwarder, Imposition, Port, Settings};
+use crate::model::Forwarder;
+use crate::model::tables::{DeliveryKey, FlowKey, Imposition, Port, Settings};
 use crate::simulation::Dice;
 
 const LABELS: [u32; 2] = [0, 100];

@@ -10,7 +10,8 @@ use super::model::*;
 use super::{BACKENDS, Frame, Rig, mac};
 use crate::bier::header::entropy;
 use crate::bier::{Adjacency, Bift, BitString, Bsl, Bypass, Diversion, Encapsulation, OuterHeader};
-use crate::model::tables::{DeliveryKey, FlowKey, Forwarder, Imposition, Settings};
+use crate::model::Forwarder;
+use crate::model::tables::{DeliveryKey, FlowKey, Imposition, Settings};
 use crate::simulation::Dice;
 
 const OWN_BIFT_ID: u32 = 1000;

@@ -7,10 +7,9 @@ use super::cases::{drain, ports};
 use super::model::{Datagram, assert_same, ethernet};
 use super::{BACKENDS, Rig, mac};
 use crate::bier::{Action, Adjacency, Bift, BitString, Bsl, Egress, Encapsulation, Target};
+use crate::model::Forwarder;
 use crate::model::merge::MergeCounters;
-use crate::model::tables::{
-    DeliveryKey, FlowKey, Forwarder, Imposition, Marking, Settings, StreamId,
-};
+use crate::model::tables::{DeliveryKey, FlowKey, Imposition, Marking, Settings, StreamId};
 
 const SOURCE: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(10, 1, 0, 10));
 const GROUP: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(232, 1, 1, 1));

@@ -17,7 +17,8 @@ use std::time::{Duration, Instant};
 use nix::sched::{CloneFlags, unshare};
 
 use crate::bier::{Hop, Mac};
-use crate::model::tables::{Forwarder, ForwarderChoice, Port};
+use crate::model::Forwarder;
+use crate::model::tables::{ForwarderChoice, Port};
 use crate::sys::packet::{Inbox, PacketSocket};
 
 pub const BACKENDS: [ForwarderChoice; 2] = [ForwarderChoice::Kernel, ForwarderChoice::Userspace];

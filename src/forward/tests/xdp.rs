@@ -8,7 +8,8 @@ use nix::sched::{CloneFlags, unshare};
 
 use super::cases::{Case, ports};
 use super::{Frame, Rig};
-use crate::model::tables::{Forwarder, ForwarderChoice};
+use crate::model::Forwarder;
+use crate::model::tables::ForwarderChoice;
 
 const LINKS: usize = 4;
 

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use super::echo;
 use super::ingresses::{Choice, Heard, Ingresses};
 use super::merges::{Merges, Numbered};
+use super::oam::Observations;
 use super::tables::{Tables, Tally};
 use crate::bier::echo::{Echo, REQUEST_TTL};
 use crate::bier::header::{
@@ -20,7 +21,9 @@ use crate::forward::headers::{Original, payload_ip};
 use crate::forward::ip::{self, ETHERNET_HEADER, Ip, Packets, UDP_HEADER};
 use crate::forward::offload;
 use crate::forward::output::{Envelope, Output, TooBig, ethernet_header};
+use crate::forward::tally::*;
 use crate::model::network::LinkKind;
+use crate::model::oam::Tag;
 use crate::model::tables::{DeliveryKey, INWARD, Marking, Port, Stream};
 use crate::sys::inward::LOOPBACK;
 use crate::sys::packet::Offload;
@@ -40,6 +43,11 @@ pub struct Engine<'a> {
     pub port: &'a Port,
     /// Set while the frame in hand is an echo.
     pub echo: Option<echo::Place>,
+    pub observations: &'a Observations,
+    /// Set while it is another OAM packet: the bytes from its header on, and whether it is only passing.
+    pub oam: Option<(usize, bool)>,
+    /// Set while it is counted for `why`.
+    pub tag: Option<Tag>,
     /// The frame in hand is leaving by the port.
     pub is_outgoing: bool,
 }
@@ -62,7 +70,7 @@ struct Outcome {
 impl Engine<'_> {
     /// `segments` is only room to work in.
     pub fn handle(&mut self, frame: &mut [u8], offload: Offload, segments: &mut Packets) {
-        self.is_outgoing = offload.is_outgoing;
+        (self.is_outgoing, self.tag) = (offload.is_outgoing, None);
         if let (Some((start, field)), 0) = (offload.checksum, offload.segment_size) {
             ip::finish_checksum(frame, start, field);
         }
@@ -91,7 +99,15 @@ impl Engine<'_> {
             },
         };
         if let Err(cause) = result {
-            self.counters.count(cause);
+            self.count_drop(cause);
+        }
+        if let Some((length, is_passing)) = self.oam.take()
+            && offload.segment_size == 0
+            && let Some(header) = frame.len().checked_sub(length)
+        {
+            self.observations
+                .arrivals
+                .push(self.ifindex, frame, header, is_passing);
         }
         if let Some(place) = self.echo.take()
             && offload.segment_size == 0
@@ -100,6 +116,15 @@ impl Engine<'_> {
         {
             self.output.send_uncounted(self.ifindex, frame);
         }
+    }
+
+    fn tally(&self, place: u32) {
+        self.tag.inspect(|&tag| self.observations.tally(tag, place));
+    }
+
+    fn count_drop(&self, cause: Count) {
+        self.counters.count(cause);
+        self.tally(PLACE_DROPPED | cause as u32);
     }
 
     fn handle_segments(
@@ -113,7 +138,7 @@ impl Engine<'_> {
             if let Some(ip) = Ip::parse(segment)
                 && let Err(cause) = self.handle_ip(segment, &ip, sender)
             {
-                self.counters.count(cause);
+                self.count_drop(cause);
             }
         }
         match segments.len() {
@@ -177,6 +202,7 @@ impl Engine<'_> {
                 _ => Err(refusal.unwrap_or(Count::Malformed)),
             };
         };
+        self.tag = self.observations.counted_tag(&header);
         let bift = self.tables.bifts.get(&header.bift_id).filter(|bift| {
             refusal.is_none() && (carrier != Carrier::Link(form) || bift.encapsulation == form)
         });
@@ -202,22 +228,35 @@ impl Engine<'_> {
             .split_at_mut_checked(bift.bsl.bytes() + label_length)
             .ok_or(Count::Malformed)?;
         let (bits, label) = head.split_at(bift.bsl.bytes());
+        let is_empty = || bits.iter().all(|byte| *byte == 0);
         match header.proto {
-            _ if carrier == Carrier::Detour => {}
-            PROTO_DOWNSTREAM_LABEL if bits.iter().all(|byte| *byte == 0) => {
+            PROTO_DOWNSTREAM_LABEL if carrier == Carrier::Detour => {}
+            PROTO_DOWNSTREAM_LABEL if is_empty() => {
                 return self.receive(payload, Carrier::Detour, None);
             }
-            PROTO_OAM if Echo::parse(payload).is_some() => {
+            PROTO_DOWNSTREAM_LABEL => {
+                let inner = Header::split(payload).filter(|(inner, _)| inner.proto == PROTO_OAM);
+                self.oam = inner.map(|_| (payload.len(), true));
+            }
+            PROTO_OAM if carrier != Carrier::Detour && Echo::parse(payload).is_some() => {
                 self.echo = Some(echo::Place {
                     header: length,
                     payload: payload.len(),
                 });
                 return Ok(());
             }
+            PROTO_OAM => {
+                self.oam = Some((length, false));
+                // The last hop of a trace, and a reply that is passed back by hand, are no lost traffic.
+                if header.ttl <= 1 || is_empty() {
+                    return Ok(());
+                }
+            }
             _ => {}
         }
         header.ttl = header.ttl.checked_sub(1).ok_or(Count::BierTtlExpired)?;
         self.counters.count(Count::Received);
+        self.tally(PLACE_RECEIVED);
 
         let original = Original {
             header,
@@ -227,7 +266,7 @@ impl Engine<'_> {
             payload,
             own_dscp: None,
         };
-        if !self.replicate(&original, bift, None).decap {
+        if !self.replicate(&original, bift, None).decap || header.proto == PROTO_OAM {
             return Ok(());
         }
         let ip = payload_ip(&header, payload).ok_or(Count::BadPayload)?;
@@ -279,6 +318,8 @@ impl Engine<'_> {
         if sources.is_empty() {
             return Ok(());
         }
+        let key = delivery_key(*label, ip);
+        self.tag = self.observations.mark_of(&key);
         let is_allowed = sources.iter().any(|net| net.contains(&ip.source));
         let flow = match (
             self.tables.flow(*label, ip.source, ip.destination),
@@ -290,11 +331,12 @@ impl Engine<'_> {
             (Some(_), false) => return Err(Count::SourceNotAllowed),
             (None, true) => {
                 self.tables.count_watched(*label, ip.source, ip.destination);
+                self.observations.note_unwatched(key, packet.len());
                 return Err(Count::NoFlow);
             }
             (None, false) => return Ok(()),
         };
-        let (key, arrival) = (delivery_key(*label, ip), (self.ifindex, self.now));
+        let arrival = (self.ifindex, self.now);
         if self.port.shares_sources
             && !lock(self.ingresses).is_chosen_port(key, arrival, self.hold())
         {
@@ -304,8 +346,11 @@ impl Engine<'_> {
         ip::decrement_ttl(packet);
         flow.tally.traffic.charge(packet.len());
         self.counters.count(Count::Ingress);
+        self.tally(PLACE_ENTERED);
 
-        let Treatment { police_kbps, dscp } = flow.value.treatment;
+        let Treatment {
+            police_kbps, dscp, ..
+        } = flow.value.treatment;
         if let Some((_, bits)) = flow.value.sets.first().filter(|_| police_kbps > 0) {
             let bytes = packet.len() as u64 + u64::from(Treatment::overhead(bits.bsl()));
             if !lock(self.ingresses).is_within_rate(key, self.now, bytes, police_kbps) {
@@ -341,6 +386,7 @@ impl Engine<'_> {
                     ttl: flow.value.ttl,
                     bsl_code: bits.bsl().code(),
                     entropy: header::entropy(ip.source, ip.destination),
+                    oam: self.tag.map_or(0, |tag| tag.colour),
                     proto,
                     bfir_id,
                     ..Header::default()
@@ -352,8 +398,8 @@ impl Engine<'_> {
                 own_dscp: None,
             };
             match self.tables.bifts.get(bift_id) {
-                None => self.counters.count(Count::UnknownBiftId),
-                Some(bift) if bift.bsl != bits.bsl() => self.counters.count(Count::WrongBsl),
+                None => self.count_drop(Count::UnknownBiftId),
+                Some(bift) if bift.bsl != bits.bsl() => self.count_drop(Count::WrongBsl),
                 Some(bift) => {
                     let outcome = self.replicate(&original, bift, Some(sender));
                     all.decap |= outcome.decap;
@@ -377,22 +423,15 @@ impl Engine<'_> {
 
     /// The rule of [`Bift`]. A packet that enters the domain here has a `sender`.
     fn replicate(&mut self, original: &Original, bift: &Bift, sender: Option<Mac>) -> Outcome {
-        let way = bift.way(original.header.entropy);
-        let mut taken = bift
-            .branches
-            .iter()
-            .filter(|branch| {
-                branch.ways >> way & 1 == 1
-                    && intersect(original.bits, branch.trigger.as_bytes())
-                    && branch.scope.admits(original.header.proto, original.bits)
-            })
-            .peekable();
-        if taken.peek().is_none() {
-            self.counters.count(Count::NoAdjacency);
+        let mut taken = bift.taken(&original.header, original.bits).peekable();
+        if taken.peek().is_none() && original.header.proto != PROTO_OAM {
+            self.count_drop(Count::NoAdjacency);
         }
         let mut outcome = Outcome::default();
         for branch in taken {
             let counter = branch.target.counter;
+            let place = PLACE_TAKEN | u32::from(counter);
+            self.tally(branch.scope.tunnel().map_or(place, |_| PLACE_DIVERTED));
             match &branch.target.action {
                 Action::Decap => {
                     outcome.decap = true;
@@ -400,8 +439,8 @@ impl Engine<'_> {
                         .adjacency(counter)
                         .charge(original.payload.len());
                 }
-                _ if original.header.ttl == 0 => self.counters.count(Count::BierTtlExpired),
-                Action::Drop(why) => self.counters.count((*why).into()),
+                _ if original.header.ttl == 0 => self.count_drop(Count::BierTtlExpired),
+                Action::Drop(why) => self.count_drop((*why).into()),
                 Action::Send(to) => {
                     original.write_headers(
                         self.headers,
@@ -446,6 +485,7 @@ impl Engine<'_> {
             check_ttl(ip, &entry.tally)?;
             ip::decrement_ttl(packet);
         }
+        self.tally(PLACE_DELIVERED);
         let numbered = mark.and_then(|mark| Numbered::of(mark, bfir_id, packet, ip));
         if !self.is_wanted_copy(key, bfir_id, mark, numbered)? {
             return Ok(());
@@ -455,11 +495,11 @@ impl Engine<'_> {
         let mut too_big = false;
         for &ifindex in &entry.value {
             let Some(port) = self.tables.ports.get(&(ifindex & !INWARD)) else {
-                self.counters.count(Count::LinkDown);
+                self.count_drop(Count::LinkDown);
                 continue;
             };
             if port.on_link().any(|net| net.contains(&ip.source)) {
-                self.counters.count(Count::SourceOnLink);
+                self.count_drop(Count::SourceOnLink);
                 continue;
             }
             let group = ip.destination;
@@ -517,6 +557,7 @@ impl Engine<'_> {
 
     /// Only the ingress has a way back to the source.
     fn answer(&mut self, sender: Option<Mac>, packet: &[u8], fit: TooBig) {
+        self.tally(PLACE_DROPPED | Count::TooBig as u32);
         if let Some(sender) = sender {
             self.output
                 .answer(self.ifindex, self.port, sender, packet, fit);
@@ -560,9 +601,4 @@ fn check_ttl(ip: &Ip, tally: &Tally) -> Result<(), Count> {
     }
     tally.ttl_expired.fetch_add(1, Relaxed);
     Err(Count::TtlExpired)
-}
-
-fn intersect(a: &[u8], b: &[u8]) -> bool {
-    let mut words = a.as_chunks().0.iter().zip(b.as_chunks().0);
-    words.any(|(a, b)| u64::from_ne_bytes(*a) & u64::from_ne_bytes(*b) != 0)
 }

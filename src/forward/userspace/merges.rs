@@ -37,6 +37,8 @@ struct Merge {
     window: Box<[Word]>,
     /// The highest RTP sequence number, extended to 28 bits.
     highest: u32,
+    /// The highest number that was delivered.
+    top: Option<u32>,
     feeds: [Feed; 2],
     counters: MergeCounters,
 }
@@ -112,6 +114,7 @@ impl Merge {
             last: now,
             window: vec![Word::default(); WINDOW_WORDS].into(),
             highest: 0,
+            top: None,
             feeds: [Feed {
                 last: None,
                 time: now,
@@ -192,6 +195,16 @@ impl Merge {
             time,
         };
         self.counters.delivered += 1;
+        let step = self
+            .top
+            .map_or(1, |top| (number.wrapping_sub(top) << 4) as i32 >> 4);
+        if step > 0 {
+            self.top = Some(number);
+        }
+        self.counters.lost = self
+            .counters
+            .lost
+            .saturating_add_signed(i64::from(step.max(0)) - 1);
         true
     }
 

@@ -9,6 +9,7 @@ mod engine;
 pub mod fuzz;
 mod ingresses;
 mod merges;
+mod oam;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -26,12 +27,15 @@ use super::filter::{Lane, interesting_frames};
 use super::kernel;
 use super::worker::Worker;
 use crate::bier::Bift;
+use crate::model::Forwarder;
 use crate::model::merge::MergeCounters;
+use crate::model::oam::Oam;
 use crate::model::tables::{
-    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Forwarder, ForwarderKind,
-    Imposition, Port, Settings, Stream, Traffic,
+    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, ForwarderKind, Imposition, Port,
+    Settings, Stream, Traffic,
 };
 use crate::sys::packet::PacketSocket;
+use oam::UserspaceOam;
 use thread::{Shared, Thread};
 use tunnel_port::TunnelPort;
 
@@ -44,6 +48,7 @@ pub struct Userspace {
     /// From `start` on.
     workers: Vec<Worker>,
     tunnel_port: TunnelPort,
+    oam: UserspaceOam,
 }
 
 impl Userspace {
@@ -51,10 +56,12 @@ impl Userspace {
         PacketSocket::sender(0).map_err(cannot(
             "open a packet socket, for which the userspace forwarder needs CAP_NET_RAW",
         ))?;
+        let shared = Arc::new(Shared::new());
         Ok(Self {
+            oam: UserspaceOam::new(shared.observations.clone()),
             why,
             pin_dir: pin_dir.into(),
-            shared: Arc::new(Shared::new()),
+            shared,
             workers: Vec::new(),
             tunnel_port: TunnelPort::default(),
         })
@@ -202,6 +209,10 @@ impl Forwarder for Userspace {
             .watches
             .get(&key.watch_id())
             .map_or(0, |meter| meter.read().packets)
+    }
+
+    fn oam(&mut self) -> Option<&mut dyn Oam> {
+        Some(&mut self.oam)
     }
 
     fn flow_counters(&self, key: &FlowKey) -> Option<FlowCounters> {

@@ -11,6 +11,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use super::engine::Engine;
 use super::ingresses::Ingresses;
 use super::merges::Merges;
+use super::oam::Observations;
 use super::tables::Tables;
 use crate::forward::counters::{Count, Counters};
 use crate::forward::ip::Packets;
@@ -29,6 +30,7 @@ pub struct Shared {
     ingresses: Mutex<Ingresses>,
     merges: Mutex<Merges>,
     pub counters: Arc<Counters>,
+    pub observations: Arc<Observations>,
 }
 
 impl Shared {
@@ -38,6 +40,7 @@ impl Shared {
             sockets: Mutex::default(),
             ingresses: Mutex::default(),
             merges: Mutex::default(),
+            observations: Arc::default(),
             counters: Arc::new(Counters::new()),
         }
     }
@@ -143,6 +146,9 @@ impl Thread {
                 ifindex,
                 port,
                 echo: None,
+                observations: &self.shared.observations,
+                oam: None,
+                tag: None,
                 is_outgoing: false,
             };
             for (frame, offload) in frames {

@@ -5,9 +5,9 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::flow_map::{FlowMap, widen};
 use crate::api::ManualPath;
 use crate::bier::{Flow, Rd, is_link_local_group};
+use crate::model::{FlowMap, widen};
 use crate::pce::change::Change;
 use crate::pce::shares::{Account, Shares};
 

@@ -6,7 +6,6 @@
 mod ask;
 mod channels;
 pub mod derive;
-mod flow_map;
 mod hearing;
 mod sources;
 

@@ -5,10 +5,10 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::flow_map::FlowMap;
 use crate::api::after;
 use crate::bier::{Flow, Rd};
 use crate::config::pce::{Excluded, PceConfig, Source};
+use crate::model::FlowMap;
 use crate::model::{Event, Secret};
 use crate::pce::change::Change;
 use crate::pce::routers::{Naming, Router};

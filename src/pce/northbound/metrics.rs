@@ -26,6 +26,7 @@ pub fn samples(state: &State) -> Vec<Sample> {
         )
         .label("state", link_state.shown())
     }));
+    samples.extend(super::channels::samples(state));
     let is_ready = !known.startup.waits_for(Wait::Topology);
     samples.extend(Sample::health(is_ready, problems(state).len()));
     samples.extend(api::bgp::samples(state.speaker));

@@ -10,6 +10,7 @@ use crate::pce::install::Install;
 use crate::pce::knowledge::Knowledge;
 use crate::pce::numbering::Numberer;
 use crate::pce::protection::Protector;
+use crate::pce::rates::Rates;
 use crate::pce::routers::Router;
 use crate::pce::sessions::Sessions;
 
@@ -22,6 +23,7 @@ pub struct State<'a> {
     pub numberer: &'a Numberer,
     pub protector: &'a Protector,
     pub drainer: &'a Drainer,
+    pub rates: &'a Rates,
     pub sessions: &'a Sessions,
     pub speaker: &'a Speaker,
     /// The PCReqs that were answered.

@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::holdup::holdup;
 use super::state::{State, TreeAt, name_at, some_names, trees};
 use super::trees::unreached_text;
-use super::{links, numbering, pairs};
+use super::{channels, links, numbering, pairs};
 use crate::api::pce::PceStatus;
 use crate::api::{self, Program, Status, and_more};
 use crate::bgpls::MAX_ADVERTS;
@@ -67,6 +67,7 @@ pub fn problems(state: &State) -> Vec<String> {
         flow_problems(state),
         pairs::problems(known),
         super::traffic::problems(state),
+        channels::problems(state),
     ]
     .concat()
 }
@@ -310,6 +311,7 @@ fn source_problems(known: &Knowledge) -> Vec<String> {
 fn flow_problems(state: &State) -> Vec<String> {
     let (known, channels) = (state.known, &state.known.demand.channels);
     let mut problems = and_more(state.backlog.sourceless().iter(), "flows", |flow| {
+        let flow = known.catalog.title(*flow);
         format!("{flow} is wanted, but has no ingress. Run `bierctl why` on it.")
     });
     let is_troubled = |tree: &TreeAt| {
@@ -325,7 +327,7 @@ fn flow_problems(state: &State) -> Vec<String> {
             let ingress = known.topology.router_name(tree.router.prefix);
             format!(
                 "The tree of {} from {ingress}: {}.",
-                tree.key,
+                super::traffic::title(known, tree),
                 trouble.unwrap_or_default()
             )
         },

@@ -117,6 +117,7 @@ fn join_row(known: &Knowledge, flow: Flow, channel: &Channel) -> JoinRow {
     let installs = own_or_derived.flat_map(|narrow| known.installs.of_flow(narrow));
     let ingresses = BTreeSet::from_iter(installs.map(|(address, _)| name_at(known, address)));
     JoinRow {
+        name: known.name_of(flow).map(String::from),
         flow: FlowColumns::of(Some(flow)),
         routers: channel
             .members

@@ -18,11 +18,7 @@ const MOST_REASONS: usize = 20;
 
 /// With its channel's name, if it has one.
 pub fn title(known: &Knowledge, tree: TreeAt) -> String {
-    match tree
-        .key
-        .flow()
-        .and_then(|flow| known.config.channel_policy(flow).name)
-    {
+    match tree.key.flow().and_then(|flow| known.name_of(flow)) {
         Some(name) => format!("{} ({name})", tree.key),
         None => tree.key.to_string(),
     }
@@ -141,7 +137,7 @@ pub fn problems(state: &State) -> Vec<String> {
     }));
     problems.extend(and_more(trees(known).filter(|tree| tree.install.planned.caveats().is_untreated), "channels", |tree| {
         let ingress = topology.router_name(tree.router.prefix);
-        format!("`police` and `dscp` are not applied to {}. {ingress} needs bierd 0.2, \"ietf\" in its offer, and a BSL of at most 1024.", title(known, tree))
+        format!("`police` and `dscp` are not applied to {}, nor would a path's own bandwidth outlast this PCE. {ingress} needs bierd 0.2, \"ietf\" in its offer, and a BSL of at most 1024.", title(known, tree))
     }));
     let overbooked = (!known.bookings.is_empty()).then(|| topology.pipes().all.iter());
     let overbooked = overbooked.into_iter().flatten().filter(|pipe| {
@@ -183,13 +179,7 @@ fn excess(known: &Knowledge, tree: TreeAt) -> Option<[Rate; 2]> {
         tree.install.wanted()?.sub_domain,
     );
     let booked = known.bookings.terms(flow)?.rate;
-    let sent = wire_rate(
-        &known.topology,
-        sub_domain,
-        flow,
-        &known.config.channel_policy(flow),
-        rate,
-    );
+    let sent = wire_rate(&known.topology, sub_domain, flow, &known.policy(flow), rate);
     // A packet more or less in a reading is no excess.
     (sent > booked + booked / 20 + sent / u64::from(rate.packets.max(1)))
         .then_some([sent, booked].map(Rate))

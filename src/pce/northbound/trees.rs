@@ -27,13 +27,8 @@ pub fn is_shown(known: &Knowledge, filter: &Filter, tree: TreeAt) -> bool {
 }
 
 fn name<'a>(known: &'a Knowledge, tree: TreeAt<'a>) -> Option<&'a str> {
-    let manual = tree
-        .key
-        .flow()
-        .and_then(|flow| known.demand.channels.manual(flow));
-    manual
-        .map(|path| &*path.name)
-        .or(tree.install.path.as_ref().map(|path| &*path.name))
+    let own = tree.key.flow().and_then(|flow| known.name_of(flow));
+    own.or(tree.install.path.as_ref().map(|path| &*path.name))
 }
 
 pub fn unreached_text(known: &Knowledge, install: &Install) -> Option<String> {

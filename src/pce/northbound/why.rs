@@ -1,42 +1,68 @@
 //! `why`: from the joins to the tree on the ingress.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 
 use super::holdup::holdup;
 use super::state::{State, TreeAt, name_at, some_names};
+use super::traffic::title;
 use super::trees::unreached_text;
 use crate::api::{Stage, Step};
-use crate::bier::{Flow, Rd, Tree};
+use crate::bier::{Flow, Tree};
 use crate::pce::change::TreeKey;
+use crate::pce::inquiries::Subject;
 use crate::pce::knowledge::Knowledge;
 use crate::pce::plan::local_ingresses;
 use crate::pce::startup::Wait;
 use crate::pce::topology::{self, Adjacency};
 use crate::pce::tree::Unreached;
 
-pub fn why(state: &State, rd: Rd, source: IpAddr, group: IpAddr) -> Vec<Step> {
-    let (known, packet) = (
-        state.known,
-        Flow::new(rd, Some(source.into()), group.into()),
-    );
-    let carriers = carriers(known, packet);
+/// As far as the PCE can tell without asking the routers.
+pub fn why(state: &State, packet: Flow) -> Vec<Step> {
+    let mut steps = certain_steps(state, packet);
+    steps.extend(doubt(state.known, packet));
+    Step::up_to_the_break(steps)
+}
+
+pub fn certain_steps(state: &State, packet: Flow) -> Vec<Step> {
+    let (known, carriers) = (state.known, carriers(state.known, packet));
     let mut steps = vec![explain_demand(known, packet, !carriers.is_empty())];
     if carriers.is_empty() {
         steps.push(explain_no_ingress(state, packet));
     }
     for tree in carriers {
         let ingress = known.topology.router_name(tree.router.prefix);
-        steps.push(Step::ok(
-            Stage::Ingress,
-            format!("{ingress} takes {} into the domain", tree.key),
-        ));
+        let finding = format!("{ingress} takes {} into the domain", title(known, tree));
+        steps.push(Step::ok(Stage::Ingress, finding));
         steps.push(explain_tree(known, tree));
         steps.push(explain_path(tree, &ingress));
-        steps.extend(explain_doubt(known, tree));
     }
     steps.extend(explain_shadow(known, packet));
     Step::up_to_the_break(steps)
+}
+
+/// What may be wrong with the routers and links that the packets pass.
+pub fn doubt(known: &Knowledge, packet: Flow) -> Option<Step> {
+    carriers(known, packet)
+        .into_iter()
+        .find_map(|tree| explain_doubt(known, tree))
+}
+
+/// The packets, with the trees that their ingresses hold.
+pub fn subject(known: &Knowledge, packet: Flow) -> Subject {
+    let carriers = carriers(known, packet);
+    let trees = carriers
+        .iter()
+        .filter_map(|tree| Some((tree.router.prefix, tree.install.held()?)));
+    let mut subject = Subject::new(known, packet, &Vec::from_iter(trees));
+    // A member that the tree leaves out is an egress that does not answer.
+    let unreached = carriers
+        .iter()
+        .flat_map(|tree| &tree.install.planned.caveats().unreached);
+    subject
+        .plan
+        .egresses
+        .extend(unreached.map(|(egress, _)| *egress));
+    subject
 }
 
 /// The installs of the most specific flow that has any.
@@ -105,16 +131,26 @@ fn explain_tree(known: &Knowledge, tree: TreeAt) -> Step {
         }
         Some(finding) => Step::broken(
             Stage::Tree,
-            finding,
+            finding + &failed_link(known, tree).unwrap_or_default(),
             "Look for it and its links in `bierctl show topology`, and at the source's exclude and max-cost.",
         ),
         None => Step::ok(Stage::Tree, format!("Bits {bits:?} reach every egress")),
     }
 }
 
+/// A branch that has no other way stays on its failed link.
+fn failed_link(known: &Knowledge, tree: TreeAt) -> Option<String> {
+    let link = adjacencies(known, tree.install.wanted()?).find(|link| !link.state.is_usable())?;
+    let [from, to] = [link.from, link.to].map(|end| known.topology.name(end));
+    Some(format!(
+        ". The link {from} - {to} is {}",
+        link.state.shown()
+    ))
+}
+
 fn explain_path(tree: TreeAt, ingress: &str) -> Step {
     let Some(holdup) = holdup(tree) else {
-        let finding = format!("{ingress} holds the tree; `bierctl why` there follows the packets");
+        let finding = format!("{ingress} holds the tree");
         return Step::ok(Stage::Path, finding);
     };
     let finding = format!("The tree is {}: {}", holdup.state, holdup.finding());

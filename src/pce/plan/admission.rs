@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use super::flow::{Plan, plan_flow};
-use super::limits::Limits;
-use crate::bier::Flow;
+use super::limits::{Limits, Purpose};
+use crate::bier::{Flow, Objective};
 use crate::config::pce::LOWEST_PRIORITY;
 use crate::pce::bookings::{Bookings, Copies, Reach, Terms, copies_in};
 use crate::pce::knowledge::Knowledge;
@@ -18,6 +18,8 @@ use crate::pce::tree::Unreached;
 
 /// Of making a plan again. Each bars at least one more lane.
 const MOST_ROUNDS: usize = 16;
+/// A link out of an ingress is worth sparing once one part in so many is booked.
+const SPARED_FROM: u64 = 10;
 
 pub struct Admission<'a> {
     pub known: &'a Knowledge,
@@ -54,8 +56,9 @@ impl Admission<'_> {
             Some((terms, pipe.ends))
         });
         let Some((terms, full_link)) = shortage else {
+            let sparing = terms.and_then(|terms| self.by_fewer_exits(&ideal, terms, limits));
             return Admitted {
-                plan: ideal,
+                plan: sparing.unwrap_or(ideal),
                 claim: None,
                 shortage: None,
             };
@@ -99,6 +102,55 @@ impl Admission<'_> {
             claim,
             shortage: is_worse.then_some((terms, full)),
         }
+    }
+
+    /// All that an ingress sends crosses its own links, so they fill first. A tree that takes two of
+    /// them where one would do keeps another channel out, and a tree is not moved once it runs.
+    fn by_fewer_exits(&self, ideal: &Plan, terms: Terms, limits: &Limits) -> Option<Plan> {
+        let (known, pipes) = (self.known, self.known.topology.pipes());
+        let [(address, placement)] = &ideal.placements[..] else {
+            return None;
+        };
+        let ingress = Node::Router(known.routers.get(*address)?.prefix);
+        let is_exit = |pipe: &&Pipe| pipe.ends[0] == ingress;
+        let copies = ideal.copies(known);
+        let exits = copies.iter().filter_map(|&lane| pipes.of(lane));
+        let mut exits = Vec::from_iter(exits.filter(is_exit));
+        exits.sort_by_key(|pipe| pipe.lanes.first());
+        exits.dedup_by_key(|pipe| pipe.lanes.first());
+        let is_busy = |pipe: &&Pipe| self.bookings.planned(pipe) >= pipe.capacity / SPARED_FROM;
+        if exits.len() < 2 || !exits.iter().any(is_busy) {
+            return None;
+        }
+        let policy = known.policy(self.flow);
+        let has_own_way = policy.objective.is_some()
+            || policy.is_seamless
+            || policy.disjoint.is_some()
+            || placement.objective != Some(Objective::ShortestPath);
+        if has_own_way {
+            return None;
+        }
+        let own = self.bookings.usage(self.flow);
+        let own = own.filter(|_| limits.purpose != Purpose::Afresh);
+        let is_held = |pipe: &&Pipe| own.is_some_and(|own| copies_in(&own.placed, pipe) > 0);
+        let mut kept = Vec::from_iter(exits.iter().copied().filter(is_held));
+        if kept.is_empty() {
+            kept.extend(
+                exits
+                    .iter()
+                    .max_by_key(|pipe| self.bookings.room(None, pipe, Reach::FreeRoom)),
+            );
+        }
+        let mut limits = limits.clone();
+        let others = pipes.all.iter().filter(is_exit);
+        let others = others.filter(|pipe| kept.iter().all(|it| it.lanes != pipe.lanes));
+        limits.barred.extend(others.flat_map(|pipe| &pipe.lanes));
+        Some(self.plan(&limits)).filter(|plan| {
+            let mut misfits = self.misfits(&plan.copies(known), terms, Reach::FreeRoom);
+            plan.weakness() <= ideal.weakness()
+                && plan.served(known) == ideal.served(known)
+                && misfits.next().is_none()
+        })
     }
 
     /// The plan that serves the most, and displaces only the lowest priorities that it must.

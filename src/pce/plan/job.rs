@@ -109,7 +109,7 @@ impl<'a> TreeJob<'a> {
             .and_then(Install::own_path)
             .is_some_and(|path| !path.delegated);
         let flow = self.key.flow().filter(|_| !is_written)?;
-        let policy = self.known.config.channel_policy(flow);
+        let policy = self.known.policy(flow);
         let terms = Terms::of(&self.known.topology, self.sub_domain, flow, &policy)
             .filter(|_| policy.police);
         let police_kbps = terms.map_or(0, |terms| {
@@ -118,6 +118,7 @@ impl<'a> TreeJob<'a> {
         Some(Treatment {
             police_kbps,
             dscp: policy.dscp,
+            booking: self.known.path_booking(flow),
         })
         .filter(|it| *it != Treatment::default())
     }

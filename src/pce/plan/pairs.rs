@@ -63,7 +63,8 @@ impl Pairing<'_> {
     pub fn grow(&self, shares: &[Share]) -> Vec<Grown> {
         let hot = <[Share; 2]>::try_from(shares).ok().filter(|_| self.is_hot);
         // With a cold standby, the mark makes the move from a drained ingress lose nothing.
-        let is_rtp = self.policy.rtp && (self.is_hot || self.has_standby);
+        // With one ingress, it only has the egresses count what they miss.
+        let (is_rtp, has_two) = (self.policy.rtp, self.is_hot || self.has_standby);
         if self.policy.is_seamless && !(is_rtp && hot.is_some()) {
             return shares
                 .iter()
@@ -81,8 +82,10 @@ impl Pairing<'_> {
             // An egress that one ingress marks for, and the other does not, would not merge.
             let unmerged = shares.iter().find_map(|&share| self.obstacle(share));
             for grown in &mut all {
-                (grown.merge, grown.unmerged) =
-                    (unmerged.is_none().then_some(Merge::Rtp), unmerged);
+                (grown.merge, grown.unmerged) = (
+                    unmerged.is_none().then_some(Merge::Rtp),
+                    unmerged.filter(|_| has_two),
+                );
             }
         }
         all

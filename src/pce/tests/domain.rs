@@ -26,6 +26,7 @@ fn an_egress_that_cannot_be_reached_is_shown_and_the_rest_are_served() {
     let why = network.ask(
         Node::Pce(0),
         Request::Why {
+            follow: false,
             source: SOURCE.into(),
             group: GROUP.into(),
             rd: Rd::GLOBAL,
@@ -53,6 +54,7 @@ fn a_pce_that_restarts_keeps_a_tree_that_it_would_not_have_chosen_and_an_operato
             ingress: None,
             egress: vec![[192, 0, 2, 5].into()],
             objective: None,
+            booking: None,
         };
         network.ask(Node::Pce(0), Request::PathAdd(path));
         for up in [false, true] {

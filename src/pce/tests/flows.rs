@@ -22,6 +22,7 @@ fn add_path(network: &mut Network, groups: &str, egress: &str) -> serde_json::Va
         ingress: None,
         egress: vec![egress.parse().unwrap()],
         objective: None,
+        booking: None,
     };
     network.ask(Node::Pce(0), Request::PathAdd(path))
 }
@@ -168,6 +169,7 @@ fn a_path_for_many_groups_and_any_source_outlasts_a_restart_and_a_takeover() {
         ingress: None,
         egress: vec![[192, 0, 2, 5].into()],
         objective: None,
+        booking: None,
     };
     for offer in &OFFERS[..2] {
         for heir in [0, 1] {

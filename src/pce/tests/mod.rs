@@ -95,6 +95,7 @@ fn problems_at(network: &mut Network, node: Node) -> String {
 
 fn why(network: &mut Network) -> String {
     let why = Request::Why {
+        follow: false,
         source: SOURCE.into(),
         group: GROUP.into(),
         rd: Rd::GLOBAL,

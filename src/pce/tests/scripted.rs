@@ -447,6 +447,7 @@ fn a_delegated_path_is_computed_and_an_operators_is_initiated_with_its_leaves() 
         ingress: None,
         egress: vec![[192, 0, 2, 2].into()],
         objective: None,
+        booking: None,
     };
     let stray = ManualPath {
         egress: vec![[192, 0, 2, 77].into()],

@@ -10,7 +10,7 @@
 //! | PCE | [`Instruction`] | Links |
 //! | PCC | [`Neighborhood`], [`Holding`] | Links |
 //! | PCE | [`Assignment`] | Links |
-//! | PCC | [`LoadReport`], [`FlowRate`] | Links |
+//! | PCC | [`LoadReport`], [`FlowRate`], [`DeliveryRate`] | Links |
 //! | either | [`Watch`], [`Drains`] | Links |
 //!
 //! One type serves both the end that writes a message and the end that reads it.
@@ -42,5 +42,7 @@ pub use path::{EndPoints, Ero, Flowspec, LeafType, PathAttributes, SrpFlow};
 pub use report::{LspError, LspReport, LspStatus, Operational, Report};
 pub use request::{Answer, IngressCandidate, Query, Reply, Request, TreeAnswer, TreeQuery};
 pub use setup::Setup;
-pub use traffic::{Drain, Drains, FlowRate, LinkLoad, LoadReport, PacketRate};
+pub use traffic::{
+    Delivered, DeliveryRate, Drain, Drains, FlowRate, LinkLoad, LoadReport, PacketRate,
+};
 pub use update::{LspUpdate, RegistrationAnswer, RegistrationUpdate, Update};

@@ -45,6 +45,23 @@ pub struct FlowRate {
     pub rate: PacketRate,
 }
 
+/// What an egress delivers of one flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct DeliveryRate {
+    #[serde(flatten)]
+    pub flow: Flow,
+    /// `None` once it has no member for it.
+    pub delivered: Option<Delivered>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Delivered {
+    #[serde(flatten)]
+    pub rate: PacketRate,
+    /// The RTP packets that it has missed, modulo 2^32.
+    pub lost: Option<u32>,
+}
+
 /// In a second. The bits are those of IP packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct PacketRate {

@@ -10,11 +10,13 @@ use super::li::{Fi, Mri, Mrs, Msr};
 use super::open::Open;
 use super::route::Route;
 use super::stateful::{self, Lsp, Srp};
-use super::{class, constraints, flowspec, links, numbering, traffic};
+use super::{class, constraints, flowspec, insight, links, numbering, traffic};
 use crate::bier::{Bsl, Objective};
+use crate::model::inquiry::{Finding, Inquiry};
 use crate::pcep::model::{
-    Assignment, Constraint, Drains, EndPoints, FlowRate, Flowspec, Holding, Instruction,
-    LinkReport, LoadReport, Neighborhood, NoPath, Notification, Operational, Setup, Watch,
+    Assignment, Constraint, DeliveryRate, Drains, EndPoints, FlowRate, Flowspec, Holding,
+    Instruction, LinkReport, LoadReport, Neighborhood, NoPath, Notification, Operational, Setup,
+    Watch,
 };
 use crate::pcep::wire::Reader;
 use crate::pcep::{CodePoints, Dialect, Draft, ErrorCode, Fault};
@@ -87,6 +89,9 @@ pub enum Object {
     Loads(LoadReport),
     Rate(FlowRate),
     Drains(Drains),
+    Delivery(DeliveryRate),
+    Inquiry(Inquiry),
+    Finding(Finding),
     Constraint(Constraint),
     /// An object of the RFCs that asks for what is not computed here, by its name.
     Attribute(&'static str),
@@ -143,6 +148,13 @@ impl Decoded {
             traffic::LOADS => traffic::read_loads(&mut body).map(Object::Loads),
             traffic::RATE => traffic::read_rate(&mut body).map(Object::Rate),
             traffic::DRAINS => traffic::read_drains(&mut body).map(Object::Drains),
+            insight::DELIVERY => insight::read_delivery(&mut body).map(Object::Delivery),
+            insight::INQUIRY => {
+                Ok(insight::read_json(&body).map_or(Object::UnknownType, Object::Inquiry))
+            }
+            insight::FINDING => {
+                Ok(insight::read_json(&body).map_or(Object::UnknownType, Object::Finding))
+            }
             _ => Ok(Object::UnknownType),
         };
         Self::of(header, object.map(|object| (object, None)))

@@ -9,6 +9,7 @@ pub mod constraints;
 mod decoded;
 mod flowspec;
 mod ietf;
+pub mod insight;
 mod li;
 pub mod links;
 pub mod numbering;

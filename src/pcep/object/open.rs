@@ -63,6 +63,7 @@ pub struct Extensions {
     pub merge: bool,
     pub numbering: bool,
     pub traffic: bool,
+    pub insight: bool,
 }
 
 impl Extensions {
@@ -71,6 +72,7 @@ impl Extensions {
     const MERGE: u32 = 0x4;
     const NUMBERING: u32 = 0x8;
     const TRAFFIC: u32 = 0x10;
+    const INSIGHT: u32 = 0x20;
 
     fn from_flags(flags: u32) -> Self {
         Self {
@@ -79,6 +81,7 @@ impl Extensions {
             merge: flags & Self::MERGE != 0,
             numbering: flags & Self::NUMBERING != 0,
             traffic: flags & Self::TRAFFIC != 0,
+            insight: flags & Self::INSIGHT != 0,
         }
     }
 
@@ -88,6 +91,7 @@ impl Extensions {
             | flag(self.merge, Self::MERGE)
             | flag(self.numbering, Self::NUMBERING)
             | flag(self.traffic, Self::TRAFFIC)
+            | flag(self.insight, Self::INSIGHT)
     }
 }
 

@@ -9,7 +9,7 @@ use super::chen::Assist;
 use super::flowspec::{FlowTlvs, write_srp_flow};
 use super::ietf::Identifiers;
 use super::{class, setup};
-use crate::bier::{Merge, Treatment};
+use crate::bier::{Booking, Merge, Treatment};
 use crate::pcep::model::{LspError, Operational, Setup, SrpFlow};
 use crate::pcep::wire::{Reader, Writer, flag};
 use crate::pcep::{CodePoints, Dialect, Fault};
@@ -213,10 +213,18 @@ impl Lsp {
                 _ if kind == dialect.points.identifiers_tlv => {
                     lsp.identifiers = Some(Identifiers::read(&mut value)?);
                 }
-                _ if kind == dialect.points.treatment_tlv && value.rest().len() == 8 => {
+                _ if kind == dialect.points.treatment_tlv
+                    && [8, 12].contains(&value.rest().len()) =>
+                {
                     let (police_kbps, class) = (value.u32()?, value.u32()?);
                     let dscp = (class & HAS_DSCP != 0).then_some(class as u8 & 0x3f);
-                    lsp.treatment = Some(Treatment { police_kbps, dscp });
+                    let priority = (class >> 8) as u8 & 7;
+                    let booking = value.u32().ok().map(|kbps| Booking { kbps, priority });
+                    lsp.treatment = Some(Treatment {
+                        police_kbps,
+                        dscp,
+                        booking,
+                    });
                 }
                 _ if kind == dialect.points.merge_tlv => match read_merge(value) {
                     Some(merge) => lsp.merge = Some(merge),
@@ -257,10 +265,17 @@ impl Lsp {
             if let Some(LspError(code)) = self.error {
                 out.tlv(Self::ERROR_TLV, |out| out.put_u32(code));
             }
-            if let Some(Treatment { police_kbps, dscp }) = self.treatment {
+            if let Some(Treatment {
+                police_kbps,
+                dscp,
+                booking,
+            }) = self.treatment
+            {
                 out.tlv(points.treatment_tlv, |out| {
                     out.put_u32(police_kbps);
-                    out.put_u32(dscp.map_or(0, |dscp| HAS_DSCP | u32::from(dscp)));
+                    let class = dscp.map_or(0, |dscp| HAS_DSCP | u32::from(dscp));
+                    out.put_u32(class | booking.map_or(0, |it| u32::from(it.priority) << 8));
+                    booking.inspect(|it| out.put_u32(it.kbps));
                 });
             }
             if let Some(merge) = &self.merge {

@@ -1,9 +1,10 @@
 //! What a session hands to its owner.
 
+use crate::model::inquiry::{Finding, Inquiry};
 use crate::pcep::item::Item;
 use crate::pcep::model::{
-    Assignment, Drains, FlowRate, Holding, Instruction, LinkReport, LoadReport, LspReport,
-    LspUpdate, Neighborhood, Notification, Reply, Request, Watch,
+    Assignment, DeliveryRate, Drains, FlowRate, Holding, Instruction, LinkReport, LoadReport,
+    LspReport, LspUpdate, Neighborhood, Notification, Reply, Request, Watch,
 };
 use crate::pcep::{ErrorCode, Features, Kind, mapping};
 
@@ -26,6 +27,9 @@ pub enum Event {
     Loads(Box<LoadReport>),
     Rate(FlowRate),
     Drains(Drains),
+    Delivery(DeliveryRate),
+    Inquiry(Box<Inquiry>),
+    Finding(Finding),
     Error(PeerError),
     /// With the request that it concerns, if any.
     Notification(Notification, Option<u32>),

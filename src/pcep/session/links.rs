@@ -24,6 +24,11 @@ pub fn read(
             }
             (Object::Loads(report), Role::Pce) => events.push_back(Event::Loads(Box::new(report))),
             (Object::Rate(rate), Role::Pce) => events.push_back(Event::Rate(rate)),
+            (Object::Delivery(rate), Role::Pce) => events.push_back(Event::Delivery(rate)),
+            (Object::Finding(finding), Role::Pce) => events.push_back(Event::Finding(finding)),
+            (Object::Inquiry(inquiry), Role::Pcc) => {
+                events.push_back(Event::Inquiry(inquiry.into()))
+            }
             (Object::Drains(drains), _) => events.push_back(Event::Drains(drains)),
             (Object::Watch(watch), _) => events.push_back(Event::Watch(watch)),
             (Object::Neighborhood(router), Role::Pce) => {
@@ -42,6 +47,9 @@ pub fn read(
                 | Object::Holding(_)
                 | Object::Loads(_)
                 | Object::Rate(_)
+                | Object::Delivery(_)
+                | Object::Finding(_)
+                | Object::Inquiry(_)
                 | Object::Assignment(_),
                 _,
             ) => {

@@ -29,13 +29,14 @@ use self::reassembly::Reassembly;
 pub use self::settings::Settings;
 use super::item::Item;
 use super::model::{
-    Answer, Assignment, Drains, FlowRate, Holding, Instruction, LinkReport, LoadReport, LspReport,
-    LspUpdate, Neighborhood, Request, Setup, Watch,
+    Answer, Assignment, DeliveryRate, Drains, FlowRate, Holding, Instruction, LinkReport,
+    LoadReport, LspReport, LspUpdate, Neighborhood, Request, Setup, Watch,
 };
-use super::object::{self, Open, Route};
+use super::object::{self, Open, Route, insight};
 use super::{Dialect, ErrorCode, Fault, Features, Kind, Message, Role, mapping, rules};
 use crate::bier::{Bsl, Tree};
 use crate::model;
+use crate::model::inquiry::{Finding, Inquiry};
 use crate::model::stream::{StreamAction, StreamEvent};
 
 /// Messages that can wait are built only while less than this is queued.
@@ -54,7 +55,7 @@ pub enum CloseReason {
 }
 
 /// For `show pce`.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct SessionStatus {
     pub messages_in: u64,
@@ -403,6 +404,25 @@ impl Session {
     pub fn send_drains(&mut self, drains: &Drains) {
         self.queue(Kind::links(&self.dialect), |out, dialect| {
             object::traffic::write_drains(out, drains, &dialect.points)
+        });
+    }
+
+    /// These three need [`Features::insight`].
+    pub fn send_delivery(&mut self, rate: DeliveryRate) {
+        self.queue(Kind::links(&self.dialect), |out, dialect| {
+            insight::write_delivery(out, rate, &dialect.points)
+        });
+    }
+
+    pub fn send_inquiry(&mut self, inquiry: &Inquiry) {
+        self.queue(Kind::links(&self.dialect), |out, dialect| {
+            insight::write_json(out, insight::INQUIRY, inquiry, &dialect.points)
+        });
+    }
+
+    pub fn send_finding(&mut self, finding: &Finding) {
+        self.queue(Kind::links(&self.dialect), |out, dialect| {
+            insight::write_json(out, insight::FINDING, finding, &dialect.points)
         });
     }
 

@@ -49,9 +49,7 @@ fn deploy(page: &str) {
     }
     let findings = crate::support::output(&mut check);
     assert!(!findings.contains("warning:"), "{findings}");
-    nodes
-        .iter()
-        .for_each(|node| drop(node.ctl("wait --until healthy")));
+    nodes.iter().for_each(|node| node.wait_healthy());
     let (mut sender, receiver) = lab.channel(FLOWS[0]);
     receiver.expect(sender.send(100));
 

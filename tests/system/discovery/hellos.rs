@@ -4,7 +4,7 @@ use std::fs;
 
 use ring::hmac;
 
-use super::{plug, ring as ring_lab, wait_neighbors, wait_no_problems};
+use super::{plug, ring as ring_lab, wait_neighbors};
 use crate::support::{Node, rows, wait_for};
 
 const KEY: &[u8] = b"correct horse";
@@ -53,7 +53,9 @@ fn a_signed_hello_is_as_drawn_and_one_that_is_replayed_makes_no_neighbour() {
     [&b, &c, &d]
         .into_iter()
         .for_each(|router| set_key(router, KEY));
-    [&a, &b, &d].into_iter().for_each(wait_no_problems);
+    [&a, &b, &d]
+        .into_iter()
+        .for_each(|node| node.wait_healthy());
     receiver.expect(stream.stop());
 
     let mut wire = b.capture("to-a");
@@ -128,7 +130,7 @@ fn a_flood_a_loop_a_duplicate_and_an_odd_mtu_are_each_named_and_harm_no_traffic(
     assert!(!b.try_ctl("status").unwrap().contains('\x1b'));
     wait_neighbors(&b, "up", 2);
     assert_eq!(rows(&c.ctl("show neighbors")).len(), 2);
-    wait_no_problems(&b);
+    b.wait_healthy();
 
     plug([(&b, "to-self"), (&b, "to-self-2")]);
     b.wait_problem("on to-self is refused: the cable is looped back");

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{plug, ring, wait_neighbors, wait_no_problems};
+use super::{plug, ring, wait_neighbors};
 use crate::support::topologies::{FLOWS, UNNUMBERED_RING};
 use crate::support::{Lab, rows};
 
@@ -36,7 +36,7 @@ fn over_ipv4_link_local_or_no_address_a_ring_outlasts_restarts_and_a_cut_with_no
         let [a, b, ..] = &routers;
         let shown = a.ctl("show bift")[0]["next-hop"].clone();
         assert_eq!(shown.as_str().map(|hop| &hop[..5]), next_hop);
-        [a, &pce].into_iter().for_each(wait_no_problems);
+        [a, &pce].into_iter().for_each(|node| node.wait_healthy());
         pce.kill();
 
         let stream = sender.stream(500);
@@ -117,7 +117,9 @@ fn a_later_cable_and_a_lan_are_taken_up_and_change_no_bit_and_a_removed_one_is_d
         a.sh(&format!("ip link del {link}"));
     }
     pce.wait_ctl("show links", |table| rows(table).len() == 10);
-    [&a, &b, &pce].into_iter().for_each(wait_no_problems);
+    [&a, &b, &pce]
+        .into_iter()
+        .for_each(|node| node.wait_healthy());
     let mut sender = lab.node("src").sender(FLOWS[0].1);
     sender.reach(&[&receiver]);
     receiver.expect(sender.send(50));
@@ -140,7 +142,9 @@ fn plain_bier_is_given_its_bfers_and_neighbours() {
     let frames = wire.wait_frames(10, |frame| frame.number(200).is_some());
     assert_eq!(frames[0].bytes[12..17], [0x88, 0x47, 0x00, 0x04, 0x61]);
     assert_eq!(frames[0].bits(), Some(vec![id as u32]));
-    [&a, &c, &pce].into_iter().for_each(wait_no_problems);
+    [&a, &c, &pce]
+        .into_iter()
+        .for_each(|node| node.wait_healthy());
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use super::{wait_neighbors, wait_no_problems};
+use super::wait_neighbors;
 use crate::support::topologies::{FLOWS, LINE, PCE, WAY_ROUND};
 use crate::support::{Lab, Node, rows};
 
@@ -44,7 +44,9 @@ fn a_running_domain_moves_to_discovery_one_router_at_a_time_with_its_bits_and_no
                 router.stop();
                 router.start();
             }
-            [router, &pce].into_iter().for_each(wait_no_problems);
+            [router, &pce]
+                .into_iter()
+                .for_each(|node| node.wait_healthy());
             pce.wait_protected(8);
             receiver.wait_more(100);
             assert_eq!(bits(&pce), before, "after {}", router.name());
@@ -86,5 +88,7 @@ fn a_new_router_joins_a_hand_numbered_domain_and_is_given_none_of_its_bits() {
     assert_eq!(tree["hops"], "a → b → c → e");
     assert_eq!(tree["bits"], serde_json::json!([3, 10, 12, 255, 256]));
     assert_eq!(e.ctl("status")["bfr-id"], 5);
-    [&c, &e, &pce].into_iter().for_each(wait_no_problems);
+    [&c, &e, &pce]
+        .into_iter()
+        .for_each(|node| node.wait_healthy());
 }

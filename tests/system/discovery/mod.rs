@@ -29,10 +29,6 @@ fn wait_neighbors(router: &Node, state: &str, count: usize) -> Value {
     })
 }
 
-fn wait_no_problems(node: &Node) {
-    node.wait_ctl("status", |status| status["problems"][0].is_null());
-}
-
 /// A new veth, with no address but its link-local ones.
 fn plug(ends: [(&Node, &str); 2]) {
     let [(near, name), (far, far_name)] = ends;

@@ -4,9 +4,8 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use super::wait_no_problems;
 use crate::support::topologies::{FLOWS, core_and_edges};
-use crate::support::{Lab, Node, Receiver, rows, wait_until};
+use crate::support::{Lab, Node, Receiver, is_healthy, rows, wait_until};
 
 const ROUTERS: usize = 60;
 const AT_FIRST: usize = 12;
@@ -21,7 +20,7 @@ fn sets_with_egresses(status: &Value) -> usize {
 /// Every bit that was on its way out has been freed.
 fn is_settled(status: &Value) -> bool {
     let is_tidy = |set: &Value| set["egresses"] != 0 && set["reserved"] == 0;
-    status["problems"][0].is_null() && rows(&status["sets"]).iter().all(is_tidy)
+    is_healthy(status) && rows(&status["sets"]).iter().all(is_tidy)
 }
 
 /// A link of each set of the tree, as the router that it leaves and the one that it leads to.
@@ -111,7 +110,7 @@ fn sixty_routers_come_and_go_under_traffic_and_every_set_is_repaired_with_no_pce
 
     pce.start();
     pce.wait_ctl("show pce", |table| rows(table).len() == ROUTERS);
-    wait_no_problems(&pce);
+    pce.wait_healthy();
     drop(members);
     let stream = sender.stream(100);
     for router in &later {

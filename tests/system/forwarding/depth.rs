@@ -55,13 +55,13 @@ fn in_plain_bier_the_router_where_the_ttl_ends_says_so_and_the_ingress_can_raise
     let short = "router = [{ name = 'a', config.sub-domain = [{ id = 0, ttl = 1 }] }]";
     with_each_forwarder(&[LINE, plain, short, &paths("[3]")], |lab, _| {
         let [src, a, b] = lab.nodes(["src", "a", "b"]);
-        a.ctl("wait --until healthy");
-        b.ctl("wait --until healthy");
+        a.wait_healthy();
+        b.wait_healthy();
         src.sender(FLOWS[0].1).send(10);
         b.wait_problem("10 copies as bier-ttl-expired");
         a.reconfigure("sub-domain = [{ id = 0, ttl = 2 }]");
         both_flows_arrive(lab);
         b.ctl("clear counters");
-        b.ctl("wait --until healthy");
+        b.wait_healthy();
     });
 }

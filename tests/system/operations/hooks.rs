@@ -30,7 +30,7 @@ fn a_filter_whose_place_is_taken_is_a_problem_until_it_is_free() {
     b.signal(Signal::SIGCONT);
     b.wait_problem("Nothing that arrives on to-a is forwarded");
     b.sh("tc filter del dev to-a ingress pref 37");
-    b.ctl("wait --until healthy");
+    b.wait_healthy();
     Channel::start(&lab).assert_whole();
 }
 
@@ -60,7 +60,7 @@ fn a_port_that_refuses_the_program_at_a_restart_holds_up_nothing_else() {
     assert!(!monitor.contains("lan0"), "{monitor}");
 
     a.sh("tc filter del dev to-b ingress pref 37");
-    a.ctl("wait --until healthy");
+    a.wait_healthy();
     assert_eq!(programs(&a, "to-b"), 1);
     channel.assert_whole();
 }

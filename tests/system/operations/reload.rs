@@ -106,5 +106,5 @@ fn a_reload_that_cannot_be_carried_out_changes_nothing() {
         a.wait_problem(cause);
     }
     a.ctl("reload");
-    a.ctl("wait --until healthy");
+    a.wait_healthy();
 }

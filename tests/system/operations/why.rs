@@ -45,7 +45,7 @@ fn it_follows_a_flow_that_works_and_names_faults_of_membership_and_control() {
         (&a, "entered"),
         (&b, "arrived"),
         (&c, "left"),
-        (&pce, "holds the tree"),
+        (&pce, "marked packets reached 1 of 1"),
     ]
     .into_iter()
     .for_each(|(node, text)| blames(node, SOURCE, "", text));

@@ -53,7 +53,7 @@ fn xdp_forwards_on_through_a_kill_and_a_restart_until_a_flush() {
     let lab = xdp_line();
     let (b, channel) = (lab.node("b"), Channel::start(&lab));
     wait_for_xdp(&b);
-    b.ctl("wait --until healthy");
+    b.wait_healthy();
     for _ in 0..3 {
         b.kill();
         channel.flows();
@@ -113,7 +113,7 @@ fn a_link_that_cannot_send_from_xdp_is_named_and_left_to_tc_until_it_can() {
     channel.flows();
     c.sh("ethtool -K to-b gro on");
     wait_for_xdp(&b);
-    b.ctl("wait --until healthy");
+    b.wait_healthy();
 }
 
 #[test]
@@ -138,11 +138,11 @@ fn xdp_needs_no_capability_beyond_the_units() {
         "setpriv --bounding-set -all,+net_admin,+net_raw,+bpf,+perfmon bierd --config {:?}",
         b.config_file()
     ));
-    b.ctl("wait --until healthy");
+    b.wait_healthy();
     // The old program forwards too, so only a new set of branches shows that this agent's does.
     b.reconfigure("sub-domain = [{ id = 0, nibble = 5 }]");
     wait_for_xdp(&b);
-    b.ctl("wait --until healthy");
+    b.wait_healthy();
     assert_none_lost_or_repeated(channel);
 }
 

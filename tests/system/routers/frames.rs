@@ -203,7 +203,7 @@ fn a_link_that_is_too_narrow_in_transit_is_named_at_both_its_ends_and_by_the_pce
         b.sh("ip link set to-c mtu 1544");
         c.sh("ip link set to-b mtu 1544");
         for node in [b, c, pce] {
-            node.ctl("wait --until healthy");
+            node.wait_healthy();
         }
     });
 }

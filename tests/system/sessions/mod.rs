@@ -2,7 +2,7 @@
 //! metrics, and the package under systemd.
 
 mod bgp_peers;
-mod certificates;
+pub mod certificates;
 mod control;
 mod frr;
 mod listeners;

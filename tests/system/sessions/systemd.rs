@@ -110,7 +110,7 @@ fn a_restart_a_watchdog_kill_and_an_upgrade_lose_nothing_and_removal_flushes() {
     receiver.wait_more(100);
     receiver.expect(stream.stop());
     let status: serde_json::Value = sh("/usr/bin/bierctl --json status").parse().unwrap();
-    assert_eq!(status["problems"], serde_json::json!([]));
+    assert!(crate::support::is_healthy(&status), "{status}");
     assert!(sh("journalctl -u bier-pce -p warning..warning -o cat").contains("BGP session down"));
 
     let hooks = || a.sh("tc filter show dev lan0 ingress; tc filter show dev to-b ingress");

@@ -31,7 +31,7 @@ use serde_json::Value;
 
 pub use self::capture::{Capture, Frame};
 pub use self::lab::Lab;
-pub use self::node::Node;
+pub use self::node::{Node, is_healthy};
 pub use self::peer::{Listener, Peer};
 pub use self::process::{Process, outcome, output};
 pub use self::traffic::{Receiver, Sender, Stream};

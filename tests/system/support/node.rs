@@ -14,6 +14,12 @@ use serde_json::Value;
 use super::lab::{lab_command, layered};
 use super::{Process, netns, outcome, output, program, wait_for};
 
+/// Of a reply to `status`. Most tests send only now and then, so a silent channel is no problem here.
+pub fn is_healthy(status: &Value) -> bool {
+    let is_silence = |problem: &Value| problem.to_string().contains("has gone silent");
+    status["ready"] == true && super::rows(&status["problems"]).iter().all(is_silence)
+}
+
 #[derive(Clone)]
 pub struct Node {
     root: PathBuf,
@@ -155,6 +161,12 @@ impl Node {
         self.wait_ctl("status", |status| {
             status["problems"].to_string().contains(text)
         });
+    }
+
+    /// Until there is no problem but that of a channel whose sender has stopped.
+    #[track_caller]
+    pub fn wait_healthy(&self) {
+        self.wait_ctl("status", is_healthy);
     }
 
     pub fn drops(&self, cause: &str) -> u64 {

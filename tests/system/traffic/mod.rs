@@ -154,7 +154,7 @@ fn each_of_twelve_routers_is_drained_rebooted_and_undrained_and_the_others_lose_
             .map(|host| host.join_source(FLOWS[0].0, FLOWS[0].1)),
     );
     sender.reach(&Vec::from_iter(&members));
-    pce.ctl("wait --until healthy");
+    pce.wait_healthy();
 
     let is_done = AtomicBool::new(false);
     let number = |frame: &Frame| {

@@ -5,7 +5,8 @@ use crate::agent::fabric::{Adjacency, BitEntry, Fabric, Kind};
 use crate::api::fabric::BiftRow;
 use crate::api::{AdjacencyKind, Filter, Page, Sample};
 
-use crate::model::tables::{Forwarder, Traffic};
+use crate::model::Forwarder;
+use crate::model::tables::Traffic;
 
 /// A sub-domain and a bit.
 type BitKey = (u8, u32);

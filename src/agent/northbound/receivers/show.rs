@@ -118,6 +118,7 @@ fn group_rows(
             origin: origins(lan, group),
             version: reporter.map(|(_, version)| version.name(Family::of(group))),
             last_reporter: reporter.map(|(host, _)| host),
+            hosts: hosts(lan, group, mode),
             expires: time_left.map(|left| left.as_secs()),
             told: joins.iter().all(&told),
             packets: traffic.iter().map(|one| one.packets).sum(),
@@ -125,6 +126,16 @@ fn group_rows(
         });
     }
     rows
+}
+
+fn hosts(lan: &Lan, group: IpAddr, mode: FilterMode) -> Vec<IpAddr> {
+    const MOST_SHOWN: usize = 64;
+    let tracked = lan.heard(group).into_iter().map(|state| state.hosts());
+    let all = tracked.flat_map(|hosts| hosts.addresses(mode == FilterMode::Exclude));
+    std::collections::BTreeSet::from_iter(all)
+        .into_iter()
+        .take(MOST_SHOWN)
+        .collect()
 }
 
 fn origins(lan: &Lan, group: IpAddr) -> Vec<GroupOrigin> {

@@ -11,6 +11,9 @@ use crate::bier::{Rd, is_link_local_group};
 use crate::membership::Family;
 use crate::pim::Channel;
 
+/// The advice where another router forwards to the members' LAN.
+pub const ASK_THE_FORWARDER: &str = "ask that router";
+
 /// A good step for each interface that gets the flow. If none does, one broken step; but none at
 /// all if no interface of the VPN can have members.
 pub fn explain(
@@ -76,7 +79,7 @@ fn member_step(lan: &Lan, source: IpAddr, group: IpAddr) -> Step {
         let finding = format!(
             "{name} has a member, but forward = \"if-querier\" and the querier is {querier}"
         );
-        return broken(finding, "ask that router");
+        return broken(finding, ASK_THE_FORWARDER);
     }
     if let Some(border) = lan
         .border()
@@ -91,7 +94,7 @@ fn member_step(lan: &Lan, source: IpAddr, group: IpAddr) -> Step {
         let other = other.map_or("not yet settled".into(), |address| address.to_string());
         let finding =
             format!("{name} has a member, but the PIM router that forwards there is {other}");
-        return broken(finding, "ask that router");
+        return broken(finding, ASK_THE_FORWARDER);
     }
     let who = match lan.heard(group).map(|state| state.last_reporter()) {
         Some(Some(host)) => format!("last reported by {host}"),

@@ -6,6 +6,7 @@
 #include "framing.h"
 #include "ingress.h"
 #include "local.h"
+#include "oam.h"
 
 /* The default BSL, 256. */
 #define COMMON_WORDS 4
@@ -64,6 +65,8 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 	__u32 first_word = bpf_ntohl(header[0]);
 	const struct page *first = 0;
 
+	if (p->is_examining)
+		begin_tally(p, counted_tag(bpf_ntohl(header[1]), bpf_ntohl(header[2])));
 	if (!refusal) {
 		p->table = root(ROOT_BIFT, first_word >> 12);
 		first = page_of(p->table, 0);
@@ -95,8 +98,16 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 	p->at.head += 8 * p->words;
 	if (ends_here(p))
 		return UNWRAPPED;
-	if (proto_of(p) == PROTO_OAM && take_echo(skb, p, head))
-		return TC_ACT_STOLEN;
+	if (proto_of(p) == PROTO_OAM) {
+		if (take_echo(skb, p, head))
+			return TC_ACT_STOLEN;
+		queue_oam(skb, ETH_HLEN + head, 0);
+		/* The last hop of a trace, and a reply that is passed back by hand, are no lost traffic. */
+		if ((first_word & 0xff) <= 1 || !has_any_in_any_word(p, ~0ULL))
+			return TC_ACT_STOLEN;
+	}
+	if (proto_of(p) == PROTO_DOWNSTREAM_LABEL && !p->at.unwrapped)
+		look_into_tunnel(skb, p);
 	if (proto_of(p) == PROTO_UPSTREAM_LABEL) {
 		int is_long = !bpf_skb_load_bytes(skb, payload_offset(p), p->at.label, MARKED_LABEL_BYTES);
 
@@ -113,6 +124,7 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 	p->length = skb->len - payload_offset(p);
 	p->at.payload = PAYLOAD_UNREAD;
 	count(COUNT_RECEIVED);
+	tally(p, PLACE_RECEIVED);
 	replicate(skb, p, first);
 	return TC_ACT_STOLEN;
 }
@@ -171,7 +183,7 @@ static __always_inline int forward(struct __sk_buff *skb, struct packet *p, __u6
 	}
 	if (verdict != TC_ACT_STOLEN)
 		return verdict;
-	if (p->at.decap)
+	if (p->at.decap && proto_of(p) != PROTO_OAM)
 		deliver(skb, p);
 	if (flow) {
 		note_punts(flow, p);
@@ -210,9 +222,12 @@ static __always_inline int take(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 	}
 	p->busy = 1;
+	p->is_examining = is_examining();
 
 	int verdict = forward(skb, p, arrival);
 
+	if (p->at.tag)
+		compare_drops(p, 1);
 	p->busy = 0;
 	return verdict;
 }

@@ -147,6 +147,7 @@ static __always_inline int deliver(struct __sk_buff *skb, struct packet *p)
 	}
 	if (!p->at.entering && expires(entry, p))
 		return 0;
+	tally(p, PLACE_DELIVERED);
 	if (!is_wanted_copy(skb, p))
 		return 0;
 	if (!p->at.entering) {

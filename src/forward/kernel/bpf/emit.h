@@ -5,6 +5,7 @@
 #pragma once
 
 #include "share.h"
+#include "tally.h"
 
 VERIFIED_ALONE int send_inward(struct __sk_buff *skb, __u32 ifindex)
 {

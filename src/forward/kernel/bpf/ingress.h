@@ -9,6 +9,11 @@
 #define SMALL_SET_WORDS 4
 #define ENOTSUPP 524
 
+/* The flows that are marked as they enter, each with its tag. */
+MAP(marked, HASH, sizeof(struct flow_key), 4, 64, BPF_F_NO_PREALLOC);
+/* Flows that have no tree. The agent empties it as it reads. */
+MAP(unwatched, HASH, sizeof(struct flow_key), sizeof(struct traffic), 256, 0);
+
 /* As bier::header::entropy. */
 static __always_inline __u32 entropy_of(const struct flow_key *key)
 {
@@ -118,6 +123,7 @@ static long impose_set(__u32 index, struct round *round)
 		add(COUNT_WRONG_BSL, p->segments);
 	} else {
 		p->second_word = first->bsl << 20 | (p->second_word & 0xfffff);
+		p->third_word |= p->at.tag >> COLOUR_SHIFT << 30;
 		replicate(round->skb, p, first);
 	}
 	return index + 1 >= set->total;
@@ -134,6 +140,14 @@ static __always_inline void count_watched(const struct flow_key *flow)
 
 static __always_inline void count_unwanted(struct packet *p)
 {
+	struct traffic *seen = bpf_map_lookup_elem(&unwatched, &p->key), first = { p->segments, p->length };
+
+	if (seen) {
+		__sync_fetch_and_add(&seen->packets, p->segments);
+		__sync_fetch_and_add(&seen->bytes, p->length);
+	} else {
+		bpf_map_update_elem(&unwatched, &p->key, &first, BPF_NOEXIST);
+	}
 	add(COUNT_NO_FLOW, p->segments);
 	count_watched(&p->key);
 	p->probe = p->key;
@@ -159,6 +173,11 @@ static __always_inline struct entry *enter(struct __sk_buff *skb, struct packet 
 	__u32 label = arrival >> 32;
 
 	p->key.label = label;
+	if (p->is_examining) {
+		const __u32 *tag = bpf_map_lookup_elem(&marked, &p->key);
+
+		begin_tally(p, tag ? *tag : 0);
+	}
 	if (skb->gso_size && !count_segments(skb, p)) {
 		count(COUNT_COALESCED);
 		return 0;
@@ -196,6 +215,7 @@ static __always_inline struct entry *enter(struct __sk_buff *skb, struct packet 
 	}
 	charge_entry(flow, p);
 	add(COUNT_INGRESS, p->segments);
+	tally(p, PLACE_ENTERED);
 	p->at.entering = 1;
 	p->at.follows = must_follow(flow);
 	p->second_word = entropy_of(&p->key);

@@ -231,6 +231,10 @@ struct feed {
 };
 
 struct merge {
+	/* The numbers from `first` to `top`. It is read before `delivered` and written after, so that a
+	 * packet in hand is never taken for lost. */
+	__u64 top;
+	__u64 first;
 	__u64 delivered;
 	__u64 discarded;
 	__u64 late;
@@ -277,6 +281,18 @@ struct copy {
 	__u8 tunnel[TUNNEL_ROOM];
 	__be32 header[3];
 	__u64 bits[MAX_WORDS + 1];
+};
+
+/* A key of `marks` is a tag and a place: see tally.h. The last two places have a number in them. */
+enum place { PLACE_COUNTED, PLACE_ENTERED, PLACE_RECEIVED, PLACE_DELIVERED, PLACE_DIVERTED, PLACE_TAKEN = 0x10000, PLACE_DROPPED = 0x20000 };
+
+/* The frame of an OAM packet follows, or as much of it as fits. */
+struct oam_record {
+	__u32 ifindex;
+	__u16 length;
+	__u16 header; /* where its BIER header starts */
+	__u32 is_passing;
+	__u32 padding;
 };
 
 enum table { TABLE_ROOTS, TABLE_FLOWS, TABLE_DELIVERIES };
@@ -350,6 +366,9 @@ MAP(counts, PERCPU_ARRAY, 4, sizeof(__u64), FIRST_COUNTS, 0);
 MAP(later_counts, PERCPU_ARRAY, 4, sizeof(__u64), LATER_COUNTS, 0);
 MAP(adjacencies, PERCPU_ARRAY, 4, sizeof(struct traffic), ADJACENCIES, 0);
 MAP(slow_path, RINGBUF, 0, 0, SLOW_PATH_BYTES, 0);
+/* Whether any tag is counted, which is all that other packets pay for `marks`. */
+MAP(examining, ARRAY, 4, 4, 1, 0);
+MAP(marks, HASH, 8, 8, 8192, BPF_F_NO_PREALLOC);
 
 /* Once there is a second tier, the first takes nothing more, and so evicts nothing. */
 static __always_inline long add_to_ingresses(const struct flow_key *key, const __u64 *value)

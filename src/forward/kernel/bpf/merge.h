@@ -21,7 +21,7 @@ struct window {
 	__u64 words[WINDOW_WORDS];
 };
 
-MAP(merges, HASH, sizeof(struct merge_key), sizeof(struct merge), MAX_MERGES, BPF_F_NO_PREALLOC);
+MAP(streams, HASH, sizeof(struct merge_key), sizeof(struct merge), MAX_MERGES, BPF_F_NO_PREALLOC);
 MAP(windows, HASH, sizeof(struct merge_key), sizeof(struct window), MAX_MERGES, BPF_F_NO_PREALLOC);
 /* What a new entry of either is copied from. */
 MAP(zeros, ARRAY, 4, sizeof(struct window), 1, 0);
@@ -177,11 +177,27 @@ static __always_inline void *find_or_add(void *map, struct packet *p, long *erro
 	return bpf_map_lookup_elem(map, &p->stream);
 }
 
+/* `top` goes on past 28 bits. Two CPUs can leave it behind, and the next packet puts that right. */
+static __always_inline void count_first_copy(struct merge *merge, __u32 number)
+{
+	if (!__sync_fetch_and_add(&merge->delivered, 1)) {
+		merge->first = number;
+		merge->top = number;
+		return;
+	}
+
+	__u64 top = *(volatile __u64 *)&merge->top;
+	__s32 step = (__s32)((number - (__u32)top) << 4) >> 4;
+
+	if (step > 0)
+		merge->top = top + step;
+}
+
 /* Says whether to deliver the packet. `is_chosen` decides once the table of windows is full. */
 static __always_inline int is_first_copy(struct packet *p, int is_chosen)
 {
 	long error = 0;
-	struct merge *merge = find_or_add(&merges, p, &error);
+	struct merge *merge = find_or_add(&streams, p, &error);
 	struct window *window = merge ? find_or_add(&windows, p, &error) : 0;
 	__u64 now = bpf_ktime_get_ns();
 
@@ -197,7 +213,7 @@ static __always_inline int is_first_copy(struct packet *p, int is_chosen)
 	enum copy_order order = note_in_window(window, mark_of(p) & EPOCH_MASK, p->number, now);
 
 	if (order == COPY_FIRST)
-		__sync_fetch_and_add(&merge->delivered, 1);
+		count_first_copy(merge, p->number);
 	else if (order == COPY_SECOND)
 		__sync_fetch_and_add(&merge->discarded, 1);
 	else

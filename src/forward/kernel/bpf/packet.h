@@ -49,6 +49,7 @@ struct progress {
 	__u32 staged;	  /* the ifindex of a copy that the skb holds, unsent */
 	__u32 head;	  /* the bytes between the skb's Ethernet header and the payload */
 	__be32 label[2];  /* the VPN's label stack entry, and a mark's control word */
+	__u32 tag;	  /* see tally.h; 0 unless the packet is counted */
 	__u8 label_bytes; /* 4 with a VPN, or MARKED_LABEL_BYTES */
 	__u8 entering;
 	__u8 form; /* as received */
@@ -69,6 +70,7 @@ struct progress {
 struct packet {
 	struct progress at;
 	__u32 busy;
+	__u32 is_examining;
 	__u32 length; /* of the payload */
 	__u32 segments;
 	__u32 sum; /* of the payload */
@@ -97,6 +99,7 @@ struct packet {
 	__u64 rest_of_copy[MAX_WORDS + 2];
 	__u64 bits[MAX_WORDS];
 	__u32 chunk[64];
+	__u32 drops_before[COUNTS];
 };
 
 MAP(scratch, PERCPU_ARRAY, 4, sizeof(struct packet), 1, 0);
@@ -108,10 +111,16 @@ struct round {
 	__u64 id;
 };
 
-static __always_inline void add(__u32 what, __u64 packets)
+static __always_inline __u64 *counter_of(__u32 what)
 {
 	__u32 later = what - FIRST_COUNTS;
-	__u64 *value = what < FIRST_COUNTS ? bpf_map_lookup_elem(&counts, &what) : bpf_map_lookup_elem(&later_counts, &later);
+
+	return what < FIRST_COUNTS ? bpf_map_lookup_elem(&counts, &what) : bpf_map_lookup_elem(&later_counts, &later);
+}
+
+static __always_inline void add(__u32 what, __u64 packets)
+{
+	__u64 *value = counter_of(what);
 
 	if (value)
 		*value += packets;

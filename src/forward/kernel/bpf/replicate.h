@@ -122,6 +122,7 @@ VERIFIED_ALONE int take_branch(struct __sk_buff *skb, struct packet *p, __u32 in
 		return 0;
 	p->last_branch = index;
 	p->at.matched = 1;
+	tally(p, branch->scope == SCOPE_WRAPPED ? PLACE_DIVERTED : PLACE_TAKEN | branch->counter);
 	if (branch->action == ACTION_DECAP) {
 		p->at.decap = 1;
 		charge(branch->counter, p->segments, p->length);
@@ -181,6 +182,6 @@ static __always_inline void replicate(struct __sk_buff *skb, struct packet *p, c
 
 		bpf_loop(first->pages - 1, scan_later_page, &round, 0);
 	}
-	if (!p->at.matched)
+	if (!p->at.matched && proto_of(p) != PROTO_OAM)
 		add(COUNT_NO_ADJACENCY, p->segments);
 }

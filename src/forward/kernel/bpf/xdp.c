@@ -1,6 +1,6 @@
 /* Transit in the driver. What is not plain transit, or is wrong in any way, is passed up unchanged
  * for bier.c to forward or to count. scripts/build-bpf compiles this into xdp.o. */
-#include "packet.h"
+#include "tally.h"
 #include "xdp_maps.h"
 
 struct frame {
@@ -97,6 +97,14 @@ static __always_inline int ask_for(const struct fanout_key *key)
 	return XDP_PASS;
 }
 
+static __always_inline void tally_frame(const struct frame *frame, __u32 place)
+{
+	__u32 tag = is_examining() ? counted_tag(bpf_ntohl(frame->header[1]), bpf_ntohl(frame->header[2])) : 0;
+
+	if (tag)
+		add_to_tally(tag, place, 1);
+}
+
 SEC("xdp")
 int transit(struct xdp_md *context)
 {
@@ -157,6 +165,7 @@ int transit(struct xdp_md *context)
 	frame->header[1] = bpf_htonl(first->nibble << 28 | (second_word & 0x0fffffff));
 	count(COUNT_RECEIVED);
 	count(COUNT_XDP);
+	tally_frame(frame, PLACE_RECEIVED);
 	return XDP_REDIRECT;
 }
 
@@ -186,6 +195,7 @@ int finish_copy(struct xdp_md *context)
 	frame->header[0] |= bpf_htonl(branch->bift_id << 12);
 	charge(branch->counter, 1, end - (void *)frame);
 	count(COUNT_SENT);
+	tally_frame(frame, PLACE_TAKEN | branch->counter);
 	return XDP_PASS;
 }
 

@@ -1,10 +1,10 @@
 //! A map from flows that also finds the wider and the narrower ones, without a scan.
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 
 use ipnet::IpNet;
 
-use crate::api::after;
 use crate::bier::Flow;
 
 pub struct FlowMap<V> {
@@ -45,7 +45,10 @@ impl<V> FlowMap<V> {
     }
 
     pub fn after(&self, flow: Option<Flow>) -> impl Iterator<Item = (&Flow, &V)> {
-        self.entries.range(after(flow))
+        self.entries.range((
+            flow.map_or(Bound::Unbounded, Bound::Excluded),
+            Bound::Unbounded,
+        ))
     }
 
     pub fn entry(&mut self, flow: Flow) -> &mut V
