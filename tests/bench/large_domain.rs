@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use socket2::{Domain, Socket, Type};
 
 use crate::builds::{Builds, heading_beside, print_mean, print_sample};
-use crate::measure::{cpu_time, memory, tree_count};
+use crate::measure::{Sample, heading, cpu_time, memory, tree_count};
 use crate::support::script::*;
 use crate::support::topologies::PCE;
 use crate::support::{Lab, Node, PATIENCE, Peer};
@@ -155,18 +155,19 @@ fn measure(flows: u32, channels: &str) -> Figures {
         (0..ROUTERS).map(|router| Peer::open(connect(&pce, router, 4189), ONLY_CHEN)),
     );
     let (start, cpu_before) = (Instant::now(), cpu_time(pce.pid()));
-    for (peer, reports) in peers.iter_mut().zip(reports) {
-        peer.send_bytes(&[reports, bytes(END_OF_SYNC)].concat());
-    }
     for number in (0..INGRESSES).rev() {
         let (mut peer, sender, mut last_plsp_id) =
             (peers.remove(ingress(number) as usize), sender.clone(), 0);
+        peer.send_bytes(&[reports.remove(ingress(number) as usize), bytes(END_OF_SYNC)].concat());
         thread::spawn(move || {
             while let Some(request) = peer.next() {
                 peer.send_bytes(&acknowledge(request, &mut last_plsp_id));
                 let _ = sender.send(Instant::now());
             }
         });
+    }
+    for (peer, reports) in peers.iter_mut().zip(reports) {
+        peer.send_bytes(&[reports, bytes(END_OF_SYNC)].concat());
     }
     let first = Vec::from_iter((1..flows).map(|_| trees.recv_timeout(PATIENCE).expect("a tree")));
     let tail = last_tree(&trees);
@@ -216,38 +217,23 @@ fn measure(flows: u32, channels: &str) -> Figures {
 
 pub fn compare_booked(flows: u32) {
     let booked = "channel = [{ group = '232.0.0.0/8', bandwidth = '8M' }]";
-    let [plain, all, tenth] = [(flows, ""), (flows, booked), (flows / 10, booked)]
-        .map(|(flows, channels)| measure(flows, channels));
-    let median = |sample: &[f64]| {
-        let mut sorted = sample.to_vec();
-        sorted.sort_by(f64::total_cmp);
-        sorted[sorted.len() / 2]
+    let round = |_| {
+        [(flows, ""), (flows, booked), (flows / 10, booked)]
+            .map(|(flows, channels)| measure(flows, channels))
     };
-    println!("\n| with {flows} flows | booked | against | ratio |\n|---|---|---|---|");
-    for (what, ours, other) in [
-        (
-            "a join, ms, against unbooked",
-            median(&all.join_milliseconds),
-            median(&plain.join_milliseconds),
-        ),
-        (
-            "a repair, ms, against unbooked",
-            median(&all.repair_milliseconds),
-            median(&plain.repair_milliseconds),
-        ),
-        (
-            "CPU to install them, s, against unbooked",
-            all.cpu_seconds,
-            plain.cpu_seconds,
-        ),
-        (
-            "CPU to install them, s, against a tenth as many",
-            all.cpu_seconds,
-            tenth.cpu_seconds,
-        ),
-    ] {
-        println!("| {what} | {ours:.2} | {other:.2} | {:.2} |", ours / other);
-    }
+    let rounds = Vec::from_iter((0..3).map(round));
+    let median = |sample: &[f64]| Sample::from_iter(sample.iter().copied()).median();
+    let print = |what: &str, other: usize, target, figure: &dyn Fn(&Figures) -> f64| {
+        let sample = |of: &dyn Fn(&[Figures; 3]) -> f64| Sample::from_iter(rounds.iter().map(of));
+        let [ours, theirs] = [1, other].map(|run| sample(&|round| figure(&round[run])).median());
+        let ratio = sample(&|round| figure(&round[1]) / figure(&round[other]));
+        println!("| {what} | {ours:.2} | {theirs:.2} | {} |", ratio.against(target));
+    };
+    println!();
+    heading(&format!("with {flows} flows | booked | against | ratio | target | verdict"));
+    print("a join, ms, against unbooked", 0, 2.0, &|run| median(&run.join_milliseconds));
+    print("a repair, ms, against unbooked", 0, 2.0, &|run| median(&run.repair_milliseconds));
+    print("CPU to install them, s, against a tenth as many", 2, 12.0, &|run| run.cpu_seconds);
 }
 
 pub fn run() {

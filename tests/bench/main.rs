@@ -9,6 +9,7 @@ mod listing;
 mod measure;
 mod numbering;
 mod protection;
+mod rates;
 mod scaling;
 mod soak;
 #[allow(dead_code, unused_imports, reason = "the system tests use the rest")]
@@ -17,7 +18,7 @@ mod support;
 mod traffic;
 mod wire;
 
-const SUITES: [(&str, fn()); 10] = [
+const SUITES: [(&str, fn()); 11] = [
     ("forwarding", forwarding::run),
     ("control", control::run),
     ("protection", protection::run),
@@ -25,6 +26,7 @@ const SUITES: [(&str, fn()); 10] = [
     ("domain", large_domain::run),
     ("numbering", numbering::run),
     ("traffic", traffic::run),
+    ("rates", rates::run),
     ("listing", listing::run),
     ("limits", limits::run),
     ("soak", soak::run),

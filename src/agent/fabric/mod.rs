@@ -440,7 +440,7 @@ impl Fabric {
             diversions: &self.diversions,
             is_leaving: self.is_leaving,
         });
-        if self.link_report.as_ref() != Some(&report) {
+        if self.instructions.take_need_of_report() || self.link_report.as_ref() != Some(&report) {
             self.link_report = Some(report.clone());
             self.outputs.push_back(Output::Links(report));
         }

@@ -46,7 +46,9 @@ fn a_faulty_instruction_is_refused_and_one_for_an_unknown_bit_is_passed_over() {
         bench.send(1, &format!("M252[ O253.2[00000000 0000000a {detour}] ]"));
         assert_eq!(bench.take(1), [bytes("PCErr[ ERROR[0000 0a 0b] ]")]);
     }
-    bench.exchange(1, &INSTRUCTION.replace("0000000a", "0000004d"), "");
+    // The report that follows lets the PCE see what is missing.
+    let for_no_bit = INSTRUCTION.replace("0000000a", "0000004d");
+    bench.exchange(1, &for_no_bit, &report(1, 0));
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use etherparse::{LaxNetSlice, LaxSlicedPacket};
 use serde_json::{Value, json};
 
-use crate::bier::Mark;
+use crate::bier::{Mark, oam};
 use crate::bier::echo::Echo;
 use crate::bier::header::{
     HeaderError, MPLS_NIBBLE, PROTO_DOWNSTREAM_LABEL, PROTO_OAM, PROTO_UPSTREAM_LABEL, Packet,
@@ -58,6 +58,11 @@ fn describe(bytes: &[u8], record: &mut Value) -> Result<(), HeaderError> {
         && let Some(echo) = Echo::parse(payload)
     {
         record["echo"] = json!(echo);
+    }
+    if packet.header.proto == PROTO_OAM
+        && let Ok(ping) = oam::Message::parse(payload)
+    {
+        record["ping"] = json!(ping);
     }
     if packet.header.proto == PROTO_UPSTREAM_LABEL
         && let Some((entry, rest)) = payload.split_first_chunk()

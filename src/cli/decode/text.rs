@@ -15,7 +15,7 @@ pub fn record(record: &Value) -> String {
         lines.extend(objects.iter().map(object));
     }
     for key in [
-        "hello", "signed", "header", "detoured", "echo", "mark", "payload", "note", "fault",
+        "hello", "signed", "header", "detoured", "echo", "ping", "mark", "payload", "note", "fault",
     ] {
         if !record[key].is_null() {
             lines.push(format!("  {key}: {}", fields(&record[key])));

@@ -76,7 +76,7 @@ impl Examination {
     pub fn take_finding(&mut self, address: IpAddr, finding: Finding) {
         match finding {
             Finding::Done { .. } if self.phase != Phase::Reading => {
-                drop(self.awaited.remove(&address))
+                self.awaited.remove(&address);
             }
             Finding::Counts { counts, .. } => self.conclude(address, Ok(*counts)),
             Finding::Refused { cause, .. } => self.conclude(address, Err(cause)),

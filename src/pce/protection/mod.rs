@@ -85,21 +85,20 @@ fn is_owner(known: &Knowledge, address: IpAddr, router: &Protected) -> bool {
 impl Protector {
     pub fn take_report(&mut self, topology: &mut Topology, address: IpAddr, report: LinkReport) {
         topology.note_links(address, Some(&report));
-        let (mut links, mut unsent, mut is_alike) = Default::default();
+        let (mut links, mut unsent, mut is_alike) = (BTreeMap::new(), BTreeSet::new(), false);
         if let Some(old) = self.routers.remove(&address) {
             is_alike = has_same_shape(&old.report, &report);
             (links, unsent) = (old.links, old.unsent);
             // Another PCE, or a reload, may have changed what the router holds.
             if !is_alike || !old.report.is_obeyed {
-                BTreeSet::extend(&mut unsent, BTreeMap::keys(&links));
+                unsent.extend(links.keys());
             }
-            // An adjacency that moves from the config to an assignment loses its detours.
-            let pairs = old.report.links.iter().zip(&report.links);
-            let lost = pairs.filter(|(was, is)| was.has_detours && !is.has_detours);
-            BTreeSet::extend(
-                &mut unsent,
-                lost.map(|(_, link)| (link.sub_domain, link.bit)),
-            );
+            // An adjacency that is renumbered loses its detours, even those that were on their way.
+            let bare = report.links.iter().filter(|link| !link.has_detours);
+            let lost = bare
+                .map(|link| (link.sub_domain, link.bit))
+                .filter(|bit| links.get(bit).and_then(Planned::tunnels) > Some(0));
+            unsent.extend(lost);
         }
         self.routers.insert(
             address,

@@ -220,6 +220,20 @@ fn only_as_much_of_the_lowest_priority_gives_way_as_must_at_a_join_a_failure_and
 }
 
 #[test]
+fn a_tree_leaves_its_ingress_by_one_link_once_they_fill_unless_it_has_an_objective() {
+    let shortest = "objective = 'shortest-path'\n";
+    for (more, links_of_second) in [("", 4), (shortest, 2)] {
+        let all = channels(&[(2, 4), (2, 4)]) + more;
+        let mut network = start(ring_layout("", &[0], &all, &[""]));
+        join(&mut network, 0, 1);
+        join(&mut network, 1, 1);
+        join(&mut network, 1, 4);
+        assert_eq!(served(&network, 2, 4), [1]);
+        assert_eq!(link_bits(&network, 1).len(), links_of_second, "{more}");
+    }
+}
+
+#[test]
 fn a_drain_loses_nothing_outlasts_restarts_is_known_to_a_standby_and_optimize_undoes_it() {
     let mut network = ring("", &[0], "", &["", "standby = true"]);
     let is_served_once = |network: &Network| assert_eq!(copies(network, GROUP, 2), 1);

@@ -44,12 +44,17 @@ fn checksum_offload_gso_gro_and_fragments_arrive_intact() {
             }
             for flow in FLOWS {
                 let (mut sender, receiver) = lab.channel(flow);
+                // With GRO, whichever CPU polls a veth passes its packets on, and the next may overtake it.
+                let expect = |sent| match is_coalescing {
+                    true => drop(receiver.expect_in_any_order(sent)),
+                    false => receiver.expect(sent),
+                };
                 for size in [8, 1452, 20_000] {
                     sender.size = size;
-                    receiver.expect(sender.send(20));
+                    expect(sender.send(20));
                 }
                 sender.size = 1316;
-                receiver.expect(sender.send_coalesced(40));
+                expect(sender.send_coalesced(40));
             }
         }
     });

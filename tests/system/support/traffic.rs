@@ -8,7 +8,9 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::sys::socket::{setsockopt, sockopt};
+use nix::unistd::Pid;
 use nix::{setsockopt_impl, sockopt_impl};
 
 use super::numbered::{self, PORT, Tally};
@@ -124,6 +126,16 @@ impl<T> Drop for Worker<T> {
     }
 }
 
+/// A veth queues a packet on the sender's CPU, so a sender that moves can overtake its own packets.
+fn on_one_cpu(work: impl FnOnce()) {
+    let this_thread = Pid::from_raw(0);
+    let (allowed, mut present) = (sched_getaffinity(this_thread).unwrap(), CpuSet::new());
+    present.set(sched_getcpu().unwrap()).unwrap();
+    sched_setaffinity(this_thread, &present).unwrap();
+    work();
+    sched_setaffinity(this_thread, &allowed).unwrap();
+}
+
 /// Numbers its datagrams from 0, across all its bursts.
 pub struct Sender {
     pub socket: UdpSocket,
@@ -159,12 +171,14 @@ impl Sender {
     /// Sends a burst of at most 10,000 a second, and returns its numbers.
     pub fn send(&mut self, count: u64) -> Range<u64> {
         let first = self.next;
-        for sent in 1..=count {
-            self.send_one();
-            if sent % 10 == 0 {
-                thread::sleep(Duration::from_millis(1));
+        on_one_cpu(|| {
+            for sent in 1..=count {
+                self.send_one();
+                if sent % 10 == 0 {
+                    thread::sleep(Duration::from_millis(1));
+                }
             }
-        }
+        });
         first..self.next
     }
 
