@@ -61,7 +61,8 @@ fn task(address: IpAddr, key: TreeKey) -> Task {
 }
 
 fn has_bookings(known: &Knowledge) -> bool {
-    !known.config.channels.is_empty() || !known.bookings.is_empty()
+    let has_paths = known.demand.channels.manual_flows().next().is_some();
+    !known.config.channels.is_empty() || has_paths || !known.bookings.is_empty()
 }
 
 impl Backlog {

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use socket2::{Domain, Socket, Type};
 
 use crate::builds::{Builds, heading_beside, print_mean, print_sample};
-use crate::measure::{Sample, heading, cpu_time, memory, tree_count};
+use crate::measure::{Sample, cpu_time, heading, memory, tree_count};
 use crate::support::script::*;
 use crate::support::topologies::PCE;
 use crate::support::{Lab, Node, PATIENCE, Peer};
@@ -227,13 +227,27 @@ pub fn compare_booked(flows: u32) {
         let sample = |of: &dyn Fn(&[Figures; 3]) -> f64| Sample::from_iter(rounds.iter().map(of));
         let [ours, theirs] = [1, other].map(|run| sample(&|round| figure(&round[run])).median());
         let ratio = sample(&|round| figure(&round[1]) / figure(&round[other]));
-        println!("| {what} | {ours:.2} | {theirs:.2} | {} |", ratio.against(target));
+        println!(
+            "| {what} | {ours:.2} | {theirs:.2} | {} |",
+            ratio.against(target)
+        );
     };
     println!();
-    heading(&format!("with {flows} flows | booked | against | ratio | target | verdict"));
-    print("a join, ms, against unbooked", 0, 2.0, &|run| median(&run.join_milliseconds));
-    print("a repair, ms, against unbooked", 0, 2.0, &|run| median(&run.repair_milliseconds));
-    print("CPU to install them, s, against a tenth as many", 2, 12.0, &|run| run.cpu_seconds);
+    heading(&format!(
+        "with {flows} flows | booked | against | ratio | target | verdict"
+    ));
+    print("a join, ms, against unbooked", 0, 2.0, &|run| {
+        median(&run.join_milliseconds)
+    });
+    print("a repair, ms, against unbooked", 0, 2.0, &|run| {
+        median(&run.repair_milliseconds)
+    });
+    print(
+        "CPU to install them, s, against a tenth as many",
+        2,
+        12.0,
+        &|run| run.cpu_seconds,
+    );
 }
 
 pub fn run() {

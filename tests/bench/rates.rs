@@ -16,7 +16,11 @@ const JOINS_PER_LAN: u32 = 50_000;
 const ROUND: Duration = Duration::from_secs(2);
 /// Those of one sweep of the counters.
 const ROUNDS: u32 = 6;
-const DAEMONS: [(&str, &str); 3] = [("a", "the ingress"), ("c", "the egress"), ("pce", "the PCE")];
+const DAEMONS: [(&str, &str); 3] = [
+    ("a", "the ingress"),
+    ("c", "the egress"),
+    ("pce", "the PCE"),
+];
 
 fn lans(flows: u32) -> String {
     let lan = |first: u32| {
@@ -33,7 +37,9 @@ fn lans(flows: u32) -> String {
 fn send(socket: &UdpSocket, flows: u32, size: usize) {
     let (start, payload) = (Instant::now(), vec![0; size]);
     for sent in 0..ROUNDS * flows {
-        socket.send_to(&payload, (group(sent % flows), 5000)).unwrap();
+        socket
+            .send_to(&payload, (group(sent % flows), 5000))
+            .unwrap();
         if sent % 100 == 0 {
             thread::sleep((ROUND * sent / flows).saturating_sub(start.elapsed()));
         }
@@ -49,8 +55,13 @@ pub fn run() {
     let socket = lab.node("src").sender("232.0.0.1").socket;
     let spent = || daemons.each_ref().map(|daemon| cpu_time(daemon.pid()));
 
-    heading(&format!("% of a core, with {flows} flows | measured | target | verdict"));
-    for (what, sizes) in [("steady rates", [100; 2]), ("every rate changing", [100, 1316])] {
+    heading(&format!(
+        "% of a core, with {flows} flows | measured | target | verdict"
+    ));
+    for (what, sizes) in [
+        ("steady rates", [100; 2]),
+        ("every rate changing", [100, 1316]),
+    ] {
         (0..2).for_each(|turn| send(&socket, flows, sizes[turn]));
         let (start, before) = (Instant::now(), spent());
         (0..2).for_each(|turn| send(&socket, flows, sizes[turn]));
@@ -62,9 +73,14 @@ pub fn run() {
     }
     let channels = daemons[2].ctl("show channels");
     let has_rate = |row: &serde_json::Value| row["rate"].as_u64() > Some(0);
-    let measured = rows(&channels).iter().filter(|row| has_rate(row) && has_rate(&row["egress"][0]));
+    let measured = rows(&channels)
+        .iter()
+        .filter(|row| has_rate(row) && has_rate(&row["egress"][0]));
     assert_eq!(measured.count(), flows as usize);
     let listeners = daemons[0].sh("ss -Hltn").lines().count();
     let listeners = Sample::from_iter([listeners as f64]);
-    println!("| TCP ports that an agent listens on, unless asked | {} |", listeners.against(0.0));
+    println!(
+        "| TCP ports that an agent listens on, unless asked | {} |",
+        listeners.against(0.0)
+    );
 }

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use etherparse::{LaxNetSlice, LaxSlicedPacket};
 use serde_json::{Value, json};
 
-use crate::bier::{Mark, oam};
 use crate::bier::echo::Echo;
 use crate::bier::header::{
     HeaderError, MPLS_NIBBLE, PROTO_DOWNSTREAM_LABEL, PROTO_OAM, PROTO_UPSTREAM_LABEL, Packet,
 };
+use crate::bier::{Mark, oam};
 
 /// The label stack from its last entry on, if a BIER header follows that.
 pub fn under_labels(stack: &[u8]) -> Option<&[u8]> {

@@ -246,7 +246,13 @@ impl Verdict<'_> {
         parts.extend(
             (counts.diverted > 0).then(|| format!("sends {} into detours", counts.diverted)),
         );
-        parts.extend((counts.delivered > 0).then(|| format!("delivers {}", counts.delivered)));
+        // Copies are counted before they are merged.
+        let verb = if self.subject.is_doubled {
+            "merges"
+        } else {
+            "delivers"
+        };
+        parts.extend((counts.delivered > 0).then(|| format!("{verb} {}", counts.delivered)));
         parts.extend(
             self.stands_by(counts)
                 .then(|| "leaves its members to another router".into()),

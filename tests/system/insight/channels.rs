@@ -92,12 +92,12 @@ fn a_channel_has_its_name_and_rate_at_each_end_and_is_a_problem_when_it_goes_sil
 fn a_black_hole_in_transit_is_a_problem_on_the_pce() {
     let lab = Lab::up(&[LINE, NAMED, NO_ECHOES]);
     let pce = lab.node("pce");
-    lab.node("b").mute("to-c");
+    lab.node("b").swallow_bier("to-c");
     let _member = lab.node("rx").join_source(SOURCE, GROUP);
     let _stream = lab.node("src").sender(GROUP).stream(100);
     pce.wait_problem("enters at a, and does not get to c");
     assert_eq!(pce.ctl("show channels")[0]["state"], "dark");
-    lab.node("b").sh("tc qdisc del dev to-c root");
+    lab.node("b").sh("tc filter del dev to-c egress");
     pce.ctl("wait --until healthy");
 }
 

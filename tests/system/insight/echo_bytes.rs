@@ -32,6 +32,8 @@ struct Asker {
     link: Capture,
     ethernet: Vec<u8>,
     sequence: u32,
+    /// The querier's timestamp format in the last request.
+    format: u8,
 }
 
 impl Asker {
@@ -46,12 +48,14 @@ impl Asker {
             link: from.0.capture(from.1),
             ethernet,
             sequence: 0,
+            format: 0,
         }
     }
 
     fn send(&mut self, ttl: u8, bits: u8, modes: &str, tlvs: &str) -> Vec<u8> {
         self.sequence += 1;
         let request = message(1, modes, self.sequence, "00*8", tlvs);
+        self.format = request[8] >> 4;
         self.send_bytes(ttl, bits, &request);
         request
     }
@@ -82,7 +86,7 @@ impl Asker {
         );
         let expected = message(
             2,
-            &format!("2203{code:02x}00"),
+            &format!("{}203{code:02x}00", self.format),
             self.sequence,
             &hex::encode(&reply[HEAD + 28..][..8]),
             tlvs,

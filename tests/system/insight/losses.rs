@@ -131,7 +131,7 @@ fn one_why_names_the_place_and_the_cause_of_each_of_fifteen_faults() {
     send(16);
     overlaid(
         &pce,
-        "channel = [{ group = '232.1.1.1', bandwidth = '100k', police = true }]",
+        "channel = { bandwidth = '100k', police = true }",
         &["r0 drops", "as policed"],
     );
     let steps = concludes(&pce, true, &["reached 5 of 5"]);
@@ -142,10 +142,10 @@ fn one_why_names_the_place_and_the_cause_of_each_of_fifteen_faults() {
     );
 
     // In transit.
-    router(2).mute("to-r3");
+    router(2).swallow_bier("to-r3");
     let [lost, sent] = loss(&blames(&["the link r2 - r3"]));
     assert!(lost == sent && sent > 0, "{lost} of {sent}");
-    router(2).sh("tc qdisc del dev to-r3 root");
+    router(2).sh("tc filter del dev to-r3 egress");
     router(5).lose_three_in_ten("to-r6");
     let [lost, sent] = loss(&blames(&["the link r5 - r6"]));
     assert!(0 < lost && lost < sent, "{lost} of {sent}");
@@ -213,12 +213,13 @@ fn one_why_names_the_place_and_the_cause_of_each_of_fifteen_faults() {
 
 #[test]
 fn marks_are_counted_in_plain_bier_and_in_xdp_and_cost_no_packet() {
-    let xdp = "router = [{ name = 'b', config.interface = [{ name = 'to-a', xdp = true }, { name = 'to-c', xdp = true }] }]";
+    let xdp = "link.mtu = 1600\nrouter = [{ name = 'b', config.interface = [{ name = 'to-a', xdp = true }, { name = 'to-c', xdp = true }] }]";
     for layer in ["sub-domain = [{ id = 0, mode = 'bier' }]", xdp] {
         let lab = Lab::up(&[LINE, PCE, NO_ECHOES, layer]);
         let [a, b, c, pce] = lab.nodes(["a", "b", "c", "pce"]);
         // A veth takes XDP's frames only if its other end has NAPI.
         c.sh("ethtool -K to-b gro on");
+        lab.node("src").sh("ethtool -K eth0 tx off");
         let (sender, receiver) = lab.channel(FLOWS[0]);
         if layer == xdp {
             wait_for(
@@ -256,7 +257,7 @@ fn a_loss_that_a_seamless_channel_hides_is_named_too() {
     let (pce, (sender, _receiver)) = (lab.node("pce"), lab.channel(FLOWS[0]));
     let _stream = sender.stream(200);
     concludes(&pce, true, &["reached 1 of 1"]);
-    lab.node("d").mute("to-c");
+    lab.node("d").swallow_bier("to-c");
     concludes(
         &pce,
         false,

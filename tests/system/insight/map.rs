@@ -61,12 +61,16 @@ fn it_shows_a_channel_and_its_tree_moving_when_a_link_fails() {
     browser.wait_text("#labels .load", "bit/s");
     browser.screenshot("8-routers");
 
-    assert!(before.contains("b - c"), "{before:?}");
-    lab.node("b").sh("ip link set to-c down");
+    let (link, other) = match before.contains("b - g") {
+        true => ("b - g", "g"),
+        false => ("b - c", "c"),
+    };
+    assert!(before.contains(link), "{before:?}");
+    lab.node("b").sh(&format!("ip link set to-{other} down"));
     browser.wait_text("#labels .down", "✕ down");
-    assert_eq!(browser.all("#links .down", Some("data-link")), ["b - c"]);
+    assert_eq!(browser.all("#links .down", Some("data-link")), [link]);
     wait_for("the tree to move", expect_the_planned_tree, |after| {
-        !after.contains("b - c")
+        !after.contains(link)
     });
     browser.wait_text("#problems button", "is down");
     browser.click("#problems button[data-key*='is down']");
@@ -85,7 +89,7 @@ fn it_shows_a_channel_and_its_tree_moving_when_a_link_fails() {
     browser.wait_text("#summary", "8 routers");
 }
 
-/// A PCE alone, with a topology file: a ring of `core` routers with chords, and the rest hung from two each.
+/// A PCE alone, with a topology file: a ring of `core` routers with chords, and the rest hung from it.
 fn drawn_domain(core: usize, routers: usize, last_name: &str) -> (Lab, Node, Browser) {
     let lab = Lab::up(&[
         PCE,
@@ -104,6 +108,8 @@ fn drawn_domain(core: usize, routers: usize, last_name: &str) -> (Lab, Node, Bro
         }
     };
     let mut bits = (routers + 1..).step_by(2);
+    // One set has no room for two links from each of 1,000.
+    let has_two = |n: usize| n >= core && n < core + 500;
     for n in 0..routers {
         text += &format!(
             "[[router]]\nname = '{}'\nbfr-prefix = '10.99.{}.{}'\nbfr-id = {3}\ndecap = [{3}]\n",
@@ -114,7 +120,7 @@ fn drawn_domain(core: usize, routers: usize, last_name: &str) -> (Lab, Node, Bro
         );
         for peer in [(n + 1) % core]
             .into_iter()
-            .chain((n >= core).then_some(n % core))
+            .chain(has_two(n).then_some(n % core))
         {
             let bit = bits.next().unwrap();
             text += &format!(
@@ -169,11 +175,11 @@ fn with_1000_routers_the_keyboard_finds_one_and_walks_its_links_and_names_stay_t
     assert_eq!(browser.all(".router", None).len(), 1000);
     browser.screenshot("1000-routers");
 
-    browser.press("/r777");
-    browser.wait_text("#found", "r777");
+    browser.press("/r497");
+    browser.wait_text("#found", "r497");
     browser.press(ENTER);
-    browser.wait_text("#details h2", "Router r777");
-    browser.wait_text("#labels .strong", "r777");
+    browser.wait_text("#details h2", "Router r497");
+    browser.wait_text("#labels .strong", "r497");
     assert!(browser.all(".router", None).len() < 500);
     browser.screenshot("1000-routers-found");
     let moved = ARROWS
@@ -185,7 +191,7 @@ fn with_1000_routers_the_keyboard_finds_one_and_walks_its_links_and_names_stay_t
             )
                 .1
         })
-        .find(|title| title != "Router r777");
+        .find(|title| title != "Router r497");
     assert!(
         ["Router r17", "Router r18"].contains(&moved.as_deref().unwrap()),
         "{moved:?}"

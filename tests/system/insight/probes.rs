@@ -124,7 +124,7 @@ fn both_follow_the_tree_from_the_pce_and_the_ingress_with_no_unicast_routes() {
                 "The egress c does not answer",
             );
 
-            b.mute("to-c");
+            b.swallow_bier("to-c");
             expect(
                 &pce,
                 "trace tv1",
@@ -173,7 +173,7 @@ fn a_trace_draws_a_branching_tree_under_mpls() {
 #[test]
 fn a_trace_marks_where_a_routed_hop_departs_from_the_plan() {
     let lab = Lab::up(&[LINE, WAY_ROUND, TV1, NO_ECHOES]);
-    let [a, c, d, pce] = lab.nodes(["a", "c", "d", "pce"]);
+    let [a, c, pce] = lab.nodes(["a", "c", "pce"]);
     let _member = lab.channel(FLOWS[0]);
     pce.reconfigure("source.exclude = ['b']");
     expect(&pce, "trace tv1", true, "0a 1d 2c*", "[]");
@@ -181,8 +181,7 @@ fn a_trace_marks_where_a_routed_hop_departs_from_the_plan() {
     let config = std::fs::read_to_string(a.config_file()).unwrap();
     std::fs::write(a.config_file(), config.replace("bit = 14", "bit = 77")).unwrap();
     c.reconfigure("sub-domain = [{ id = 0, routed-from = ['192.0.2.1'] }]");
-    a.reconfigure("sub-domain = [{ id = 0, adjacencies = [{ bit = 14, type = 'routed', remote-prefix = '192.0.2.3' }] }]");
-    drop(d);
+    a.reconfigure("sub-domain = [{ id = 0, adjacencies = [{ bit = 14, type = 'routed', remote-prefix = '192.0.2.3', bift-id = 1000 }] }]");
     expect(
         &pce,
         "trace tv1",
@@ -207,7 +206,7 @@ fn in_plain_bier_each_egress_answers_and_the_trace_finds_the_way() {
             expect(&pce, &ping, true, "c*", "[]");
             expect(&pce, &trace, true, "0a 1b 2c*", "[]");
             expect(&a, &trace, true, "0a 1192.0.2.2 2192.0.2.3*", "[]");
-            b.mute("to-c");
+            b.swallow_bier("to-c");
             expect(
                 &a,
                 &ping,
@@ -221,7 +220,7 @@ fn in_plain_bier_each_egress_answers_and_the_trace_finds_the_way() {
 
 #[test]
 fn with_the_pce_dead_an_ingress_that_has_restarted_traces_through_a_detour() {
-    let lab = Lab::up(&[UNNUMBERED_RING, "lab.config.router.echo-misses = 300"]);
+    let lab = Lab::up(&[UNNUMBERED_RING, "lab.config.router.echo-misses = 250"]);
     let [a, pce] = lab.nodes(["a", "pce"]);
     let _member = lab.channel(FLOWS[0]);
     pce.wait_protected(8);

@@ -198,6 +198,13 @@ impl Node {
         ));
     }
 
+    /// Only BIER frames are lost, so the neighbour still answers ARP.
+    pub fn swallow_bier(&self, interface: &str) {
+        self.sh(&format!(
+            "tc qdisc replace dev {interface} clsact; tc filter add dev {interface} egress protocol 0xab37 bpf da bytecode '1,6 0 0 2'"
+        ));
+    }
+
     /// Of the frames that leave by the interface, at random.
     pub fn lose_three_in_ten(&self, interface: &str) {
         // Load a random number; if it is under 30% of 2^32, drop.

@@ -6,6 +6,8 @@ import { farEnd } from "./model.js";
 /** @import { Domain } from "./model.js" */
 
 const ROUNDS = 30;
+/** Between any two routers, in hops. */
+const LEAST_GAP = 0.5;
 /** The pairs that are corrected in all, which bounds the time for a large domain. */
 const MOST_STEPS = 2e7;
 
@@ -31,6 +33,24 @@ function distances(domain) {
   return all.map((hops) => hops || longest + 1);
 }
 
+/** Routers with the same neighbours would hide each other. @param {Float64Array} xs @param {Float64Array} ys */
+function keepApart(xs, ys) {
+  for (let round = 0; round < Math.min(ROUNDS, MOST_STEPS / xs.length ** 2); round++) {
+    for (let a = 0; a < xs.length; a++) {
+      for (let b = 0; b < a; b++) {
+        const [dx, dy] = [xs[a] - xs[b], ys[a] - ys[b]];
+        const square = dx * dx + dy * dy;
+        if (!square || square >= LEAST_GAP ** 2) continue;
+        const push = (LEAST_GAP / Math.sqrt(square) - 1) / 2;
+        xs[a] += push * dx;
+        ys[a] += push * dy;
+        xs[b] -= push * dx;
+        ys[b] -= push * dy;
+      }
+    }
+  }
+}
+
 /** Sets each router's x and y, in hops. @param {Domain} domain */
 export function layOut(domain) {
   const routers = [...domain.routers.values()];
@@ -54,6 +74,7 @@ export function layOut(domain) {
       ys[b] += pull * dy;
     }
   }
+  keepApart(xs, ys);
   // The long axis lies across the page.
   const [midX, midY] = [xs, ys].map((all) => all.reduce((sum, at) => sum + at, 0) / count);
   let [spread, skew] = [0, 0];

@@ -166,7 +166,9 @@ async function load() {
   ]);
   adopt(buildDomain(topology.routers, links));
   Object.assign(state, { problems: status.problems, channels }, picked === state.picked && { trees, channel: channel ?? null });
-  byId("summary").textContent = `${status.routers} routers, ${state.domain.links.length} links, ${status.flows} flows${status.standby ? "; standby" : ""}`;
+  const counts = Object.entries({ router: status.routers, link: state.domain.links.length, flow: status.flows });
+  const summary = counts.map(([noun, count]) => `${count} ${noun}${count === 1 ? "" : "s"}`).join(", ");
+  byId("summary").textContent = summary + (status.standby ? "; standby" : "");
   render();
 }
 
