@@ -1,7 +1,7 @@
 //! Marking and counting one flow's packets for a few seconds (RFC 9341), on behalf of `why`.
 
-use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use super::fabric::Fabric;
@@ -143,14 +143,28 @@ pub fn counts(fabric: &Fabric, tally: Tally) -> Counts {
             packets: short(packets),
         })
     });
+    let mut ports = BTreeMap::<IpAddr, BTreeSet<u32>>::new();
+    for via in fabric.resolution().adjacencies() {
+        if let Some(neighbor) = far_end(via) {
+            let own = via.hops.iter().map(|hop| hop.ifindex);
+            ports.entry(neighbor).or_default().extend(own);
+        }
+    }
+    let arrived = ports.into_iter().filter_map(|(neighbor, ports)| {
+        let packets = ports
+            .iter()
+            .filter_map(|port| tally.arrived.get(port))
+            .sum();
+        (packets > 0).then(|| (neighbor, short(packets)))
+    });
     let names = fabric.adjacencies().iter().filter_map(|it| it.interface());
     let links = names.filter_map(|name| fabric.system().link(name));
-    let addresses = std::collections::BTreeSet::from_iter(
-        links.flat_map(|link| &link.addresses).map(|net| net.addr()),
-    );
+    let addresses =
+        BTreeSet::from_iter(links.flat_map(|link| &link.addresses).map(|net| net.addr()));
     Counts {
         entered: short(tally.entered),
-        received: short(tally.received),
+        received: short(tally.received()),
+        arrived: arrived.take(MOST_ADJACENCIES).collect(),
         delivered: short(tally.delivered),
         diverted: short(tally.diverted),
         sent: sent.take(MOST_ADJACENCIES).collect(),

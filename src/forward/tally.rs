@@ -5,13 +5,14 @@ use crate::model::oam::{Tag, Tally};
 
 pub const PLACE_COUNTED: u32 = 0;
 pub const PLACE_ENTERED: u32 = 1;
-pub const PLACE_RECEIVED: u32 = 2;
-pub const PLACE_DELIVERED: u32 = 3;
-pub const PLACE_DIVERTED: u32 = 4;
+pub const PLACE_DELIVERED: u32 = 2;
+pub const PLACE_DIVERTED: u32 = 3;
 /// With an adjacency's counter in it.
 pub const PLACE_TAKEN: u32 = 0x10000;
 /// With a [`Count`] in it.
 pub const PLACE_DROPPED: u32 = 0x20000;
+/// With an interface's index in it.
+pub const PLACE_ARRIVED: u32 = 0x4000_0000;
 
 pub fn tag_word(tag: Tag) -> u32 {
     1 << 31 | u32::from(tag.colour) << 20 | tag.entropy
@@ -32,9 +33,9 @@ pub fn read(tag: Tag, counts: impl Iterator<Item = (u64, u64)>) -> Tally {
         let (place, number) = (key as u32, key as u16);
         match place {
             PLACE_ENTERED => tally.entered = packets,
-            PLACE_RECEIVED => tally.received = packets,
             PLACE_DELIVERED => tally.delivered = packets,
             PLACE_DIVERTED => tally.diverted = packets,
+            PLACE_ARRIVED.. => drop(tally.arrived.insert(place - PLACE_ARRIVED, packets)),
             PLACE_DROPPED.. => {
                 let cause = Count::ALL.get(usize::from(number));
                 tally.drops.extend(cause.map(|&(_, name)| (name, packets)));

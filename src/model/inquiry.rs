@@ -78,6 +78,8 @@ pub enum Finding {
 pub struct Counts {
     pub entered: u32,
     pub received: u32,
+    /// What was received on the links to each neighbour, which others may share.
+    pub arrived: BTreeMap<IpAddr, u32>,
     pub delivered: u32,
     pub diverted: u32,
     pub sent: Vec<Sent>,

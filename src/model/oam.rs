@@ -47,7 +47,8 @@ pub struct Tag {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Tally {
     pub entered: u64,
-    pub received: u64,
+    /// What was received, by the interface's index.
+    pub arrived: BTreeMap<u32, u64>,
     /// Those that were decapsulated and had a receiver, second copies included.
     pub delivered: u64,
     /// Those that were put into a detour's tunnel.
@@ -55,6 +56,12 @@ pub struct Tally {
     /// By adjacency counter, whether or not the copy could be sent.
     pub taken: BTreeMap<u16, u64>,
     pub drops: BTreeMap<&'static str, u64>,
+}
+
+impl Tally {
+    pub fn received(&self) -> u64 {
+        self.arrived.values().sum()
+    }
 }
 
 pub trait Oam {

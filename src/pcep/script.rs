@@ -53,7 +53,7 @@ pub const ONLY_IETF: &str = "T16[00000005] T34[00000001 fa000000 T65526[00000001
 pub const ONLY_CHEN: &str = "T16[00000005] T34[00000001 fb000000 T65527[00000000]]";
 pub const ONLY_LI: &str = "T16[80000001]";
 /// The TLV that offers our own extensions: FI reports, the Links message and merging.
-pub const OUR_EXTENSIONS: &str = "T65525[0000001f]";
+pub const OUR_EXTENSIONS: &str = "T65525[0000003f]";
 
 pub const END_OF_SYNC: &str = "PCRpt[ LSP[00000000 T18[00*16]] ERO[] ]";
 /// li's VPN Information TLV for the global table.

@@ -1,5 +1,8 @@
 //! Chance that a seed repeats.
 
+use std::sync::Mutex;
+use std::thread;
+
 /// Draws numbers from a seed (SplitMix64).
 pub struct Dice(pub u64);
 
@@ -26,7 +29,15 @@ pub fn try_seeds(count: u64, simulate: fn(u64)) {
     let seeds = std::env::var("BIERD_SEEDS").unwrap_or(format!("0..{count}"));
     let (first, end) = seeds.split_once("..").expect("BIERD_SEEDS=FIRST..END");
     let fails = |seed: &u64| std::panic::catch_unwind(|| simulate(*seed)).is_err();
-    let seeds = first.parse().unwrap()..end.parse().unwrap();
-    let failed = Vec::from_iter(seeds.filter(fails).take(40));
+    let seeds = Mutex::new(first.parse().unwrap()..end.parse().unwrap());
+    let work = || {
+        let own = std::iter::from_fn(|| seeds.lock().unwrap().next());
+        Vec::from_iter(own.filter(fails).take(20))
+    };
+    let failed = thread::scope(|scope| {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let workers = Vec::from_iter((0..cores).map(|_| scope.spawn(work)));
+        Vec::from_iter(workers.into_iter().flat_map(|it| it.join().unwrap()))
+    });
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
 }

@@ -19,6 +19,8 @@ pub struct Tables {
     pub deliveries: BTreeMap<DeliveryKey, Vec<u32>>,
     /// How often a port or a BIFT has been set.
     pub changes: usize,
+    /// How often a flow or a delivery has.
+    pub flow_changes: usize,
 
     /// No packet passes, so the counters read whatever a test has put here.
     pub sent: BTreeMap<u16, Traffic>,
@@ -129,6 +131,7 @@ impl Forwarder for Holder {
     fn set_flow(&mut self, key: FlowKey, tree: Option<Imposition>) -> Result<(), ForwardError> {
         self.old_flows.remove(&key);
         let tables = &mut *self.tables.borrow_mut();
+        tables.flow_changes += 1;
         set(&mut tables.flows, tables.is_full, key, tree)
     }
 
@@ -139,6 +142,7 @@ impl Forwarder for Holder {
     ) -> Result<(), ForwardError> {
         self.old_deliveries.remove(&key);
         let tables = &mut *self.tables.borrow_mut();
+        tables.flow_changes += 1;
         set(&mut tables.deliveries, tables.is_full, key, ports)
     }
 
@@ -171,6 +175,7 @@ impl Forwarder for Holder {
 
     fn sweep(&mut self) -> Result<(), ForwardError> {
         let mut tables = self.tables.borrow_mut();
+        tables.flow_changes += 1;
         tables.flows.retain(|key, _| !self.old_flows.remove(key));
         tables
             .deliveries

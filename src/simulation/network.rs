@@ -19,6 +19,9 @@ use crate::pce::Pce;
 /// The ifindex of a router's first link, after its two LANs.
 const FIRST_LINK: u32 = 3;
 
+/// The longest that a network in which nothing happens goes unwatched, while timers fire.
+const UNWATCHED: Duration = Duration::from_secs(3);
+
 pub struct Network {
     pub now: Instant,
     pub start: Instant,
@@ -142,9 +145,11 @@ impl Network {
             .chain(self.pce_nodes())
             .filter(|&n| self.is_running(n));
         let mut due = BTreeMap::from_iter(running.map(|node| (node, Some(self.now))));
+        let mut watched = None;
         loop {
             let now = self.now;
             while let Some(((node, id), event)) = self.connections.next_arrival(now) {
+                watched = None;
                 if let Some(due) = due.get_mut(&node) {
                     let _span = self.log_as(node);
                     self.machine(node).service().handle_stream(now, id, event);
@@ -159,13 +164,25 @@ impl Network {
             for router in self.carry_hellos() {
                 due.insert(Node::Router(router), Some(now));
             }
-            watch(self);
+            // Most timers only read counters, and to watch after each would treble a test's time.
+            let changes = self.table_changes();
+            if !self.connections.is_idle()
+                || watched.is_none_or(|(at, seen)| seen != changes || now >= at + UNWATCHED)
+            {
+                watch(self);
+                watched = Some((now, changes));
+            }
             let deadlines = due.values().flatten().copied();
             match deadlines.chain(self.connections.deadline()).min() {
                 Some(next) if next <= end => self.now = next.max(now),
                 _ => return self.now = end,
             }
         }
+    }
+
+    fn table_changes(&self) -> usize {
+        let tables = self.routers.iter().map(|router| router.tables.borrow());
+        tables.map(|it| it.changes + it.flow_changes).sum()
     }
 
     /// Returns the routers that have heard any.

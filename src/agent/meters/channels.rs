@@ -149,14 +149,10 @@ impl ChannelMeter {
         let since = self
             .unwatched_at
             .take_if(|at| *at + SWEEP_INTERVAL <= now)?;
+        let taken = dataplane.forwarder_mut().oam()?.take_unwatched();
         self.configure(now, config);
-        let taken = dataplane
-            .forwarder_mut()
-            .oam()
-            .map(|port| port.take_unwatched());
         let rates = taken
             .into_iter()
-            .flatten()
             .map(|(key, traffic)| (flow_of(config, key), rate_of(traffic, now - since).kbps));
         let rates = BTreeMap::from_iter(
             rates.filter(|(flow, _)| dataplane.flows().key_of(*flow).is_none()),

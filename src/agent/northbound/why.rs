@@ -92,7 +92,7 @@ fn passes_on(state: &State, tally: &Tally) -> bool {
         .adjacencies()
         .iter()
         .filter(|it| it.kind != Kind::Decap);
-    tally.received > 0
+    tally.received() > 0
         && (tally.diverted > 0 || links.any(|it| tally.taken.contains_key(&it.counter)))
 }
 
@@ -100,7 +100,7 @@ fn passing_step(tally: &Tally) -> Step {
     let mut drops = DROP_ADVICE
         .iter()
         .filter_map(|(cause, _, advice)| Some((cause, tally.drops.get(cause)?, advice)));
-    let received = tally.received;
+    let received = tally.received();
     match drops.next() {
         Some((cause, dropped, advice)) => {
             let finding = format!(

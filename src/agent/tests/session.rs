@@ -9,7 +9,7 @@ fn the_open_offers_what_the_config_says() {
         ("", &*format!("{EVERYTHING} {OUR_EXTENSIONS}")),
         (
             ", offer = ['li']",
-            "T16[800001c5] T34[00000001 00] T51[0000] T65525[0000001f]",
+            "T16[800001c5] T34[00000001 00] T51[0000] T65525[0000003f]",
         ),
         (
             ", offer = ['ietf']",
@@ -21,7 +21,7 @@ fn the_open_offers_what_the_config_says() {
         ),
         (
             ", offer = ['chen', 'li'], code-points = { chen-pst = 2, chen-capability = 1, multicast-flag = 0x10000, extensions-tlv = 65504 }",
-            "T16[000101c5] T34[00000002 00020000 T1[00000000]] T51[0000] T65504[0000001f]",
+            "T16[000101c5] T34[00000002 00020000 T1[00000000]] T51[0000] T65504[0000003f]",
         ),
     ] {
         let mut bench = start(&config(

@@ -310,9 +310,9 @@ fn the_offer_of_fi_reports_and_a_report_of_fis_are_printed() {
     );
     assert_eq!(
         open["object"]["open"]["extensions"],
-        json!({ "fi-reports": true, "links": true, "merge": true, "numbering": true, "traffic": true })
+        json!({ "fi-reports": true, "links": true, "merge": true, "numbering": true, "traffic": true, "insight": true })
     );
-    assert_eq!(open["raw"]["extension-flags"], "0x1f");
+    assert_eq!(open["raw"]["extension-flags"], "0x3f");
     assert_eq!(
         (&fi["forward"], &fi["set"]["si"]),
         (&json!(true), &json!(1))

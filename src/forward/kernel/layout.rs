@@ -352,7 +352,7 @@ mod tests {
     fn a_change_to_the_maps_is_checked_against_the_pinned_layout() {
         assert_eq!(
             crc32fast::hash(include_bytes!("bpf/maps.h")),
-            0xf2d8_8f4c,
+            0xa6b9_b045,
             "maps.h has changed: change LAYOUT unless earlier programs can share the maps, then this checksum"
         );
     }
@@ -365,7 +365,7 @@ mod tests {
             ("MAX_MERGES", crate::model::merge::MAX_MERGES),
             ("PLACE_COUNTED", tally::PLACE_COUNTED as usize),
             ("PLACE_ENTERED", tally::PLACE_ENTERED as usize),
-            ("PLACE_RECEIVED", tally::PLACE_RECEIVED as usize),
+            ("PLACE_ARRIVED", tally::PLACE_ARRIVED as usize),
             ("PLACE_DELIVERED", tally::PLACE_DELIVERED as usize),
             ("PLACE_DIVERTED", tally::PLACE_DIVERTED as usize),
             ("PLACE_TAKEN", tally::PLACE_TAKEN as usize),

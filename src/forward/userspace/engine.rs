@@ -256,7 +256,7 @@ impl Engine<'_> {
         }
         header.ttl = header.ttl.checked_sub(1).ok_or(Count::BierTtlExpired)?;
         self.counters.count(Count::Received);
-        self.tally(PLACE_RECEIVED);
+        self.tally(PLACE_ARRIVED | self.ifindex);
 
         let original = Original {
             header,

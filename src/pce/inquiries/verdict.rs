@@ -37,6 +37,9 @@ const ON_DEPARTURE: [&str; 7] = [
     "queue-full",
 ];
 
+/// A router, its counts, and one of its adjacencies.
+type Sender<'a> = (IpAddr, &'a Counts, &'a Sent);
+
 struct Verdict<'a> {
     known: &'a Knowledge,
     subject: &'a Subject,
@@ -44,7 +47,7 @@ struct Verdict<'a> {
     /// By each router's addresses.
     owners: BTreeMap<IpAddr, IpAddr>,
     /// For each router, the neighbours that sent it packets, and the adjacencies that those took.
-    senders: BTreeMap<IpAddr, Vec<(IpAddr, &'a Counts, &'a Sent)>>,
+    senders: BTreeMap<IpAddr, Vec<Sender<'a>>>,
     /// The most that entered at one ingress.
     total: u32,
 }
@@ -287,6 +290,9 @@ impl Verdict<'_> {
         let lost = expected
             .checked_sub(counts.received)
             .filter(|lost| *lost > 0)?;
+        let (senders, expected) = self
+            .suspects(counts, senders, lost)
+            .unwrap_or((senders.clone(), expected));
         let to = self.name(router);
         let names = Vec::from_iter(senders.iter().map(|(from, ..)| self.name(*from)));
         let place = format!("the link {} - {to}", names.join(&format!(" - {to} or ")));
@@ -334,6 +340,36 @@ impl Verdict<'_> {
             place,
             step: Step::broken(Stage::Hop, finding, advice),
         })
+    }
+
+    /// The senders whose own links fall short, and what they sent, if those account for the loss.
+    fn suspects<'s>(
+        &self,
+        counts: &Counts,
+        senders: &[Sender<'s>],
+        lost: u32,
+    ) -> Option<(Vec<Sender<'s>>, u32)> {
+        let sent_by = |router: IpAddr| {
+            let own = senders.iter().filter(|(from, ..)| *from == router);
+            own.map(|(.., sent)| u64::from(sent.packets)).sum::<u64>()
+        };
+        let arrived_from = |router: IpAddr| {
+            let own = counts
+                .arrived
+                .iter()
+                .filter(|(at, _)| self.owners.get(at) == Some(&router));
+            own.map(|(_, packets)| u64::from(*packets))
+                .max()
+                .unwrap_or(0)
+        };
+        let short = senders
+            .iter()
+            .filter(|(from, ..)| arrived_from(*from) < sent_by(*from));
+        let short = Vec::from_iter(short.copied());
+        let expected = short
+            .iter()
+            .fold(0u32, |sum, (.., sent)| sum.saturating_add(sent.packets));
+        (expected >= lost).then_some((short, expected))
     }
 
     fn queue_drops(&self, from: IpAddr, sent: &Sent) -> bool {

@@ -169,11 +169,11 @@ fn a_broadcast_controller_routes_drains_and_optimises_with_a_token() {
         fits(&pce, "post", "paths", &reply).unwrap();
     }
     let _member = lab.channel((SOURCE, GROUP));
-    // 8M of payload, with 98 bytes of headers for each 1,316.
+    // 8M of payload, with 110 bytes of headers for each 1,316.
     let is_booked = |table: &Value| {
         rows(table)
             .iter()
-            .filter(|row| row["booked"] == 8_595_745 && row["state"] == "up")
+            .filter(|row| row["booked"] == 8_668_694 && row["state"] == "up")
             .count()
             == 2
     };

@@ -190,14 +190,9 @@ fn one_why_names_the_place_and_the_cause_of_each_of_fifteen_faults() {
         ["ip link set lan4 mtu 600", "ip link set lan4 mtu 1500"],
         &["r4 drops", "as too-big"],
     );
-    meanwhile(
-        8,
-        [
-            "ip address add 10.1.0.99/24 dev lan8",
-            "ip address del 10.1.0.99/24 dev lan8",
-        ],
-        &["r8 drops", "as source-on-link"],
-    );
+    send(2);
+    blames(&["r6 drops", "as ttl-expired", "also lost at r9"]);
+    send(16);
     renumbered(9, 10, &["r9 drops", "as no-adjacency"]);
     concludes(&pce, true, &["reached 5 of 5"]);
 
@@ -261,7 +256,7 @@ fn a_loss_that_a_seamless_channel_hides_is_named_too() {
     concludes(
         &pce,
         false,
-        &["the link d - c", "The second copy makes up for it"],
+        &["lost on the link d - c.", "The second copy makes up for it"],
     );
 }
 

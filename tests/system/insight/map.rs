@@ -72,6 +72,15 @@ fn it_shows_a_channel_and_its_tree_moving_when_a_link_fails() {
     wait_for("the tree to move", expect_the_planned_tree, |after| {
         !after.contains(link)
     });
+    let loads = || {
+        (
+            browser.all("#labels .load", None).len(),
+            browser.all("#links .tree", None).len(),
+        )
+    };
+    wait_for("the load to follow the tree", loads, |(loaded, on_tree)| {
+        loaded <= on_tree
+    });
     browser.wait_text("#problems button", "is down");
     browser.click("#problems button[data-key*='is down']");
     browser.wait_text("#details", "Router b");

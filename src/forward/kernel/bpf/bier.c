@@ -124,7 +124,7 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 	p->length = skb->len - payload_offset(p);
 	p->at.payload = PAYLOAD_UNREAD;
 	count(COUNT_RECEIVED);
-	tally(p, PLACE_RECEIVED);
+	tally(p, PLACE_ARRIVED | skb->ifindex);
 	replicate(skb, p, first);
 	return TC_ACT_STOLEN;
 }

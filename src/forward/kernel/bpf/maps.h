@@ -284,7 +284,7 @@ struct copy {
 };
 
 /* A key of `marks` is a tag and a place: see tally.h. The last two places have a number in them. */
-enum place { PLACE_COUNTED, PLACE_ENTERED, PLACE_RECEIVED, PLACE_DELIVERED, PLACE_DIVERTED, PLACE_TAKEN = 0x10000, PLACE_DROPPED = 0x20000 };
+enum place { PLACE_COUNTED, PLACE_ENTERED, PLACE_DELIVERED, PLACE_DIVERTED, PLACE_TAKEN = 0x10000, PLACE_DROPPED = 0x20000, PLACE_ARRIVED = 0x40000000 };
 
 /* The frame of an OAM packet follows, or as much of it as fits. */
 struct oam_record {

@@ -165,7 +165,7 @@ int transit(struct xdp_md *context)
 	frame->header[1] = bpf_htonl(first->nibble << 28 | (second_word & 0x0fffffff));
 	count(COUNT_RECEIVED);
 	count(COUNT_XDP);
-	tally_frame(frame, PLACE_RECEIVED);
+	tally_frame(frame, PLACE_ARRIVED | ifindex);
 	return XDP_REDIRECT;
 }
 
