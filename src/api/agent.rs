@@ -31,6 +31,9 @@ pub struct AgentStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub assignment: Option<String>,
     pub pce: Vec<PceSummary>,
+    /// What works, but could cost less.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub advice: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -51,6 +51,12 @@ pub struct InterfaceRow {
     pub vlan: Option<u16>,
     pub groups: usize,
     pub upstream_joins: usize,
+    /// The packets a second that arrive here and are forwarded. Only the kernel forwarder counts them.
+    #[serde(default)]
+    pub packet_rate: Option<u64>,
+    /// The share of those that XDP forwards.
+    #[serde(default)]
+    pub xdp_percent: Option<u8>,
     /// By cause; those that never occurred are left out.
     pub ignored: BTreeMap<String, u64>,
 }

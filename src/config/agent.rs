@@ -342,6 +342,8 @@ pub struct Interface {
     pub core: bool,
     #[serde(default)]
     pub xdp: bool,
+    #[serde(default)]
+    pub spread: bool,
     pub vpn: Option<Vpn>,
 
     #[serde(default)]

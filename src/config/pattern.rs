@@ -6,7 +6,7 @@
 use serde_value::Value;
 
 /// What a LAN never takes from a pattern.
-const CORE_KEYS: [&str; 3] = ["discover", "core", "xdp"];
+const CORE_KEYS: [&str; 4] = ["discover", "core", "xdp", "spread"];
 const LAN_KEYS: [&str; 3] = ["receivers", "sources", "static-joins"];
 
 pub fn is_pattern(name: &str) -> bool {

@@ -138,7 +138,7 @@ fn a_router_that_could_not_work_is_refused() {
         "lan0" => "lan0"|static-joins = [{ group = "ff05::/16" }] => 19: interface.static-joins: these come to more
         "lan0" => "lan0"|static-joins = [{ group = "232.1.1.1" }] => 19: interface.static-joins.source: 232.1.1.1/32 is source-specific
         "lan0" => "lan0"|vpn = { rd = "1:1", label = 3 } => 19: interface.vpn.label: 3 is out of range
-                "lan0" => "lan0"|xdp = true => 19: interface.xdp: XDP is for transit, and lan0 has no adjacency
+                "lan0" => "lan0"|spread = true => 19: interface.spread: it is for BIER that arrives, and lan0 has no adjacency
         "192.0.2.1" => "192.0.2.1"|forwarder = "userspace"|[[interface]]|name = "to-b"|xdp = true => 6: interface.xdp: XDP is part of the kernel forwarder
         "querier" => "listen"|forward = "if-querier" => 20: interface.forward: "if-querier" needs
         "tv1" => "join/tv1" => 23: path.name: names that start with join/

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use super::merge::MergeCounters;
 use super::oam::Oam;
 use super::tables::{
-    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Imposition, Port, Settings, Stream,
-    Traffic,
+    Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, Imposition, Port, PortLoad,
+    Settings, Stream, Traffic,
 };
 use crate::bier::Bift;
 
@@ -21,6 +21,13 @@ pub trait Forwarder {
     /// What was asked for, and is being done in a slower way or not at all.
     fn problems(&self) -> Vec<String> {
         Vec::new()
+    }
+    /// What works, but could cost less.
+    fn advice(&self) -> Vec<String> {
+        Vec::new()
+    }
+    fn port_load(&self, _ifindex: u32) -> Option<PortLoad> {
+        None
     }
 
     fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError>;

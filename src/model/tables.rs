@@ -30,8 +30,12 @@ pub struct Port {
     pub core: bool,
     /// Routed copies are accepted here.
     pub routed: bool,
-    /// Transit between such ports is done in their drivers, where that works.
+    /// Forwarding between such ports is done in their drivers, where that works.
     pub xdp: bool,
+    /// The BIER flows that arrive here are shared among the CPUs.
+    pub spread: bool,
+    /// It is a port of a bridge or the like, which wants what arrives too.
+    pub has_master: bool,
     pub kind: LinkKind,
     /// Virtual machines may send here, and leave a datagram for the card to cut into fragments.
     pub has_guests: bool,
@@ -45,7 +49,27 @@ pub struct Port {
     pub peers: Vec<IpNet>,
 }
 
+/// The packets a second that arrive on a port and are forwarded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PortLoad {
+    pub by_tc: u64,
+    pub by_xdp: u64,
+}
+
+impl PortLoad {
+    /// Only all of them makes 100.
+    pub fn percent_by_xdp(self) -> Option<u8> {
+        (100 * self.by_xdp)
+            .checked_div(self.by_tc + self.by_xdp)
+            .map(|it| it as u8)
+    }
+}
+
 impl Port {
+    pub fn uses_driver(&self) -> bool {
+        self.xdp || self.spread
+    }
+
     /// A packet from these is never delivered here, for it would loop.
     pub fn on_link(&self) -> impl Iterator<Item = &IpNet> {
         self.sources

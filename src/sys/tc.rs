@@ -109,6 +109,10 @@ fn list(ifindex: u32, side: Side) -> io::Result<Vec<(u32, u32, String)>> {
     Ok(answers.iter().filter_map(read).collect())
 }
 
+pub fn count_filters(ifindex: u32, side: Side) -> io::Result<usize> {
+    Ok(list(ifindex, side)?.len())
+}
+
 /// The handles of those at our priority.
 pub fn handles(ifindex: u32, side: Side) -> io::Result<Vec<u32>> {
     let ours = list(ifindex, side)?.into_iter();

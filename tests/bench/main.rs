@@ -18,8 +18,9 @@ mod support;
 mod traffic;
 mod wire;
 
-const SUITES: [(&str, fn()); 11] = [
+const SUITES: [(&str, fn()); 12] = [
     ("forwarding", forwarding::run),
+    ("native", forwarding::against_multicast_routing),
     ("control", control::run),
     ("protection", protection::run),
     ("scaling", scaling::run),
@@ -42,7 +43,7 @@ fn main() {
             SUITES
                 .iter()
                 .map(|(name, _)| name.to_string())
-                .filter(|name| name != "soak"),
+                .filter(|name| name != "soak" && name != "native"),
         );
     }
     for name in chosen {

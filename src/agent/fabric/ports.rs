@@ -62,6 +62,8 @@ pub fn ports(
                 core,
                 routed,
                 xdp: interface.is_some_and(|interface| interface.xdp),
+                spread: interface.is_some_and(|interface| interface.spread),
+                has_master: link.master.is_some(),
                 kind: link.kind,
                 has_guests: link.kind == LinkKind::Tap || link.bridge.is_some(),
                 label: interface.map_or(0, Interface::label),

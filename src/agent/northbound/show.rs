@@ -43,7 +43,10 @@ pub fn list(state: &State, query: &Query, page: &mut Page) {
         Table::Paths => pcc_show::list_paths(state.pcc, state.dataplane, filter, page),
         Table::Groups => list_groups(state, query, page),
         Table::Sources => pcc_show::list_sources(state.pcc, filter, page),
-        Table::Interfaces => receivers::list_interfaces(state.receivers, filter, page),
+        Table::Interfaces => {
+            let load_of = |ifindex| forwarder.port_load(ifindex);
+            receivers::list_interfaces(state.receivers, load_of, filter, page)
+        }
         Table::Pce
         | Table::Counters
         | Table::Bgp

@@ -29,6 +29,7 @@ pub fn status(state: &State) -> Status<AgentStatus> {
             bfr_id: assignment.map(|held| held.grant.bfr_id),
             assignment: assignment.map(|held| held.charter.stamp.to_string()),
             pce: pces.into_iter().map(|row| row.summary).collect(),
+            advice: state.dataplane.forwarder().advice(),
         },
     }
 }

@@ -118,14 +118,17 @@ fn passing_step(tally: &Tally) -> Step {
 /// For a PCE's `why`: what this router sees wrong that no count shows.
 pub fn add_faults(state: &State, packet: Flow, counts: &mut Counts) {
     let (source, group) = (packet.source.addr(), packet.group.addr());
-    let fault = |step: Step| (!step.ok).then_some(step.finding);
-    counts.source_fault = fault(source_step(state, source_lan(state, packet), source));
+    counts.source_fault = fault_of(source_step(state, source_lan(state, packet), source));
     let members = receivers::explain(state.receivers, state.now, packet.rd, source, group);
     counts.stands_by = members
         .iter()
         .any(|step| step.advice.as_deref() == Some(receivers::ASK_THE_FORWARDER));
-    counts.member_fault = members.into_iter().find_map(fault);
+    counts.member_fault = members.into_iter().find_map(fault_of);
     counts.forwarder_fault = state.dataplane.forwarder().problems().into_iter().next();
+}
+
+fn fault_of(step: Step) -> Option<String> {
+    (!step.ok).then_some(step.finding)
 }
 
 fn source_step(state: &State, lan: Option<&Interface>, source: IpAddr) -> Step {

@@ -30,8 +30,8 @@ impl Clock {
         let time = time
             .duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default();
-        (time.as_secs() + FROM_1900_TO_1970) << 32
-            | (u64::from(time.subsec_nanos()) << 32) / 1_000_000_000
+        let fraction = (u64::from(time.subsec_nanos()) << 32) / 1_000_000_000;
+        ((time.as_secs() + FROM_1900_TO_1970) << 32) | fraction
     }
 }
 

@@ -13,11 +13,11 @@ fn the_open_offers_what_the_config_says() {
         ),
         (
             ", offer = ['ietf']",
-            "T16[000001c5] T34[00000002 00fa0000 T65526[00000001]] T51[0000] T65525[0000001e]",
+            "T16[000001c5] T34[00000002 00fa0000 T65526[00000001]] T51[0000] T65525[0000003e]",
         ),
         (
             ", offer = ['chen'], chen-encoding = 'sets'",
-            "T16[000001c5] T34[00000002 00fb0000 T65527[00000803]] T51[0000] T65525[0000001e]",
+            "T16[000001c5] T34[00000002 00fb0000 T65527[00000803]] T51[0000] T65525[0000003e]",
         ),
         (
             ", offer = ['chen', 'li'], code-points = { chen-pst = 2, chen-capability = 1, multicast-flag = 0x10000, extensions-tlv = 65504 }",

@@ -68,6 +68,10 @@ pub fn status(status: &Value) -> String {
         }
     }
     let mut rest = status.as_object().cloned().unwrap_or_default();
+    let advice = rest.shift_remove("advice").unwrap_or_default();
+    for advice in advice.as_array().into_iter().flatten() {
+        let _ = writeln!(text, "Advice: {}", cell(advice));
+    }
     let [_, program, version, uptime, ready] =
         ["problems", "program", "version", "uptime", "ready"]
             .map(|key| rest.shift_remove(key).unwrap_or_default());

@@ -133,23 +133,27 @@ fn discovery(config: &AgentConfig, interface: &Interface) -> Checked {
 }
 
 fn xdp(config: &AgentConfig, interface: &Interface) -> Checked {
-    if !interface.xdp {
-        return Ok(());
-    }
-    require!(
-        config.router.forwarder != ForwarderChoice::Userspace,
-        "xdp",
-        "XDP is part of the kernel forwarder, and this router has forwarder = \"userspace\""
-    );
-    let mut core = config.sub_domains.iter().flat_map(|sub_domain| {
+    let mut adjacent = config.sub_domains.iter().flat_map(|sub_domain| {
         let adjacent = sub_domain.flat_adjacencies().flat_map(|it| &it.interface);
         adjacent.chain(sub_domain.neighbors.iter().map(|it| &it.interface))
     });
+    let (name, is_core) = (&interface.name, interface.core || interface.discover);
+    let is_core = is_core || adjacent.any(|it| it == name);
+    let in_userspace = config.router.forwarder == ForwarderChoice::Userspace;
     require!(
-        interface.core || interface.discover || core.any(|name| *name == interface.name),
+        !(interface.xdp && in_userspace),
         "xdp",
-        "XDP is for transit, and {} has no adjacency, neighbour or core = true, and does not discover",
-        interface.name
+        "XDP is part of the kernel forwarder, and this router has forwarder = \"userspace\""
+    );
+    require!(
+        !(interface.spread && in_userspace),
+        "spread",
+        "it is part of the kernel forwarder, and this router has forwarder = \"userspace\""
+    );
+    require!(
+        !interface.spread || is_core,
+        "spread",
+        "it is for BIER that arrives, and {name} has no adjacency, neighbour or core = true, and does not discover"
     );
     Ok(())
 }

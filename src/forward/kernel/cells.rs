@@ -18,11 +18,9 @@ use crate::model::tables::ForwardError;
 const MOST_SMALL: usize = 1 << 20;
 const MOST_LARGE: usize = 1 << 19;
 
-pub type LargeCells = Tiered<CellKey, [u8; LARGE_CELL]>;
-
 pub struct Cells {
     small: Tiered<CellKey, [u8; SMALL_CELL]>,
-    large: LargeCells,
+    large: Tiered<CellKey, [u8; LARGE_CELL]>,
     stored: HashMap<u64, Stored>,
     garbage: Garbage<u64>,
 }
@@ -33,7 +31,7 @@ struct Stored {
     users: u32,
 }
 
-pub fn key(id: u64, index: u32) -> CellKey {
+fn key(id: u64, index: u32) -> CellKey {
     CellKey {
         id_low: id as u32,
         id_high: (id >> 32) as u32,
@@ -41,16 +39,12 @@ pub fn key(id: u64, index: u32) -> CellKey {
     }
 }
 
-pub fn large(ebpf: &mut Ebpf, pins: Option<&Pins>) -> Result<LargeCells, ForwardError> {
-    Tiered::adopt(ebpf, pins, "large_cells", MOST_LARGE)
-}
-
 impl Cells {
     /// Whatever the maps hold is garbage until [`Cells::retain`] says otherwise.
     pub fn adopt(ebpf: &mut Ebpf, pins: Option<&Pins>) -> Result<Self, ForwardError> {
         let mut cells = Self {
             small: Tiered::adopt(ebpf, pins, "small_cells", MOST_SMALL)?,
-            large: large(ebpf, pins)?,
+            large: Tiered::adopt(ebpf, pins, "large_cells", MOST_LARGE)?,
             stored: HashMap::new(),
             garbage: Garbage::new(),
         };

@@ -7,7 +7,8 @@ use aya::Ebpf;
 use aya::programs::ProgramFd;
 use netlink_packet_route::tc::{TcBpfFlags, TcFilterBpfOption};
 
-use crate::model::tables::Port;
+use super::load::share_program;
+use crate::model::tables::{ForwardError, Port};
 use crate::sys::tc::{Filter, Side, has_egress};
 
 const HANDLE: u32 = 0xab37;
@@ -26,14 +27,10 @@ pub fn filter(ifindex: u32, side: Side) -> Filter {
 }
 
 impl Programs {
-    pub fn of(ebpf: &Ebpf) -> io::Result<Self> {
-        let share = |name| {
-            let program = ebpf.program(name).expect("it was loaded");
-            program.fd().expect("it was loaded").try_clone()
-        };
+    pub fn of(ebpf: &Ebpf) -> Result<Self, ForwardError> {
         Ok(Self {
-            forwarder: share("bierd")?,
-            local_sources: share("local_sources")?,
+            forwarder: share_program(ebpf, "bierd")?,
+            local_sources: share_program(ebpf, "local_sources")?,
         })
     }
 

@@ -91,6 +91,17 @@ constants! {
     TABLE_ROOTS: u32 = 0,
     TABLE_FLOWS: u32 = 1,
     TABLE_DELIVERIES: u32 = 2,
+    PORT_SLOTS: u32 = 1024,
+    XDP_LINKS: u32 = 4096,
+    OUTLETS: u8 = 64,
+    FANOUTS: usize = 4096,
+    FANOUT_PLANES: usize = 4,
+    SPREAD_CPUS: usize = 256,
+    LINK_TAKES: u8 = 1,
+    LINK_SENDS: u8 = 2,
+    LINK_SPREADS: u8 = 4,
+    LINK_IS_VETH: u8 = 8,
+    LINK_HAS_OUTLET: u8 = 16,
 }
 
 shared! {
@@ -249,22 +260,27 @@ shared! {
         header: [u8; 12],
         bits: [u8; 520],
     }
-    XdpPort = "xdp_port" {
+    PortCount = "port_count" {
+        by_tc: u64,
+        by_xdp: u64,
+    }
+    XdpLink = "xdp_link" {
+        ifindex: u32,
+        mtu: u32,
         mac: [u8; 6],
-        is_veth: u16,
+        flags: u8,
+        outlet: u8,
     }
     FanoutKey = "fanout_key" {
-        table: u64,
-        branches: u64,
+        planes: [u64; FANOUT_PLANES],
     }
-    Fanout = "fanout" {
-        id: u32,
-        devices: u32,
-        mtu: u32,
+    SpreadCpus = "spread_cpus" {
+        total: u32,
+        ids: [u16; SPREAD_CPUS],
     }
-    CopyKey = "copy_key" {
-        fanout: u32,
-        ifindex: u32,
+    SpreadCount = "spread_count" {
+        given: u64,
+        taken: u64,
     }
     Change = "change" {
         ethernet: [u8; 16],
@@ -352,7 +368,7 @@ mod tests {
     fn a_change_to_the_maps_is_checked_against_the_pinned_layout() {
         assert_eq!(
             crc32fast::hash(include_bytes!("bpf/maps.h")),
-            0xa6b9_b045,
+            0x3bf9_f2cc,
             "maps.h has changed: change LAYOUT unless earlier programs can share the maps, then this checksum"
         );
     }

@@ -5,7 +5,7 @@ use std::io;
 use std::time::Duration;
 
 use aya::maps::{Map, MapError};
-use aya::programs::{Program, ProgramError, SchedClassifier};
+use aya::programs::{Program, ProgramError, ProgramFd, SchedClassifier};
 use aya::{Ebpf, EbpfLoader};
 
 use super::pins::Pins;
@@ -15,7 +15,7 @@ use crate::model::tables::ForwardError;
 /// The flag of an update that must not replace anything.
 pub const NO_EXIST: u64 = 1;
 
-const PINNED: [&str; 21] = [
+const PINNED: [&str; 24] = [
     "roots",
     "flows",
     "deliveries",
@@ -30,6 +30,9 @@ const PINNED: [&str; 21] = [
     "streams",
     "examining",
     "marks",
+    "marked",
+    "unshared_ports",
+    "port_counts",
     "windows",
     "more_roots",
     "more_flows",
@@ -60,6 +63,8 @@ fn load_programs(object: &[u8], pins: Option<&Pins>) -> Result<Ebpf, ForwardErro
     let mut loader = EbpfLoader::new();
     // The program reads no kernel structs, so it needs none of the kernel's own BTF.
     loader.btf(None);
+    let cpus = aya::util::nr_cpus().map_err(|(_, error)| cannot("count the CPUs")(error))?;
+    loader.map_max_entries("cpus", cpus as u32);
     if let Some(pins) = pins {
         for name in PINNED {
             loader.map_pin_path(name, pins.path_of(name));
@@ -103,6 +108,12 @@ where
 {
     let map = ebpf.take_map(name).expect("the object has this map");
     M::try_from(map).map_err(cannot(format_args!("use the eBPF map {name}")))
+}
+
+pub fn share_program(ebpf: &Ebpf, name: &str) -> Result<ProgramFd, ForwardError> {
+    let program = ebpf.program(name).expect("the object has this program");
+    let shared = program.fd().expect("it was loaded").try_clone();
+    shared.map_err(cannot("share an eBPF program"))
 }
 
 pub fn os_error(error: &MapError) -> Option<io::ErrorKind> {

@@ -33,15 +33,16 @@
 //!
 //! # Threads
 //!
-//! The agent's thread makes every call of [`Forwarder`], and alone writes the tables. Four helpers
+//! The agent's thread makes every call of [`Forwarder`], and alone writes the tables. Five helpers
 //! read the `Ports` that it shares with them:
 //!
 //! - `slow_path` sends the copies that the program cannot: those to be segmented or fragmented.
 //! - `guard` keeps the filter on every port, and tries again where a port refuses it.
 //! - `rivals` finds other programs' filters that take packets before ours sees them.
+//! - `survey` tells the program which ports nothing else listens to, and measures their load.
 //! - `xdp`, if a port asks for it, attaches `bpf/xdp.c` and builds the device maps that it needs.
 //!
-//! A fifth, in `oam`, passes OAM packets on to the agent.
+//! A sixth, in `oam`, passes OAM packets on to the agent.
 
 mod cells;
 mod encode;
@@ -58,7 +59,9 @@ mod pins;
 mod prefixes;
 mod rivals;
 mod shared;
+mod sharing;
 mod slow_path;
+mod survey;
 mod tiered;
 mod xdp;
 
@@ -82,7 +85,7 @@ use crate::model::network::LinkKind;
 use crate::model::oam::Oam;
 use crate::model::tables::{
     Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, ForwarderKind, HANDOVER_HOLD,
-    Imposition, MAX_ENTRIES, Marking, Port, Settings, Stream, Traffic,
+    Imposition, MAX_ENTRIES, Marking, Port, PortLoad, Settings, Stream, Traffic,
 };
 use cells::Cells;
 use encode::Content;
@@ -98,6 +101,7 @@ use pins::Pins;
 use prefixes::Prefixes;
 use rivals::Rivals;
 use shared::Ports;
+use survey::Survey;
 use xdp::Xdp;
 
 pub struct Kernel {
@@ -120,13 +124,19 @@ pub struct Kernel {
     counts: [PerCpuArray<MapData, u64>; 2],
     adjacencies: PerCpuArray<MapData, AdjacencyTraffic>,
     slow_counters: Arc<Counters>,
-    /// These three run from `start` on.
+    /// These four run from `start` on.
     slow_path: Option<Worker>,
     guard: Option<Guard>,
     rivals: Option<Rivals>,
+    survey: Option<Survey>,
     /// Once a port has asked for it.
     xdp: Option<Result<Xdp, ForwardError>>,
     next_collection: Option<Instant>,
+}
+
+#[cfg(test)]
+pub fn can_ask_drivers() -> bool {
+    xdp::Features::open().is_ok()
 }
 
 pub fn is_attached() -> Result<bool, ForwardError> {
@@ -210,6 +220,7 @@ impl Kernel {
             slow_path: None,
             guard: None,
             rivals: None,
+            survey: None,
             xdp: None,
             next_collection: None,
             pins,
@@ -262,12 +273,8 @@ impl Kernel {
         result
     }
 
-    fn programs(&self) -> Result<Programs, ForwardError> {
-        Programs::of(&self.store.ebpf).map_err(cannot("share the eBPF programs"))
-    }
-
     fn attach(&self, ifindex: u32, port: &Port) -> Result<(), ForwardError> {
-        let attached = self.programs()?.attach(ifindex, port);
+        let attached = Programs::of(&self.store.ebpf)?.attach(ifindex, port);
         attached.map_err(cannot(format_args!(
             "attach the eBPF program to {}",
             port.name
@@ -307,7 +314,7 @@ impl Kernel {
 
     fn wants_xdp(&self) -> bool {
         let ports = self.ports.read();
-        ports.values().any(|port| port.xdp)
+        ports.values().any(Port::uses_driver)
     }
 
     fn update_xdp(&mut self) {
@@ -360,6 +367,14 @@ impl Forwarder for Kernel {
         at_tc.chain(rivals).chain(xdp).collect()
     }
 
+    fn advice(&self) -> Vec<String> {
+        self.survey.iter().flat_map(Survey::advice).collect()
+    }
+
+    fn port_load(&self, ifindex: u32) -> Option<PortLoad> {
+        self.survey.as_ref()?.load(ifindex)
+    }
+
     fn set_settings(&mut self, settings: Settings) -> Result<(), ForwardError> {
         let peers = settings.routed_from.iter().map(|&peer| (ROLE_PEER, peer));
         let addresses = peers.chain([(ROLE_SELF, settings.bfr_prefix)]);
@@ -389,6 +404,7 @@ impl Forwarder for Kernel {
         }
         drop(ports);
         if is_started {
+            self.survey.iter().for_each(Survey::ports_changed);
             self.update_xdp();
         }
         Ok(())
@@ -437,7 +453,9 @@ impl Forwarder for Kernel {
             xdp::detach_all(pins.pin_dir())?;
         }
         if self.guard.is_none() {
-            self.guard = Some(Guard::start(self.programs()?, self.ports.clone())?);
+            let programs = Programs::of(&self.store.ebpf)?;
+            self.guard = Some(Guard::start(programs, self.ports.clone())?);
+            self.survey = Some(Survey::start(&mut self.store.ebpf, self.ports.clone())?);
             let witness = take_map(&mut self.store.ebpf, "witness")?;
             self.rivals = Some(Rivals::start(witness, self.ports.clone())?);
         }

@@ -51,6 +51,9 @@ impl KernelOam {
             _reader: Worker::spawn("oam", move |bell| read(ring, &queue, &bell))?,
         };
         oam.follow_counted();
+        for key in Vec::from_iter(oam.marked.keys().flatten()) {
+            let _ = oam.marked.remove(&key);
+        }
         Ok(oam)
     }
 

@@ -55,7 +55,7 @@ impl<K: Pod, V: Pod> Tiered<K, V> {
 
     /// For one that an earlier agent, or another thread, has made. That agent may have died before it
     /// filled the slot.
-    pub fn find_second(&mut self) -> Result<(), MapError> {
+    fn find_second(&mut self) -> Result<(), MapError> {
         match self
             .pin
             .as_ref()

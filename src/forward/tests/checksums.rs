@@ -11,7 +11,6 @@ use aya::programs::{ProgramFd, loaded_programs};
 
 use super::cases::{Case, drain, ports};
 use super::{Frame, Rig};
-use crate::model::tables::ForwarderChoice;
 
 /// The part of `union bpf_attr` for `BPF_PROG_TEST_RUN`.
 #[repr(C)]
@@ -71,7 +70,7 @@ fn run_with_sum(rig: &Rig, program: &ProgramFd, (port, frame): &Frame) -> io::Re
 #[test]
 fn the_sum_that_a_card_gave_stays_true_through_each_role() {
     Rig::run(|rig| {
-        let mut forwarder = rig.start(ForwarderChoice::Kernel, ports(&rig));
+        let mut forwarder = rig.start(super::Backend::Tc, ports(&rig));
         let program = attached_program();
         for seed in 0..60 {
             let mut case = Case::new(seed, &rig, 2);

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::cases::{Case, drain, ports};
 use super::model::*;
-use super::{BACKENDS, Frame, Rig, mac};
+use super::{Backend, Frame, Rig, assert_all_equal, backends, mac, stages};
 use crate::bier::header::entropy;
 use crate::bier::{Adjacency, Bift, BitString, Bsl, Bypass, Diversion, Encapsulation, OuterHeader};
 use crate::model::Forwarder;
@@ -333,8 +333,8 @@ impl Router {
 
 #[test]
 fn both_forwarders_divert_wrap_and_unwrap_as_the_rule_says_and_never_divert_a_tunnel() {
-    let [kernel, userspace] = BACKENDS.map(|choice| {
-        Rig::run(|mut rig| {
+    let counts = backends().into_iter().map(|choice| {
+        Rig::run(|rig| {
             let (mut forwarder, mut copies) = (rig.start(choice, ports(&rig)), 0);
             for seed in 0..28 {
                 let (mut dice, mut case, mut expected) =
@@ -366,16 +366,17 @@ fn both_forwarders_divert_wrap_and_unwrap_as_the_rule_says_and_never_divert_a_tu
                 copies += expected.len();
             }
             assert!(copies > 400, "{copies}");
-            (forwarder.totals(), forwarder.drops())
+            (stages(&*forwarder, choice, 50), forwarder.drops())
         })
     });
-    assert_eq!(kernel, userspace);
+    assert_all_equal(counts);
 }
 
 #[test]
 fn a_packet_that_a_detour_makes_too_big_is_fragmented_behind_both_headers() {
-    for choice in BACKENDS {
-        Rig::run(|mut rig| {
+    // No link with XDP carries such a frame.
+    for choice in [Backend::Tc, Backend::Userspace] {
+        Rig::run(|rig| {
             let mut forwarder = rig.start(choice, ports(&rig));
             let case = Case::new(6, &rig, 2);
             let mut router = Router::new(&mut Dice(6), case.bsl);

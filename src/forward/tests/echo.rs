@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::cases::{drain, ports};
 use super::model::{assert_same, ethernet, ethertype_of, udp};
-use super::{BACKENDS, Rig, mac};
+use super::{Rig, backends, mac};
 use crate::bier::{Bift, Bsl, Encapsulation};
 use crate::model::tables::Settings;
 
@@ -35,11 +35,11 @@ fn a_request_goes_back_by_its_own_port_once_and_no_echo_counts_as_traffic() {
         (Encapsulation::Ethernet, 0xab37, ["192.0.2.1", "192.0.2.9"]),
         (Encapsulation::Mpls, 0x8847, ["2001:db8::1", "2001:db8::9"]),
     ];
-    for (choice, (encapsulation, ethertype, ends)) in BACKENDS
+    for (choice, (encapsulation, ethertype, ends)) in backends()
         .into_iter()
         .flat_map(|choice| cases.map(|case| (choice, case)))
     {
-        Rig::run(|mut rig| {
+        Rig::run(|rig| {
             let mut forwarder = rig.start(choice, ports(&rig));
             let [own, remote] = ends.map(|text| text.parse().unwrap());
             let settings = Settings {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::cases::{drain, ports};
 use super::model::{Datagram, assert_same, ethernet};
-use super::{BACKENDS, Rig, mac};
+use super::{Rig, backends, mac};
 use crate::bier::{Action, Adjacency, Bift, BitString, Bsl, Egress, Encapsulation, Target};
 use crate::model::Forwarder;
 use crate::model::merge::MergeCounters;
@@ -24,7 +24,7 @@ struct Router {
 }
 
 fn on_each(test: impl Fn(&mut Router) + Sync) {
-    for choice in BACKENDS {
+    for choice in backends() {
         Rig::run(|rig| {
             println!("{choice:?}");
             let mut forwarder = rig.start(choice, ports(&rig));
@@ -109,7 +109,7 @@ impl Router {
     }
 
     #[track_caller]
-    fn assert_delivered<Data: AsRef<[u8]>>(&mut self, data: impl IntoIterator<Item = Data>) {
+    fn assert_delivered<Data: AsRef<[u8]>>(&self, data: impl IntoIterator<Item = Data>) {
         drain(&self.rig, &*self.forwarder);
         let frame = |data: Data| (4, datagram(8, data.as_ref()).frame(mac(4).0));
         let mut expected = Vec::from_iter(data.into_iter().map(frame));

@@ -10,6 +10,8 @@ mod oracle;
 mod samples;
 mod xdp;
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -21,7 +23,50 @@ use crate::model::Forwarder;
 use crate::model::tables::{ForwarderChoice, Port};
 use crate::sys::packet::{Inbox, PacketSocket};
 
-pub const BACKENDS: [ForwarderChoice; 2] = [ForwarderChoice::Kernel, ForwarderChoice::Userspace];
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    Tc,
+    Userspace,
+    /// With tc behind it, on every port.
+    Xdp,
+}
+
+/// The kernel under `scripts/test-vm` may be too old for XDP.
+pub fn backends() -> Vec<Backend> {
+    let has_xdp = std::env::var_os("BIERD_VM").is_none() || super::kernel::can_ask_drivers();
+    let xdp = has_xdp.then_some(Backend::Xdp);
+    [Backend::Tc, Backend::Userspace]
+        .into_iter()
+        .chain(xdp)
+        .collect()
+}
+
+/// The packets by stage, but for those that XDP took. With XDP, those must be at least `least`.
+#[track_caller]
+pub fn stages(
+    forwarder: &dyn Forwarder,
+    backend: Backend,
+    least: u64,
+) -> BTreeMap<&'static str, u64> {
+    let mut totals = forwarder.totals();
+    let by_xdp = totals.remove("xdp").unwrap();
+    assert!(
+        if backend == Backend::Xdp {
+            by_xdp >= least
+        } else {
+            by_xdp == 0
+        },
+        "{backend:?}: {by_xdp}"
+    );
+    totals
+}
+
+#[track_caller]
+pub fn assert_all_equal<T: PartialEq + std::fmt::Debug>(all: impl Iterator<Item = T>) {
+    let all = Vec::from_iter(all);
+    all.windows(2).for_each(|pair| assert_eq!(pair[0], pair[1]));
+}
+
 const PORTS: usize = 6;
 
 /// A frame, with the port that it enters or leaves by.
@@ -31,7 +76,7 @@ pub type Frame = (usize, Vec<u8>);
 pub struct Rig {
     pub ifindexes: [u32; PORTS],
     far_ends: Vec<(PacketSocket, PacketSocket)>,
-    inbox: Inbox,
+    inbox: RefCell<Inbox>,
 }
 
 pub fn mac(port: usize) -> Mac {
@@ -73,7 +118,7 @@ impl Rig {
         let mut rig = Self {
             ifindexes: std::array::from_fn(|port| index('p', port)),
             far_ends: (0..PORTS).map(sockets).collect(),
-            inbox: Inbox::new(),
+            inbox: RefCell::new(Inbox::new()),
         };
         rig.wait_for_carrier();
         rig
@@ -118,9 +163,14 @@ impl Rig {
     /// A forwarder that runs on these ports, which are numbered from 0.
     pub fn start(
         &self,
-        choice: ForwarderChoice,
+        backend: Backend,
         ports: impl IntoIterator<Item = Port>,
     ) -> Box<dyn Forwarder> {
+        let choice = match backend {
+            Backend::Tc => ForwarderChoice::Kernel,
+            Backend::Userspace => ForwarderChoice::Userspace,
+            Backend::Xdp => return xdp::start(self, ports),
+        };
         let mut forwarder = super::open(choice, Path::new("/nonexistent")).unwrap();
         for (ifindex, port) in self.ifindexes.into_iter().zip(ports) {
             forwarder.set_port(ifindex, Some(port)).unwrap();
@@ -140,12 +190,13 @@ impl Rig {
     }
 
     /// All that has left the ports, sorted, once that is at least `count` frames or none more comes.
-    pub fn collect(&mut self, count: usize) -> Vec<Frame> {
+    pub fn collect(&self, count: usize) -> Vec<Frame> {
+        let inbox = &mut *self.inbox.borrow_mut();
         let (mut frames, start) = (Vec::new(), Instant::now());
         loop {
             for (port, (_, socket)) in self.far_ends.iter().enumerate() {
-                while socket.receive(&mut self.inbox).is_ok() {
-                    frames.extend(self.inbox.frames().map(|(frame, _)| (port, frame.to_vec())));
+                while socket.receive(inbox).is_ok() {
+                    frames.extend(inbox.frames().map(|(frame, _)| (port, frame.to_vec())));
                 }
             }
             if frames.len() >= count || start.elapsed() > Duration::from_secs(20) {

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use super::cases::{Case, drain, ports};
 use super::model::*;
-use super::{BACKENDS, Rig, mac};
+use super::{Rig, assert_all_equal, backends, mac, stages};
 use crate::bier::{Adjacency, Bift, Encapsulation, Mode};
 
 #[test]
 fn the_model_and_both_forwarders_make_the_same_copies_and_count_the_same() {
-    let [kernel, userspace] = BACKENDS.map(|choice| {
-        Rig::run(|mut rig| {
+    let counts = backends().into_iter().map(|choice| {
+        Rig::run(|rig| {
             let (mut forwarder, mut copies) = (rig.start(choice, ports(&rig)), 0);
             for seed in 0..if std::env::var_os("BIERD_VM").is_some() {
                 28
@@ -31,16 +31,20 @@ fn the_model_and_both_forwarders_make_the_same_copies_and_count_the_same() {
             let adjacencies = BTreeMap::from_iter(
                 (0..3).map(|counter| (counter, forwarder.adjacency_counters(counter))),
             );
-            (forwarder.totals(), forwarder.drops(), adjacencies)
+            (
+                stages(&*forwarder, choice, 100),
+                forwarder.drops(),
+                adjacencies,
+            )
         })
     });
-    assert_eq!(kernel, userspace);
+    assert_all_equal(counts);
 }
 
 #[test]
 fn one_packet_at_bsl_4096_makes_64_copies_and_none_once_its_bift_is_withdrawn() {
-    for choice in BACKENDS {
-        Rig::run(|mut rig| {
+    for choice in backends() {
+        Rig::run(|rig| {
             let mut forwarder = rig.start(choice, ports(&rig));
             let mut case = Case::new(6, &rig, 2);
             let entries = Vec::from_iter((1..=64).map(|n| {

@@ -4,7 +4,7 @@ use std::fs::File;
 
 use pcap_file::pcap::PcapReader;
 
-use super::{BACKENDS, Frame, Rig};
+use super::{Frame, Rig, backends};
 use crate::bier::{Action, Bift, Bsl, Egress, Encapsulation, Route, Target, Unusable};
 use crate::model::tables::Port;
 
@@ -19,8 +19,8 @@ fn frames(name: &str, port: usize) -> Vec<Frame> {
 #[test]
 #[ignore = "needs BIERD_SAMPLES"]
 fn we_make_freertrs_copies_and_no_byte_differs() {
-    for choice in BACKENDS {
-        Rig::run(|mut rig| {
+    for choice in backends() {
+        Rig::run(|rig| {
             let mut forwarder = rig.start(
                 choice,
                 [Port {

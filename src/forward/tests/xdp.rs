@@ -1,115 +1,171 @@
-//! XDP makes the model's copies, and leaves to tc whatever it cannot make.
+//! XDP takes every packet that it can, in every role, and from the first.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use nix::sched::{CloneFlags, unshare};
 
 use super::cases::{Case, ports};
-use super::{Frame, Rig};
+use super::model::{assert_same, ethernet};
+use super::{Backend, Frame, PORTS, Rig, mac};
+use crate::bier::{Action, Adjacency, Bift, Bsl, Egress, Encapsulation, Target};
 use crate::model::Forwarder;
-use crate::model::tables::ForwarderChoice;
+use crate::model::network::LinkKind;
+use crate::model::tables::{ForwarderChoice, Port};
 
-const LINKS: usize = 4;
-
-/// The mount ends with the test's thread.
-fn start(rig: &Rig, pin_dir: &std::path::Path) -> Box<dyn Forwarder> {
+/// Returns once XDP forwards. The mount ends with the test's thread.
+pub fn start(rig: &Rig, ports: impl IntoIterator<Item = Port>) -> Box<dyn Forwarder> {
     unshare(CloneFlags::CLONE_NEWNS).unwrap();
     let script = format!(
-        "mount --make-rprivate /; mount -t bpf bpf {pin_dir:?}
+        "mount --make-rprivate /; mount -t bpf bpf /sys/fs/bpf
          for n in $(seq 0 {}); do ip link set p$n mtu 3000; ip link set w$n mtu 3000; ethtool -K w$n gro on; done",
-        LINKS - 1
+        PORTS - 1
     );
-    assert!(
-        Command::new("sh")
-            .args(["-ec", &script])
-            .status()
-            .unwrap()
-            .success()
-    );
-    let mut forwarder = crate::forward::open(ForwarderChoice::Kernel, pin_dir).unwrap();
-    for (number, mut port) in ports(rig).into_iter().enumerate() {
-        (port.xdp, port.kind) = (number < LINKS, crate::model::network::LinkKind::Veth);
-        forwarder
-            .set_port(rig.ifindexes[number], Some(port))
-            .unwrap();
+    let status = Command::new("sh").args(["-ec", &script]).status();
+    assert!(status.unwrap().success());
+    let mut forwarder =
+        crate::forward::open(ForwarderChoice::Kernel, Path::new("/sys/fs/bpf/bierd")).unwrap();
+    let in_xdp = |port| Port {
+        xdp: true,
+        kind: LinkKind::Veth,
+        ..port
+    };
+    let ports = Vec::from_iter(ports.into_iter().map(in_xdp));
+    for (ifindex, port) in rig.ifindexes.into_iter().zip(&ports) {
+        forwarder.set_port(ifindex, Some(port.clone())).unwrap();
     }
     forwarder.start().unwrap();
+
+    // The ports become ready in order.
+    let (last, start) = (ports.len() - 1, Instant::now());
+    forwarder
+        .set_bift(1, Some(bit_for_each(rig, 0..PORTS)))
+        .unwrap();
+    while forwarder.totals()["xdp"] == 0 {
+        assert!(
+            start.elapsed() < Duration::from_secs(60),
+            "{:?}",
+            forwarder.problems()
+        );
+        rig.send(&for_ports(1 << last));
+        assert_eq!(rig.collect(1).len(), 1);
+    }
+    forwarder.set_bift(1, None).unwrap();
+    forwarder.clear_counters();
     forwarder
 }
 
-fn is_bier((_, frame): &Frame) -> bool {
-    matches!(frame[12..14], [0xab, 0x37] | [0x88, 0x47])
+/// Bit n + 1 leads out of port n.
+fn bit_for_each(rig: &Rig, ports: impl Iterator<Item = usize>) -> Bift {
+    let adjacency = |port| {
+        let action = Action::Send(Egress {
+            bift_id: 1,
+            hop: rig.hop(port),
+            tunnel: None,
+        });
+        Adjacency {
+            position: port as u32 + 1,
+            targets: vec![(Target { counter: 0, action }, false)],
+        }
+    };
+    let bsl = Bsl::try_from(64).unwrap();
+    Bift {
+        bsl,
+        encapsulation: Encapsulation::Ethernet,
+        nibble: 0,
+        seed: 0,
+        branches: Bift::te_branches(bsl, &Vec::from_iter(ports.map(adjacency))),
+    }
+}
+
+fn for_ports(bits: u8) -> Frame {
+    let header = [
+        0, 0, 0x11, 9, 0, 0x10, 0, 0, 0, 4, 0, 1, 0, 0, 0, 0, 0, 0, 0, bits,
+    ];
+    (
+        0,
+        ethernet(mac(0).0, [2; 6], 0xab37, &[&header[..], &[0; 40]].concat()),
+    )
 }
 
 #[test]
-fn xdp_makes_the_same_copies_as_the_model_and_counts_them() {
-    let pin_dir = tempfile::tempdir().unwrap();
-    Rig::run(|mut rig| {
-        let forwarder = &mut *start(&rig, pin_dir.path());
-        let mut fanouts = BTreeSet::new();
+fn the_first_packet_for_a_new_set_of_links_goes_by_xdp_and_a_change_of_the_bift_undoes_nothing() {
+    Rig::run(|rig| {
+        let mut forwarder = rig.start(Backend::Xdp, ports(&rig));
+        let mut sent = 0;
+        for adjacencies in [PORTS, PORTS - 1] {
+            forwarder
+                .set_bift(1, Some(bit_for_each(&rig, 0..adjacencies)))
+                .unwrap();
+            for bits in [0b11, 0b1_0101, 0b1110, 0b1_1111, 0b1_1000] {
+                rig.send(&for_ports(bits));
+                let copies = rig.collect(bits.count_ones() as usize);
+                assert_eq!(copies.iter().map(|(port, _)| 1 << port).sum::<u8>(), bits);
+                sent += 1;
+                assert_eq!(forwarder.totals()["xdp"], sent);
+            }
+        }
+        assert!(forwarder.drops().values().all(|&count| count == 0));
+    });
+}
+
+#[test]
+fn xdp_takes_each_sound_packet_whose_headers_fit_and_makes_the_models_copies() {
+    Rig::run(|rig| {
+        let forwarder = &mut *rig.start(Backend::Xdp, ports(&rig));
+        let (mut roles, mut lengths) = (BTreeSet::new(), BTreeSet::new());
         for seed in 0..140 {
-            let mut case = Case::new(seed, &rig, LINKS);
+            let mut case = Case::new(seed, &rig, 4);
             case.program(forwarder, true);
-            let is_small = case
-                .model
-                .tables
-                .values()
-                .all(|table| table.bift.branches.len() <= 64);
-            let frames = Vec::from_iter((0..40).map(|_| {
+            let is_small = case.bsl.bits() <= 512
+                && case
+                    .model
+                    .tables
+                    .values()
+                    .all(|table| table.bift.branches.len() <= 20);
+            for _ in 0..40 {
                 let mut expected = Vec::new();
-                (case.frame(&mut expected), expected)
-            }));
-            for (frame, mut expected) in frames {
+                let frame = case.frame(&mut expected);
                 expected.sort();
-                let links = BTreeSet::from_iter(expected.iter().map(|(port, _)| *port));
-                let is_plain = is_bier(&frame)
-                    && expected.iter().all(is_bier)
-                    && links.len() == expected.len();
+                let on = |port| expected.iter().filter(|copy| copy.0 == port).count();
+                let must_take =
+                    is_small && !expected.is_empty() && (0..PORTS).all(|port| on(port) <= 15);
                 let start = Instant::now();
-                // Its first packets go by tc, so a frame that XDP should take is sent until it does.
+                // While the agent is far behind with its maps, tc stands in.
                 loop {
-                    let before = (forwarder.totals(), forwarder.drops());
+                    let (before, drops) = (forwarder.totals(), forwarder.drops());
                     rig.send(&frame);
-                    let mut totals = forwarder.totals();
-                    totals
-                        .iter_mut()
-                        .for_each(|(stage, count)| *count -= before.0[stage]);
-                    assert!(
-                        rig.collect(expected.len()) == expected,
-                        "seed {seed}: {totals:?}"
+                    assert_same(
+                        &rig.collect(expected.len()),
+                        &expected,
+                        &format!("seed {seed}"),
                     );
-                    if totals["xdp"] == 1 {
-                        assert!(
-                            is_plain
-                                && totals["received"] == 1
-                                && totals["sent"] == links.len() as u64,
-                            "seed {seed}"
-                        );
-                        fanouts.insert((seed % 7, links.len()));
-                        break;
+                    let totals = forwarder.totals().into_iter();
+                    let new = BTreeMap::from_iter(
+                        totals.map(|(stage, count)| (stage, count - before[stage])),
+                    );
+                    if new["xdp"] == 1 {
+                        roles.insert(["ingress", "sent", "delivered"].map(|stage| new[stage] > 0));
+                        lengths.insert(case.bsl.bits());
                     }
-                    if !is_plain || !is_small || links.is_empty() || forwarder.drops() != before.1 {
+                    if new["xdp"] == 1 || !must_take || forwarder.drops() != drops {
                         break;
                     }
                     assert!(
                         start.elapsed() < Duration::from_secs(60),
-                        "seed {seed}: {:?}",
-                        forwarder.problems()
+                        "seed {seed}: {new:?}"
                     );
                 }
             }
-            Case::new(seed, &rig, LINKS).program(forwarder, false);
+            case.program(forwarder, false);
         }
-        let seen = |wanted: &dyn Fn(&(u64, usize)) -> bool| fanouts.iter().any(wanted);
-        assert!(
-            (0..7).all(|bsl| seen(&|found| found.0 == bsl)),
-            "{fanouts:?}"
-        );
-        assert!(
-            (1..=3).all(|copies| seen(&|found| found.1 == copies)),
-            "{fanouts:?}"
-        );
+        for is_ingress in [false, true] {
+            for [sends, delivers] in [[true, false], [false, true], [true, true]] {
+                assert!(roles.contains(&[is_ingress, sends, delivers]), "{roles:?}");
+            }
+        }
+        assert_eq!(lengths.len(), 7, "{lengths:?}");
     });
 }

@@ -8,7 +8,7 @@ use crate::sys::packet::Offload;
 
 #[test]
 fn once_its_buffers_have_grown_a_thread_allocates_nothing() {
-    Rig::run(|mut rig| {
+    Rig::run(|rig| {
         let (shared, bsl) = (Arc::new(Shared::new()), Bsl::default());
         let group: IpAddr = [232, 1, 1, 1].into();
         let send = Action::Send(Egress {

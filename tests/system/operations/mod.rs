@@ -2,12 +2,14 @@
 
 mod hooks;
 mod interfaces;
+mod originals;
 mod reload;
 mod restart;
 mod scale;
 mod state;
 mod why;
 mod xdp;
+mod xdp_edges;
 
 use std::path::PathBuf;
 

@@ -1,4 +1,4 @@
-//! Transit in the driver: turning it on and off, restarts, and links where it does not work.
+//! Forwarding in the driver: turning it on and off, restarts, and links where it does not work.
 
 use super::*;
 use crate::support::topologies::{FIGURE_1, FLOWS};
@@ -13,14 +13,14 @@ router = [
   { name = 'c', config.interface = [{ name = 'to-b', xdp = true }] },
 ]";
 
-fn by_xdp(router: &Node) -> u64 {
+pub fn by_xdp(router: &Node) -> u64 {
     router.ctl("show counters")["packets"]["xdp"]
         .as_u64()
         .unwrap()
 }
 
 #[track_caller]
-fn wait_for_xdp(router: &Node) {
+pub fn wait_for_xdp(router: &Node) {
     let before = by_xdp(router);
     wait_until("packets by XDP", || by_xdp(router) > before + 100);
 }
@@ -38,7 +38,7 @@ fn xdp_line() -> Lab {
 
 /// A packet that tc has taken can be overtaken by the first that XDP takes.
 #[track_caller]
-fn assert_none_lost_or_repeated(channel: Channel) {
+pub fn assert_none_lost_or_repeated(channel: Channel) {
     channel.flows();
     let tally = channel.receiver.tally();
     assert_eq!(
@@ -139,8 +139,9 @@ fn xdp_needs_no_capability_beyond_the_units() {
         b.config_file()
     ));
     b.wait_healthy();
-    // The old program forwards too, so only a new set of branches shows that this agent's does.
-    b.reconfigure("sub-domain = [{ id = 0, nibble = 5 }]");
+    // The old program forwards too, so only a new setting shows that this agent's does.
+    b.reconfigure("interface = [{ name = 'to-a', spread = true }]");
+    wait_until("its threads", || b.sh("ps -e").contains("cpumap/"));
     wait_for_xdp(&b);
     b.wait_healthy();
     assert_none_lost_or_repeated(channel);

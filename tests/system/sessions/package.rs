@@ -200,7 +200,7 @@ fn the_main_job_runs_from_the_package_with_only_the_units_capabilities() {
     receiver.wait_more(100);
     receiver.expect(stream.stop());
     for node in [a, b, c, pce] {
-        node.wait_ctl("status", |status| crate::support::is_healthy(status));
+        node.wait_ctl("status", crate::support::is_healthy);
     }
 }
 

@@ -23,6 +23,51 @@ impl Lab {
     /// PCE until every daemon answers.
     #[track_caller]
     pub fn up(layers: &[&str]) -> Self {
+        match std::env::var_os("BIERD_XDP") {
+            Some(_) => Self::up_in_xdp(layers),
+            None => Self::up_as_written(layers),
+        }
+    }
+
+    /// The same, with `xdp` on every veth of each router that has the kernel forwarder.
+    #[track_caller]
+    pub fn up_in_xdp(layers: &[&str]) -> Self {
+        let text = layered(layers);
+        if text.contains("userspace") {
+            return Self::up_as_written(layers);
+        }
+        let mut topology: toml::Table = text.parse().unwrap();
+        let mut entries = |key: &str, change: fn(&mut toml::Table)| {
+            let list = topology.get_mut(key).and_then(toml::Value::as_array_mut);
+            list.into_iter()
+                .flatten()
+                .for_each(|it| change(it.as_table_mut().unwrap()));
+        };
+        entries("link", |link| _ = link.entry("mtu").or_insert(3000.into()));
+        entries("lan", |lan| {
+            if lan.get("switch") != Some(&"router".into()) {
+                overlay::merge(lan, &"config.xdp = true".parse().unwrap());
+            }
+        });
+        let links = "lab.config.interface = [{ name = 'to-*', xdp = true }]";
+        let lab = Self::up_as_written(&[&overlay::render(&topology), links]);
+        // A veth takes XDP's frames only if its other end has XDP or GRO.
+        let script = format!(
+            "for space in $(ip netns | grep -o '^{}\\.[^ ]*'); do
+               for veth in $(ip -n $space -j link show type veth | jq -r '.[].ifname // empty'); do
+                 case $veth in to-* | lan*) [ ! -e {:?}/${{space#*.}}/bierd.toml ] || continue ;; esac
+                 ip netns exec $space ethtool -K $veth gro on
+               done
+             done",
+            lab.name,
+            lab.root.path().join(&lab.name)
+        );
+        output(Command::new("sh").args(["-ec", &script]));
+        lab
+    }
+
+    #[track_caller]
+    fn up_as_written(layers: &[&str]) -> Self {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let lab = Self {
             name: format!(

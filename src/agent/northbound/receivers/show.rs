@@ -14,6 +14,7 @@ use crate::api::{Filter, Page, Query, Sample, after, entries_after};
 use crate::config::agent::ReceiverMode;
 use crate::membership::{Family, Ignored, Role, Version};
 use crate::model::network::MdbExpiries;
+use crate::model::tables::PortLoad;
 use crate::model::tables::{DeliveryKey, Traffic};
 use crate::pim::Channel;
 
@@ -193,14 +194,23 @@ fn time_left(
     }
 }
 
-pub fn list_interfaces(receivers: &Receivers, filter: &Filter, page: &mut Page) {
+pub fn list_interfaces(
+    receivers: &Receivers,
+    load_of: impl Fn(u32) -> Option<PortLoad>,
+    filter: &Filter,
+    page: &mut Page,
+) {
     page.scan(
         |key| entries_after(receivers.lans(), key),
-        |(name, lan)| filter.admits_interface(name).then(|| interface_row(lan)),
+        |(name, lan)| {
+            filter
+                .admits_interface(name)
+                .then(|| interface_row(lan, lan.interface().ifindex().and_then(&load_of)))
+        },
     );
 }
 
-fn interface_row(lan: &Lan) -> InterfaceRow {
+fn interface_row(lan: &Lan, load: Option<PortLoad>) -> InterfaceRow {
     let (interface, config) = (lan.interface(), lan.interface().config());
     let can_deliver = lan.takes_members() && interface.ifindex().is_some();
     let families = [(Family::V4, IpFamily::Ipv4), (Family::V6, IpFamily::Ipv6)].into_iter();
@@ -217,6 +227,8 @@ fn interface_row(lan: &Lan) -> InterfaceRow {
         vlan: interface.bridge().and_then(|bridge| bridge.vlan),
         groups: group_count(lan),
         upstream_joins: lan.upstream().joins(),
+        packet_rate: load.map(|load| load.by_tc + load.by_xdp),
+        xdp_percent: load.and_then(PortLoad::percent_by_xdp),
         ignored: ignored
             .into_iter()
             .filter(|&(_, count)| count > 0)

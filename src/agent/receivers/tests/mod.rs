@@ -203,8 +203,9 @@ impl Rig {
     }
 
     fn ignored(&self) -> String {
-        let rows: Vec<InterfaceRow> =
-            Page::collect(|page| list_interfaces(&self.receivers, &Filter::default(), page));
+        let rows: Vec<InterfaceRow> = Page::collect(|page| {
+            list_interfaces(&self.receivers, |_| None, &Filter::default(), page)
+        });
         format!("{:?}", rows[0].ignored)
     }
 }

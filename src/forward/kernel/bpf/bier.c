@@ -3,13 +3,14 @@
 #include <linux/pkt_cls.h>
 
 #include "echo.h"
+#include "enter.h"
 #include "framing.h"
-#include "ingress.h"
+#include "header.h"
+#include "leave.h"
 #include "local.h"
 #include "oam.h"
+#include "original.h"
 
-/* The default BSL, 256. */
-#define COMMON_WORDS 4
 /* From receive(): the packet was a detour's tunnel, and another BIER header follows. */
 #define UNWRAPPED (TC_ACT_VALUE_MAX + 1)
 
@@ -19,33 +20,6 @@ static __always_inline int drop(enum count cause)
 {
 	count(cause);
 	return TC_ACT_SHOT;
-}
-
-static __always_inline int looks_like_bier(const __be32 *header)
-{
-	return header[0] & bpf_htonl(BOTTOM_OF_STACK) && bpf_ntohl(header[1]) >> 28 == MPLS_NIBBLE;
-}
-
-/* These two read in place where the header follows the Ethernet header in the skb's first buffer. */
-static __always_inline long load_header(struct __sk_buff *skb, struct packet *p)
-{
-	__be32 *header = frame_start(skb) + ETH_HLEN;
-	if (p->at.head || (void *)(header + 3) > linear_end(skb))
-		return bpf_skb_load_bytes(skb, payload_offset(p), p->copy.header, HEADER_BYTES);
-	for (int i = 0; i < 3; i++)
-		p->copy.header[i] = header[i];
-	return 0;
-}
-
-static __always_inline long load_bits(struct __sk_buff *skb, struct packet *p)
-{
-	__u64 *bits = frame_start(skb) + ETH_HLEN + HEADER_BYTES;
-	if (p->at.head != HEADER_BYTES || p->words > COMMON_WORDS || (void *)(bits + COMMON_WORDS) > linear_end(skb))
-		return bpf_skb_load_bytes(skb, payload_offset(p), p->bits,
-					  AT_MOST(8 * p->words - 1, sizeof(p->bits) - 1) + 1);
-	for (int i = 0; i < COMMON_WORDS; i++)
-		p->bits[i] = bits[i];
-	return 0;
 }
 
 /* Checks the BIER header at p->at.head (RFC 8296 section 2) and makes the copies. `refusal` is why
@@ -62,16 +36,15 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 	if (load_header(skb, p))
 		return is_mpls && refusal ? TC_ACT_UNSPEC : drop(refusal ?: COUNT_MALFORMED);
 
-	__u32 first_word = bpf_ntohl(header[0]);
-	const struct page *first = 0;
+	__u32 first_word = bpf_ntohl(header[0]), fault;
+
 
 	if (p->is_examining)
 		begin_tally(p, counted_tag(bpf_ntohl(header[1]), bpf_ntohl(header[2])));
-	if (!refusal) {
-		p->table = root(ROOT_BIFT, first_word >> 12);
-		first = page_of(p->table, 0);
-	}
-	if (!first || (!is_routed && first->mpls != is_mpls)) {
+
+	const struct page *first = refusal ? 0 : find_bift(p);
+
+	if (!first) {
 		/* A probe of the path's MTU is all zeros, and needs no Port Unreachable. */
 		if (is_mpls && !looks_like_bier(header))
 			return is_routed && !refusal && !first_word ? TC_ACT_SHOT : TC_ACT_UNSPEC;
@@ -81,21 +54,8 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 	}
 	if (skb->gso_size)
 		return drop(COUNT_COALESCED);
-	p->second_word = bpf_ntohl(header[1]);
-	p->third_word = bpf_ntohl(header[2]);
-	if (is_mpls && !(first_word & BOTTOM_OF_STACK))
-		return drop(COUNT_MALFORMED);
-	if (is_mpls && p->second_word >> 28 != MPLS_NIBBLE && (is_routed || p->second_word >> 28 != first->nibble))
-		return drop(COUNT_WRONG_NIBBLE);
-	if (p->second_word >> 24 & 0xf)
-		return drop(COUNT_WRONG_VERSION);
-	if ((p->second_word >> 20 & 0xf) != first->bsl)
-		return drop(COUNT_WRONG_BSL);
-	p->words = 1 << first->bsl >> 1;
-	p->at.head += HEADER_BYTES;
-	if (load_bits(skb, p))
-		return drop(COUNT_MALFORMED);
-	p->at.head += 8 * p->words;
+	if ((fault = fault_in_header(skb, p, first)))
+		return drop(fault);
 	if (ends_here(p))
 		return UNWRAPPED;
 	if (proto_of(p) == PROTO_OAM) {
@@ -106,46 +66,31 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 		if ((first_word & 0xff) <= 1 || !has_any_in_any_word(p, ~0ULL))
 			return TC_ACT_STOLEN;
 	}
-	if (proto_of(p) == PROTO_DOWNSTREAM_LABEL && !p->at.unwrapped)
-		look_into_tunnel(skb, p);
-	if (proto_of(p) == PROTO_UPSTREAM_LABEL) {
-		int is_long = !bpf_skb_load_bytes(skb, payload_offset(p), p->at.label, MARKED_LABEL_BYTES);
-
-		if (!is_long && bpf_skb_load_bytes(skb, payload_offset(p), p->at.label, 4))
-			return drop(COUNT_MALFORMED);
-		/* IP starts with 4 or 6, and a control word with 0. */
-		p->at.label_bytes = is_long && !(bpf_ntohl(p->at.label[1]) >> 28) ? MARKED_LABEL_BYTES : 4;
-		p->at.head += p->at.label_bytes;
-	}
-	if (!(first_word & 0xff))
-		return drop(COUNT_BIER_TTL_EXPIRED);
-	p->ttl = (first_word & 0xff) - 1;
-	p->class = first_word >> 9 & 7;
-	p->length = skb->len - payload_offset(p);
-	p->at.payload = PAYLOAD_UNREAD;
+	/* A reply retraces its request's way, so the routers along a detour must see the request too. */
+	if (is_tunnel_of_oam(skb, p))
+		queue_oam(skb, payload_offset(p), 1);
+	if ((fault = fault_behind_header(skb, p)))
+		return drop(fault);
 	count(COUNT_RECEIVED);
+	if (proto_of(p) != PROTO_OAM)
+		count_port(skb->ifindex, 0);
 	tally(p, PLACE_ARRIVED | skb->ifindex);
 	replicate(skb, p, first);
 	return TC_ACT_STOLEN;
 }
 
 /* Looks at an IP packet that is no flow's, in case it is a routed copy for this router. */
-static __always_inline int receive_routed(struct __sk_buff *skb, struct packet *p, __u32 arrival)
+VERIFIED_ALONE int receive_routed(struct __sk_buff *skb, struct packet *p, __u32 arrival)
 {
 	struct udphdr udp;
 
-	if (!is_whole_udp(p) || bpf_skb_load_bytes(skb, ETH_HLEN + p->ip_bytes, &udp, sizeof(udp)) ||
-	    udp.dest != bpf_htons(MPLS_IN_UDP) ||
-	    (!listed(ROLE_SELF, 0, p->key.version, &p->key.group) &&
-	     !listed(ROLE_SELF, skb->ifindex, p->key.version, &p->key.group)))
+	if (!p || !is_routed_copy(skb, p, &udp))
 		return TC_ACT_UNSPEC;
 
-	/* On a core link that carries only IP, this is how the neighbours send. */
-	int admitted = (arrival & ARRIVAL_BARE && arrival & ARRIVAL_CORE) ||
-		       (arrival & ARRIVAL_ROUTED && listed(ROLE_PEER, 0, p->key.version, &p->key.source));
+	int admitted = is_admitted(p, arrival);
 
 	if (admitted && !skb->gso_size) {
-		if (p->ip_bytes + bpf_ntohs(udp.len) != p->length || (p->key.version == 6 && !udp.check))
+		if (has_bad_udp_header(p, &udp))
 			return drop(COUNT_MALFORMED);
 		if (has_bad_checksum(skb, p, &udp))
 			return drop(COUNT_BAD_CHECKSUM);
@@ -158,7 +103,6 @@ static __always_inline int receive_routed(struct __sk_buff *skb, struct packet *
 static __always_inline int forward(struct __sk_buff *skb, struct packet *p, __u64 arrival)
 {
 	int verdict = TC_ACT_STOLEN;
-	struct entry *flow = 0;
 
 	p->at = (struct progress){};
 	p->segments = 1;
@@ -166,14 +110,11 @@ static __always_inline int forward(struct __sk_buff *skb, struct packet *p, __u6
 		p->at.form = skb->protocol == bpf_htons(ETH_P_BIER) ? FORM_ETHERNET : FORM_MPLS;
 		verdict = receive(skb, p, arrival & ARRIVAL_CORE ? 0 : COUNT_NOT_CORE);
 	} else {
-		p->length = skb->len - ETH_HLEN;
-		p->third_word = (skb->protocol == bpf_htons(ETH_P_IP) ? 4 : 6) << 16;
-
-		enum payload payload = read_payload(skb, p);
+		enum payload payload = read_ip(skb, p, skb->protocol);
 
 		if (payload == PAYLOAD_OTHER_IP)
 			verdict = receive_routed(skb, p, arrival);
-		else if (payload != PAYLOAD_FLOW || !(arrival & ARRIVAL_SOURCES) || !(flow = enter(skb, p, arrival)))
+		else if (payload != PAYLOAD_FLOW || !(arrival & ARRIVAL_SOURCES) || !enter(skb, arrival))
 			return TC_ACT_UNSPEC;
 	}
 	if (verdict == UNWRAPPED) {
@@ -183,12 +124,10 @@ static __always_inline int forward(struct __sk_buff *skb, struct packet *p, __u6
 	}
 	if (verdict != TC_ACT_STOLEN)
 		return verdict;
-	if (p->at.decap && proto_of(p) != PROTO_OAM)
-		deliver(skb, p);
-	if (flow) {
-		note_punts(flow, p);
+	if (p->at.entering && is_original_wanted(skb, p))
 		return restore(skb, p) ? drop(COUNT_SEND_FAILED) : TC_ACT_UNSPEC;
-	}
+	if (!p->at.entering && p->at.decap && proto_of(p) != PROTO_OAM)
+		leave(skb);
 	if (p->at.staged & INWARD)
 		send_staged(skb, p);
 	return p->at.staged ? bpf_redirect(p->at.staged, 0) : TC_ACT_STOLEN;
@@ -207,7 +146,7 @@ static __always_inline int take(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 
 	__u64 arrival = root(ROOT_ARRIVAL, skb->ifindex);
-	struct packet *p = bpf_map_lookup_elem(&scratch, &zero);
+	struct packet *p = packet_in_hand();
 	struct witness *watched = bpf_map_lookup_elem(&witness, &zero);
 
 	if (!arrival || !p || !watched)

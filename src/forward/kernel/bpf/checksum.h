@@ -1,11 +1,7 @@
-/* UDP checksums: those that a sender left to its card, and those around routed copies. */
+/* Summing payloads, and checking UDP checksums. */
 #pragma once
 
 #include "packet.h"
-
-/* More than any IP header and the Ethernet header together, and what must be left behind that. */
-#define FRONT_BYTES 80
-#define LEAST_TO_CUT (FRONT_BYTES + sizeof(struct ipv6hdr))
 
 static __always_inline __u32 sum_of(const void *data, __u32 length, __u32 seed)
 {
@@ -20,15 +16,15 @@ static long sum_chunk(__u32 index, struct round *round)
 
 	if (length < sizeof(p->chunk))
 		__builtin_memset(p->chunk, 0, sizeof(p->chunk));
-	bpf_skb_load_bytes(round->skb, payload_offset(p) + start + done, p->chunk, length);
+	load_bytes(round->ctx, payload_offset(p) + start + done, p->chunk, length);
 	p->sum = sum_of(p->chunk, sizeof(p->chunk), p->sum);
 	return 0;
 }
 
 /* Sums a part of the payload, into p->sum too. */
-VERIFIED_ALONE int sum_part(struct __sk_buff *skb, struct packet *p, __u32 start, __u32 length)
+VERIFIED_ALONE int sum_part(CONTEXT *ctx, struct packet *p, __u32 start, __u32 length)
 {
-	struct round round = { skb, p, (__u64)start << 32 | length };
+	struct round round = { ctx, p, (__u64)start << 32 | length };
 
 	if (!p)
 		return 0;
@@ -51,62 +47,29 @@ static __always_inline __u32 checksum_offset(const struct packet *p)
 	return payload_offset(p) + p->ip_bytes + __builtin_offsetof(struct udphdr, check);
 }
 
-/* No helper tells the kernel that a checksum needs no finishing, but it takes that for granted once
- * the start of what is summed has been cut off. So the packet's front is cut off, and put back. */
-static __always_inline long withdraw_offload(struct __sk_buff *skb, struct packet *p)
+/* A checksum that a sender left to its card holds the pseudo-header's sum. If a finished one happens
+ * to be equal, computing it again does no harm. */
+static __always_inline int is_left_unfinished(CONTEXT *ctx, const struct packet *p, struct udphdr *udp)
 {
-	__u32 length = skb->len;
-	int is_short = p->length < LEAST_TO_CUT;
-
-	return (is_short && bpf_skb_change_tail(skb, ETH_HLEN + LEAST_TO_CUT, 0)) ||
-	       bpf_skb_load_bytes(skb, ETH_HLEN, p->chunk, FRONT_BYTES) ||
-	       bpf_skb_adjust_room(skb, -FRONT_BYTES, BPF_ADJ_ROOM_MAC, 0) ||
-	       bpf_skb_adjust_room(skb, FRONT_BYTES, BPF_ADJ_ROOM_MAC, 0) ||
-	       bpf_skb_store_bytes(skb, ETH_HLEN, p->chunk, FRONT_BYTES, BPF_F_RECOMPUTE_CSUM) ||
-	       (is_short && bpf_skb_change_tail(skb, length, 0));
-}
-
-/* A card cannot find a checksum behind our headers. An unfinished one holds the pseudo-header's sum,
- * and if a finished one happens to be equal, computing it again does no harm. */
-VERIFIED_ALONE int finish_checksum(struct __sk_buff *skb, struct packet *p)
-{
-	struct udphdr udp;
-
-	if (!p || !is_whole_udp(p))
+	if (!is_whole_udp(p))
 		return 0;
 
-	const struct udphdr *found = in_place(skb, ETH_HLEN + p->ip_bytes, sizeof(udp));
+	const struct udphdr *found = in_place(ctx, ETH_HLEN + p->ip_bytes, sizeof(*udp));
 
 	if (found)
-		udp = *found;
-	else if (bpf_skb_load_bytes(skb, ETH_HLEN + p->ip_bytes, &udp, sizeof(udp)))
+		*udp = *found;
+	else if (load_bytes(ctx, ETH_HLEN + p->ip_bytes, udp, sizeof(*udp)))
 		return 0;
-	if (udp.check != pseudo_header_sum(p, &udp) || p->ip_bytes + bpf_ntohs(udp.len) != p->length ||
-	    bpf_csum_update(skb, 0) >= 0)
-		return 0;
-
-	__u32 sum = sum_part(skb, p, p->ip_bytes, p->length - p->ip_bytes);
-
-	/* This helper leaves the field alone if the kernel still means to finish it. */
-	return withdraw_offload(skb, p) ||
-	       bpf_l4_csum_replace(skb, checksum_offset(p), 0, fold(sum + udp.check), 2 | BPF_F_MARK_MANGLED_0);
+	return udp->check == pseudo_header_sum(p, udp) && p->ip_bytes + bpf_ntohs(udp->len) == p->length;
 }
 
-/* RFC 7510 section 3. The packet may be spoilt if the answer is yes. */
-VERIFIED_ALONE int has_bad_checksum(struct __sk_buff *skb, struct packet *p, const struct udphdr *udp)
+static __always_inline int has_bad_ip_checksum(CONTEXT *ctx, struct packet *p)
 {
-	__u16 check;
+	return p->key.version == 4 &&
+	       (p->ip.v4.ihl == 5 ? fold(sum_of(&p->ip.v4, sizeof(p->ip.v4), 0)) : sum_part(ctx, p, 0, p->ip_bytes)) != 0xffff;
+}
 
-	if (!p || !udp)
-		return 0;
-	if (p->key.version == 4 &&
-	    (p->ip.v4.ihl == 5 ? fold(sum_of(&p->ip.v4, sizeof(p->ip.v4), 0)) : sum_part(skb, p, 0, p->ip_bytes)) != 0xffff)
-		return 1;
-	/* The query succeeds if the card has checked it. */
-	if (!udp->check || bpf_csum_level(skb, BPF_CSUM_LEVEL_QUERY) >= 0 ||
-	    fold((__u16)sum_part(skb, p, p->ip_bytes, p->length - p->ip_bytes) + pseudo_header_sum(p, udp)) == 0xffff)
-		return 0;
-	/* Over a virtual link some checksum may still be unfinished, and this helper then does nothing. */
-	return bpf_l4_csum_replace(skb, checksum_offset(p), 0, 1, 2) ||
-	       bpf_skb_load_bytes(skb, checksum_offset(p), &check, sizeof(check)) || check != udp->check;
+static __always_inline int has_good_udp_checksum(CONTEXT *ctx, struct packet *p, const struct udphdr *udp)
+{
+	return fold((__u16)sum_part(ctx, p, p->ip_bytes, p->length - p->ip_bytes) + pseudo_header_sum(p, udp)) == 0xffff;
 }

@@ -52,10 +52,14 @@ static __always_inline void count_rival(struct packet *p, __u64 *rivalry, __u64 
 }
 
 /* The same for the ports of one ingress: a flow enters by one, and by another only after ingress-hold. */
-static __always_inline int is_chosen_port(struct packet *p, __u16 port)
+VERIFIED_ALONE int is_chosen_port(__u32 ifindex)
 {
+	struct packet *p = packet_in_hand();
+	__u16 port = ifindex;
 	__u64 mine = bpf_ktime_get_ns() >> 10 << 16 | port;
 
+	if (!p)
+		return 0;
 	p->probe = p->key;
 	p->probe.purpose = KEY_ARRIVAL;
 
@@ -75,8 +79,13 @@ static __always_inline int is_chosen_port(struct packet *p, __u16 port)
 
 /* Another ingress is taken only after ingress-hold with no packet delivered, so none is doubled.
  * CHOICE_BESIDE is for an RTP packet that may be merged with those of the chosen ingress. */
-static __always_inline enum choice choose_ingress(struct packet *p, int is_marked_rtp)
+VERIFIED_ALONE int choose_ingress(int is_marked_rtp)
 {
+	struct packet *p = packet_in_hand();
+
+	if (!p)
+		return CHOICE_REFUSED;
+
 	__u64 now = bpf_ktime_get_ns() >> 10 << 16 & TIME_BITS;
 	__u64 mine = now | (is_marked_rtp ? MERGING : 0) | (p->third_word & 0xffff);
 	__u64 *last = look_up(ingresses, &p->key);

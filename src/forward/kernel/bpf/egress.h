@@ -2,10 +2,8 @@
 #pragma once
 
 #include "choice.h"
-#include "emit.h"
 #include "merge.h"
-
-#define LOOPBACK 1
+#include "tally.h"
 
 static __always_inline void charge_entry(struct entry *entry, const struct packet *p)
 {
@@ -15,10 +13,15 @@ static __always_inline void charge_entry(struct entry *entry, const struct packe
 	__sync_fetch_and_add(&entry->bytes, p->length + repeated_headers);
 }
 
+static __always_inline int has_ttl_left(const struct packet *p)
+{
+	return (p->key.version == 4 ? p->ip.v4.ttl : p->ip.v6.hop_limit) > 1;
+}
+
 /* Counts a payload whose TTL or hop limit lets it go no further. */
 static __always_inline int expires(struct entry *entry, const struct packet *p)
 {
-	if ((p->key.version == 4 ? p->ip.v4.ttl : p->ip.v6.hop_limit) > 1)
+	if (has_ttl_left(p))
 		return 0;
 	__sync_fetch_and_add(&entry->ttl_expired, p->segments);
 	add(COUNT_TTL_EXPIRED, p->segments);
@@ -26,20 +29,23 @@ static __always_inline int expires(struct entry *entry, const struct packet *p)
 }
 
 /* Says whether this is the copy to deliver, of those that two ingresses or two trees may bring. */
-static __always_inline int is_wanted_copy(struct __sk_buff *skb, struct packet *p)
+VERIFIED_ALONE int is_wanted_copy(CONTEXT *ctx, struct packet *p)
 {
+	if (!p)
+		return 0;
+
 	int is_rtp = is_marked(p) && !(mark_of(p) & EPOCH_MASK);
 	/* An ingress has one copy of what it numbers, but merges its RTP with the other ingress's. */
-	int is_numbered = is_marked(p) && (is_rtp || !p->at.entering) && !skb->gso_size && read_number(skb, p);
-	enum choice choice = choose_ingress(p, is_rtp);
+	int is_numbered = is_marked(p) && (is_rtp || !p->at.entering) && !segment_size(ctx) && read_number(ctx, p);
+	enum choice choice = choose_ingress(is_rtp);
 	if (choice == CHOICE_REFUSED || (choice == CHOICE_BESIDE && !is_numbered)) {
 		add(COUNT_OTHER_INGRESS, p->segments);
 		return 0;
 	}
-	return !is_numbered || is_first_copy(p, choice == CHOICE_TAKEN);
+	return !is_numbered || is_first_copy(choice == CHOICE_TAKEN);
 }
 
-VERIFIED_ALONE int deliver_on(struct __sk_buff *skb, struct packet *p, __u32 ifindex)
+VERIFIED_ALONE int deliver_on(CONTEXT *ctx, struct packet *p, __u32 ifindex)
 {
 	if (!p)
 		return 0;
@@ -71,16 +77,16 @@ VERIFIED_ALONE int deliver_on(struct __sk_buff *skb, struct packet *p, __u32 ifi
 	copy->mtu = out.port.mtu;
 	copy->counter = NO_COUNTER;
 	copy->tunnel_length = copy->length = copy->is_marked = 0;
-	return emit(skb, p, COUNT_DELIVERED);
+	return emit(ctx, p, COUNT_DELIVERED);
 }
 
-VERIFIED_ALONE int deliver_on_each(struct __sk_buff *skb, struct packet *p, const struct list *ports, __u32 done)
+VERIFIED_ALONE int deliver_on_each(CONTEXT *ctx, struct packet *p, const struct list *ports, __u32 done)
 {
 	if (!ports)
 		return 0;
 #pragma nounroll
 	for (__u32 i = 0; i < ITEMS_PER_LIST && done + i < *(volatile __u32 *)&ports->total; i++)
-		deliver_on(skb, p, ports->items[i]);
+		deliver_on(ctx, p, ports->items[i]);
 	return 0;
 }
 
@@ -89,57 +95,45 @@ static long deliver_on_later_ports(__u32 index, struct round *round)
 	const struct list *ports = small_cell(round->id, index + 1);
 
 	if (ports)
-		deliver_on_each(round->skb, round->p, ports, (index + 1) * ITEMS_PER_LIST);
+		deliver_on_each(round->ctx, round->p, ports, (index + 1) * ITEMS_PER_LIST);
 	return 0;
 }
 
-/* Other vendors' "ping bier" is an ICMP echo request for our BFR-prefix. The stack answers it, by unicast. */
-VERIFIED_ALONE int pass_ping(struct __sk_buff *skb, struct packet *p)
-{
-	__u8 type;
-
-	if (!p)
-		return 0;
-
-	int is_v4 = p->key.version == 4;
-
-	if (p->at.payload != PAYLOAD_OTHER_IP || p->at.label_bytes ||
-	    (is_v4 ? p->ip.v4.protocol != IPPROTO_ICMP || p->ip.v4.frag_off & bpf_htons(FRAGMENT_BITS) :
-		     p->ip.v6.nexthdr != IPPROTO_ICMPV6) ||
-	    bpf_skb_load_bytes(skb, payload_offset(p) + p->ip_bytes, &type, 1) || type != (is_v4 ? 8 : 128) ||
-	    !listed(ROLE_SELF, 0, p->key.version, &p->key.group))
-		return count(COUNT_BAD_PAYLOAD);
-	__builtin_memset(p->copy.ethernet, 0, 2 * ETH_ALEN);
-	*(__be16 *)&p->copy.ethernet[12] = payload_protocol(p);
-	p->copy.ifindex = LOOPBACK;
-	p->copy.mtu = 0xffff;
-	p->copy.tunnel_length = p->copy.length = 0;
-	return emit(skb, p, COUNT_DELIVERED);
-}
-
-/* `p` must come straight from its map: before Linux 6.2 a global function's argument is no key. */
-static __always_inline int deliver(struct __sk_buff *skb, struct packet *p)
+static __always_inline int has_bad_label(const struct packet *p)
 {
 	__u32 label = bpf_ntohl(p->at.label[0]);
 
-	if (read_payload(skb, p) != PAYLOAD_FLOW)
-		return pass_ping(skb, p);
-	if (p->at.label_bytes && (!(label & BOTTOM_OF_STACK) || (!(label >> 12) && !is_marked(p))))
-		return count(COUNT_BAD_PAYLOAD);
-	p->key.label = label >> 12;
+	return p->at.label_bytes && (!(label & BOTTOM_OF_STACK) || (!(label >> 12) && !is_marked(p)));
+}
+
+struct delivery {
+	struct entry *entry;
+	__u64 id;
+	const struct list *ports; /* the first cell */
+};
+
+/* `p` must be from packet_in_hand(). */
+static __always_inline struct delivery find_delivery(struct packet *p)
+{
+	p->key.label = bpf_ntohl(p->at.label[0]) >> 12;
 
 	struct entry *entry = look_up(deliveries, &p->key);
-	struct round round = { skb, p, target_of(entry) };
+	__u64 id = target_of(entry);
 
-	if (!round.id) {
+	if (!id) {
 		p->probe = p->key;
 		p->probe.source = (union address){};
 		p->probe.source_length = 0;
 		entry = look_up(deliveries, &p->probe);
-		round.id = target_of(entry);
+		id = target_of(entry);
 	}
+	return (struct delivery){ entry, id, small_cell(id, 0) };
+}
 
-	const struct list *ports = small_cell(round.id, 0);
+static __always_inline int deliver(CONTEXT *ctx, struct packet *p, struct delivery to)
+{
+	struct entry *entry = to.entry;
+	const struct list *ports = to.ports;
 
 	if (!entry || !ports || !ports->total) {
 		add(COUNT_NO_RECEIVER, p->segments);
@@ -148,21 +142,24 @@ static __always_inline int deliver(struct __sk_buff *skb, struct packet *p)
 	if (!p->at.entering && expires(entry, p))
 		return 0;
 	tally(p, PLACE_DELIVERED);
-	if (!is_wanted_copy(skb, p))
+	if (!is_wanted_copy(ctx, p))
 		return 0;
 	if (!p->at.entering) {
-		send_staged(skb, p);
-		if (step_ttl(skb, p, -1))
+		send_staged(ctx, p);
+		if (step_ttl(ctx, p, -1))
 			return count(COUNT_SEND_FAILED);
 	}
 	charge_entry(entry, p);
 	p->at.too_big = 0;
 	if (ports->total == 1)
-		deliver_on(skb, p, ports->items[0]);
+		deliver_on(ctx, p, ports->items[0]);
 	else
-		deliver_on_each(skb, p, ports, 0);
-	if (ports->total > ITEMS_PER_LIST)
+		deliver_on_each(ctx, p, ports, 0);
+	if (ports->total > ITEMS_PER_LIST) {
+		struct round round = { ctx, p, to.id };
+
 		bpf_loop((ports->total - 1) / ITEMS_PER_LIST, deliver_on_later_ports, &round, 0);
+	}
 	if (p->at.too_big)
 		__sync_fetch_and_add(&entry->too_big, p->segments);
 	return 0;

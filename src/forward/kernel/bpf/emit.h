@@ -4,8 +4,8 @@
  * one leaves without a clone. */
 #pragma once
 
+#include "replicate.h"
 #include "share.h"
-#include "tally.h"
 
 VERIFIED_ALONE int send_inward(struct __sk_buff *skb, __u32 ifindex)
 {
@@ -62,24 +62,16 @@ VERIFIED_ALONE int reshape(struct __sk_buff *skb, struct packet *p, __u32 head, 
 static __always_inline long step_ttl(struct __sk_buff *skb, struct packet *p, int step)
 {
 	p->at.punt = PUNT_NOT_YET;
-	if (p->key.version == 4) {
-		/* RFC 1624 equation 3. */
-		__u16 *word = (__u16 *)&p->ip.v4.ttl;
-		__u32 sum = (__u16)~p->ip.v4.check + (__u16) ~*word;
+	change_ttl(p, step);
+	if (p->key.version == 6)
+		return bpf_skb_store_bytes(skb, payload_offset(p) + 6, &p->ip.v6.nexthdr, 2, BPF_F_RECOMPUTE_CSUM);
 
-		p->ip.v4.ttl += step;
-		asm volatile("" ::: "memory");
-		p->ip.v4.check = ~fold(sum + *word);
+	__u32 *fields = in_place(skb, payload_offset(p) + 8, 4);
 
-		__u32 *fields = in_place(skb, payload_offset(p) + 8, 4);
-
-		if (!fields)
-			return bpf_skb_store_bytes(skb, payload_offset(p) + 8, word, 4, 0);
-		*fields = *(__u32 *)word;
-		return 0;
-	}
-	p->ip.v6.hop_limit += step;
-	return bpf_skb_store_bytes(skb, payload_offset(p) + 6, &p->ip.v6.nexthdr, 2, BPF_F_RECOMPUTE_CSUM);
+	if (!fields)
+		return bpf_skb_store_bytes(skb, payload_offset(p) + 8, &p->ip.v4.ttl, 4, 0);
+	*fields = *(__u32 *)&p->ip.v4.ttl;
+	return 0;
 }
 
 static __always_inline int punt_payload_in(struct __sk_buff *skb, struct packet *p, const __u32 room)
@@ -180,4 +172,56 @@ static __always_inline int emit(struct __sk_buff *skb, struct packet *p, enum co
 	}
 	p->at.staged = copy->ifindex;
 	return count(stage);
+}
+
+/* Most copies can be written straight into the skb, and calls of helpers are most of what a copy
+ * costs. Returns whether this one was dealt with. */
+static __always_inline int send_in_place(struct __sk_buff *skb, struct packet *p, const struct branch *branch)
+{
+	__be16 protocol = bpf_htons(link_ethertype(p));
+
+	if (p->at.entering && p->at.label_bytes == MARKED_LABEL_BYTES)
+		return 0;
+	if (branch->tunnel || p->at.has_sum || p->at.follows || skb->gso_size || link_head(p) + p->length > branch->mtu ||
+	    (p->at.payload == PAYLOAD_UNREAD && p->at.form != (p->mpls ? FORM_MPLS : FORM_ETHERNET)))
+		return 0;
+	send_staged(skb, p);
+	if (p->at.head != link_head(p) || skb->protocol != protocol) {
+		if (p->at.label_bytes)
+			return 0;
+		if (reshape(skb, p, link_head(p), protocol))
+			return !count(COUNT_SEND_FAILED);
+	}
+
+	__u8 *frame = frame_start(skb), *end = linear_end(skb);
+	__u64 *bits = (__u64 *)(frame + ETH_HLEN + HEADER_BYTES);
+	__u32 word = 0;
+#pragma nounroll
+	do {
+		if ((__u8 *)(bits + 1) > end)
+			return 0;
+		*bits++ = p->bits[word] & branch->keep[word];
+	} while (++word < MAX_WORDS && word < *(volatile __u32 *)&p->words);
+	write_fixed_part(frame, (__be32 *)(frame + ETH_HLEN), p, branch, p->mpls ? FORM_MPLS : FORM_ETHERNET,
+			 link_ethertype(p));
+	charge(branch->counter, 1, skb->len);
+	count(COUNT_SENT);
+	p->at.staged = branch->ifindex;
+	return 1;
+}
+
+static __always_inline void meet_branch(struct __sk_buff *skb, struct packet *p, __u32 index)
+{
+	take_branch(skb, p, index);
+}
+
+/* Makes the copies of p->bits that the BIFT p->table calls for, and notes a decap. */
+static __always_inline void replicate(struct __sk_buff *skb, struct packet *p, const struct page *first)
+{
+	/* A bond or a card's queues cannot hash a BIER frame by themselves. */
+	bpf_set_hash(skb, (p->second_word & 0xfffff) * 0x9e3779b1);
+	p->at.has_sum = bpf_csum_update(skb, 0) >= 0;
+	scan(skb, p, first);
+	if (!p->at.matched && proto_of(p) != PROTO_OAM)
+		add(COUNT_NO_ADJACENCY, p->segments);
 }

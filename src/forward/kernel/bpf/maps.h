@@ -15,6 +15,7 @@
 #define ADJACENCIES 8192
 #define SMALL_CELL 48
 #define LARGE_CELL 592
+#define PORT_SLOTS 1024
 #define SLOW_PATH_BYTES (8 << 20)
 
 enum count {
@@ -248,6 +249,12 @@ struct traffic {
 	__u64 bytes;
 };
 
+/* The packets that came in by one port and were forwarded. */
+struct port_count {
+	__u64 by_tc;
+	__u64 by_xdp;
+};
+
 /* The slow path gets a packet's payload once, then the headers of each copy that needs it. */
 enum record { RECORD_PAYLOAD, RECORD_COPY };
 
@@ -369,6 +376,11 @@ MAP(slow_path, RINGBUF, 0, 0, SLOW_PATH_BYTES, 0);
 /* Whether any tag is counted, which is all that other packets pay for `marks`. */
 MAP(examining, ARRAY, 4, 4, 1, 0);
 MAP(marks, HASH, 8, 8, 8192, BPF_F_NO_PREALLOC);
+/* The flows that are marked as they enter, each with its tag. */
+MAP(marked, HASH, sizeof(struct flow_key), 4, 64, BPF_F_NO_PREALLOC);
+/* These two are by ifindex modulo their size. The first has the ifindex itself: see original.h. */
+MAP(unshared_ports, ARRAY, 4, 4, PORT_SLOTS, 0);
+MAP(port_counts, PERCPU_ARRAY, 4, sizeof(struct port_count), PORT_SLOTS, 0);
 
 /* Once there is a second tier, the first takes nothing more, and so evicts nothing. */
 static __always_inline long add_to_ingresses(const struct flow_key *key, const __u64 *value)

@@ -68,7 +68,7 @@ static __always_inline void put_mark(struct packet *p, enum marking marking)
 }
 
 /* Fills p->stream and p->number, if the packet has a number. RTCP has types 192 to 223 (RFC 5761). */
-VERIFIED_ALONE int read_number(struct __sk_buff *skb, struct packet *p)
+VERIFIED_ALONE int read_number(CONTEXT *ctx, struct packet *p)
 {
 	struct {
 		struct udphdr udp;
@@ -83,7 +83,7 @@ VERIFIED_ALONE int read_number(struct __sk_buff *skb, struct packet *p)
 	p->number = bpf_ntohl(p->at.label[1]);
 	if (mark_of(p) & EPOCH_MASK)
 		return 1;
-	if (!is_whole_udp(p) || bpf_skb_load_bytes(skb, payload_offset(p) + p->ip_bytes, &rtp, sizeof(rtp)) ||
+	if (!is_whole_udp(p) || load_bytes(ctx, payload_offset(p) + p->ip_bytes, &rtp, sizeof(rtp)) ||
 	    bpf_ntohs(rtp.udp.len) < sizeof(rtp) || rtp.version >> 6 != 2 || rtp.type >> 5 == 6)
 		return 0;
 	p->stream.id = bpf_ntohl(rtp.ssrc);
@@ -194,8 +194,13 @@ static __always_inline void count_first_copy(struct merge *merge, __u32 number)
 }
 
 /* Says whether to deliver the packet. `is_chosen` decides once the table of windows is full. */
-static __always_inline int is_first_copy(struct packet *p, int is_chosen)
+VERIFIED_ALONE int is_first_copy(int is_chosen)
 {
+	struct packet *p = packet_in_hand();
+
+	if (!p)
+		return 0;
+
 	long error = 0;
 	struct merge *merge = find_or_add(&streams, p, &error);
 	struct window *window = merge ? find_or_add(&windows, p, &error) : 0;

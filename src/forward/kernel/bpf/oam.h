@@ -30,12 +30,3 @@ VERIFIED_ALONE int queue_oam(struct __sk_buff *skb, __u32 header, __u32 is_passi
 		queue_oam_in(skb, header, is_passing, 4000);
 	return 0;
 }
-
-/* A reply retraces its request's way, so the routers along a detour must see the request too. */
-static __always_inline void look_into_tunnel(struct __sk_buff *skb, const struct packet *p)
-{
-	__u8 proto;
-
-	if (!bpf_skb_load_bytes(skb, payload_offset(p) + 9, &proto, 1) && (proto & 0x3f) == PROTO_OAM)
-		queue_oam(skb, payload_offset(p), 1);
-}

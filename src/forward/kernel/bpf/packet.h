@@ -9,7 +9,11 @@
 
 #include <bpf/bpf_endian.h>
 
+#include "context.h"
 #include "maps.h"
+#ifdef IN_XDP
+#include "xdp_maps.h"
+#endif
 
 #define ETH_P_BIER 0xab37
 #define MPLS_IN_UDP 6635
@@ -23,11 +27,17 @@
 #define FIRST_TTL 64
 #define WAYS 60
 #define LONGEST_HEAD 1024
+/* The part of an IP header that forwarding changes: its class, its TTL and its checksum. */
+#define CHANGING_BYTES 12
 #define DONT_FRAGMENT 0x4000
 #define FRAGMENT_BITS 0x3fff
 
-/* Global functions are verified once each, not once per call, which keeps the loops tractable. */
+/* Global functions are verified once each, and not once for each way to their call. That keeps loading
+ * quick, so every large step is one. Calls may nest only eight deep. */
 #define VERIFIED_ALONE __attribute__((noinline))
+
+/* The compiler would stop passing an unused argument, but the verifier goes by the function's type. */
+#define KEEP(argument) asm volatile("" : : "r"(argument))
 
 /* Bounds a value in a way that the compiler cannot optimise out of the verifier's sight. */
 #define AT_MOST(value, limit)                      \
@@ -69,6 +79,9 @@ struct progress {
 
 struct packet {
 	struct progress at;
+#ifdef IN_XDP
+	struct plan plan;
+#endif
 	__u32 busy;
 	__u32 is_examining;
 	__u32 length; /* of the payload */
@@ -104,9 +117,17 @@ struct packet {
 
 MAP(scratch, PERCPU_ARRAY, 4, sizeof(struct packet), 1, 0);
 
+/* For a function that takes a key from the packet: before Linux 6.2 its own argument could give none. */
+static __always_inline struct packet *packet_in_hand(void)
+{
+	__u32 zero = 0;
+
+	return bpf_map_lookup_elem(&scratch, &zero);
+}
+
 /* What bpf_loop hands to each round. */
 struct round {
-	struct __sk_buff *skb;
+	CONTEXT *ctx;
 	struct packet *p;
 	__u64 id;
 };
@@ -140,6 +161,15 @@ static __always_inline void charge(__u32 counter, __u64 packets, __u64 bytes)
 		traffic->packets += packets;
 		traffic->bytes += bytes;
 	}
+}
+
+static __always_inline void count_port(__u32 ifindex, int is_by_xdp)
+{
+	__u32 slot = ifindex % PORT_SLOTS;
+	struct port_count *taken = bpf_map_lookup_elem(&port_counts, &slot);
+
+	if (taken)
+		++*(is_by_xdp ? &taken->by_xdp : &taken->by_tc);
 }
 
 static __always_inline __u64 target_of(const struct entry *entry)
@@ -203,22 +233,12 @@ static __always_inline __u32 payload_offset(const struct packet *p)
 	return ETH_HLEN + p->at.head;
 }
 
-static __always_inline void *frame_start(const struct __sk_buff *skb)
-{
-	return (void *)(long)*(volatile __u32 *)&skb->data;
-}
-
-static __always_inline void *linear_end(const struct __sk_buff *skb)
-{
-	return (void *)(long)*(volatile __u32 *)&skb->data_end;
-}
-
 /* The frame's bytes from `offset`, if `length` of them are in its first buffer. That saves a helper. */
-static __always_inline void *in_place(const struct __sk_buff *skb, __u32 offset, const __u32 length)
+static __always_inline void *in_place(const CONTEXT *ctx, __u32 offset, const __u32 length)
 {
-	void *start = frame_start(skb) + AT_MOST(offset, LONGEST_HEAD);
+	void *start = frame_start(ctx) + AT_MOST(offset, LONGEST_HEAD);
 
-	return offset < LONGEST_HEAD && start + length <= linear_end(skb) ? start : 0;
+	return offset < LONGEST_HEAD && start + length <= linear_end(ctx) ? start : 0;
 }
 
 static __always_inline __be16 payload_protocol(const struct packet *p)
@@ -244,18 +264,18 @@ static __always_inline int is_whole_udp(const struct packet *p)
 	return p->ip.v6.nexthdr == IPPROTO_UDP;
 }
 
-static __always_inline int is_mld(struct __sk_buff *skb, const struct packet *p)
+static __always_inline int is_mld(CONTEXT *ctx, const struct packet *p)
 {
 	__u32 offset = payload_offset(p) + sizeof(struct ipv6hdr);
 	__u8 next = p->ip.v6.nexthdr, bytes[2];
 
 	if (next == IPPROTO_HOPOPTS) {
-		if (bpf_skb_load_bytes(skb, offset, bytes, 2))
+		if (load_bytes(ctx, offset, bytes, 2))
 			return 0;
 		next = bytes[0];
 		offset += 8 + 8 * bytes[1];
 	}
-	if (next != IPPROTO_ICMPV6 || bpf_skb_load_bytes(skb, offset, bytes, 1))
+	if (next != IPPROTO_ICMPV6 || load_bytes(ctx, offset, bytes, 1))
 		return 0;
 	return (bytes[0] >= 130 && bytes[0] <= 132) || bytes[0] == 143;
 }
@@ -293,7 +313,7 @@ static __always_inline enum payload read_v4(struct packet *p)
 	return is_flow_v4(ip) ? PAYLOAD_FLOW : PAYLOAD_OTHER_IP;
 }
 
-static __always_inline enum payload read_v6(struct __sk_buff *skb, struct packet *p)
+static __always_inline enum payload read_v6(CONTEXT *ctx, struct packet *p)
 {
 	const struct ipv6hdr *ip = &p->ip.v6;
 
@@ -304,11 +324,11 @@ static __always_inline enum payload read_v6(struct __sk_buff *skb, struct packet
 	p->key.source = *(union address *)&ip->saddr;
 	p->key.group = *(union address *)&ip->daddr;
 	p->key.group_length = p->key.source_length = 128;
-	return is_flow_v6(ip) && !is_mld(skb, p) ? PAYLOAD_FLOW : PAYLOAD_OTHER_IP;
+	return is_flow_v6(ip) && !is_mld(ctx, p) ? PAYLOAD_FLOW : PAYLOAD_OTHER_IP;
 }
 
 /* Reads the payload's IP header, once. A transit router that only relays never needs it. */
-VERIFIED_ALONE int read_payload(struct __sk_buff *skb, struct packet *p)
+VERIFIED_ALONE int read_payload(CONTEXT *ctx, struct packet *p)
 {
 	if (!p)
 		return PAYLOAD_BROKEN;
@@ -318,16 +338,16 @@ VERIFIED_ALONE int read_payload(struct __sk_buff *skb, struct packet *p)
 	p->dscp = 0;
 
 	__u32 proto = proto_of(p);
-	const __u64 *header = in_place(skb, payload_offset(p), sizeof(p->ip));
+	const __u64 *header = in_place(ctx, payload_offset(p), sizeof(p->ip));
 	long failed = 0;
 
 	if (header)
 		for (int i = 0; i < sizeof(p->ip) / 8; i++)
 			((__u64 *)&p->ip)[i] = header[i];
 	else if (p->length < sizeof(p->ip))
-		failed = bpf_skb_load_bytes(skb, payload_offset(p), &p->ip, sizeof(p->ip.v4));
+		failed = load_bytes(ctx, payload_offset(p), &p->ip, sizeof(p->ip.v4));
 	else
-		failed = bpf_skb_load_bytes(skb, payload_offset(p), &p->ip, sizeof(p->ip));
+		failed = load_bytes(ctx, payload_offset(p), &p->ip, sizeof(p->ip));
 
 	p->key.version = p->ip.v4.version;
 	if (failed || (proto != p->key.version && proto != PROTO_UPSTREAM_LABEL))
@@ -335,7 +355,7 @@ VERIFIED_ALONE int read_payload(struct __sk_buff *skb, struct packet *p)
 	if (p->key.version == 4)
 		p->at.payload = read_v4(p);
 	else if (p->key.version == 6)
-		p->at.payload = read_v6(skb, p);
+		p->at.payload = read_v6(ctx, p);
 	return p->at.payload;
 }
 
@@ -346,3 +366,25 @@ static __always_inline __u16 fold(__u64 sum)
 	sum = (sum & 0xffff) + (sum >> 16);
 	return (sum & 0xffff) + (sum >> 16);
 }
+
+/* Adds 1 or -1 to the TTL or hop limit in p->ip. */
+static __always_inline void change_ttl(struct packet *p, int step)
+{
+	if (p->key.version == 6) {
+		p->ip.v6.hop_limit += step;
+		return;
+	}
+
+	/* RFC 1624 equation 3. */
+	__u16 *word = (__u16 *)&p->ip.v4.ttl;
+	__u32 sum = (__u16)~p->ip.v4.check + (__u16) ~*word;
+
+	p->ip.v4.ttl += step;
+	asm volatile("" ::: "memory");
+	p->ip.v4.check = ~fold(sum + *word);
+}
+
+/* What the rules call, and what emit.h defines for tc and xdp_emit.h for XDP. */
+static __always_inline int emit(CONTEXT *ctx, struct packet *p, enum count stage);
+static __always_inline long step_ttl(CONTEXT *ctx, struct packet *p, int step);
+static __always_inline void send_staged(CONTEXT *ctx, struct packet *p);

@@ -2,9 +2,20 @@
 #pragma once
 
 #include "detour.h"
-#include "emit.h"
 #include "recent.h"
+#include "tally.h"
 #include "tunnel.h"
+
+/* tc takes each branch as it meets it. XDP first finds out whether it can take them all. */
+static __always_inline void meet_branch(CONTEXT *ctx, struct packet *p, __u32 index);
+/* Says whether it has dealt with the copy, by a quicker way than write_headers() and emit(). */
+static __always_inline int send_in_place(CONTEXT *ctx, struct packet *p, const struct branch *branch);
+
+static __always_inline void take_form(struct packet *p, const struct page *first)
+{
+	p->mpls = first->mpls;
+	p->nibble = first->nibble;
+}
 
 VERIFIED_ALONE int mask_bits(struct packet *p, const struct branch *branch)
 {
@@ -46,12 +57,21 @@ static __always_inline __u32 link_head(const struct packet *p)
 	return HEADER_BYTES + 8 * p->words + p->at.label_bytes;
 }
 
+/* The bytes that write_headers() puts between the Ethernet header and the payload. */
+static __always_inline __u32 head_of_copy(const struct packet *p, const struct branch *branch)
+{
+	__u32 outer = branch->scope == SCOPE_WRAPPED ? HEADER_BYTES + 8 * p->words : 0;
+	__u32 ip = branch->tunnel == 4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr);
+
+	return link_head(p) + outer + (branch->tunnel ? ip + sizeof(struct udphdr) : 0);
+}
+
 static __always_inline __u16 link_ethertype(const struct packet *p)
 {
 	return p->mpls ? ETH_P_MPLS_UC : ETH_P_BIER;
 }
 
-static __always_inline void write_headers(struct __sk_buff *skb, struct packet *p, const struct branch *branch,
+static __always_inline void write_headers(CONTEXT *ctx, struct packet *p, const struct branch *branch,
 					  const struct outer_header *outer)
 {
 	struct copy *copy = &p->copy;
@@ -59,7 +79,7 @@ static __always_inline void write_headers(struct __sk_buff *skb, struct packet *
 	__u16 ethertype = !branch->tunnel ? link_ethertype(p) : branch->tunnel == 4 ? ETH_P_IP : ETH_P_IPV6;
 
 	if (form != p->at.form || branch->tunnel || outer)
-		read_payload(skb, p);
+		read_payload(ctx, p);
 	write_fixed_part(copy->ethernet, copy->header, p, branch, form, ethertype);
 	copy->ifindex = branch->ifindex;
 	copy->mtu = branch->mtu;
@@ -71,57 +91,33 @@ static __always_inline void write_headers(struct __sk_buff *skb, struct packet *
 		push_outer_header(p, branch, outer);
 	else
 		mask_bits(p, branch);
+	if (branch->tunnel == 6)
+		sum_payload(ctx, p);
 	if (branch->tunnel)
-		wrap(skb, p, branch);
+		wrap(p, branch);
 }
 
-/* Most copies can be written straight into the skb, and calls of helpers are most of what a copy
- * costs. Returns whether this one was dealt with. */
-static __always_inline int send_in_place(struct __sk_buff *skb, struct packet *p, const struct branch *branch)
+/* NULL if the branch is not for this packet after all. */
+static __always_inline const struct branch *match_branch(struct packet *p, __u32 index)
 {
-	__be16 protocol = bpf_htons(link_ethertype(p));
-
-	if (p->at.entering && p->at.label_bytes == MARKED_LABEL_BYTES)
-		return 0;
-	if (branch->tunnel || p->at.has_sum || p->at.follows || skb->gso_size || link_head(p) + p->length > branch->mtu ||
-	    (p->at.payload == PAYLOAD_UNREAD && p->at.form != (p->mpls ? FORM_MPLS : FORM_ETHERNET)))
-		return 0;
-	send_staged(skb, p);
-	if (p->at.head != link_head(p) || skb->protocol != protocol) {
-		if (p->at.label_bytes)
-			return 0;
-		if (reshape(skb, p, link_head(p), protocol))
-			return !count(COUNT_SEND_FAILED);
-	}
-
-	__u8 *frame = frame_start(skb), *end = linear_end(skb);
-	__u64 *bits = (__u64 *)(frame + ETH_HLEN + HEADER_BYTES);
-	__u32 word = 0;
-#pragma nounroll
-	do {
-		if ((__u8 *)(bits + 1) > end)
-			return 0;
-		*bits++ = p->bits[word] & branch->keep[word];
-	} while (++word < MAX_WORDS && word < *(volatile __u32 *)&p->words);
-	write_fixed_part(frame, (__be32 *)(frame + ETH_HLEN), p, branch, p->mpls ? FORM_MPLS : FORM_ETHERNET,
-			 link_ethertype(p));
-	charge(branch->counter, 1, skb->len);
-	count(COUNT_SENT);
-	p->at.staged = branch->ifindex;
-	return 1;
-}
-
-VERIFIED_ALONE int take_branch(struct __sk_buff *skb, struct packet *p, __u32 index)
-{
-	if (!p)
-		return 0;
-
 	const struct branch *branch = branch_of(p->table, index);
 
 	if (!branch || (branch->scope && !is_in_scope(p, branch)))
 		return 0;
 	p->last_branch = index;
 	p->at.matched = 1;
+	return branch;
+}
+
+VERIFIED_ALONE int take_branch(CONTEXT *ctx, struct packet *p, __u32 index)
+{
+	if (!p)
+		return 0;
+
+	const struct branch *branch = match_branch(p, index);
+
+	if (!branch)
+		return 0;
 	tally(p, branch->scope == SCOPE_WRAPPED ? PLACE_DIVERTED : PLACE_TAKEN | branch->counter);
 	if (branch->action == ACTION_DECAP) {
 		p->at.decap = 1;
@@ -130,18 +126,18 @@ VERIFIED_ALONE int take_branch(struct __sk_buff *skb, struct packet *p, __u32 in
 		count(COUNT_BIER_TTL_EXPIRED);
 	} else if (branch->action == ACTION_DROP) {
 		add(branch->cause, p->segments);
-	} else if (branch->scope == SCOPE_WRAPPED || !send_in_place(skb, p, branch)) {
+	} else if (branch->scope == SCOPE_WRAPPED || !send_in_place(ctx, p, branch)) {
 		const struct outer_header *outer = 0;
 
 		if (branch->scope == SCOPE_WRAPPED && !(outer = (const void *)branch_of(p->table, index + 1)))
 			return count(COUNT_SEND_FAILED);
-		write_headers(skb, p, branch, outer);
-		emit(skb, p, COUNT_SENT);
+		write_headers(ctx, p, branch, outer);
+		emit(ctx, p, COUNT_SENT);
 	}
 	return 0;
 }
 
-VERIFIED_ALONE int scan_page(struct __sk_buff *skb, struct packet *p, const struct page *page)
+VERIFIED_ALONE int scan_page(CONTEXT *ctx, struct packet *p, const struct page *page)
 {
 	if (!p || !page)
 		return 0;
@@ -151,7 +147,7 @@ VERIFIED_ALONE int scan_page(struct __sk_buff *skb, struct packet *p, const stru
 
 		if (p->bits[trigger->word % MAX_WORDS] & trigger->mask && trigger->ways >> (p->way & 63) & 1 &&
 		    trigger->branch != p->last_branch)
-			take_branch(skb, p, trigger->branch);
+			meet_branch(ctx, p, trigger->branch);
 	}
 	return 0;
 }
@@ -161,27 +157,21 @@ static long scan_later_page(__u32 index, struct round *round)
 	const struct page *page = page_of(round->p->table, index + 1);
 
 	if (page)
-		scan_page(round->skb, round->p, page);
+		scan_page(round->ctx, round->p, page);
 	return 0;
 }
 
-/* Makes the copies of p->bits that the BIFT p->table calls for, and notes a decap. */
-static __always_inline void replicate(struct __sk_buff *skb, struct packet *p, const struct page *first)
+/* Meets each branch of the BIFT p->table that p->bits trigger. */
+static __always_inline void scan(CONTEXT *ctx, struct packet *p, const struct page *first)
 {
-	p->mpls = first->mpls;
-	p->nibble = first->nibble;
+	take_form(p, first);
 	p->way = way_of(p->second_word & 0xfffff, first->seed);
-	/* A bond or a card's queues cannot hash a BIER frame by themselves. */
-	bpf_set_hash(skb, (p->second_word & 0xfffff) * 0x9e3779b1);
 	p->last_branch = 0;
 	p->at.matched = 0;
-	p->at.has_sum = bpf_csum_update(skb, 0) >= 0;
-	scan_page(skb, p, first);
+	scan_page(ctx, p, first);
 	if (first->later && has_any_in_any_word(p, first->later)) {
-		struct round round = { skb, p };
+		struct round round = { ctx, p };
 
 		bpf_loop(first->pages - 1, scan_later_page, &round, 0);
 	}
-	if (!p->at.matched && proto_of(p) != PROTO_OAM)
-		add(COUNT_NO_ADJACENCY, p->segments);
 }

@@ -33,7 +33,7 @@ static __always_inline int is_within_rate(struct packet *p, const struct set *se
 }
 
 /* Rewrites the payload's DSCP, from which every header on the way takes its class. */
-VERIFIED_ALONE int set_dscp(struct __sk_buff *skb, struct packet *p, __u32 dscp)
+VERIFIED_ALONE int set_dscp(CONTEXT *ctx, struct packet *p, __u32 dscp)
 {
 	if (!p)
 		return -1;
@@ -44,10 +44,10 @@ VERIFIED_ALONE int set_dscp(struct __sk_buff *skb, struct packet *p, __u32 dscp)
 	p->at.punt = PUNT_NOT_YET;
 	if (p->key.version == 6) {
 		*word = (old & bpf_htons(0xf03f)) | bpf_htons(dscp << 6);
-		return bpf_skb_store_bytes(skb, payload_offset(p), word, 2, BPF_F_RECOMPUTE_CSUM);
+		return store_bytes(ctx, payload_offset(p), word, 2, BPF_F_RECOMPUTE_CSUM);
 	}
 	/* RFC 1624 equation 3. The header's sum stays as it was. */
 	*word = (old & bpf_htons(0xff03)) | bpf_htons(dscp << 2);
 	p->ip.v4.check = ~fold((__u32)(__u16)~p->ip.v4.check + (__u16)~old + *word);
-	return bpf_skb_store_bytes(skb, payload_offset(p), &p->ip, 12, 0);
+	return store_bytes(ctx, payload_offset(p), &p->ip, CHANGING_BYTES, 0);
 }

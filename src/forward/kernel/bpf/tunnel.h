@@ -5,12 +5,12 @@
 
 /* A UDP datagram sums to the complement of its pseudo-header. That spares reading it, and also
  * holds for a checksum that a device has yet to finish. */
-static __always_inline int sum_from_headers(struct __sk_buff *skb, struct packet *p)
+static __always_inline int sum_from_headers(CONTEXT *ctx, struct packet *p)
 {
 	struct udphdr udp;
 
 	if (p->at.payload < PAYLOAD_OTHER_IP || !is_whole_udp(p) ||
-	    bpf_skb_load_bytes(skb, payload_offset(p) + p->ip_bytes, &udp, sizeof(udp)) || !udp.check ||
+	    load_bytes(ctx, payload_offset(p) + p->ip_bytes, &udp, sizeof(udp)) || !udp.check ||
 	    p->ip_bytes + bpf_ntohs(udp.len) != p->length)
 		return 0;
 	/* An IPv4 header sums to zero. */
@@ -20,16 +20,15 @@ static __always_inline int sum_from_headers(struct __sk_buff *skb, struct packet
 	return 1;
 }
 
-static __always_inline __u32 sum_payload(struct __sk_buff *skb, struct packet *p)
+static __always_inline void sum_payload(CONTEXT *ctx, struct packet *p)
 {
-	if (!p->at.summed && !sum_from_headers(skb, p))
-		sum_part(skb, p, 0, p->length);
+	if (!p->at.summed && !sum_from_headers(ctx, p))
+		sum_part(ctx, p, 0, p->length);
 	p->at.summed = 1;
-	return p->sum;
 }
 
-/* Puts IP and UDP headers before the BIER header in p->copy. */
-VERIFIED_ALONE int wrap(struct __sk_buff *skb, struct packet *p, const struct branch *branch)
+/* Puts IP and UDP headers before the BIER header in p->copy. IPv6 needs sum_payload() first. */
+VERIFIED_ALONE int wrap(struct packet *p, const struct branch *branch)
 {
 	if (!p || !branch)
 		return 0;
@@ -70,7 +69,7 @@ VERIFIED_ALONE int wrap(struct __sk_buff *skb, struct packet *p, const struct br
 		*(union address *)&ip->daddr = branch->remote;
 
 		__u32 rest = inner - HEADER_BYTES - 4;
-		__u32 sum = sum_of(&ip->saddr, 32 + sizeof(*udp) + HEADER_BYTES + 4, sum_payload(skb, p));
+		__u32 sum = sum_of(&ip->saddr, 32 + sizeof(*udp) + HEADER_BYTES + 4, p->sum);
 
 		/* bpf_csum_diff takes at most 512 bytes, and there may be two BitStrings and a label. */
 #pragma unroll

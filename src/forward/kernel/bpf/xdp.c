@@ -1,202 +1,271 @@
-/* Transit in the driver. What is not plain transit, or is wrong in any way, is passed up unchanged
- * for bier.c to forward or to count. scripts/build-bpf compiles this into xdp.o. */
-#include "tally.h"
-#include "xdp_maps.h"
+/* Forwarding in the driver, by the same rules as at tc. What XDP cannot do whole, or is wrong in any
+ * way, is passed up unchanged for bier.c to forward or to count. scripts/build-bpf compiles this into
+ * xdp.o. */
+#define IN_XDP
 
-struct frame {
-	union {
-		__u8 macs[12];
-		/* From `transit` to `finish_copy`. */
-		struct {
-			__u32 fanout;
-			__u32 words;
-		} __attribute__((packed));
-	};
-	__be16 ethertype;
-	__be32 header[3];
-} __attribute__((packed));
+#include "header.h"
+#include "original.h"
+#include "xdp_plan.h"
+#include "xdp_veth.h"
 
-struct scan {
-	struct xdp_md *context;
-	struct fanout_key key;
-	__u32 way;
-};
+enum reading { READ_REFUSED, READ_PLANNED, READ_UNWRAPPED };
 
-#define START(context) ((void *)(long)(context)->data)
-#define END(context) ((void *)(long)(context)->data_end)
-
-/* Returns the branches, or all ones if one cannot be named. */
-VERIFIED_ALONE __u64 branches_on(struct xdp_md *context, const struct page *page, __u32 way)
+/* Plans the copies of the BIER packet at p->at.head. */
+VERIFIED_ALONE int plan_received(struct xdp_md *ctx, struct packet *p)
 {
-	__u64 branches = 0;
+	if (!p || load_header(ctx, p))
+		return READ_REFUSED;
 
-	if (!page)
-		return ~0ULL;
-#pragma nounroll
-	for (__u32 i = 0; i < TRIGGERS_PER_PAGE && i < *(volatile __u32 *)&page->triggers; i++) {
-		const struct trigger *trigger = &page->trigger[i];
-		__u64 *word = START(context) + sizeof(struct frame) + 8 * (trigger->word % MAX_WORDS);
-		__u32 branch = trigger->branch - page->pages;
+	const struct page *first = find_bift(p);
 
-		if ((void *)(word + 1) > END(context))
-			return ~0ULL;
-		if (*word & trigger->mask && trigger->ways >> (way & 63) & 1)
-			branches |= branch < FANOUT_BRANCHES ? 1ULL << branch : ~0ULL;
-	}
-	return branches;
+	if (!first || fault_in_header(ctx, p, first))
+		return READ_REFUSED;
+	if (ends_here(p))
+		return READ_UNWRAPPED;
+	if (proto_of(p) == PROTO_OAM || is_tunnel_of_oam(ctx, p) || fault_behind_header(ctx, p))
+		return READ_REFUSED;
+	scan(ctx, p, first);
+	return READ_PLANNED;
 }
 
-static long scan_later_page(__u32 index, struct scan *scan)
+/* Says whether the packet is a sound routed copy, and if so moves on to its BIER header. */
+VERIFIED_ALONE int open_routed(struct xdp_md *ctx, struct packet *p, __u32 arrival)
 {
-	scan->key.branches |= branches_on(scan->context, large_cell(scan->key.table, index + 1), scan->way);
-	return 0;
-}
+	struct udphdr udp;
 
-VERIFIED_ALONE int frame_has_any(struct xdp_md *context, __u32 words, __u64 mask)
-{
-	const __u64 *bits = START(context) + sizeof(struct frame);
-
-#pragma nounroll
-	for (__u32 word = 0; word < MAX_WORDS && word < words && (void *)(bits + 1) <= END(context); word++)
-		if (*bits++ & mask)
-			return 1;
-	return 0;
-}
-
-/* A veth leaves a local sender's UDP checksum to be finished later, and XDP would forget that. Such a
- * checksum holds only the sum of the pseudo-header. */
-VERIFIED_ALONE int has_unfinished_checksum(struct xdp_md *context, __u32 head)
-{
-	struct iphdr *v4 = START(context) + sizeof(struct frame) + AT_MOST(head, 8 * MAX_WORDS + MARKED_LABEL_BYTES);
-	struct ipv6hdr *v6 = (void *)v4;
-	__u64 sum = bpf_htons(IPPROTO_UDP);
-	struct udphdr *udp;
-
-	if ((void *)(v4 + 1) > END(context))
+	if (!p || !is_routed_copy(ctx, p, &udp) || !is_admitted(p, arrival) || has_bad_udp_header(p, &udp) ||
+	    has_bad_ip_checksum(ctx, p) || (udp.check && !has_good_udp_checksum(ctx, p, &udp)))
 		return 0;
-	if (v4->version == 4) {
-		udp = (void *)v4 + 4 * v4->ihl;
-		sum += (__u64)v4->saddr + v4->daddr;
-	} else {
-		udp = (void *)(v6 + 1);
-		if ((void *)udp > END(context))
-			return 0;
-		for (int i = 0; i < 4; i++)
-			sum += (__u64)v6->saddr.in6_u.u6_addr32[i] + v6->daddr.in6_u.u6_addr32[i];
+	p->at.head = p->ip_bytes + sizeof(udp);
+	p->at.form = FORM_MPLS;
+	return 1;
+}
+
+VERIFIED_ALONE int take_branches(struct xdp_md *ctx, struct packet *p, __u32 first, __u32 end)
+{
+	if (!p)
+		return 0;
+#pragma nounroll
+	for (__u32 i = 0; i < MOST_BRANCHES && first + i < end; i++)
+		take_branch(ctx, p, p->plan.branch[AT_MOST(first + i, MOST_BRANCHES - 1)]);
+	return 0;
+}
+
+VERIFIED_ALONE int finish_checksum(struct xdp_md *ctx, struct packet *p)
+{
+	struct udphdr udp;
+
+	if (!p || !is_left_unfinished(ctx, p, &udp))
+		return 0;
+	udp.check = (__u16)~sum_part(ctx, p, p->ip_bytes, p->length - p->ip_bytes) ?: 0xffff;
+	return bpf_xdp_store_bytes(ctx, checksum_offset(p), &udp.check, sizeof(udp.check));
+}
+
+VERIFIED_ALONE int impose_set(struct xdp_md *ctx, struct packet *p, __u64 tree, __u32 index)
+{
+	if (!p)
+		return 0;
+
+	const struct set *set = load_set(p, tree, index);
+	typeof(p->plan.set[0]) *planned = &p->plan.set[AT_MOST(index, MOST_SETS - 1)];
+	const struct page *first = set ? finish_header(p, set, planned->table) : 0;
+
+	if (!first)
+		return 0;
+	take_form(p, first);
+	return take_branches(ctx, p, planned->first_branch, planned->end);
+}
+
+/* Says whether XDP may take a LAN's packet. A flow with packets in the slow path must follow them. */
+VERIFIED_ALONE int may_enter(struct xdp_md *ctx, struct packet *p, const struct entry *flow, __u64 arrival)
+{
+	return p && flow && !flow->queued && has_ttl_left(p) && is_allowed_source(ctx, p) && !is_original_wanted(ctx, p) &&
+	       (!(arrival & ARRIVAL_SHARES_SOURCES) || is_chosen_port(arrival_port(ctx)));
+}
+
+static __always_inline int enter(struct xdp_md *ctx, struct packet *p, __u64 tree)
+{
+	finish_checksum(ctx, p);
+	step_ttl(ctx, p, -1);
+	/* Planning has left the header of the last set in place. */
+	if (p->plan.so_far.sets == 1 && !p->plan.so_far.needs_treatment)
+		return take_branches(ctx, p, 0, p->plan.so_far.branches);
+	if (p->plan.so_far.needs_treatment && !treat(ctx, tree))
+		return p->at.decap = 0;
+#pragma nounroll
+	for (__u32 set = 0; set < MOST_SETS && set < *(volatile __u32 *)&p->plan.so_far.sets; set++)
+		impose_set(ctx, p, tree, set);
+	return 0;
+}
+
+VERIFIED_ALONE int plan_bier(struct xdp_md *ctx, struct packet *p, int is_veth)
+{
+	if (!p || (is_veth && carries_unfinished_checksum(ctx, payload_offset(p))))
+		return 0;
+
+	enum reading reading = plan_received(ctx, p);
+
+	if (reading == READ_UNWRAPPED) {
+		p->at.unwrapped = 1;
+		p->at.form = FORM_MPLS;
+		reading = plan_received(ctx, p);
 	}
-	return (void *)(udp + 1) <= END(context) && fold(sum + udp->len) == udp->check;
+	return reading == READ_PLANNED;
 }
 
-static __always_inline int ask_for(const struct fanout_key *key)
+VERIFIED_ALONE int receive(struct xdp_md *ctx, struct packet *p)
 {
-	__u8 nothing = 0;
-
-	if (!bpf_map_lookup_elem(&asked, key) && !bpf_map_update_elem(&asked, key, &nothing, BPF_NOEXIST) &&
-	    bpf_ringbuf_output(&requests, (void *)key, sizeof(*key), 0))
-		bpf_map_delete_elem(&asked, key);
-	return XDP_PASS;
-}
-
-static __always_inline void tally_frame(const struct frame *frame, __u32 place)
-{
-	__u32 tag = is_examining() ? counted_tag(bpf_ntohl(frame->header[1]), bpf_ntohl(frame->header[2])) : 0;
-
-	if (tag)
-		add_to_tally(tag, place, 1);
-}
-
-SEC("xdp")
-int transit(struct xdp_md *context)
-{
-	struct frame *frame = START(context);
-
-	if ((void *)(frame + 1) > END(context))
-		return XDP_PASS;
-
-	int is_mpls = frame->ethertype == bpf_htons(ETH_P_MPLS_UC);
-
-	if (!is_mpls && frame->ethertype != bpf_htons(ETH_P_BIER))
-		return XDP_PASS;
-
-	__u32 ifindex = context->ingress_ifindex;
-	const struct xdp_port *port = bpf_map_lookup_elem(&xdp_ports, &ifindex);
-
-	if (!port || *(__u32 *)port->mac != *(__u32 *)frame->macs || *(__u16 *)&port->mac[4] != *(__u16 *)&frame->macs[4])
-		return XDP_PASS;
-
-	__u32 first_word = bpf_ntohl(frame->header[0]), second_word = bpf_ntohl(frame->header[1]);
-	struct scan scan = { context, { root(ROOT_BIFT, first_word >> 12) } };
-	const struct page *first = large_cell(scan.key.table, 0);
-
-	/* The version, which is 0, lies just above the BSL. */
-	if (!first || first->mpls != is_mpls || (second_word >> 20 & 0xff) != first->bsl || (first_word & 0xff) < 2 ||
-	    (is_mpls && (!(first_word & BOTTOM_OF_STACK) || second_word >> 28 != MPLS_NIBBLE)))
-		return XDP_PASS;
-
-	__u32 words = 1 << first->bsl >> 1, length = END(context) - START(context) - ETH_HLEN;
-	__u32 proto = bpf_ntohl(frame->header[2]) >> 16 & 0x3f;
-	__u32 head = 8 * words + (proto == PROTO_UPSTREAM_LABEL ? 4 : 0);
-
-	if (proto == PROTO_DOWNSTREAM_LABEL || proto == PROTO_OAM || length < HEADER_BYTES + head ||
-	    (port->is_veth && (has_unfinished_checksum(context, head) ||
-			       (proto == PROTO_UPSTREAM_LABEL && has_unfinished_checksum(context, head + 4)))))
-		return XDP_PASS;
-	scan.way = way_of(second_word & 0xfffff, first->seed);
-	scan.key.branches = branches_on(context, first, scan.way);
-	if (first->later && frame_has_any(context, words, first->later))
-		bpf_loop(first->pages - 1, scan_later_page, &scan, 0);
-	if (!scan.key.branches || !~scan.key.branches)
-		return XDP_PASS;
-
-	const struct fanout *fanout = bpf_map_lookup_elem(&fanouts, &scan.key);
-
-	if (!fanout)
-		return ask_for(&scan.key);
-
-	void *devices = bpf_map_lookup_elem(&device_maps, &fanout->devices);
-	int is_single = !(scan.key.branches & (scan.key.branches - 1));
-
-	if (!devices || length > fanout->mtu ||
-	    bpf_redirect_map(devices, 0, is_single ? 0 : BPF_F_BROADCAST) != XDP_REDIRECT)
-		return XDP_PASS;
-	frame->fanout = fanout->id;
-	frame->words = words;
-	frame->header[0] = bpf_htonl(((first_word & 0xfff) | BOTTOM_OF_STACK) - 1);
-	frame->header[1] = bpf_htonl(first->nibble << 28 | (second_word & 0x0fffffff));
+	if (!p)
+		return 0;
+	if (p->is_examining)
+		begin_tally(p, counted_tag(p->second_word, p->third_word));
 	count(COUNT_RECEIVED);
+	tally(p, PLACE_ARRIVED | arrival_port(ctx));
+	return take_branches(ctx, p, 0, p->plan.so_far.branches);
+}
+
+/* Plans the deliveries too, and carries out the whole plan if it can. Says whether it has. */
+VERIFIED_ALONE int carry_out(struct xdp_md *ctx, __u64 tree)
+{
+	struct packet *p = packet_in_hand();
+
+	if (!p)
+		return 0;
+
+	struct delivery to = p->at.decap ? plan_delivery(ctx, p) : (struct delivery){};
+
+	if (!settle_plan(ctx, p))
+		return 0;
+	p->plan.serial++;
+	if (tree)
+		enter(ctx, p, tree);
+	else
+		receive(ctx, p);
+	if (p->at.decap)
+		deliver(ctx, p, to);
+	return 1;
+}
+
+VERIFIED_ALONE int take_from_lan(struct xdp_md *ctx, __u64 arrival)
+{
+	struct packet *p = packet_in_hand();
+	struct entry *flow;
+
+	if (!p)
+		return 0;
+	note_vpn_and_tag(p, arrival);
+
+	__u64 tree = find_flow(p, &flow);
+
+	if (!flow || !tree || !may_enter(ctx, p, flow, arrival))
+		return 0;
+	plan_tree(ctx, p, tree);
+	if (!carry_out(ctx, tree))
+		return 0;
+	count_entering(flow, p);
+	return 1;
+}
+
+static __always_inline int is_addressed_to(const struct xdp_link *link, const struct ethhdr *ethernet)
+{
+	return *(__u32 *)link->mac == *(__u32 *)ethernet->h_dest && *(__u16 *)&link->mac[4] == *(__u16 *)&ethernet->h_dest[4];
+}
+
+static __always_inline int is_bier(__be16 protocol)
+{
+	return protocol == bpf_htons(ETH_P_BIER) || protocol == bpf_htons(ETH_P_MPLS_UC);
+}
+
+/* Says whether the frame has been dealt with. */
+static __always_inline int take(struct xdp_md *ctx, struct packet *p, __be16 protocol, int is_veth)
+{
+	if (!is_bier(protocol) && protocol != bpf_htons(ETH_P_IP) && protocol != bpf_htons(ETH_P_IPV6))
+		return 0;
+
+	__u64 arrival = root(ROOT_ARRIVAL, arrival_port(ctx));
+
+	p->at = (struct progress){};
+	p->plan.so_far = (typeof(p->plan.so_far)){};
+	p->segments = 1;
+	p->is_examining = is_examining();
+	if (is_bier(protocol)) {
+		p->at.form = protocol == bpf_htons(ETH_P_BIER) ? FORM_ETHERNET : FORM_MPLS;
+		if (!(arrival & ARRIVAL_CORE))
+			return 0;
+	} else if (read_ip(ctx, p, protocol) == PAYLOAD_FLOW) {
+		return arrival & ARRIVAL_SOURCES && take_from_lan(ctx, arrival);
+	} else if (p->at.payload != PAYLOAD_OTHER_IP || !open_routed(ctx, p, arrival)) {
+		return 0;
+	}
+	return plan_bier(ctx, p, is_veth) && carry_out(ctx, 0);
+}
+
+static __always_inline int forward(struct xdp_md *ctx)
+{
+	const struct xdp_link *link = link_with(LINK_TAKES, arrival_port(ctx));
+	const struct ethhdr *ethernet = in_place(ctx, 0, ETH_HLEN);
+	struct packet *p = packet_in_hand();
+
+	if (!link || !ethernet || !p || !(ethernet->h_dest[0] & 1 || is_addressed_to(link, ethernet)) ||
+	    !take(ctx, p, ethernet->h_proto, link->flags & LINK_IS_VETH))
+		return XDP_PASS;
 	count(COUNT_XDP);
-	tally_frame(frame, PLACE_ARRIVED | ifindex);
+	count_port(arrival_port(ctx), 1);
+	if (p->at.tag)
+		compare_drops(p, 1);
+
+	__u32 *serial = in_place(ctx, 0, 4);
+
+	if (!serial || !p->plan.so_far.emitted)
+		return XDP_DROP;
+	*serial = p->plan.serial;
 	return XDP_REDIRECT;
 }
 
-/* Runs on each copy, once the kernel has made it. */
-SEC("xdp/devmap")
-int finish_copy(struct xdp_md *context)
+/* Hands a BIER frame to the CPU of its entropy. An echo stays, or it would wait behind traffic. */
+static __always_inline int spread(struct xdp_md *ctx)
 {
-	struct frame *frame = START(context);
-	__u64 *bits = (void *)(frame + 1);
-	void *end = END(context);
+	const struct xdp_link *link = link_with(LINK_SPREADS, arrival_port(ctx));
 
-	if ((void *)bits > end)
-		return XDP_DROP;
+	if (!link)
+		return 0;
 
-	struct copy_key key = { frame->fanout, context->egress_ifindex };
-	const struct branch *branch = bpf_map_lookup_elem(&copies, &key);
+	const struct ethhdr *ethernet = in_place(ctx, 0, ETH_HLEN + HEADER_BYTES);
+	__u32 zero = 0;
+	const struct spread_cpus *all = bpf_map_lookup_elem(&spread_cpus, &zero);
+	struct spread_count *passed = bpf_map_lookup_elem(&spread_counts, &zero);
 
-	if (!branch) {
-		count(COUNT_SEND_FAILED);
-		return XDP_DROP;
-	}
-#pragma nounroll
-	for (__u32 word = 0; word < MAX_WORDS && word < frame->words && (void *)(bits + 1) <= end; word++)
-		*bits++ &= branch->keep[word];
-	*(__u64 *)frame->macs = *(__u64 *)branch->macs;
-	*(__u32 *)&frame->macs[8] = *(__u32 *)&branch->macs[8];
-	frame->header[0] |= bpf_htonl(branch->bift_id << 12);
-	charge(branch->counter, 1, end - (void *)frame);
-	count(COUNT_SENT);
-	tally_frame(frame, PLACE_TAKEN | branch->counter);
-	return XDP_PASS;
+	if (!ethernet || !all || !passed || !is_bier(ethernet->h_proto))
+		return 0;
+
+	const __be32 *header = (void *)(ethernet + 1);
+	__u64 hash = (__u32)((bpf_ntohl(header[1]) & 0xfffff) * 0x9e3779b1);
+
+	if ((ethernet->h_proto == bpf_htons(ETH_P_MPLS_UC) && !looks_like_bier(header)) ||
+	    (bpf_ntohl(header[2]) >> 16 & 0x3f) == PROTO_OAM ||
+	    (link->flags & LINK_IS_VETH && carries_unfinished_checksum(ctx, ETH_HLEN)) ||
+	    bpf_redirect_map(&cpus, all->ids[AT_MOST(hash * all->total >> 32, SPREAD_CPUS - 1)], 0) != XDP_REDIRECT)
+		return 0;
+	passed->given++;
+	return 1;
+}
+
+SEC("xdp")
+int in_driver(struct xdp_md *ctx)
+{
+	return spread(ctx) ? XDP_REDIRECT : forward(ctx);
+}
+
+/* On the CPU that spread() chose. What this passes up reaches tc there too. */
+SEC("xdp/cpumap")
+int after_spread(struct xdp_md *ctx)
+{
+	__u32 zero = 0;
+	struct spread_count *passed = bpf_map_lookup_elem(&spread_counts, &zero);
+
+	if (passed)
+		passed->taken++;
+	return forward(ctx);
 }
 
 char LICENSE[] SEC("license") = "MIT";

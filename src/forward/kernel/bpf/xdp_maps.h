@@ -1,50 +1,84 @@
-/* The XDP program's own maps. They are a cache, which each agent starts afresh, so none is pinned.
- *
- * A fan-out is the set of branches that one packet takes in one BIFT. */
+/* The XDP programs' own maps and state. Each agent starts them afresh, so none is pinned. */
 #pragma once
 
 #include "maps.h"
 
+#define XDP_LINKS 4096
+#define OUTLETS 64
 #define FANOUTS 4096
-#define FANOUT_BRANCHES 64
+#define FANOUT_PLANES 4
+#define MOST_BRANCHES 64
+#define MOST_SETS 32
+#define SPREAD_CPUS 256
 
-struct xdp_port {
-	__u8 mac[6];
-	__u16 is_veth;
-};
+enum link_flag { LINK_TAKES = 1, LINK_SENDS = 2, LINK_SPREADS = 4, LINK_IS_VETH = 8, LINK_HAS_OUTLET = 16 };
 
-struct fanout_key {
-	__u64 table;
-	__u64 branches; /* bit n is the nth cell after the pages */
-};
-
-struct fanout {
-	__u32 id;
-	__u32 devices; /* an index into device_maps */
-	__u32 mtu;     /* the least of its links' */
-};
-
-struct copy_key {
-	__u32 fanout;
+struct xdp_link {
 	__u32 ifindex;
+	__u32 mtu;
+	__u8 mac[6];
+	__u8 flags;
+	__u8 outlet;
 };
 
-MAP(xdp_ports, HASH, 4, sizeof(struct xdp_port), 4096, BPF_F_NO_PREALLOC);
-MAP(fanouts, HASH, sizeof(struct fanout_key), sizeof(struct fanout), FANOUTS, BPF_F_NO_PREALLOC);
-MAP(copies, HASH, sizeof(struct copy_key), sizeof(struct branch), 16 * FANOUTS, BPF_F_NO_PREALLOC);
+/* How many copies leave by each outlet: bit n of plane k is bit k of outlet n's number. */
+struct fanout_key {
+	__u64 planes[FANOUT_PLANES];
+};
+
+struct spread_cpus {
+	__u32 total;
+	__u16 ids[SPREAD_CPUS];
+};
+
+struct spread_count {
+	__u64 given;
+	__u64 taken;
+};
+
+/* What XDP has found a packet to need, before it does any of it: see xdp_plan.h. */
+struct plan {
+	struct {
+		struct fanout_key fanout;
+		__u32 copies;
+		__u32 branches;
+		__u32 sets;
+		__u32 longest_head;
+		__u32 outlet; /* the last copy's */
+		__u32 emitted;
+		__u32 is_refused;
+		__u32 needs_treatment;
+	} so_far;
+	__u32 serial; /* of the packet, on this CPU */
+	__u32 branch[MOST_BRANCHES];
+	struct {
+		__u64 table;
+		__u32 first_branch;
+		__u32 end;
+	} set[MOST_SETS];
+};
+
+/* By ifindex modulo its size, for the kernel inlines a lookup in an array. */
+MAP(xdp_links, ARRAY, 4, sizeof(struct xdp_link), XDP_LINKS, 0);
+/* For a lone copy. */
+MAP(outlets, DEVMAP, 4, sizeof(struct bpf_devmap_val), OUTLETS, 0);
 /* Each fan-out goes into `requests` once, when it is added to `asked`. */
 MAP(asked, HASH, sizeof(struct fanout_key), 1, FANOUTS, 0);
-MAP(requests, RINGBUF, 0, 0, 32 * FANOUTS, 0);
+MAP(requests, RINGBUF, 0, 0, 64 * FANOUTS, 0);
+/* The agent sets its size to the number of CPUs. */
+MAP(cpus, CPUMAP, 4, sizeof(struct bpf_cpumap_val), 1, 0);
+MAP(spread_cpus, ARRAY, 4, sizeof(struct spread_cpus), 1, 0);
+MAP(spread_counts, PERCPU_ARRAY, 4, sizeof(struct spread_count), 1, 0);
 
 struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
-	__uint(key_size, 4);
+	__uint(type, BPF_MAP_TYPE_HASH_OF_MAPS);
+	__uint(key_size, sizeof(struct fanout_key));
 	__uint(value_size, 4);
-	__uint(max_entries, FANOUTS);
+	__uint(max_entries, FANOUTS + FANOUT_PLANES);
 	__array(values, struct {
 		__uint(type, BPF_MAP_TYPE_DEVMAP);
 		__uint(key_size, 4);
 		__uint(value_size, sizeof(struct bpf_devmap_val));
-		__uint(max_entries, FANOUT_BRANCHES);
+		__uint(max_entries, OUTLETS);
 	});
-} device_maps SEC(".maps");
+} fanouts SEC(".maps");

@@ -1,216 +1,125 @@
-//! The fan-outs that the program has asked for, each built from its BIFT's own cells.
+//! The device maps that XDP sends copies through.
+//!
+//! Each link has a small number, its *outlet*. A *fan-out* is a number of copies for each outlet, and
+//! has a device map that lists its links so often. It depends on no table, so it outlasts every change
+//! of a BIFT or a tree. Adding one takes the kernel milliseconds. Meanwhile a *stand-in* that lists
+//! every link serves, and the program drops the spare clones.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::time::Duration;
+use std::collections::{BTreeMap, VecDeque};
+use std::iter::repeat_n;
 
 use aya::Ebpf;
-use aya::maps::{ArrayOfMaps, DevMap, Map, MapData};
-use aya::programs::{ProgramFd, Xdp};
+use aya::maps::{DevMap, HashMap, HashOfMaps, Map, MapData};
+use aya::programs::ProgramFd;
 use aya_obj::generated::{bpf_devmap_val, bpf_map_type::BPF_MAP_TYPE_DEVMAP};
 use tracing::warn;
-use zerocopy::FromBytes;
 
-use crate::forward::error::cannot;
-use crate::forward::kernel::cells::{self, LargeCells};
-use crate::forward::kernel::layout::*;
-use crate::forward::kernel::load::{NO_EXIST, retrying, take_map};
-use crate::forward::kernel::pins::Pins;
+use crate::forward::kernel::layout::{FANOUT_PLANES, FANOUTS, FanoutKey, OUTLETS};
+use crate::forward::kernel::load::{share_program, take_map};
 use crate::model::tables::ForwardError;
 
-/// Far longer than a frame takes from its arrival to its last copy.
-const IN_FLIGHT: Duration = Duration::from_millis(100);
-
-type KernelMap<K, V> = aya::maps::HashMap<MapData, K, V>;
+/// With more clones than this for each packet, tc is the better stand-in.
+const LARGEST_STAND_IN: usize = 128;
 
 pub struct Fanouts {
-    cells: LargeCells,
-    asked: KernelMap<FanoutKey, u8>,
-    fanouts: KernelMap<FanoutKey, Fanout>,
-    copies: KernelMap<CopyKey, BranchCell>,
-    device_maps: ArrayOfMaps<MapData, DevMap<MapData>>,
+    /// By ifindex.
+    outlets: BTreeMap<u32, u8>,
+    /// The oldest first.
+    built: VecDeque<FanoutKey>,
+    lone_copies: DevMap<MapData>,
+    device_maps: HashOfMaps<MapData, FanoutKey, DevMap<MapData>>,
+    asked: HashMap<MapData, FanoutKey, u8>,
     finish_copy: ProgramFd,
-    /// The links that copies may leave by.
-    outlets: BTreeSet<u32>,
-    /// `None` for a fan-out that is left to tc.
-    known: HashMap<FanoutKey, Option<Built>>,
-    last_id: u32,
 }
 
-struct Built {
-    fanout: Fanout,
-    links: Vec<u32>,
+fn copies_on(outlet: u8, key: &FanoutKey) -> usize {
+    let planes = key.planes.iter().enumerate();
+    planes
+        .map(|(power, plane)| (*plane as usize >> outlet & 1) << power)
+        .sum()
 }
 
 impl Fanouts {
-    pub fn new(ebpf: &mut Ebpf, pins: &Pins) -> Result<Self, ForwardError> {
-        let program = ebpf
-            .program("finish_copy")
-            .and_then(|program| <&Xdp>::try_from(program).ok());
-        let finish_copy = program
-            .expect("it was loaded")
-            .fd()
-            .expect("it was loaded")
-            .try_clone();
+    pub fn new(ebpf: &mut Ebpf) -> Result<Self, ForwardError> {
         Ok(Self {
-            finish_copy: finish_copy.map_err(cannot("hold the XDP program"))?,
-            cells: cells::large(ebpf, Some(pins))?,
+            outlets: BTreeMap::new(),
+            built: VecDeque::new(),
+            lone_copies: take_map(ebpf, "outlets")?,
+            device_maps: take_map(ebpf, "fanouts")?,
             asked: take_map(ebpf, "asked")?,
-            fanouts: take_map(ebpf, "fanouts")?,
-            copies: take_map(ebpf, "copies")?,
-            device_maps: take_map(ebpf, "device_maps")?,
-            outlets: BTreeSet::new(),
-            known: HashMap::new(),
-            last_id: 0,
+            finish_copy: share_program(ebpf, "finish_copy")?,
         })
     }
 
-    /// When this returns, no copy is on its way to any other link.
-    pub fn set_outlets(&mut self, outlets: BTreeSet<u32>) {
-        let has_grown = !outlets.is_subset(&self.outlets);
-        self.forget(|_, built| match built {
-            Some(built) => !built.links.iter().all(|link| outlets.contains(link)),
-            None => has_grown,
-        });
-        self.outlets = outlets;
+    pub fn outlet_of(&self, ifindex: u32) -> Option<u8> {
+        self.outlets.get(&ifindex).copied()
     }
 
-    pub fn forget_old_bifts(&mut self) {
-        let mut gone = BTreeSet::from_iter(self.known.keys().map(|key| key.table));
-        gone.retain(|&table| self.cell::<Page>(table, 0).is_none());
-        self.forget(|key, _| gone.contains(&key.table));
+    /// No copy may still be on its way there.
+    pub fn remove_link(&mut self, ifindex: u32) {
+        self.outlets.remove(&ifindex);
     }
 
-    pub fn learn(&mut self, key: FanoutKey) {
-        if let Err(error) = self.cells.find_second() {
-            warn!("XDP cannot read all the BIFTs, and leaves some to tc: {error}");
+    /// Says whether the link is new, and has got an outlet.
+    pub fn add_link(&mut self, ifindex: u32) -> bool {
+        if self.outlets.contains_key(&ifindex) {
+            return false;
         }
-        let built = self.branches(key).and_then(|branches| {
-            let built = self.plan(&branches);
-            match self.build(key, &built, branches) {
-                Ok(()) => Some(built),
-                Err(error) => {
-                    warn!("a set of links is left to tc, since XDP cannot have it: {error:#}");
-                    self.remove_copies(&built);
-                    None
-                }
-            }
-        });
-        self.known.insert(key, built);
-    }
-
-    fn cell<T: FromBytes>(&self, table: u64, index: u32) -> Option<T> {
-        let bytes = self.cells.get(&cells::key(table, index))?;
-        T::read_from_prefix(&bytes).ok().map(|(cell, _)| cell)
-    }
-
-    /// By link. A copy knows its branch only by the link that it leaves by, so no two may share one.
-    fn branches(&self, key: FanoutKey) -> Option<BTreeMap<u32, BranchCell>> {
-        let pages = self.cell::<Page>(key.table, 0)?.pages;
-        let mut branches = BTreeMap::new();
-        for number in (0..u64::BITS).filter(|number| key.branches >> number & 1 == 1) {
-            let branch: BranchCell = self.cell(key.table, pages + number)?;
-            let is_plain =
-                branch.action == ACTION_SEND && branch.tunnel == 0 && branch.scope == SCOPE_ALL;
-            if !is_plain
-                || !self.outlets.contains(&branch.ifindex)
-                || branches.insert(branch.ifindex, branch).is_some()
-            {
-                return None;
-            }
-        }
-        Some(branches)
-    }
-
-    fn built(&self) -> impl Iterator<Item = &Built> {
-        self.known.values().flatten()
-    }
-
-    /// Fan-outs with the same links share a device map, for adding one takes the kernel milliseconds.
-    fn plan(&mut self, branches: &BTreeMap<u32, BranchCell>) -> Built {
-        let links = Vec::from_iter(branches.keys().copied());
-        let devices = match self.built().find(|built| built.links == links) {
-            Some(twin) => twin.fanout.devices,
-            None => {
-                let taken = BTreeSet::from_iter(self.built().map(|built| built.fanout.devices));
-                (0..)
-                    .find(|index| !taken.contains(index))
-                    .expect("few are taken")
-            }
+        let users = |outlet: &u8| {
+            let built = self.built.iter();
+            built.filter(|key| copies_on(*outlet, key) > 0).count()
         };
-        self.last_id = self.last_id.wrapping_add(1);
-        let mtu = branches
-            .values()
-            .map(|branch| branch.mtu)
-            .min()
-            .unwrap_or(0);
-        Built {
-            fanout: Fanout {
-                id: self.last_id,
-                devices,
-                mtu,
-            },
-            links,
-        }
+        let free = (0..OUTLETS).filter(|outlet| !self.outlets.values().any(|it| it == outlet));
+        let Some(outlet) = free.min_by_key(users) else {
+            return false;
+        };
+        self.built
+            .retain(|key| copies_on(outlet, key) == 0 || self.device_maps.remove(key).is_err());
+        let program = Some(&self.finish_copy);
+        let is_added = self.lone_copies.set(outlet.into(), ifindex, program, 0);
+        is_added.is_ok() && self.outlets.insert(ifindex, outlet).is_none()
     }
 
-    fn build(
-        &mut self,
-        key: FanoutKey,
-        built: &Built,
-        branches: BTreeMap<u32, BranchCell>,
-    ) -> anyhow::Result<()> {
-        let Built { fanout, links } = built;
-        if !self.built().any(|other| other.links == *links) {
-            let value_size = size_of::<bpf_devmap_val>() as u32;
-            let shape = aya_obj::Map::new_from_params(
-                BPF_MAP_TYPE_DEVMAP as u32,
-                4,
-                value_size,
-                links.len() as u32,
-                0,
-            );
-            let mut devices =
-                DevMap::try_from(Map::DevMap(MapData::create(shape, "devices", None)?))?;
-            for (index, &link) in (0..).zip(links) {
-                devices.set(index, link, Some(&self.finish_copy), 0)?;
+    /// The kernel returns from each only when every frame that any program had in hand has left.
+    pub fn renew_stand_ins(&mut self) {
+        for highest in 0..FANOUT_PLANES {
+            let planes = std::array::from_fn(|plane| if plane <= highest { !0 } else { 0 });
+            let (key, each) = (FanoutKey { planes }, (2 << highest) - 1);
+            let is_small = each * self.outlets.len() <= LARGEST_STAND_IN;
+            if !is_small || self.build(key).is_err() {
+                let _ = self.device_maps.remove(&key);
             }
-            self.device_maps.set(fanout.devices, &devices, 0)?;
-        }
-        for (ifindex, branch) in branches {
-            let key = CopyKey {
-                fanout: fanout.id,
-                ifindex,
-            };
-            retrying(|| self.copies.insert(key, branch, NO_EXIST))?;
-        }
-        Ok(retrying(|| self.fanouts.insert(key, fanout, NO_EXIST))?)
-    }
-
-    // In these two, the only failure is an entry that is not there.
-
-    fn remove_copies(&mut self, built: &Built) {
-        for &ifindex in &built.links {
-            let _ = self.copies.remove(&CopyKey {
-                fanout: built.fanout.id,
-                ifindex,
-            });
         }
     }
 
-    fn forget(&mut self, is_stale: impl Fn(&FanoutKey, &Option<Built>) -> bool) {
-        let stale = Vec::from_iter(self.known.extract_if(|key, built| is_stale(key, built)));
-        let mut was_in_use = false;
-        for (key, _) in &stale {
-            was_in_use |= self.fanouts.remove(key).is_ok();
+    /// For a fan-out that the program has asked for. It asks again for one that has had to give way.
+    pub fn learn(&mut self, key: FanoutKey) {
+        if self.built.len() == FANOUTS
+            && let Some(oldest) = self.built.pop_front()
+        {
+            let _ = self.device_maps.remove(&oldest);
         }
-        if was_in_use {
-            std::thread::sleep(IN_FLIGHT);
-        }
-        for (key, built) in stale {
-            if let Some(built) = built {
-                self.remove_copies(&built);
+        let is_known = |outlet| self.outlets.values().any(|it| *it == outlet);
+        if (0..OUTLETS).all(|outlet| copies_on(outlet, &key) == 0 || is_known(outlet)) {
+            if let Err(error) = self.build(key) {
+                return warn!("XDP cannot have a map for a set of links: {error:#}");
             }
-            let _ = self.asked.remove(&key);
+            self.built.push_back(key);
         }
+        let _ = self.asked.remove(&key);
+    }
+
+    fn build(&mut self, key: FanoutKey) -> anyhow::Result<()> {
+        let outlets = self.outlets.iter();
+        let links =
+            Vec::from_iter(outlets.flat_map(|(&link, &at)| repeat_n(link, copies_on(at, &key))));
+        let value_size = size_of::<bpf_devmap_val>() as u32;
+        let (kind, entries) = (BPF_MAP_TYPE_DEVMAP as u32, links.len() as u32);
+        let shape = aya_obj::Map::new_from_params(kind, 4, value_size, entries, 0);
+        let mut devices = DevMap::try_from(Map::DevMap(MapData::create(shape, "devices", None)?))?;
+        for (index, link) in (0..).zip(links) {
+            devices.set(index, link, Some(&self.finish_copy), 0)?;
+        }
+        Ok(self.device_maps.insert(key, &devices, 0)?)
     }
 }

@@ -19,6 +19,10 @@ pub enum Refusal {
     Busy,
     #[error("its driver has no native XDP")]
     Unsupported,
+    #[error("its index is that of {0} but for a multiple of 4096")]
+    Twin(String),
+    #[error("the CPUs cannot have the queues that `spread` needs ({0})")]
+    NoQueues(String),
     #[error("its driver refused the program, as most do with an MTU above 3500 ({0})")]
     Other(String),
 }

@@ -1,27 +1,28 @@
-//! Transit in the driver, on the ports that ask for it: the program in `bpf/xdp.c`.
+//! Forwarding in the driver, on the ports that ask for it: the programs in `bpf/xdp.c`.
 //!
-//! XDP can replicate only to all the links of a device map, so each set of branches needs a map of
-//! its own. The program asks for one when it first meets a set, and passes those packets to tc
-//! until it has it. A thread does all of this, because drivers and maps make it wait.
+//! They read the tables of the program at tc. A thread attaches them, and gives them the links and the
+//! device maps that they need, because drivers and maps make it wait.
 
 mod fanouts;
 mod features;
 mod hook;
+mod spread;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use aya::Ebpf;
-use aya::maps::{HashMap, MapData, RingBuf};
+use aya::maps::{Array, MapData, RingBuf};
 use nix::poll::{PollFd, PollFlags, poll};
-use zerocopy::FromBytes;
+use zerocopy::{FromBytes, FromZeros};
 
 use self::fanouts::Fanouts;
-use self::features::Features;
+pub use self::features::Features;
 use self::hook::Refusal;
-use super::layout::{FanoutKey, XdpPort};
+use self::spread::Spread;
+use super::layout::*;
 use super::load::{self, take_map};
 use super::pins::Pins;
 use super::shared::{Ports, Shared};
@@ -30,8 +31,10 @@ use crate::forward::worker::{Bell, Worker};
 use crate::model::network::LinkKind;
 use crate::model::tables::{ForwardError, Port};
 
-/// Between looks for old BIFTs, and for a hook that another program has given up.
+/// Between looks for a hook that another program has given up.
 const TICK_MILLISECONDS: u16 = 1000;
+/// Far longer than a frame takes from its arrival to its last copy.
+const IN_FLIGHT: Duration = Duration::from_millis(100);
 
 type Problems = Shared<Vec<String>>;
 
@@ -47,7 +50,8 @@ struct Manager {
     features: Features,
     fanouts: Fanouts,
     requests: RingBuf<MapData>,
-    inlets: HashMap<MapData, u32, XdpPort>,
+    spread: Spread,
+    links: Array<MapData, XdpLink>,
     wanted: Ports,
     hooks: BTreeMap<u32, (Port, Result<(), Refusal>)>,
     problems: Problems,
@@ -69,9 +73,10 @@ impl Xdp {
         let manager = Manager {
             pin_dir: pins.pin_dir().into(),
             features,
-            fanouts: Fanouts::new(&mut ebpf, pins)?,
+            fanouts: Fanouts::new(&mut ebpf)?,
             requests: take_map(&mut ebpf, "requests")?,
-            inlets: take_map(&mut ebpf, "xdp_ports")?,
+            spread: Spread::new(&mut ebpf)?,
+            links: take_map(&mut ebpf, "xdp_links")?,
             wanted,
             hooks: BTreeMap::new(),
             problems: problems.clone(),
@@ -96,8 +101,8 @@ impl Manager {
         loop {
             if tick <= Instant::now() {
                 tick = Instant::now() + Duration::from_millis(TICK_MILLISECONDS.into());
+                self.spread.look();
                 self.follow_ports();
-                self.fanouts.forget_old_bifts();
             }
             // One at a time, so that a link's change waits behind no more than that.
             let request = self
@@ -126,70 +131,126 @@ impl Manager {
 
     fn follow_ports(&mut self) {
         let mut wanted = self.wanted.read().clone();
-        wanted.retain(|_, port| port.xdp);
-        let deleted = self.features.take_deleted();
-        let is_gone =
-            |ifindex: &u32, _: &mut _| !wanted.contains_key(ifindex) || deleted.contains(ifindex);
-        for (ifindex, _) in self.hooks.extract_if(.., is_gone) {
-            let _ = self.inlets.remove(&ifindex);
-        }
-        // A driver without the program may have no queues for copies either, so those stop first.
-        self.fanouts.set_outlets(self.outlets());
-        let _ = hook::detach_all_but(&self.pin_dir, |ifindex| wanted.contains_key(&ifindex));
+        wanted.retain(|_, port| port.uses_driver());
+        self.give_up_all_but(&wanted);
+        let mut has_new_outlets = false;
         for (ifindex, port) in wanted {
             let outcome = match self.hooks.remove(&ifindex) {
-                Some((old, outcome @ (Ok(()) | Err(Refusal::Other(_))))) if old == port => outcome,
+                Some((_, Ok(()))) => Ok(()),
+                Some((old, refused @ Err(Refusal::Other(_)))) if old == port => refused,
                 _ => self.attach(ifindex, &port),
             };
+            has_new_outlets |= port.xdp && outcome.is_ok() && self.fanouts.add_link(ifindex);
             self.hooks.insert(ifindex, (port, outcome));
         }
-        let outlets = self.outlets();
-        *self.problems.write() = self.describe_problems(&outlets);
-        self.fanouts.set_outlets(outlets);
-    }
-
-    fn describe_problems(&self, outlets: &BTreeSet<u32>) -> Vec<String> {
-        let mut problems = Vec::new();
-        for (ifindex, (Port { name, .. }, outcome)) in &self.hooks {
-            if let Err(refusal) = outcome {
-                problems.push(format!(
-                    "XDP is off on {name}: {refusal}. tc forwards instead."
-                ));
-            } else if !outlets.contains(ifindex) {
-                problems.push(format!(
-                    "XDP cannot send on {name}, so tc forwards the packets that need it. \
-                     The link must be up, and a veth's peer needs XDP or GRO."
-                ));
-            }
+        // The kernel finishes a batch of copies with one program, so those of an earlier agent's must
+        // have left before ours makes any. This call sees to that too.
+        if has_new_outlets {
+            self.fanouts.renew_stand_ins();
         }
-        problems
+        let mut problems = Vec::from_iter(self.spread.problem());
+        for ifindex in Vec::from_iter(self.hooks.keys().copied()) {
+            problems.extend(self.publish(ifindex));
+        }
+        *self.problems.write() = problems;
     }
 
-    /// The links that XDP can send copies on.
-    fn outlets(&self) -> BTreeSet<u32> {
-        let attached = self
-            .hooks
-            .iter()
-            .filter(|(_, (_, outcome))| outcome.is_ok());
-        let links = attached.map(|(&ifindex, _)| ifindex);
-        links
-            .filter(|&ifindex| self.features.of(ifindex).transmits())
-            .collect()
+    /// A driver without the program may have no queues for copies either, so those stop first.
+    fn give_up_all_but(&mut self, wanted: &BTreeMap<u32, Port>) {
+        let deleted = self.features.take_deleted();
+        let is_gone = |ifindex: &u32, (old, _): &mut (Port, _)| {
+            let uses = |port: &Port| (port.xdp, port.spread);
+            wanted.get(ifindex).map(uses) != Some(uses(old)) || deleted.contains(ifindex)
+        };
+        let gone = self.hooks.extract_if(.., is_gone);
+        let gone = Vec::from_iter(gone.filter_map(|(ifindex, (_, it))| it.ok().map(|()| ifindex)));
+        for &ifindex in &gone {
+            let mut link = self.link(ifindex);
+            link.flags &= LINK_HAS_OUTLET;
+            self.set_link(ifindex, link);
+        }
+        if !gone.is_empty() {
+            std::thread::sleep(IN_FLIGHT);
+            for ifindex in gone {
+                self.set_link(ifindex, XdpLink::new_zeroed());
+                self.fanouts.remove_link(ifindex);
+            }
+            self.fanouts.renew_stand_ins();
+        }
+        let _ = hook::detach_all_but(&self.pin_dir, |ifindex| wanted.contains_key(&ifindex));
+    }
+
+    /// Tells the program what it may do with the link, and returns what falls short.
+    fn publish(&mut self, ifindex: u32) -> Option<String> {
+        let (port @ Port { name, .. }, outcome) = &self.hooks[&ifindex];
+        if let Err(refusal) = outcome {
+            let instead = if port.xdp {
+                "tc forwards instead"
+            } else {
+                "`spread` needs it"
+            };
+            return Some(format!("XDP is off on {name}: {refusal}. {instead}."));
+        }
+        let outlet = self.fanouts.outlet_of(ifindex);
+        let sends = outlet.is_some() && self.features.of(ifindex).transmits();
+        let flags = [
+            (LINK_TAKES, port.xdp),
+            (LINK_SENDS, sends),
+            (LINK_SPREADS, port.spread),
+            (LINK_IS_VETH, port.kind == LinkKind::Veth),
+            (LINK_HAS_OUTLET, outlet.is_some()),
+        ];
+        let link = XdpLink {
+            ifindex,
+            mtu: port.mtu,
+            mac: port.mac.0,
+            flags: flags
+                .iter()
+                .map(|&(flag, is_set)| flag * u8::from(is_set))
+                .sum(),
+            outlet: outlet.unwrap_or(0),
+        };
+        let remedy = match outlet {
+            Some(_) => "The link must be up, and a veth's peer needs XDP or GRO.".into(),
+            None => format!("It sends on at most {OUTLETS} links."),
+        };
+        let problem = (port.xdp && !sends).then(|| {
+            format!("XDP cannot send on {name}, so tc forwards the packets that need it. {remedy}")
+        });
+        // The kernel copies an entry in no order, so the flags go last.
+        let flags = self.link(ifindex).flags & link.flags;
+        self.set_link(ifindex, XdpLink { flags, ..link });
+        self.set_link(ifindex, link);
+        problem
+    }
+
+    // In these two, the index is always within the array.
+
+    fn link(&self, ifindex: u32) -> XdpLink {
+        let found = self.links.get(&(ifindex % XDP_LINKS), 0);
+        found.unwrap_or(XdpLink::new_zeroed())
+    }
+
+    fn set_link(&mut self, ifindex: u32, link: XdpLink) {
+        let _ = self.links.set(ifindex % XDP_LINKS, link, 0);
     }
 
     fn attach(&mut self, ifindex: u32, port: &Port) -> Result<(), Refusal> {
         if !self.features.of(ifindex).redirects() {
             return Err(Refusal::Unsupported);
         }
-        let inlet = XdpPort {
-            mac: port.mac.0,
-            is_veth: (port.kind == LinkKind::Veth).into(),
-        };
-        load::retrying(|| self.inlets.insert(ifindex, inlet, 0))
-            .map_err(|error| Refusal::Other(error.to_string()))?;
+        let mut others = self.hooks.iter().filter(|(_, (_, it))| it.is_ok());
+        if let Some((_, (twin, _))) = others.find(|(at, _)| *at % XDP_LINKS == ifindex % XDP_LINKS)
+        {
+            return Err(Refusal::Twin(twin.name.clone()));
+        }
+        if port.spread {
+            let started = self.spread.start();
+            started.map_err(|error| Refusal::NoQueues(format!("{error:#}")))?;
+        }
         let program = self
             .ebpf
-            .program_mut("transit")
+            .program_mut("in_driver")
             .and_then(|program| program.try_into().ok());
         hook::attach(program.expect("it was loaded"), &self.pin_dir, ifindex)
     }

@@ -1,4 +1,4 @@
-/* The least that a tc program can do in each role: no tables, no checks and no counters. It shows
+/* The least that a program can do in each role: no tables, no checks and no counters. It shows
  * how much of the forwarder's cost is the kernel's own. PORTS lists the ifindexes to send on. */
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
@@ -62,14 +62,12 @@ int bare_transit(struct __sk_buff *skb)
 	return bpf_redirect(replicate(skb, BIER_BYTES), 0);
 }
 
-/* Like the forwarder, this gives the original back to the stack. */
 SEC("classifier")
 int bare_ingress(struct __sk_buff *skb)
 {
 	if (bpf_skb_adjust_room(skb, BIER_BYTES, BPF_ADJ_ROOM_MAC, 0) || set_protocol(skb, ETH_P_BIER))
 		return TC_ACT_SHOT;
-	bpf_clone_redirect(skb, replicate(skb, BIER_BYTES), 0);
-	return strip(skb) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
+	return bpf_redirect(replicate(skb, BIER_BYTES), 0);
 }
 
 SEC("classifier")
@@ -85,16 +83,44 @@ int sink(struct xdp_md *context)
 	return XDP_DROP;
 }
 
-/* Makes BATCH frames of each that is sent, all before the receiver runs, as a busy card would. */
-SEC("classifier")
-int multiply(struct __sk_buff *skb)
+struct {
+	__uint(type, BPF_MAP_TYPE_DEVMAP);
+	__uint(key_size, 4);
+	__uint(value_size, sizeof(struct bpf_devmap_val));
+	__uint(max_entries, 32);
+} batch SEC(".maps"), links SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(key_size, 4);
+	__uint(value_size, 4);
+	__uint(max_entries, 1);
+} numbers SEC(".maps");
+
+/* It leaves the header blank, and gives every copy the same one. */
+SEC("xdp")
+int bare_xdp_ingress(struct xdp_md *context)
 {
-	if (skb->mark)
-		return TC_ACT_OK;
-	skb->mark = 1;
-	for (int i = 1; i < BATCH; i++)
-		bpf_clone_redirect(skb, skb->ifindex, 0);
-	return TC_ACT_OK;
+	return bpf_xdp_adjust_head(context, -BIER_BYTES) ? XDP_DROP : bpf_redirect_map(&links, 0, BPF_F_BROADCAST);
+}
+
+/* `batch` has one link in BATCH slots. */
+SEC("xdp")
+int feed(struct xdp_md *context)
+{
+	return bpf_redirect_map(&batch, 0, BPF_F_BROADCAST);
+}
+
+/* Gives each marked frame of a batch the next number, so that an egress delivers them all. */
+SEC("xdp/devmap")
+int number(struct xdp_md *context)
+{
+	__u8 *header = (void *)(long)context->data + ETH_HLEN;
+	__u32 zero = 0, *last = bpf_map_lookup_elem(&numbers, &zero);
+
+	if (last && header + BIER_BYTES + 8 <= (__u8 *)(long)context->data_end && header[-1] == (ETH_P_BIER & 0xff) && header[9] == 2)
+		*(__be32 *)&header[BIER_BYTES + 4] = bpf_htonl(++*last & 0x0fffffff);
+	return XDP_PASS;
 }
 
 char LICENSE[] SEC("license") = "MIT";

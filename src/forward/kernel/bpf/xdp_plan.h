@@ -1,0 +1,180 @@
+/* Finding out whether XDP can make every copy of a packet. Until that is known nothing is counted or
+ * changed, so a packet that is refused reaches tc as it came. */
+#pragma once
+
+#include "ingress.h"
+#include "xdp_emit.h"
+
+/* Some drivers put a header of their own before a frame. */
+#define DRIVER_ROOM 16
+/* Bytes of requests. Past this the agent is far behind, and spare clones would cost more than tc does. */
+#define LONGEST_BACKLOG (16 * (8 + sizeof(struct fanout_key)))
+
+static __always_inline int refuse(struct packet *p)
+{
+	p->plan.so_far.is_refused = 1;
+	return 1;
+}
+
+static __always_inline int plan_copy(struct packet *p, __u32 ifindex, __u32 head, __u32 mtu)
+{
+	const struct xdp_link *link = link_with(LINK_SENDS, ifindex);
+
+	if (!link || head > LONGEST_XDP_HEAD || head + p->length > (mtu ?: link->mtu))
+		return refuse(p);
+
+	__u64 *planes = p->plan.so_far.fanout.planes, carry = 1ULL << (link->outlet % OUTLETS);
+
+#pragma unroll
+	for (int plane = 0; plane < FANOUT_PLANES; plane++) {
+		planes[plane] ^= carry;
+		carry &= ~planes[plane];
+	}
+	if (head > p->plan.so_far.longest_head)
+		p->plan.so_far.longest_head = head;
+	p->plan.so_far.outlet = link->outlet;
+	p->plan.so_far.copies++;
+	return carry && refuse(p);
+}
+
+VERIFIED_ALONE int plan_branch(struct packet *p, __u32 index)
+{
+	if (!p)
+		return 0;
+
+	const struct branch *branch = match_branch(p, index);
+	__u64 step = p->plan.so_far.branches;
+
+	if (!branch)
+		return 0;
+	if (step >= MOST_BRANCHES)
+		return refuse(p);
+	p->plan.branch[AT_MOST(step, MOST_BRANCHES - 1)] = index;
+	p->plan.so_far.branches++;
+	if (branch->action == ACTION_DECAP)
+		p->at.decap = 1;
+	if (branch->action != ACTION_SEND || !p->ttl)
+		return 0;
+	return plan_copy(p, branch->ifindex, head_of_copy(p, branch), branch->mtu);
+}
+
+static __always_inline void meet_branch(struct xdp_md *ctx, struct packet *p, __u32 index)
+{
+	KEEP(ctx);
+	plan_branch(p, index);
+}
+
+/* Says whether it was the last. */
+VERIFIED_ALONE int plan_set(struct xdp_md *ctx, struct packet *p, __u64 tree, __u32 index)
+{
+	if (!p)
+		return 1;
+
+	const struct set *set = load_set(p, tree, index);
+	const struct page *first = set ? finish_header(p, set, root(ROOT_BIFT, set->bift_id)) : 0;
+	__u32 first_branch = p->plan.so_far.branches;
+
+	if (!set || !first || set->total > MOST_SETS)
+		return refuse(p);
+	scan(ctx, p, first);
+	if (!p->at.matched)
+		return refuse(p);
+
+	typeof(p->plan.set[0]) *planned = &p->plan.set[AT_MOST(index, MOST_SETS - 1)];
+
+	planned->table = p->table;
+	planned->first_branch = first_branch;
+	planned->end = p->plan.so_far.branches;
+	p->plan.so_far.sets++;
+	p->plan.so_far.needs_treatment |= needs_treatment(set);
+	return index + 1 >= set->total;
+}
+
+VERIFIED_ALONE int plan_tree(struct xdp_md *ctx, struct packet *p, __u64 tree)
+{
+	if (!p)
+		return 0;
+	begin_header(p);
+#pragma nounroll
+	for (__u32 set = 0; set < MOST_SETS; set++)
+		if (plan_set(ctx, p, tree, set))
+			break;
+	return 0;
+}
+
+VERIFIED_ALONE int plan_ports(struct packet *p, const struct list *ports, __u32 done)
+{
+	if (!p || !ports)
+		return 0;
+#pragma nounroll
+	for (__u32 i = 0; i < ITEMS_PER_LIST && done + i < *(volatile __u32 *)&ports->total; i++)
+		plan_copy(p, ports->items[i], 0, 0);
+	return 0;
+}
+
+static long plan_later_ports(__u32 index, struct round *round)
+{
+	return plan_ports(round->p, small_cell(round->id, index + 1), (index + 1) * ITEMS_PER_LIST);
+}
+
+VERIFIED_ALONE int plan_later_cells(struct packet *p, __u64 id, __u32 ports)
+{
+	struct round round = { 0, p, id };
+
+	return bpf_loop((ports - 1) / ITEMS_PER_LIST, plan_later_ports, &round, 0);
+}
+
+static __always_inline struct delivery plan_delivery(struct xdp_md *ctx, struct packet *p)
+{
+	if (read_payload(ctx, p) != PAYLOAD_FLOW || has_bad_label(p)) {
+		refuse(p);
+		return (struct delivery){};
+	}
+
+	struct delivery to = find_delivery(p);
+
+	plan_ports(p, to.ports, 0);
+	if (to.ports && to.ports->total > ITEMS_PER_LIST)
+		plan_later_cells(p, to.id, to.ports->total);
+	return to;
+}
+
+/* Until the agent has built a fan-out, one that has every outlet often enough stands in for it. */
+static __always_inline void *find_stand_in(const struct fanout_key *wanted)
+{
+	struct fanout_key every = {};
+	__u64 higher = 0;
+	__u8 nothing = 0;
+
+	if (!bpf_map_lookup_elem(&asked, wanted) && !bpf_map_update_elem(&asked, wanted, &nothing, BPF_NOEXIST) &&
+	    bpf_ringbuf_output(&requests, (void *)wanted, sizeof(*wanted), 0))
+		bpf_map_delete_elem(&asked, wanted);
+	if (bpf_ringbuf_query(&requests, BPF_RB_AVAIL_DATA) > LONGEST_BACKLOG)
+		return 0;
+#pragma unroll
+	for (int plane = FANOUT_PLANES - 1; plane >= 0; plane--) {
+		higher |= wanted->planes[plane];
+		every.planes[plane] = higher ? ~0ULL : 0;
+	}
+	return bpf_map_lookup_elem(&fanouts, &every);
+}
+
+/* Says whether the plan can be carried out, and if so tells the kernel where the clones go. */
+VERIFIED_ALONE int settle_plan(struct xdp_md *ctx, const struct packet *p)
+{
+	if (!p || p->plan.so_far.is_refused || !p->plan.so_far.copies)
+		return 0;
+
+	int growth = p->plan.so_far.longest_head - p->at.head;
+
+	/* Only trying tells how much room a frame has before it. */
+	if (growth > 0 && (bpf_xdp_adjust_head(ctx, -growth - DRIVER_ROOM) || bpf_xdp_adjust_head(ctx, growth + DRIVER_ROOM)))
+		return 0;
+	if (p->plan.so_far.copies == 1)
+		return bpf_redirect_map(&outlets, p->plan.so_far.outlet, 0) == XDP_REDIRECT;
+
+	struct fanout_key key = p->plan.so_far.fanout;
+	void *devices = bpf_map_lookup_elem(&fanouts, &key) ?: find_stand_in(&key);
+
+	return devices && bpf_redirect_map(devices, 0, BPF_F_BROADCAST) == XDP_REDIRECT;
+}

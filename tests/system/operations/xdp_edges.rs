@@ -1,0 +1,90 @@
+//! XDP in every role, `spread`, and what `status` says of them.
+
+use super::xdp::{assert_none_lost_or_repeated, by_xdp, wait_for_xdp};
+use super::*;
+use crate::support::topologies::FLOWS;
+
+fn interface(router: &Node, name: &str) -> Value {
+    let table = router.ctl("show interfaces");
+    let found = rows(&table).iter().find(|row| row["interface"] == name);
+    found.unwrap().clone()
+}
+
+#[test]
+fn ingress_and_egress_go_on_in_xdp_through_kills_in_both_families() {
+    let lab = Lab::up_in_xdp(&[LINE, PCE, STEADY]);
+    let [a, c] = lab.nodes(["a", "c"]);
+    let channels = FLOWS.map(|(source, group)| Channel::of(&lab, source, group));
+    for (router, arrival) in [(&a, "lan0"), (&c, "to-b")] {
+        let is_all_xdp = || interface(router, arrival)["xdp-percent"] == 100;
+        wait_until("every packet to go by XDP", is_all_xdp);
+        router.kill();
+        channels.iter().for_each(Channel::flows);
+        router.start();
+        router.wait_healthy();
+        wait_until("XDP to take over again", is_all_xdp);
+    }
+    channels.into_iter().for_each(assert_none_lost_or_repeated);
+}
+
+#[test]
+fn a_seamless_channel_in_xdp_loses_nothing_to_a_cut_with_no_pce() {
+    let seamless = "pce = [{ name = 'pce', config.channel = [{ group = '232.1.1.1', protection = 'seamless' }] }]";
+    let lab = Lab::up_in_xdp(&[LINE, DETOUR, PCE, STEADY, seamless]);
+    let channel = Channel::start(&lab);
+    lab.nodes(["a", "b", "d", "c"])
+        .iter()
+        .for_each(wait_for_xdp);
+    lab.node("pce").kill();
+    lab.node("b").sh("ip link set to-c down");
+    channel.flows();
+    lab.nodes(["a", "d", "c"]).iter().for_each(wait_for_xdp);
+    assert_none_lost_or_repeated(channel);
+}
+
+#[test]
+fn spread_hands_flows_to_every_cpu_in_order_with_xdp_and_without() {
+    for xdp in [false, true] {
+        let layer = format!(
+            "link.mtu = 1600
+             router = [{{ name = 'b', config.interface = [{{ name = 'to-a', spread = true, xdp = {xdp} }}, {{ name = 'to-c', xdp = {xdp} }}] }}]"
+        );
+        let lab = line(&[&layer]);
+        let [b, c] = lab.nodes(["b", "c"]);
+        c.sh("ethtool -K to-b gro on");
+        b.wait_healthy();
+        let groups = Vec::from_iter((1..=12).map(|n| format!("232.1.1.{n}")));
+        let mut channels = Vec::from_iter(groups.iter().map(|group| lab.channel((SOURCE, group))));
+        // The sender stays on one CPU, and its packets with it, but for `spread`.
+        let hook = b.sh("bpftool -j net show dev to-a | jq '.[0].xdp[0].id'");
+        let taken = format!(
+            "for id in $(bpftool -j prog show id {} | jq '.map_ids[]'); do
+               [ $(bpftool -j map show id $id | jq -r .name) != spread_counts ] || bpftool -j map dump id $id
+             done | jq '[.[0].values[].value[8:] | select(any(. != \"0x00\"))] | length'",
+            hook.trim()
+        );
+        for (sender, receiver) in &mut channels {
+            receiver.expect(sender.send(100));
+        }
+        let cpus = std::thread::available_parallelism().unwrap().get();
+        assert!(b.sh(&taken).trim().parse::<usize>().unwrap() >= cpus.min(2));
+        assert_eq!(by_xdp(&b) >= 1200, xdp);
+        b.wait_healthy();
+    }
+}
+
+#[test]
+fn status_advises_xdp_for_a_busy_interface_and_calls_it_no_problem() {
+    let lab = line(&[]);
+    let (a, (sender, _receiver)) = (lab.node("a"), lab.channel(FLOWS[0]));
+    assert!(a.ctl("status")["advice"].is_null());
+    let _stream = sender.stream(20_000);
+    let status = a.wait_ctl("status", |status| status["advice"].is_array());
+    let advice = status["advice"][0].as_str().unwrap();
+    assert!(
+        advice.contains("from lan0, whose driver has XDP"),
+        "{advice}"
+    );
+    assert_eq!(status["problems"], serde_json::json!([]));
+    assert_eq!(interface(&a, "lan0")["xdp-percent"], 0);
+}
