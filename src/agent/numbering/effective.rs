@@ -30,20 +30,22 @@ pub fn metric(interface: Option<&Interface>, link: Option<&Link>) -> u32 {
     interface.and_then(|own| own.metric).unwrap_or(by_speed)
 }
 
-/// Each LAN that a pattern names gets an entry of its own, ahead of the patterns.
+/// Each LAN that a pattern names gets an entry of its own, ahead of the patterns. So does each link with
+/// XDP, for its row in `show interfaces`.
 pub fn config(
     written: &Arc<AgentConfig>,
     hand_written: Option<&SubDomain>,
     assignment: Option<&Assignment>,
     links: &Links,
 ) -> Arc<AgentConfig> {
-    let is_lan_pattern = |entry: &&Interface| entry.is_pattern() && entry.is_lan();
-    if !written.discovers() && !written.interfaces.iter().any(|one| is_lan_pattern(&one)) {
+    let is_expanded =
+        |entry: &&Interface| entry.is_pattern() && (entry.is_lan() || entry.xdp || entry.spread);
+    if !written.discovers() && !written.interfaces.iter().any(|one| is_expanded(&one)) {
         return written.clone();
     }
     let mut config = AgentConfig::clone(written);
     for link in links.values().filter(|link| link.mac.is_some()) {
-        let pattern = written.interface_of(link).filter(is_lan_pattern);
+        let pattern = written.interface_of(link).filter(is_expanded);
         if let Some(pattern) = pattern.filter(|pattern| pattern.name != link.name) {
             let name = link.name.clone();
             config.interfaces.push(Interface {

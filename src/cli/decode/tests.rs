@@ -231,6 +231,20 @@ fn a_bier_packet_shows_its_bits_label_and_flow() {
 }
 
 #[test]
+fn a_ping_shows_its_fields() {
+    let arguments = Arguments {
+        content: Content::Bier,
+        ..Arguments::default()
+    };
+    let packet = bytes(
+        "003e81ff 00100000 00050001 00*7 04  10100000 00000024 20030000 0000abcd 00000007 00*16",
+    );
+    let ping = &records(&arguments, hex::encode(packet).as_bytes())[0]["ping"];
+    let fields = ["is-reply", "reply-mode", "handle", "sequence"].map(|name| &ping[name]);
+    assert_eq!(json!(fields), json!([false, 3, 0xabcd, 7]));
+}
+
+#[test]
 fn protection_shows_its_echoes_tunnels_marks_and_messages() {
     let arguments = Arguments {
         content: Content::Bier,

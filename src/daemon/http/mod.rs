@@ -32,6 +32,8 @@ pub fn serve_metrics(address: SocketAddr, inbox: Inbox) -> anyhow::Result<HttpSe
     let site = Site {
         router: router.with_state(inbox),
         tls: None,
+        // A script may read a scrape until the connection ends.
+        keeps_alive: false,
     };
     HttpServer::open(address, site).with_context(|| format!("cannot serve metrics on {address}"))
 }
@@ -41,6 +43,7 @@ pub fn serve_api(config: &Http, inbox: Inbox) -> anyhow::Result<HttpServer> {
     let site = Site {
         router: routes::router(inbox).layer(guard),
         tls: acceptor(config)?,
+        keeps_alive: true,
     };
     HttpServer::open(config.listen, site)
         .with_context(|| format!("cannot serve HTTP on {}", config.listen))

@@ -35,6 +35,8 @@ const LONGEST_CONNECTION: Duration = Duration::from_secs(3600);
 pub struct Site {
     pub router: Router,
     pub tls: Option<TlsAcceptor>,
+    /// A connection may carry more than one request.
+    pub keeps_alive: bool,
 }
 
 /// The address that a client has connected to.
@@ -97,16 +99,17 @@ async fn serve(stream: TcpStream, site: Site, places: &Semaphore) -> io::Result<
         let cause = || format!("{MOST_CLIENTS} clients are connected already");
         Router::new().fallback(async move || Error::new(StatusCode::SERVICE_UNAVAILABLE, cause()))
     };
+    let may_stay = site.keeps_alive && place.is_ok();
     match site.tls {
         Some(tls) => {
             converse(
                 timeout(HEAD_TIME, tls.accept(stream)).await??,
                 router,
-                place.is_ok(),
+                may_stay,
             )
             .await
         }
-        None => converse(stream, router, place.is_ok()).await,
+        None => converse(stream, router, may_stay).await,
     }
 }
 

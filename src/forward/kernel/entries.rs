@@ -9,6 +9,7 @@ use zerocopy::{FromZeros, Immutable, IntoBytes};
 
 use super::cells::Cells;
 use super::encode::Content;
+use super::epoch::Epoch;
 use super::garbage::Garbage;
 use super::layout::*;
 use super::pins::Pins;
@@ -36,6 +37,7 @@ impl Key for RootKey {
 /// What all the tables share.
 pub struct Store {
     pub cells: Cells,
+    pub epoch: Epoch,
     pub ebpf: Ebpf,
 }
 
@@ -131,6 +133,9 @@ impl<K: Key> Entries<K> {
             match old {
                 0 => self.insert(store, key, word)?,
                 _ => self.retarget(store, &key, word, false)?,
+            }
+            if self.table == TABLE_ROOTS {
+                store.epoch.advance();
             }
         }
         if word != 0 {

@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::io;
+use std::path::Path;
 use std::time::Duration;
 
 use aya::maps::{Map, MapError};
@@ -15,7 +16,7 @@ use crate::model::tables::ForwardError;
 /// The flag of an update that must not replace anything.
 pub const NO_EXIST: u64 = 1;
 
-const PINNED: [&str; 24] = [
+const PINNED: [&str; 25] = [
     "roots",
     "flows",
     "deliveries",
@@ -31,6 +32,7 @@ const PINNED: [&str; 24] = [
     "examining",
     "marks",
     "marked",
+    "epoch",
     "unshared_ports",
     "port_counts",
     "windows",
@@ -43,7 +45,10 @@ const PINNED: [&str; 24] = [
 ];
 
 pub fn load(pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {
-    let loaded = load_programs(aya::include_bytes_aligned!("bpf/bier.o"), pins);
+    let loaded = load_programs(
+        aya::include_bytes_aligned!("bpf/bier.o"),
+        pins.map(Pins::directory),
+    );
     if let (Some(pins), Err(_)) = (pins, &loaded) {
         pins.remove_if_new();
     }
@@ -55,11 +60,11 @@ pub fn load(pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {
 }
 
 /// It shares the tables of the program at tc through their pins.
-pub fn load_xdp(pins: &Pins) -> Result<Ebpf, ForwardError> {
+pub fn load_xdp(pins: &Path) -> Result<Ebpf, ForwardError> {
     load_programs(aya::include_bytes_aligned!("bpf/xdp.o"), Some(pins))
 }
 
-fn load_programs(object: &[u8], pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {
+fn load_programs(object: &[u8], pins: Option<&Path>) -> Result<Ebpf, ForwardError> {
     let mut loader = EbpfLoader::new();
     // The program reads no kernel structs, so it needs none of the kernel's own BTF.
     loader.btf(None);
@@ -67,7 +72,7 @@ fn load_programs(object: &[u8], pins: Option<&Pins>) -> Result<Ebpf, ForwardErro
     loader.map_max_entries("cpus", cpus as u32);
     if let Some(pins) = pins {
         for name in PINNED {
-            loader.map_pin_path(name, pins.path_of(name));
+            loader.map_pin_path(name, pins.join(name));
         }
     }
     let mut ebpf = loader

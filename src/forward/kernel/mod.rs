@@ -18,6 +18,9 @@
 //! no count is lost. What was replaced becomes `Garbage`, and is deleted only when no packet can
 //! still be reading it. `Prefixes` is the one trie, of the addresses that sources are checked against.
 //!
+//! Each CPU keeps copies of the cells, roots and prefixes that it used last. A new `Epoch` voids those of
+//! the last two.
+//!
 //! The program itself fills the tables of `Merges` and `Ingresses`. The large maps are `Tiered`, so
 //! that an idle router does not pay for their limits.
 //!
@@ -47,6 +50,7 @@
 mod cells;
 mod encode;
 mod entries;
+mod epoch;
 mod garbage;
 mod guard;
 mod hook;
@@ -90,6 +94,7 @@ use crate::model::tables::{
 use cells::Cells;
 use encode::Content;
 use entries::{Entries, Store};
+use epoch::Epoch;
 use guard::Guard;
 use hook::Programs;
 use ingresses::Ingresses;
@@ -188,7 +193,8 @@ impl Kernel {
         }
         let pins = pins.ok();
         let cells = Cells::adopt(&mut ebpf, pins.as_ref())?;
-        let mut store = Store { cells, ebpf };
+        let epoch = Epoch::adopt(&mut ebpf)?;
+        let mut store = Store { cells, epoch, ebpf };
         let mut kernel = Self {
             backend: Backend {
                 name: ForwarderKind::Kernel,
@@ -303,13 +309,16 @@ impl Kernel {
             });
         }
         // A port that goes must stop delivering before it forgets which sources would loop.
-        let mut words = [(ROOT_ARRIVAL, arrival), (ROOT_DEPARTURE, departure)].into_iter();
-        let mut write = |(kind, word)| self.roots.set(&mut self.store, root(kind, ifindex), word);
+        let mut write_roots = |store: &mut Store| {
+            let mut words = [(ROOT_ARRIVAL, arrival), (ROOT_DEPARTURE, departure)].into_iter();
+            words.try_for_each(|(kind, word)| self.roots.set(store, root(kind, ifindex), word))
+        };
         if port.is_none() {
-            words.try_for_each(&mut write)?;
+            write_roots(&mut self.store)?;
         }
-        self.prefixes.set(ifindex, prefixes)?;
-        words.try_for_each(write)
+        self.prefixes
+            .set(&mut self.store.epoch, ifindex, prefixes)?;
+        write_roots(&mut self.store)
     }
 
     fn wants_xdp(&self) -> bool {
@@ -357,9 +366,7 @@ impl Forwarder for Kernel {
     fn problems(&self) -> Vec<String> {
         let xdp = match &self.xdp {
             Some(Ok(xdp)) => xdp.problems(),
-            Some(Err(error)) if self.wants_xdp() => {
-                vec![format!("XDP is off: {error}. tc forwards instead.")]
-            }
+            Some(Err(error)) if self.wants_xdp() => vec![xdp::why_off(error)],
             _ => Vec::new(),
         };
         let at_tc = self.guard.iter().flat_map(Guard::problems);
@@ -379,7 +386,8 @@ impl Forwarder for Kernel {
         let peers = settings.routed_from.iter().map(|&peer| (ROLE_PEER, peer));
         let addresses = peers.chain([(ROLE_SELF, settings.bfr_prefix)]);
         let keys = addresses.map(|(role, address)| PrefixKey::new(0, role, address.into()));
-        self.prefixes.set(0, keys.collect())?;
+        self.prefixes
+            .set(&mut self.store.epoch, 0, keys.collect())?;
         let ticks = (settings.ingress_hold.as_nanos() >> 10).min(1 << 46) as u64;
         self.roots.set(&mut self.store, root(ROOT_HOLD, 0), ticks)
     }
@@ -508,7 +516,8 @@ impl Forwarder for Kernel {
         let ports = self.ports.read();
         let is_stray = |ifindex: &u32| !ports.contains_key(ifindex);
         for ifindex in self.prefixes.links().into_iter().filter(is_stray) {
-            self.prefixes.set(ifindex, HashSet::new())?;
+            self.prefixes
+                .set(&mut self.store.epoch, ifindex, HashSet::new())?;
         }
         let mut strays = attached()?.into_iter().filter(is_stray);
         strays.try_for_each(detach)

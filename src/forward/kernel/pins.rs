@@ -45,6 +45,10 @@ impl Pins {
         })
     }
 
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
     pub fn path_of(&self, map: &str) -> PathBuf {
         self.directory.join(map)
     }

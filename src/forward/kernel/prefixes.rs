@@ -7,6 +7,7 @@ use aya::maps::MapData;
 use aya::maps::lpm_trie::{Key, LpmTrie};
 use zerocopy::transmute;
 
+use super::epoch::Epoch;
 use super::layout::PrefixKey;
 use super::load::{retrying, take_map};
 use crate::forward::error::cannot;
@@ -46,18 +47,25 @@ impl Prefixes {
     }
 
     /// Adds before it removes, so an address that is in the old and the new is never missing.
-    pub fn set(&mut self, ifindex: u32, wanted: HashSet<PrefixKey>) -> Result<(), ForwardError> {
+    pub fn set(
+        &mut self,
+        epoch: &mut Epoch,
+        ifindex: u32,
+        wanted: HashSet<PrefixKey>,
+    ) -> Result<(), ForwardError> {
         let stored = self.stored.entry(ifindex).or_default();
         for prefix in &wanted - stored {
             retrying(|| self.trie.insert(&trie_key(prefix), 1, 0))
                 .map_err(cannot("add a prefix to the kernel's table"))?;
             stored.insert(prefix);
+            epoch.advance();
         }
         for prefix in &*stored - &wanted {
             self.trie
                 .remove(&trie_key(prefix))
                 .map_err(cannot("remove a prefix from the kernel's table"))?;
             stored.remove(&prefix);
+            epoch.advance();
         }
         if wanted.is_empty() {
             self.stored.remove(&ifindex);

@@ -101,7 +101,14 @@ struct {
 SEC("xdp")
 int bare_xdp_ingress(struct xdp_md *context)
 {
-	return bpf_xdp_adjust_head(context, -BIER_BYTES) ? XDP_DROP : bpf_redirect_map(&links, 0, BPF_F_BROADCAST);
+	__u8 *copies = (__u8 *)(long)context->data + COPIES;
+
+	if (copies + 1 > (__u8 *)(long)context->data_end)
+		return XDP_DROP;
+
+	__u64 flags = *copies == 1 ? 0 : BPF_F_BROADCAST;
+
+	return bpf_xdp_adjust_head(context, -BIER_BYTES) ? XDP_DROP : bpf_redirect_map(&links, 0, flags);
 }
 
 /* `batch` has one link in BATCH slots. */

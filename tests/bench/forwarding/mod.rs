@@ -138,6 +138,7 @@ fn spread(rig: &mut Rig) {
     if !is_wanted(label) {
         return;
     }
+    rig.give_each_cpu_a_queue();
     rig.start_agent("bier", "spread", PORTS as u32);
     rig.wait_for_xdp();
     let threads = rig

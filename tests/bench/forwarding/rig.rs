@@ -8,9 +8,9 @@ use std::io::IoSlice;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 
-use aya::Ebpf;
 use aya::maps::DevMap;
 use aya::programs::{Xdp, XdpMode};
+use aya::{Ebpf, EbpfLoader};
 use nix::sys::socket::{MsgFlags, MultiHeaders, sendmmsg};
 
 use super::frames::{Role, native, transit};
@@ -222,12 +222,20 @@ impl Rig {
         ));
     }
 
+    /// At the end of the first link. A card has as many, and one that two CPUs fill can overflow.
+    pub fn give_each_cpu_a_queue(&self) {
+        self.wire.sh("ethtool -L bier-0 rx $(nproc)");
+    }
+
     /// The bare XDP ingress, for so many copies, until it is dropped.
     pub fn start_bare_xdp(&self, copies: usize) -> Ebpf {
         let node = self.lab.node("bare");
         let links = Vec::from_iter((0..copies).map(|port| node.ifindex(&format!("p{port}"))));
         node.enter(|| {
-            let mut bare = Ebpf::load_file(&self.bare).unwrap();
+            let mut bare = EbpfLoader::new()
+                .map_max_entries("links", copies as u32)
+                .load_file(&self.bare)
+                .unwrap();
             let mut slots = DevMap::try_from(bare.map_mut("links").unwrap()).unwrap();
             for (slot, link) in (0..).zip(links) {
                 slots.set(slot, link, None, 0).unwrap();

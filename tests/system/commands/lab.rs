@@ -1,6 +1,6 @@
 //! `bierctl lab`.
 
-use crate::support::Lab;
+use crate::support::{Lab, wait_until};
 
 const LANS: &str = r#"
 lab.stopped = ["a", "b"]
@@ -19,7 +19,11 @@ lan = [
 #[test]
 fn every_kind_of_lan_carries_multicast_between_its_hosts() {
     let lab = Lab::up(&[LANS]);
-    for (from, to) in [("p1", "p2"), ("o1", "o2"), ("i1", "i2")] {
+    for (from, to, snooper) in [
+        ("p1", "p2", None),
+        ("o1", "o2", Some("switch")),
+        ("i1", "i2", Some("b")),
+    ] {
         let [from, to] = lab.nodes([from, to]);
         for group in ["232.1.1.1", "ff3e::8000:1"] {
             let source = from.address("eth0", crate::support::ip(group));
@@ -27,6 +31,13 @@ fn every_kind_of_lan_carries_multicast_between_its_hosts() {
                 to.join_source(&source.to_string(), group),
                 to.join_source(&to.address("eth0", source).to_string(), group),
             );
+            // A new bridge floods for a second, so traffic does not show that it has heard the join.
+            if let Some(snooper) = snooper {
+                let entry = format!("grp {group} src {source} ");
+                wait_until("the bridge to learn", || {
+                    lab.node(snooper).sh("bridge mdb").contains(&entry)
+                });
+            }
             let mut capture = to.capture("eth0");
             let mut sender = from.sender(group);
             sender.reach(&[&wanted]);

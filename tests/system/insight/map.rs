@@ -79,7 +79,7 @@ fn it_shows_a_channel_and_its_tree_moving_when_a_link_fails() {
         )
     };
     wait_for("the load to follow the tree", loads, |(loaded, on_tree)| {
-        loaded <= on_tree
+        loaded == on_tree
     });
     browser.wait_text("#problems button", "is down");
     browser.click("#problems button[data-key*='is down']");

@@ -138,6 +138,7 @@ fn xdp_needs_no_capability_beyond_the_units() {
         "setpriv --bounding-set -all,+net_admin,+net_raw,+bpf,+perfmon bierd --config {:?}",
         b.config_file()
     ));
+    b.ctl("wait");
     b.wait_healthy();
     // The old program forwards too, so only a new setting shows that this agent's does.
     b.reconfigure("interface = [{ name = 'to-a', spread = true }]");

@@ -1,5 +1,8 @@
 //! XDP in every role, `spread`, and what `status` says of them.
 
+use aya::maps::{Map, MapData, PerCpuArray};
+use aya::programs::{ProgramInfo, loaded_programs};
+
 use super::xdp::{assert_none_lost_or_repeated, by_xdp, wait_for_xdp};
 use super::*;
 use crate::support::topologies::FLOWS;
@@ -42,6 +45,23 @@ fn a_seamless_channel_in_xdp_loses_nothing_to_a_cut_with_no_pce() {
     assert_none_lost_or_repeated(channel);
 }
 
+/// Those that the CPUs have taken from the queues of `spread`, on the interface `to-a`.
+fn frames_taken_by_each_cpu(router: &Node) -> Vec<u64> {
+    let program = router.sh("ip -j link show to-a | jq '.[0].xdp.prog.id'");
+    let is_ours = |info: &ProgramInfo| info.id().to_string() == program.trim();
+    let program = loaded_programs().flatten().find(is_ours).unwrap();
+    let mut maps = program
+        .map_ids()
+        .unwrap()
+        .unwrap()
+        .into_iter()
+        .map(|id| MapData::from_id(id).unwrap());
+    let counts = maps.find(|map| map.info().unwrap().name() == b"spread_counts");
+    let counts = PerCpuArray::<_, [u64; 2]>::try_from(Map::PerCpuArray(counts.unwrap()));
+    let counts = counts.unwrap().get(&0, 0).unwrap();
+    counts.iter().map(|[_given, taken]| *taken).collect()
+}
+
 #[test]
 fn spread_hands_flows_to_every_cpu_in_order_with_xdp_and_without() {
     for xdp in [false, true] {
@@ -50,24 +70,27 @@ fn spread_hands_flows_to_every_cpu_in_order_with_xdp_and_without() {
              router = [{{ name = 'b', config.interface = [{{ name = 'to-a', spread = true, xdp = {xdp} }}, {{ name = 'to-c', xdp = {xdp} }}] }}]"
         );
         let lab = line(&[&layer]);
-        let [b, c] = lab.nodes(["b", "c"]);
-        c.sh("ethtool -K to-b gro on");
+        let [a, b, c] = lab.nodes(["a", "b", "c"]);
+        for neighbor in [a, c] {
+            neighbor.sh("ethtool -K to-b gro on");
+        }
         b.wait_healthy();
         let groups = Vec::from_iter((1..=12).map(|n| format!("232.1.1.{n}")));
         let mut channels = Vec::from_iter(groups.iter().map(|group| lab.channel((SOURCE, group))));
-        // The sender stays on one CPU, and its packets with it, but for `spread`.
-        let hook = b.sh("bpftool -j net show dev to-a | jq '.[0].xdp[0].id'");
-        let taken = format!(
-            "for id in $(bpftool -j prog show id {} | jq '.map_ids[]'); do
-               [ $(bpftool -j map show id $id | jq -r .name) != spread_counts ] || bpftool -j map dump id $id
-             done | jq '[.[0].values[].value[8:] | select(any(. != \"0x00\"))] | length'",
-            hook.trim()
-        );
+        wait_until("the hook", || {
+            b.sh("ip link show to-a").contains("prog/xdp")
+        });
+        wait_until("frames to be spread", || {
+            let (sender, receiver) = &channels[0];
+            sender.reach(&[receiver]);
+            frames_taken_by_each_cpu(&b).iter().sum::<u64>() > 0 && (!xdp || by_xdp(&b) > 0)
+        });
         for (sender, receiver) in &mut channels {
             receiver.expect(sender.send(100));
         }
-        let cpus = std::thread::available_parallelism().unwrap().get();
-        assert!(b.sh(&taken).trim().parse::<usize>().unwrap() >= cpus.min(2));
+        let shares = frames_taken_by_each_cpu(&b);
+        let busy = shares.iter().filter(|&&frames| frames >= 100).count();
+        assert!(busy >= shares.len().min(2), "{shares:?}");
         assert_eq!(by_xdp(&b) >= 1200, xdp);
         b.wait_healthy();
     }
@@ -78,7 +101,7 @@ fn status_advises_xdp_for_a_busy_interface_and_calls_it_no_problem() {
     let lab = line(&[]);
     let (a, (sender, _receiver)) = (lab.node("a"), lab.channel(FLOWS[0]));
     assert!(a.ctl("status")["advice"].is_null());
-    let _stream = sender.stream(20_000);
+    let _stream = sender.flood();
     let status = a.wait_ctl("status", |status| status["advice"].is_array());
     let advice = status["advice"][0].as_str().unwrap();
     assert!(

@@ -119,10 +119,12 @@ fn a_lossy_link_that_is_the_only_way_still_gets_new_trees() {
     wait_link(&b, 12, "echo", "up");
     b.lose_three_in_ten("to-c");
     pce.wait_problem("% of its echoes");
-    let _channel = lab.channel(FLOWS[0]);
+    let (sender, _receiver) = lab.channel(FLOWS[0]);
     assert_eq!(tree(&a), json!([3, 10, 12]));
-    let why = pce.ctl("why 10.1.0.10 232.1.1.1").to_string();
-    assert!(why.contains("lossy or keeps failing"), "{why}");
+    let _stream = sender.stream(500);
+    pce.wait_ctl("why 10.1.0.10 232.1.1.1", |steps| {
+        steps.to_string().contains("lost on the link b - c")
+    });
 }
 
 #[test]

@@ -35,22 +35,25 @@ impl Survey {
 
     pub fn ask(&mut self, node: &Node) {
         let program = program_of(node);
-        let mut keep = |topic: &str, command: &str| {
+        let mut keep = |topic: &str, reply: Value| {
             let replies = self.replies.entry(format!("{program} {topic} "));
-            replies.or_default().push(node.ctl(command));
+            replies.or_default().push(reply);
         };
-        keep("status", "status");
+        keep("status", node.ctl("status"));
         let tables = match program {
             "bierd" => AGENT_TABLES,
             _ => PCE_TABLES,
         };
         for table in tables.split(' ') {
             let command = format!("show {table}");
-            keep(&command, &command);
+            keep(&command, node.ctl(&command));
         }
-        for flow in FLOWS {
-            keep("why", &format!("why {flow}"));
-        }
+        // Each takes a second or two.
+        std::thread::scope(|scope| {
+            for asked in FLOWS.map(|flow| scope.spawn(move || node.ctl(&format!("why {flow}")))) {
+                keep("why", asked.join().unwrap());
+            }
+        });
         self.metrics.add_metrics(program, &scrape(node));
     }
 

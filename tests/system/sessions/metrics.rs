@@ -20,7 +20,10 @@ fn get(node: &Node, path: &str) -> String {
 fn scrape(node: &Node) -> String {
     let response = get(node, "/metrics");
     let (head, body) = response.split_once("\r\n\r\n").unwrap();
-    assert!(head.starts_with("HTTP/1.1 200"), "{head}");
+    assert!(
+        head.starts_with("HTTP/1.1 200") && head.contains("Connection: close"),
+        "{head}"
+    );
     body.into()
 }
 
@@ -32,10 +35,17 @@ fn names(text: &str) -> impl Iterator<Item = &str> {
 #[test]
 fn both_daemons_pass_promtool_and_export_what_the_rules_and_the_manual_name() {
     let every_kind = "lan = [{ name = 'lan0', switch = 'router', receivers = 'bridge', config = { upstream-join = true, pim = true } }]";
-    let lab = Lab::up(&[LINE, PCE, every_kind, "lab.topology = 'bgp-ls'"]);
+    let named = "pce = [{ name = 'pce', config.channel = [{ name = 'tv', group = '232.1.1.1', rtp = true }] }]";
+    let lab = Lab::up(&[LINE, PCE, every_kind, named, "lab.topology = 'bgp-ls'"]);
     let [src, a, c, rx, pce] = lab.nodes(["src", "a", "c", "rx", "pce"]);
     let receiver = rx.join_source(SOURCE, GROUP);
-    src.sender(GROUP).reach(&[&receiver]);
+    let sender = src.sender(GROUP);
+    sender.reach(&[&receiver]);
+    let rtp = [0x80, 33, 0, 1, 0, 0, 0, 0, 7, 7, 7, 7];
+    pce.wait_ctl("show channels", |table| {
+        sender.socket.send(&rtp).unwrap();
+        table[0]["egress"][0]["lost"].is_u64()
+    });
     let mut exported = String::new();
     for node in [&a, &c, &pce] {
         node.reconfigure(&format!("metrics.listen = '{ADDRESS}'"));

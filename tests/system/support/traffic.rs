@@ -208,6 +208,13 @@ impl Sender {
         Stream { first, worker }
     }
 
+    /// The same, as fast as it can.
+    pub fn flood(self) -> Stream {
+        let first = self.next;
+        let worker = Worker::spawn(self, Self::send_one);
+        Stream { first, worker }
+    }
+
     fn send_one(&mut self) {
         self.socket
             .send(&numbered::datagram(self.next, self.size))

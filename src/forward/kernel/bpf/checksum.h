@@ -54,11 +54,11 @@ static __always_inline int is_left_unfinished(CONTEXT *ctx, const struct packet 
 	if (!is_whole_udp(p))
 		return 0;
 
-	const struct udphdr *found = in_place(ctx, ETH_HLEN + p->ip_bytes, sizeof(*udp));
+	const struct udphdr *found = in_place(ctx, payload_offset(p) + p->ip_bytes, sizeof(*udp));
 
 	if (found)
 		*udp = *found;
-	else if (load_bytes(ctx, ETH_HLEN + p->ip_bytes, udp, sizeof(*udp)))
+	else if (load_bytes(ctx, payload_offset(p) + p->ip_bytes, udp, sizeof(*udp)))
 		return 0;
 	return udp->check == pseudo_header_sum(p, udp) && p->ip_bytes + bpf_ntohs(udp->len) == p->length;
 }

@@ -6,11 +6,30 @@
 
 #include <bpf/bpf_helpers.h>
 
+/* Global functions are verified once each, and not once for each way to their call. That keeps loading
+ * quick, so every large step is one. But calls may nest only eight deep, and where the kernel guards
+ * returns against speculation, each costs as much as a hundred instructions. */
+#define VERIFIED_ALONE __attribute__((noinline))
+
+/* The compiler would stop passing an unused argument, but the verifier goes by the function's type. */
+#define KEEP(argument) asm volatile("" : : "r"(argument))
+
+/* Bounds a value in a way that the compiler cannot optimise out of the verifier's sight. */
+#define AT_MOST(value, limit)                      \
+	({                                         \
+		__u64 bounded = (value);           \
+		asm volatile("" : "+r"(bounded));  \
+		if (bounded > (limit))             \
+			bounded = (limit);         \
+		asm volatile("" : "+r"(bounded));  \
+		bounded;                           \
+	})
+
 #ifdef IN_XDP
 #define CONTEXT struct xdp_md
 #define load_bytes bpf_xdp_load_bytes
 #define store_bytes(ctx, offset, from, length, flags) bpf_xdp_store_bytes(ctx, offset, from, length)
-#define frame_length(ctx) ((__u32)bpf_xdp_get_buff_len(ctx))
+#define frame_length(ctx) ((__u32)AT_MOST(linear_end(ctx) - frame_start(ctx), 0xffff))
 #define segment_size(ctx) 0
 #define arrival_port(ctx) ((ctx)->ingress_ifindex)
 #else

@@ -29,11 +29,8 @@ static __always_inline int expires(struct entry *entry, const struct packet *p)
 }
 
 /* Says whether this is the copy to deliver, of those that two ingresses or two trees may bring. */
-VERIFIED_ALONE int is_wanted_copy(CONTEXT *ctx, struct packet *p)
+static __always_inline int is_wanted_copy(CONTEXT *ctx, struct packet *p)
 {
-	if (!p)
-		return 0;
-
 	int is_rtp = is_marked(p) && !(mark_of(p) & EPOCH_MASK);
 	/* An ingress has one copy of what it numbers, but merges its RTP with the other ingress's. */
 	int is_numbered = is_marked(p) && (is_rtp || !p->at.entering) && !segment_size(ctx) && read_number(ctx, p);
@@ -127,7 +124,7 @@ static __always_inline struct delivery find_delivery(struct packet *p)
 		entry = look_up(deliveries, &p->probe);
 		id = target_of(entry);
 	}
-	return (struct delivery){ entry, id, small_cell(id, 0) };
+	return (struct delivery){ entry, id, first_ports(id) };
 }
 
 static __always_inline int deliver(CONTEXT *ctx, struct packet *p, struct delivery to)

@@ -2,7 +2,7 @@
  * or changes it. A fault is the cause to count, or 0. */
 #pragma once
 
-#include "recent.h"
+#include "packet.h"
 
 /* The default BSL, 256. */
 #define COMMON_WORDS 4

@@ -129,7 +129,7 @@ static __always_inline const struct set *load_set(struct packet *p, __u64 tree, 
 		set = large_cell(tree, index);
 		load_large_set(p, set);
 	} else {
-		set = small_cell(tree, index);
+		set = small_set(tree, index);
 		if (set)
 			__builtin_memcpy(p->bits, set->bits, 8 * SMALL_SET_WORDS);
 	}
@@ -145,7 +145,7 @@ static __always_inline int needs_treatment(const struct set *first)
 VERIFIED_ALONE int treat(CONTEXT *ctx, __u64 tree)
 {
 	struct packet *p = packet_in_hand();
-	const struct set *first = tree & 1 ? large_cell(tree, 0) : small_cell(tree, 0);
+	const struct set *first = tree & 1 ? large_cell(tree, 0) : small_set(tree, 0);
 
 	if (!p || !first)
 		return 0;

@@ -378,6 +378,8 @@ MAP(examining, ARRAY, 4, 4, 1, 0);
 MAP(marks, HASH, 8, 8, 8192, BPF_F_NO_PREALLOC);
 /* The flows that are marked as they enter, each with its tag. */
 MAP(marked, HASH, sizeof(struct flow_key), 4, 64, BPF_F_NO_PREALLOC);
+/* The agent adds one after each change to `roots` or `prefixes`. It is never 0: see recent.h. */
+MAP(epoch, ARRAY, 4, 8, 1, 0);
 /* These two are by ifindex modulo their size. The first has the ifindex itself: see original.h. */
 MAP(unshared_ports, ARRAY, 4, 4, PORT_SLOTS, 0);
 MAP(port_counts, PERCPU_ARRAY, 4, sizeof(struct port_count), PORT_SLOTS, 0);

@@ -10,7 +10,7 @@
 #include <bpf/bpf_endian.h>
 
 #include "context.h"
-#include "maps.h"
+#include "recent.h"
 #ifdef IN_XDP
 #include "xdp_maps.h"
 #endif
@@ -31,24 +31,6 @@
 #define CHANGING_BYTES 12
 #define DONT_FRAGMENT 0x4000
 #define FRAGMENT_BITS 0x3fff
-
-/* Global functions are verified once each, and not once for each way to their call. That keeps loading
- * quick, so every large step is one. Calls may nest only eight deep. */
-#define VERIFIED_ALONE __attribute__((noinline))
-
-/* The compiler would stop passing an unused argument, but the verifier goes by the function's type. */
-#define KEEP(argument) asm volatile("" : : "r"(argument))
-
-/* Bounds a value in a way that the compiler cannot optimise out of the verifier's sight. */
-#define AT_MOST(value, limit)                      \
-	({                                         \
-		__u64 bounded = (value);           \
-		asm volatile("" : "+r"(bounded));  \
-		if (bounded > (limit))             \
-			bounded = (limit);         \
-		asm volatile("" : "+r"(bounded));  \
-		bounded;                           \
-	})
 
 enum payload { PAYLOAD_UNREAD, PAYLOAD_BROKEN, PAYLOAD_OTHER_IP, PAYLOAD_FLOW };
 enum form { FORM_NONE, FORM_ETHERNET, FORM_MPLS };
@@ -170,39 +152,6 @@ static __always_inline void count_port(__u32 ifindex, int is_by_xdp)
 
 	if (taken)
 		++*(is_by_xdp ? &taken->by_xdp : &taken->by_tc);
-}
-
-static __always_inline __u64 target_of(const struct entry *entry)
-{
-	return entry ? *(volatile __u64 *)&entry->target : 0;
-}
-
-static __always_inline __u64 root(__u32 kind, __u32 id)
-{
-	struct root_key key = { kind, id };
-
-	return target_of(look_up(roots, &key));
-}
-
-static __always_inline void *small_cell(__u64 id, __u32 index)
-{
-	struct cell_key key = { id, id >> 32, index };
-
-	return look_up(small_cells, &key);
-}
-
-static __always_inline void *large_cell(__u64 id, __u32 index)
-{
-	struct cell_key key = { id, id >> 32, index };
-
-	return look_up(large_cells, &key);
-}
-
-static __always_inline int listed(__u32 role, __u32 ifindex, __u32 version, const union address *address)
-{
-	struct prefix_key key = { 64 + 128, ifindex, role, version, *address };
-
-	return bpf_map_lookup_elem(&prefixes, &key) != 0;
 }
 
 static __always_inline __u32 way_of(__u32 entropy, __u32 seed)
@@ -327,13 +276,10 @@ static __always_inline enum payload read_v6(CONTEXT *ctx, struct packet *p)
 	return is_flow_v6(ip) && !is_mld(ctx, p) ? PAYLOAD_FLOW : PAYLOAD_OTHER_IP;
 }
 
-/* Reads the payload's IP header, once. A transit router that only relays never needs it. */
-VERIFIED_ALONE int read_payload(CONTEXT *ctx, struct packet *p)
+VERIFIED_ALONE int parse_payload(CONTEXT *ctx, struct packet *p)
 {
 	if (!p)
 		return PAYLOAD_BROKEN;
-	if (p->at.payload)
-		return p->at.payload;
 	p->at.payload = PAYLOAD_BROKEN;
 	p->dscp = 0;
 
@@ -357,6 +303,12 @@ VERIFIED_ALONE int read_payload(CONTEXT *ctx, struct packet *p)
 	else if (p->key.version == 6)
 		p->at.payload = read_v6(ctx, p);
 	return p->at.payload;
+}
+
+/* Reads the payload's IP header, once. A transit router that only relays never needs it. */
+static __always_inline enum payload read_payload(CONTEXT *ctx, struct packet *p)
+{
+	return p->at.payload ?: parse_payload(ctx, p);
 }
 
 static __always_inline __u16 fold(__u64 sum)

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "detour.h"
-#include "recent.h"
 #include "tally.h"
 #include "tunnel.h"
 

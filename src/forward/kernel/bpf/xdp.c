@@ -41,7 +41,7 @@ VERIFIED_ALONE int open_routed(struct xdp_md *ctx, struct packet *p, __u32 arriv
 	return 1;
 }
 
-VERIFIED_ALONE int take_branches(struct xdp_md *ctx, struct packet *p, __u32 first, __u32 end)
+VERIFIED_ALONE int take_each_branch(struct xdp_md *ctx, struct packet *p, __u32 first, __u32 end)
 {
 	if (!p)
 		return 0;
@@ -51,11 +51,18 @@ VERIFIED_ALONE int take_branches(struct xdp_md *ctx, struct packet *p, __u32 fir
 	return 0;
 }
 
-VERIFIED_ALONE int finish_checksum(struct xdp_md *ctx, struct packet *p)
+static __always_inline int take_branches(struct xdp_md *ctx, struct packet *p, __u32 first, __u32 end)
+{
+	if (end - first == 1)
+		return take_branch(ctx, p, p->plan.branch[AT_MOST(first, MOST_BRANCHES - 1)]);
+	return take_each_branch(ctx, p, first, end);
+}
+
+static __always_inline int finish_checksum(struct xdp_md *ctx, struct packet *p)
 {
 	struct udphdr udp;
 
-	if (!p || !is_left_unfinished(ctx, p, &udp))
+	if (!is_left_unfinished(ctx, p, &udp))
 		return 0;
 	udp.check = (__u16)~sum_part(ctx, p, p->ip_bytes, p->length - p->ip_bytes) ?: 0xffff;
 	return bpf_xdp_store_bytes(ctx, checksum_offset(p), &udp.check, sizeof(udp.check));
@@ -77,9 +84,9 @@ VERIFIED_ALONE int impose_set(struct xdp_md *ctx, struct packet *p, __u64 tree, 
 }
 
 /* Says whether XDP may take a LAN's packet. A flow with packets in the slow path must follow them. */
-VERIFIED_ALONE int may_enter(struct xdp_md *ctx, struct packet *p, const struct entry *flow, __u64 arrival)
+static __always_inline int may_enter(struct xdp_md *ctx, struct packet *p, const struct entry *flow, __u64 arrival)
 {
-	return p && flow && !flow->queued && has_ttl_left(p) && is_allowed_source(ctx, p) && !is_original_wanted(ctx, p) &&
+	return !flow->queued && has_ttl_left(p) && is_allowed_source(ctx, p) && !is_original_wanted(ctx, p) &&
 	       (!(arrival & ARRIVAL_SHARES_SOURCES) || is_chosen_port(arrival_port(ctx)));
 }
 
@@ -98,9 +105,9 @@ static __always_inline int enter(struct xdp_md *ctx, struct packet *p, __u64 tre
 	return 0;
 }
 
-VERIFIED_ALONE int plan_bier(struct xdp_md *ctx, struct packet *p, int is_veth)
+static __always_inline int plan_bier(struct xdp_md *ctx, struct packet *p, int is_veth)
 {
-	if (!p || (is_veth && carries_unfinished_checksum(ctx, payload_offset(p))))
+	if (is_veth && carries_unfinished_checksum(ctx, payload_offset(p)))
 		return 0;
 
 	enum reading reading = plan_received(ctx, p);
@@ -113,10 +120,8 @@ VERIFIED_ALONE int plan_bier(struct xdp_md *ctx, struct packet *p, int is_veth)
 	return reading == READ_PLANNED;
 }
 
-VERIFIED_ALONE int receive(struct xdp_md *ctx, struct packet *p)
+static __always_inline int receive(struct xdp_md *ctx, struct packet *p)
 {
-	if (!p)
-		return 0;
 	if (p->is_examining)
 		begin_tally(p, counted_tag(p->second_word, p->third_word));
 	count(COUNT_RECEIVED);

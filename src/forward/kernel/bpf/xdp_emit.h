@@ -134,7 +134,7 @@ static __always_inline long step_ttl(struct xdp_md *ctx, struct packet *p, int s
 	if (!p->at.entering)
 		return 0;
 
-	__u32 *header = in_place(ctx, ETH_HLEN, CHANGING_BYTES);
+	__u32 *header = in_place(ctx, payload_offset(p), CHANGING_BYTES);
 
 	if (!header)
 		return -1;
@@ -147,35 +147,62 @@ static __always_inline void send_staged(struct xdp_md *ctx, struct packet *p)
 {
 }
 
-/* A clone that no headers wait for is a spare one, and is dropped. */
-SEC("xdp/devmap")
-int finish_copy(struct xdp_md *ctx)
+/* NULL for a spare clone, which no headers wait for. */
+static __always_inline const struct waiting_copy *take_copy(struct xdp_md *ctx)
 {
 	struct waiting_copies *queue = queue_of(ctx->egress_ifindex);
 	const __u32 *carried = in_place(ctx, 0, 4);
 
 	if (!queue || !carried)
-		return XDP_DROP;
+		return 0;
 
 	__u32 serial = *carried;
 
 #pragma nounroll
 	for (int i = 0; i < WAITING_COPIES && queue->first != queue->end; i++) {
 		struct waiting_copy *copy = &queue->copy[queue->first % WAITING_COPIES];
-		int growth = copy->length - copy->replaced;
 
 		if ((__s32)(copy->serial - serial) > 0)
 			break;
 		queue->first++;
-		if (copy->serial != serial) {
-			count(COUNT_SEND_FAILED);
-			continue;
-		}
-		if ((!growth || !bpf_xdp_adjust_head(ctx, -growth)) &&
-		    !bpf_xdp_store_bytes(ctx, 0, copy->bytes, AT_MOST(copy->length - 1, sizeof(copy->bytes) - 1) + 1))
-			return XDP_PASS;
+		if (copy->serial == serial)
+			return copy;
 		count(COUNT_SEND_FAILED);
-		break;
 	}
+	return 0;
+}
+
+/* The last word overlaps the one before it. */
+static __always_inline int put_headers(struct xdp_md *ctx, const struct waiting_copy *copy)
+{
+	__u64 last = AT_MOST(copy->length - 8, sizeof(copy->bytes) - 8);
+	__u8 *frame = frame_start(ctx), *end = linear_end(ctx);
+
+#pragma nounroll
+	for (__u32 at = 0; at < sizeof(copy->bytes) - 8 && at + 8 < *(volatile __u16 *)&copy->length; at += 8) {
+		if (frame + at + 8 > end)
+			return 0;
+		*(__u64 *)&frame[at] = *(__u64 *)&copy->bytes[at];
+	}
+	frame += last;
+	if (frame + 8 > end)
+		return 0;
+	*(__u64 *)frame = *(__u64 *)&copy->bytes[last];
+	return 1;
+}
+
+SEC("xdp/devmap")
+int finish_copy(struct xdp_md *ctx)
+{
+	const struct waiting_copy *copy = take_copy(ctx);
+
+	if (!copy)
+		return XDP_DROP;
+
+	int growth = copy->length - copy->replaced;
+
+	if ((!growth || !bpf_xdp_adjust_head(ctx, -growth)) && put_headers(ctx, copy))
+		return XDP_PASS;
+	count(COUNT_SEND_FAILED);
 	return XDP_DROP;
 }

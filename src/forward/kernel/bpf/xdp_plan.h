@@ -5,8 +5,9 @@
 #include "ingress.h"
 #include "xdp_emit.h"
 
-/* Some drivers put a header of their own before a frame. */
+/* Some drivers put a header of their own before a frame. All have room for that and the usual headers. */
 #define DRIVER_ROOM 16
+#define USUAL_GROWTH 64
 /* Bytes of requests. Past this the agent is far behind, and spare clones would cost more than tc does. */
 #define LONGEST_BACKLOG (16 * (8 + sizeof(struct fanout_key)))
 
@@ -37,11 +38,8 @@ static __always_inline int plan_copy(struct packet *p, __u32 ifindex, __u32 head
 	return carry && refuse(p);
 }
 
-VERIFIED_ALONE int plan_branch(struct packet *p, __u32 index)
+static __always_inline int plan_branch(struct packet *p, __u32 index)
 {
-	if (!p)
-		return 0;
-
 	const struct branch *branch = match_branch(p, index);
 	__u64 step = p->plan.so_far.branches;
 
@@ -90,16 +88,20 @@ VERIFIED_ALONE int plan_set(struct xdp_md *ctx, struct packet *p, __u64 tree, __
 	return index + 1 >= set->total;
 }
 
-VERIFIED_ALONE int plan_tree(struct xdp_md *ctx, struct packet *p, __u64 tree)
+VERIFIED_ALONE int plan_later_sets(struct xdp_md *ctx, struct packet *p, __u64 tree)
 {
-	if (!p)
-		return 0;
-	begin_header(p);
 #pragma nounroll
-	for (__u32 set = 0; set < MOST_SETS; set++)
+	for (__u32 set = 1; set < MOST_SETS; set++)
 		if (plan_set(ctx, p, tree, set))
 			break;
 	return 0;
+}
+
+static __always_inline void plan_tree(struct xdp_md *ctx, struct packet *p, __u64 tree)
+{
+	begin_header(p);
+	if (!plan_set(ctx, p, tree, 0))
+		plan_later_sets(ctx, p, tree);
 }
 
 VERIFIED_ALONE int plan_ports(struct packet *p, const struct list *ports, __u32 done)
@@ -159,22 +161,36 @@ static __always_inline void *find_stand_in(const struct fanout_key *wanted)
 	return bpf_map_lookup_elem(&fanouts, &every);
 }
 
-/* Says whether the plan can be carried out, and if so tells the kernel where the clones go. */
-VERIFIED_ALONE int settle_plan(struct xdp_md *ctx, const struct packet *p)
+/* Gives the frame the length of the longest copy, so that most need no more changing. Only trying tells
+ * whether there is room. */
+static __always_inline int make_room(struct xdp_md *ctx, struct packet *p)
 {
-	if (!p || p->plan.so_far.is_refused || !p->plan.so_far.copies)
-		return 0;
-
 	int growth = p->plan.so_far.longest_head - p->at.head;
 
-	/* Only trying tells how much room a frame has before it. */
-	if (growth > 0 && (bpf_xdp_adjust_head(ctx, -growth - DRIVER_ROOM) || bpf_xdp_adjust_head(ctx, growth + DRIVER_ROOM)))
+	if (growth > USUAL_GROWTH ? bpf_xdp_adjust_head(ctx, -growth - DRIVER_ROOM) || bpf_xdp_adjust_head(ctx, DRIVER_ROOM) :
+				    growth && bpf_xdp_adjust_head(ctx, -growth))
 		return 0;
-	if (p->plan.so_far.copies == 1)
-		return bpf_redirect_map(&outlets, p->plan.so_far.outlet, 0) == XDP_REDIRECT;
+	p->at.head += growth;
+	return 1;
+}
+
+VERIFIED_ALONE int redirect_to_many(const struct packet *p)
+{
+	if (!p)
+		return XDP_ABORTED;
 
 	struct fanout_key key = p->plan.so_far.fanout;
 	void *devices = bpf_map_lookup_elem(&fanouts, &key) ?: find_stand_in(&key);
 
-	return devices && bpf_redirect_map(devices, 0, BPF_F_BROADCAST) == XDP_REDIRECT;
+	return devices ? bpf_redirect_map(devices, 0, BPF_F_BROADCAST) : XDP_ABORTED;
+}
+
+/* Says whether the plan can be carried out, and if so tells the kernel where the clones go. */
+static __always_inline int settle_plan(struct xdp_md *ctx, struct packet *p)
+{
+	__u32 copies = p->plan.so_far.copies;
+
+	return !p->plan.so_far.is_refused && copies &&
+	       (copies == 1 ? bpf_redirect_map(&outlets, p->plan.so_far.outlet, 0) : redirect_to_many(p)) == XDP_REDIRECT &&
+	       make_room(ctx, p);
 }

@@ -7,7 +7,7 @@
 #define LONGEST_HEADERS (2 * (HEADER_BYTES + 8 * MAX_WORDS) + 128)
 
 /* Such a checksum holds only the sum of the pseudo-header. */
-VERIFIED_ALONE int is_unfinished_at(struct xdp_md *ctx, __u32 offset)
+static __always_inline int is_unfinished_at(struct xdp_md *ctx, __u32 offset)
 {
 	struct iphdr *v4 = frame_start(ctx) + AT_MOST(offset, LONGEST_HEADERS);
 	struct ipv6hdr *v6 = (void *)v4;

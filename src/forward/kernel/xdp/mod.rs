@@ -62,27 +62,29 @@ pub fn detach_all(pin_dir: &Path) -> Result<(), ForwardError> {
     hook::detach_all_but(pin_dir, |_| false).map_err(cannot("remove the XDP program"))
 }
 
+pub fn why_off(error: &ForwardError) -> String {
+    format!("XDP is off: {error}. tc forwards instead.")
+}
+
 impl Xdp {
     pub fn start(pins: Option<&Pins>, wanted: Ports) -> Result<Self, ForwardError> {
         let pins = pins.ok_or(ForwardError("it needs pinning".into()))?;
         let features = Features::open().map_err(cannot(
             "ask drivers what they support, which needs Linux 6.3",
         ))?;
-        let mut ebpf = load::load_xdp(pins)?;
-        let problems = Problems::default();
-        let manager = Manager {
-            pin_dir: pins.pin_dir().into(),
-            features,
-            fanouts: Fanouts::new(&mut ebpf)?,
-            requests: take_map(&mut ebpf, "requests")?,
-            spread: Spread::new(&mut ebpf)?,
-            links: take_map(&mut ebpf, "xdp_links")?,
-            wanted,
-            hooks: BTreeMap::new(),
-            problems: problems.clone(),
-            ebpf,
-        };
-        let worker = Worker::spawn("xdp", |bell| manager.run(bell))?;
+        let (problems, maps) = (Problems::default(), pins.directory().to_owned());
+        let (pin_dir, reported) = (pins.pin_dir().to_owned(), problems.clone());
+        // Loading takes the verifier long enough to hold up a repair.
+        let work =
+            move |bell| match Manager::load(&maps, &pin_dir, features, wanted, reported.clone()) {
+                Ok(manager) => manager.run(bell),
+                Err(error) => {
+                    *reported.write() = vec![why_off(&error)];
+                    // An earlier agent's program would go on with links that nobody keeps up to date.
+                    let _ = detach_all(&pin_dir);
+                }
+            };
+        let worker = Worker::spawn("xdp", work)?;
         Ok(Self { worker, problems })
     }
 
@@ -96,6 +98,28 @@ impl Xdp {
 }
 
 impl Manager {
+    fn load(
+        maps: &Path,
+        pin_dir: &Path,
+        features: Features,
+        wanted: Ports,
+        problems: Problems,
+    ) -> Result<Self, ForwardError> {
+        let mut ebpf = load::load_xdp(maps)?;
+        Ok(Self {
+            pin_dir: pin_dir.into(),
+            features,
+            fanouts: Fanouts::new(&mut ebpf)?,
+            requests: take_map(&mut ebpf, "requests")?,
+            spread: Spread::new(&mut ebpf)?,
+            links: take_map(&mut ebpf, "xdp_links")?,
+            wanted,
+            hooks: BTreeMap::new(),
+            problems,
+            ebpf,
+        })
+    }
+
     fn run(mut self, bell: Bell) {
         let mut tick = Instant::now();
         loop {
