@@ -9,7 +9,7 @@ use nix::unistd::Pid;
 use self::frames::{Role, egress, native, seamless_egress, transit, transit_with_entropy};
 use self::rig::{COLUMNS, Load, PORTS, Rig, is_wanted, kernel_thread_time};
 use crate::builds::other_programs;
-use crate::measure::{heading, verdict};
+use crate::measure::{Sample, heading, verdict};
 use crate::support::with_programs;
 use crate::wire::{datagram, group};
 
@@ -33,6 +33,7 @@ pub fn run() {
     with_agent(&rig, "userspace", || {
         rig.against_the_bridge(("bier", "userspace transit"), transit, &USERSPACE);
     });
+    bare_sends(&rig);
     in_xdp(&rig);
     spread(&mut rig);
 }
@@ -116,6 +117,47 @@ fn at_tc(rig: &Rig) {
             rig.against_the_bridge(("bare", &format!("bare tc {role}")), frame, &TC);
         }
     });
+}
+
+/// What one more copy costs userspace at the least, and what it costs the bridge.
+fn bare_sends(rig: &Rig) {
+    if !is_wanted("bare send") {
+        return;
+    }
+    let node = rig.lab.node("bare");
+    let (source, program) = (node.file("bare_sender.c"), node.file("bare_sender"));
+    std::fs::write(&source, include_str!("bare_sender.c")).unwrap();
+    node.sh(&format!("cc -O2 -Wall -Werror {source:?} -o {program:?}"));
+    let bridge = |copies| {
+        let frames = vec![native(copies, 1316)];
+        rig.cost(
+            &Load {
+                name: "bridge",
+                frames,
+                copies,
+            },
+            1,
+        )
+    };
+    for way in [
+        "sendmmsg qdisc",
+        "sendmmsg bypass",
+        "ring qdisc",
+        "ring bypass",
+    ] {
+        let ratio = Sample::from_iter((0..rig.rounds).map(|_| {
+            let ours: f64 = node
+                .sh(&format!("{program:?} p0 {way}"))
+                .trim()
+                .parse()
+                .unwrap();
+            ours * (PORTS - 1) as f64 / (bridge(PORTS) - bridge(1))
+        }));
+        println!(
+            "| bare send, {way} | | | | | {} |",
+            ratio.against(USERSPACE[0].1)
+        );
+    }
 }
 
 fn in_xdp(rig: &Rig) {

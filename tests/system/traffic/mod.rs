@@ -206,7 +206,7 @@ fn each_of_twelve_routers_is_drained_rebooted_and_undrained_and_the_others_lose_
                 assert_eq!(
                     (Some(all.len()), Some(distinct.len())),
                     (span, span),
-                    "h{other} while r{n} was away"
+                    "h{other} while r{n} was away: {all:?}"
                 );
             }
         }
