@@ -10,7 +10,7 @@ use self::frames::{Role, egress, native, seamless_egress, transit, transit_with_
 use self::rig::{COLUMNS, Load, PORTS, Rig, is_wanted, kernel_thread_time};
 use crate::builds::other_programs;
 use crate::measure::{Sample, heading, verdict};
-use crate::support::with_programs;
+use crate::support::{wait_for, wait_until, with_programs};
 use crate::wire::{datagram, group};
 
 const ROLES: [(&str, Role); 3] = [
@@ -182,12 +182,27 @@ fn spread(rig: &mut Rig) {
     }
     rig.give_each_cpu_a_queue();
     rig.start_agent("bier", "spread", PORTS as u32);
-    rig.wait_for_xdp();
-    let threads = rig
-        .lab
-        .node("bier")
-        .sh("ps -eo pid,comm --sort comm | awk '/cpumap/ { print $1 }'");
+    let (agent, cpus) = (
+        rig.lab.node("bier"),
+        std::thread::available_parallelism().unwrap(),
+    );
+    let threads = || agent.sh("ps -eo pid,comm --sort comm | awk '/cpumap/ { print $1 }'");
+    let threads = wait_for("the kernel's threads", threads, |it| {
+        it.lines().count() == cpus.get()
+    });
     rig.helpers = threads.lines().map(|id| id.parse().unwrap()).collect();
+    let spent = || {
+        rig.helpers
+            .iter()
+            .copied()
+            .map(kernel_thread_time)
+            .sum::<f64>()
+    };
+    let idle = spent();
+    wait_until("frames to be spread", || {
+        rig.wait_for_xdp();
+        spent() > idle
+    });
     let (me, mut first_cpu) = (Pid::from_raw(0), CpuSet::new());
     let every_cpu = sched_getaffinity(me).unwrap();
     first_cpu.set(0).unwrap();
@@ -248,7 +263,7 @@ pub fn against_multicast_routing() {
     let _smcroute = router.spawn(&format!(
         "smcrouted -n -N -f {config:?} -u {socket:?} -P {pid:?}"
     ));
-    crate::support::wait_until("the routes", || {
+    wait_until("the routes", || {
         router.sh("ip mroute").lines().count() >= all_copies.len()
     });
 

@@ -217,7 +217,7 @@ impl Rig {
             false => "off".into(),
         };
         self.wire.sh(&format!(
-            "for n in $(seq 0 {}); do ip link set {name}-$n xdpdrv {setting}; done",
+            "for n in $(seq 0 {}); do ip -force link set {name}-$n xdpdrv {setting}; done",
             PORTS - 1
         ));
     }
