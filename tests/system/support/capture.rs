@@ -51,13 +51,16 @@ impl Node {
         let socket = socket.unwrap_or_else(|error| {
             panic!("cannot capture on {interface} of {}: {error}", self.name())
         });
-        Capture {
+        let mut capture = Capture {
             socket,
             ifindex: self.ifindex(interface),
             has_echoes: false,
             frames: Vec::new(),
             buffer: vec![0; 1 << 17],
-        }
+        };
+        // The socket is deaf for milliseconds while it is bound, so what it heard before has a gap behind it.
+        capture.take();
+        capture
     }
 
     /// A capture that hears nothing, and so costs the frames that pass nothing.
