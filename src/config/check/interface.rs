@@ -137,8 +137,7 @@ fn xdp(config: &AgentConfig, interface: &Interface) -> Checked {
         let adjacent = sub_domain.flat_adjacencies().flat_map(|it| &it.interface);
         adjacent.chain(sub_domain.neighbors.iter().map(|it| &it.interface))
     });
-    let (name, is_core) = (&interface.name, interface.core || interface.discover);
-    let is_core = is_core || adjacent.any(|it| it == name);
+    let name = &interface.name;
     let in_userspace = config.router.forwarder == ForwarderChoice::Userspace;
     require!(
         !(interface.xdp && in_userspace),
@@ -151,7 +150,7 @@ fn xdp(config: &AgentConfig, interface: &Interface) -> Checked {
         "it is part of the kernel forwarder, and this router has forwarder = \"userspace\""
     );
     require!(
-        !interface.spread || is_core,
+        !interface.spread || interface.core || interface.discover || adjacent.any(|it| it == name),
         "spread",
         "it is for BIER that arrives, and {name} has no adjacency, neighbour or core = true, and does not discover"
     );

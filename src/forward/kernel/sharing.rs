@@ -64,8 +64,8 @@ impl Sharing {
         let mut lans = BTreeMap::from_iter(ports.iter().filter(|(_, it)| !it.sources.is_empty()));
         if !lans.is_empty() {
             let under_others = links_under_others();
-            let is_bare = |at| under_others.as_ref().is_some_and(|it| !it.contains(at));
-            lans.retain(|&at, port| is_bare(at) && is_unshared(*at, port));
+            let has_none_on_it = |at| under_others.as_ref().is_some_and(|it| !it.contains(at));
+            lans.retain(|&at, port| has_none_on_it(at) && is_unshared(*at, port));
         }
         let slots = BTreeMap::from_iter(lans.into_keys().map(|at| (at % PORT_SLOTS, *at)));
         self.written.extend(slots.keys());

@@ -11,10 +11,17 @@ fn in_each_lab(test: fn(&Lab)) {
     test(&Lab::up_in_xdp(&layers));
 }
 
-/// The packets that the router's IPv4 stack has been handed.
+/// The packets that the router's stack has been handed, in both families.
 fn seen_by_stack(router: &Node) -> u64 {
-    let line = router.sh("nstat -asz IpInReceives | tail -1");
-    line.split_whitespace().nth(1).unwrap().parse().unwrap()
+    let table = router.sh("nstat -asz IpInReceives Ip6InReceives | tail -2");
+    let count = |line: &str| {
+        line.split_whitespace()
+            .nth(1)
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+    };
+    table.lines().map(count).sum()
 }
 
 #[test]

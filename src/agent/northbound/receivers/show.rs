@@ -14,8 +14,7 @@ use crate::api::{Filter, Page, Query, Sample, after, entries_after};
 use crate::config::agent::ReceiverMode;
 use crate::membership::{Family, Ignored, Role, Version};
 use crate::model::network::MdbExpiries;
-use crate::model::tables::PortLoad;
-use crate::model::tables::{DeliveryKey, Traffic};
+use crate::model::tables::{DeliveryKey, PortLoad, Traffic};
 use crate::pim::Channel;
 
 /// An interface and a group.

@@ -241,10 +241,13 @@ impl Manager {
         let problem = (port.xdp && !sends).then(|| {
             format!("XDP cannot send on {name}, so tc forwards the packets that need it. {remedy}")
         });
-        // The kernel copies an entry in no order, so the flags go last.
-        let flags = self.link(ifindex).flags & link.flags;
-        self.set_link(ifindex, XdpLink { flags, ..link });
-        self.set_link(ifindex, link);
+        let old = self.link(ifindex);
+        if old != link {
+            // The kernel copies an entry in no order, so the flags go last.
+            let flags = old.flags & link.flags;
+            self.set_link(ifindex, XdpLink { flags, ..link });
+            self.set_link(ifindex, link);
+        }
         problem
     }
 
