@@ -2,6 +2,7 @@
 
 use libc::{BPF_ADD, BPF_ALU, BPF_AND, BPF_JGT, BPF_LEN, BPF_MISC, BPF_TAX, BPF_TXA, BPF_X};
 use libc::{BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JGE, BPF_LD, BPF_LDX, BPF_MSH};
+use libc::{BPF_MOD, BPF_MUL, BPF_RSH, BPF_SUB, BPF_W};
 use socket2::SockFilter;
 
 use crate::bier::header::{ETHERTYPE_BIER, ETHERTYPE_MPLS, MPLS_IN_UDP, PROTO_OAM};
@@ -15,7 +16,11 @@ pub const REJECT_ALL: [SockFilter; 1] = [SockFilter::new(libc::BPF_RET as u16, 0
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lane {
     Echoes,
-    Data,
+    /// One share of the BIER frames, by their entropy. Share 0 has all the rest too.
+    Data {
+        share: u32,
+        of: u32,
+    },
     /// Both, but for frames with several tags.
     All,
 }
@@ -24,8 +29,12 @@ pub enum Lane {
 /// UDP. Of those that leave, it accepts only IP multicast.
 pub fn interesting_frames(framing: Framing, lane: Lane) -> Vec<SockFilter> {
     let (mut program, ip) = (Program::default(), framing.header() as u32);
-    let verdict = |other| if lane == other { "reject" } else { "accept" };
-    let (data, echo) = (verdict(Lane::Echoes), verdict(Lane::Data));
+    let (data, echo) = match lane {
+        Lane::Echoes => ("reject", "accept"),
+        Lane::Data { share: 0, .. } => ("accept", "reject"),
+        Lane::Data { .. } => ("reject", "reject"),
+        Lane::All => ("accept", "accept"),
+    };
 
     program.load_metadata(libc::SKF_AD_PKTTYPE);
     program.if_equal(libc::PACKET_OTHERHOST, "reject");
@@ -70,6 +79,23 @@ pub fn interesting_frames(framing: Framing, lane: Lane) -> Vec<SockFilter> {
     program.step(BPF_LD | BPF_B | BPF_IND, 0);
     program.step(BPF_ALU | BPF_AND, 0x3f);
     program.if_equal(PROTO_OAM, echo);
-    program.jump(data);
+    let Lane::Data {
+        share,
+        of: of @ 2..,
+    } = lane
+    else {
+        program.jump(data);
+        return program.finish();
+    };
+    // X is at the tenth byte of the header, and the entropy ends at its eighth.
+    program.step(BPF_MISC | BPF_TXA, 0);
+    program.step(BPF_ALU | BPF_SUB, 5);
+    program.step(BPF_MISC | BPF_TAX, 0);
+    program.step(BPF_LD | BPF_W | BPF_IND, 0);
+    program.step(BPF_ALU | BPF_AND, 0xf_ffff);
+    program.step(BPF_ALU | BPF_MUL, 0x9e37_79b1);
+    program.step(BPF_ALU | BPF_RSH, 16);
+    program.step(BPF_ALU | BPF_MOD, of);
+    program.unless_equal(share, "reject");
     program.finish()
 }

@@ -101,10 +101,14 @@ impl PacketSocket {
         protocol: u16,
         filter: impl FnOnce(Framing) -> Vec<SockFilter>,
     ) -> io::Result<Self> {
-        self.socket.attach_filter(&filter(self.framing))?;
+        self.set_filter(filter)?;
         self.hear_outgoing(false)?;
         bind(&self.socket, self.ifindex, protocol)?;
         Ok(self)
+    }
+
+    pub fn set_filter(&self, filter: impl FnOnce(Framing) -> Vec<SockFilter>) -> io::Result<()> {
+        self.socket.attach_filter(&filter(self.framing))
     }
 
     /// This costs each packet that leaves by the link a clone. On `lo` they are heard anyway.

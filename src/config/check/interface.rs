@@ -145,11 +145,6 @@ fn xdp(config: &AgentConfig, interface: &Interface) -> Checked {
         "XDP is part of the kernel forwarder, and this router has forwarder = \"userspace\""
     );
     require!(
-        !(interface.spread && in_userspace),
-        "spread",
-        "it is part of the kernel forwarder, and this router has forwarder = \"userspace\""
-    );
-    require!(
         !interface.spread || interface.core || interface.discover || adjacent.any(|it| it == name),
         "spread",
         "it is for BIER that arrives, and {name} has no adjacency, neighbour or core = true, and does not discover"

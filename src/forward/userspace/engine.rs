@@ -2,13 +2,13 @@
 //! both count a drop under the same cause.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::echo;
 use super::ingresses::{Choice, Heard, Ingresses};
 use super::merges::{Merges, Numbered};
 use super::oam::Observations;
+use super::shards::Shards;
 use super::tables::{Tables, Tally};
 use crate::bier::echo::{Echo, REQUEST_TTL};
 use crate::bier::header::{
@@ -34,8 +34,8 @@ const BOTTOM_OF_STACK: u32 = 0x100;
 pub struct Engine<'a> {
     pub tables: &'a Tables,
     pub counters: &'a Counters,
-    pub ingresses: &'a Mutex<Ingresses>,
-    pub merges: &'a Mutex<Merges>,
+    pub ingresses: &'a Shards<Ingresses>,
+    pub merges: &'a Merges,
     pub output: &'a mut Output,
     pub headers: &'a mut Vec<u8>,
     pub now: Instant,
@@ -338,7 +338,10 @@ impl Engine<'_> {
         };
         let arrival = (self.ifindex, self.now);
         if self.port.shares_sources
-            && !lock(self.ingresses).is_chosen_port(key, arrival, self.hold())
+            && !self
+                .ingresses
+                .of(key)
+                .is_chosen_port(key, arrival, self.hold())
         {
             return Err(Count::OtherInterface);
         }
@@ -353,7 +356,11 @@ impl Engine<'_> {
         } = flow.value.treatment;
         if let Some((_, bits)) = flow.value.sets.first().filter(|_| police_kbps > 0) {
             let bytes = packet.len() as u64 + u64::from(Treatment::overhead(bits.bsl()));
-            if !lock(self.ingresses).is_within_rate(key, self.now, bytes, police_kbps) {
+            if !self
+                .ingresses
+                .of(key)
+                .is_within_rate(key, self.now, bytes, police_kbps)
+            {
                 return Err(Count::Policed);
             }
         }
@@ -362,7 +369,7 @@ impl Engine<'_> {
             label << 12 | u32::from(dscp.unwrap_or(ip.dscp) >> 3) << 9 | BOTTOM_OF_STACK | 255;
         let marking = flow.value.marking;
         let counter = match marking {
-            Marking::Numbered { .. } => lock(self.ingresses).next_number(key),
+            Marking::Numbered { .. } => self.ingresses.of(key).next_number(key),
             Marking::None | Marking::Rtp => 0,
         };
         let (bfir_id, sets) = (flow.value.bfir_id, &flow.value.sets);
@@ -535,11 +542,14 @@ impl Engine<'_> {
             at: self.now,
             is_marked_rtp,
         };
-        let choice = lock(self.ingresses).choose(flow, heard, self.hold(), &self.tables.leaving);
+        let choice = self
+            .ingresses
+            .of(flow)
+            .choose(flow, heard, self.hold(), &self.tables.leaving);
         let merged = numbered
             .filter(|_| choice != Choice::Refused)
             .and_then(|packet| {
-                lock(self.merges).is_first_copy(
+                self.merges.is_first_copy(
                     Stream {
                         flow,
                         id: packet.id,
@@ -563,10 +573,6 @@ impl Engine<'_> {
                 .answer(self.ifindex, self.port, sender, packet, fit);
         }
     }
-}
-
-fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
-    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn delivery_key(label: u32, ip: &Ip) -> DeliveryKey {

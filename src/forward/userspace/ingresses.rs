@@ -6,13 +6,15 @@ use std::hash::{BuildHasher, RandomState};
 use std::mem;
 use std::time::{Duration, Instant};
 
+use super::shards::SHARDS;
 use crate::bier::{Mark, Treatment};
 use crate::model::tables::{DeliveryKey, HANDOVER_HOLD};
 
-const GENERATION: usize = 114_688;
+const GENERATION: usize = 114_688 / SHARDS;
 /// Two ingresses are compared over this time.
 const PERIOD: Duration = Duration::from_secs(1);
 
+/// One shard.
 #[derive(Default)]
 pub struct Ingresses {
     chosen: Generations<Chosen>,
@@ -231,7 +233,7 @@ mod tests {
         let (now, mut ingresses) = (Instant::now(), Ingresses::default());
         for source in 0..3 * GENERATION as u32 {
             assert!(admits(&mut ingresses, source, 1, now));
-            if source % 50_000 == 0 {
+            if source as usize % (GENERATION / 2) == 0 {
                 assert!(!admits(&mut ingresses, 0, 2, now));
             }
         }

@@ -6,8 +6,10 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use super::shards::Shards;
 use crate::bier::Mark;
 use crate::forward::ip::{self, Ip, UDP_HEADER};
 use crate::model::merge::{FeedCounters, MAX_MERGES, MergeCounters};
@@ -21,7 +23,10 @@ const LATE_LAPS: u16 = 16;
 const RTP_HEADER: usize = 12;
 
 #[derive(Default)]
-pub struct Merges(HashMap<Stream, Merge>);
+pub struct Merges {
+    streams: Shards<HashMap<Stream, Merge>>,
+    total: AtomicUsize,
+}
 
 /// A packet's place in its stream.
 #[derive(Clone, Copy)]
@@ -83,27 +88,29 @@ impl Numbered {
 
 impl Merges {
     /// `None` if there is no room for another stream.
-    pub fn is_first_copy(
-        &mut self,
-        stream: Stream,
-        packet: Numbered,
-        now: Instant,
-    ) -> Option<bool> {
-        let is_full = self.0.len() >= MAX_MERGES;
-        let merge = match self.0.entry(stream) {
+    pub fn is_first_copy(&self, stream: Stream, packet: Numbered, now: Instant) -> Option<bool> {
+        let mut streams = self.streams.of(stream.flow);
+        let merge = match streams.entry(stream) {
             Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(_) if is_full => return None,
-            Entry::Vacant(entry) => entry.insert(Merge::new(now)),
+            Entry::Vacant(entry) => {
+                let one_more = |total| (total < MAX_MERGES).then_some(total + 1);
+                self.total.fetch_update(Relaxed, Relaxed, one_more).ok()?;
+                entry.insert(Merge::new(now))
+            }
         };
         let number = merge.count_arrival(packet, now);
         Some(merge.note(packet.mark.epoch, number, now))
     }
 
-    pub fn collect(&mut self, longest_idle: Duration) -> Vec<(Stream, MergeCounters)> {
-        self.0
-            .retain(|_, merge| merge.last.elapsed() < longest_idle);
+    pub fn collect(&self, longest_idle: Duration) -> Vec<(Stream, MergeCounters)> {
         let read = |(stream, merge): (&Stream, &Merge)| (*stream, merge.counters(stream.id));
-        self.0.iter().map(read).collect()
+        let mut all = Vec::new();
+        for mut streams in self.streams.each() {
+            let idle = streams.extract_if(|_, merge| merge.last.elapsed() >= longest_idle);
+            self.total.fetch_sub(idle.count(), Relaxed);
+            all.extend(streams.iter().map(read));
+        }
+        all
     }
 }
 

@@ -1,7 +1,6 @@
-//! The userspace forwarder: packet sockets on each port, read by a few threads.
+//! The userspace forwarder: packet sockets on each port, read by a thread for each CPU.
 //!
-//! A port belongs to one thread, so its packets stay in order. A thread holds the tables for one
-//! batch, and the agent changes them between batches.
+//! A thread holds the tables for one batch, and the agent changes them between batches.
 
 mod echo;
 mod engine;
@@ -10,6 +9,8 @@ pub mod fuzz;
 mod ingresses;
 mod merges;
 mod oam;
+mod readers;
+mod shards;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -21,11 +22,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::counters::Count;
+use super::counters::{Count, Counters};
 use super::error::cannot;
-use super::filter::{Lane, interesting_frames};
 use super::kernel;
-use super::worker::Worker;
 use crate::bier::Bift;
 use crate::model::Forwarder;
 use crate::model::merge::MergeCounters;
@@ -36,17 +35,16 @@ use crate::model::tables::{
 };
 use crate::sys::packet::PacketSocket;
 use oam::UserspaceOam;
-use thread::{Shared, Thread};
+use readers::Readers;
+use thread::Shared;
 use tunnel_port::TunnelPort;
-
-const MOST_THREADS: usize = 8;
 
 pub struct Userspace {
     why: String,
     pin_dir: PathBuf,
     shared: Arc<Shared>,
-    /// From `start` on.
-    workers: Vec<Worker>,
+    readers: Readers,
+    is_started: bool,
     tunnel_port: TunnelPort,
     oam: UserspaceOam,
 }
@@ -61,46 +59,15 @@ impl Userspace {
             oam: UserspaceOam::new(shared.observations.clone()),
             why,
             pin_dir: pin_dir.into(),
+            readers: Readers::new(shared.clone()),
+            is_started: false,
             shared,
-            workers: Vec::new(),
             tunnel_port: TunnelPort::default(),
         })
     }
 
-    /// Gives the port to the thread that has the fewest.
-    fn listen(&self, ifindex: u32, port: &Port) -> Result<(), ForwardError> {
-        let mut sockets = self.shared.sockets();
-        let load = |thread: &usize| sockets.values().filter(|(its, _)| its == thread).count();
-        let thread = (0..self.workers.len()).min_by_key(load);
-        if let Some(thread) = thread.filter(|_| !sockets.contains_key(&ifindex)) {
-            let open = |lane| {
-                PacketSocket::receiver(ifindex, |it| interesting_frames(it, lane))
-                    .map_err(cannot(format_args!("receive from {}", port.name)))
-            };
-            let lanes = [open(Lane::Echoes)?, open(Lane::Data)?];
-            sockets.insert(ifindex, (thread, Arc::new(lanes)));
-            self.workers[thread].ring();
-        }
-        let Some([_, data]) = sockets.get(&ifindex).map(|(_, lanes)| &**lanes) else {
-            return Ok(());
-        };
-        if port.has_guests && !port.sources.is_empty() {
-            data.expect_uncut();
-        }
-        let heard = data.hear_outgoing(port.has_local_sources());
-        heard.map_err(cannot(format_args!("receive from {}", port.name)))
-    }
-
-    fn count_overruns(&self) {
-        for socket in self
-            .shared
-            .sockets()
-            .values()
-            .flat_map(|(_, lanes)| &**lanes)
-        {
-            let (_, lost) = socket.take_statistics().unwrap_or_default();
-            self.shared.counters.add(Count::QueueFull, lost.into());
-        }
+    fn count(&self, count: Count) -> u64 {
+        self.readers.counters().map(|it| it.get(count)).sum()
     }
 }
 
@@ -122,17 +89,16 @@ impl Forwarder for Userspace {
     fn set_port(&mut self, ifindex: u32, port: Option<Port>) -> Result<(), ForwardError> {
         if let Some(port) = port {
             let mut tables = self.shared.write();
-            self.listen(ifindex, &port)?;
+            if self.is_started {
+                self.readers.listen(ifindex, &port)?;
+            }
             tables.ports.insert(ifindex, port);
             self.tunnel_port.follow(&tables);
             return Ok(());
         }
-        self.count_overruns();
         self.shared.write().ports.remove(&ifindex);
         self.tunnel_port.follow(&self.shared.read());
-        if let Some((thread, _)) = self.shared.sockets().remove(&ifindex) {
-            self.workers[thread].ring();
-        }
+        self.readers.forget(ifindex);
         Ok(())
     }
 
@@ -158,20 +124,15 @@ impl Forwarder for Userspace {
     }
 
     fn start(&mut self) -> Result<(), ForwardError> {
-        if self.workers.is_empty() {
+        if !self.is_started {
             // In this order a few packets are lost; in the other they would be duplicated.
             kernel::flush(&self.pin_dir)?;
-        }
-        let cpus = std::thread::available_parallelism().map_or(1, usize::from);
-        for number in self.workers.len()..cpus.min(MOST_THREADS) {
-            let thread = Thread::new(self.shared.clone());
-            let work = move |bell| thread.run(number, bell);
-            self.workers.push(Worker::spawn("forward", work)?);
+            self.is_started = true;
         }
         // A port that has its sockets is passed over, so a second call tries only those that refused.
         let mut outcome = Ok(());
         for (&ifindex, port) in &self.shared.read().ports {
-            outcome = outcome.and(self.listen(ifindex, port));
+            outcome = outcome.and(self.readers.listen(ifindex, port));
         }
         outcome
     }
@@ -186,7 +147,7 @@ impl Forwarder for Userspace {
     }
 
     fn collect_merges(&mut self, longest_idle: Duration) -> Vec<(Stream, MergeCounters)> {
-        self.shared.merges().collect(longest_idle)
+        self.shared.merges.collect(longest_idle)
     }
 
     fn set_leaving(&mut self, bfir_ids: &[u16]) {
@@ -224,21 +185,28 @@ impl Forwarder for Userspace {
     }
 
     fn adjacency_counters(&self, counter: u16) -> Traffic {
-        self.shared.counters.adjacency(counter).read()
+        let parts = self
+            .readers
+            .counters()
+            .map(|it| it.adjacency(counter).read());
+        parts.fold(Traffic::default(), |sum, part| Traffic {
+            packets: sum.packets + part.packets,
+            bytes: sum.bytes + part.bytes,
+        })
     }
 
     fn totals(&self) -> BTreeMap<&'static str, u64> {
-        Count::totals(|count| self.shared.counters.get(count))
+        Count::totals(|count| self.count(count))
     }
 
     fn drops(&self) -> BTreeMap<&'static str, u64> {
-        self.count_overruns();
-        Count::drops(|count| self.shared.counters.get(count))
+        self.readers.count_overruns();
+        Count::drops(|count| self.count(count))
     }
 
     fn clear_counters(&mut self) {
-        self.count_overruns();
-        self.shared.counters.clear();
+        self.readers.count_overruns();
+        self.readers.counters().for_each(Counters::clear);
         let mut tables = self.shared.write();
         tables.flows.clear_counters();
         tables.deliveries.clear_counters();

@@ -1,9 +1,9 @@
 //! A forwarding thread: a batch from a port, its copies, and one send for each link.
 
-use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::os::fd::AsFd;
-use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::mpsc::Receiver;
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::Instant;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -12,6 +12,7 @@ use super::engine::Engine;
 use super::ingresses::Ingresses;
 use super::merges::Merges;
 use super::oam::Observations;
+use super::shards::Shards;
 use super::tables::Tables;
 use crate::forward::counters::{Count, Counters};
 use crate::forward::ip::Packets;
@@ -19,17 +20,14 @@ use crate::forward::output::Output;
 use crate::forward::worker::Bell;
 use crate::sys::packet::{Inbox, Offload, PacketSocket};
 
-/// A port's socket for echoes, and that for data.
-type Lanes = Arc<[PacketSocket; 2]>;
+/// What one thread reads, each with its port's ifindex.
+pub type Sockets = Vec<(u32, Arc<PacketSocket>)>;
 
 /// What the agent and the threads share.
 pub struct Shared {
     tables: RwLock<Tables>,
-    /// By ifindex, each with the number of the thread that reads it.
-    sockets: Mutex<BTreeMap<u32, (usize, Lanes)>>,
-    ingresses: Mutex<Ingresses>,
-    merges: Mutex<Merges>,
-    pub counters: Arc<Counters>,
+    ingresses: Shards<Ingresses>,
+    pub merges: Merges,
     pub observations: Arc<Observations>,
 }
 
@@ -37,11 +35,9 @@ impl Shared {
     pub fn new() -> Self {
         Self {
             tables: RwLock::new(Tables::new()),
-            sockets: Mutex::default(),
-            ingresses: Mutex::default(),
-            merges: Mutex::default(),
+            ingresses: Shards::default(),
+            merges: Merges::default(),
             observations: Arc::default(),
-            counters: Arc::new(Counters::new()),
         }
     }
 
@@ -52,19 +48,12 @@ impl Shared {
     pub fn write(&self) -> RwLockWriteGuard<'_, Tables> {
         self.tables.write().unwrap_or_else(PoisonError::into_inner)
     }
-
-    pub fn merges(&self) -> std::sync::MutexGuard<'_, Merges> {
-        self.merges.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn sockets(&self) -> std::sync::MutexGuard<'_, BTreeMap<u32, (usize, Lanes)>> {
-        self.sockets.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
-/// One thread's buffers, which stop growing once they have held the largest batch.
+/// One thread's counters, and its buffers, which stop growing once they have held the largest batch.
 pub struct Thread {
     shared: Arc<Shared>,
+    pub counters: Arc<Counters>,
     output: Output,
     headers: Vec<u8>,
     segments: Packets,
@@ -72,23 +61,20 @@ pub struct Thread {
 
 impl Thread {
     pub fn new(shared: Arc<Shared>) -> Self {
+        let counters = Arc::new(Counters::new());
         Self {
-            output: Output::new(shared.counters.clone()),
+            output: Output::new(counters.clone()),
             shared,
+            counters,
             headers: Vec::new(),
             segments: Packets::default(),
         }
     }
 
-    /// The bell rings when the sockets have changed.
-    pub fn run(mut self, number: usize, bell: Bell) {
-        let mut inbox = Inbox::new();
+    /// The bell rings when `changes` has other sockets to read.
+    pub fn run(mut self, changes: Receiver<Sockets>, bell: Bell) {
+        let (mut inbox, mut sockets) = (Inbox::new(), Sockets::new());
         loop {
-            let ports = self.own_sockets(number);
-            let sockets =
-                Vec::from_iter(ports.iter().flat_map(|(ifindex, lanes)| {
-                    lanes.iter().map(move |socket| (ifindex, socket))
-                }));
             let mut fds = vec![bell.poll_fd()];
             let readable = sockets.iter().map(|(_, socket)| socket.as_fd());
             fds.extend(readable.map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
@@ -96,10 +82,10 @@ impl Thread {
                 let ready = sockets.iter().zip(&fds[1..]);
                 for ((ifindex, socket), _) in ready.filter(|(_, fd)| fd.any() == Some(true)) {
                     match socket.receive(&mut inbox).map_err(|error| error.kind()) {
-                        Ok(_) => self.forward(**ifindex, inbox.frames()),
+                        Ok(_) => self.forward(*ifindex, inbox.frames()),
                         // The kernel discards a kind of GSO packet that it cannot describe.
                         Err(ErrorKind::InvalidInput) => {
-                            self.shared.counters.count(Count::Coalesced);
+                            self.counters.count(Count::Coalesced);
                             socket.expect_uncut();
                         }
                         Err(_) => {}
@@ -109,23 +95,10 @@ impl Thread {
             if !bell.answer() {
                 return;
             }
-            // Closing a packet socket takes long enough for the other ports' echoes to be missed.
-            let gone = Vec::from_iter(
-                ports
-                    .into_iter()
-                    .filter_map(|(_, lanes)| Arc::into_inner(lanes)),
-            );
-            if !gone.is_empty() {
-                let _ = std::thread::Builder::new().spawn(move || drop(gone));
+            for new in changes.try_iter() {
+                close_aside(std::mem::replace(&mut sockets, new));
             }
         }
-    }
-
-    fn own_sockets(&self, number: usize) -> Vec<(u32, Lanes)> {
-        let sockets = self.shared.sockets();
-        let own = sockets.iter().filter(|(_, (thread, _))| *thread == number);
-        own.map(|(&ifindex, (_, socket))| (ifindex, socket.clone()))
-            .collect()
     }
 
     pub fn forward<'a>(
@@ -137,7 +110,7 @@ impl Thread {
         if let Some(port) = tables.ports.get(&ifindex) {
             let mut engine = Engine {
                 tables: &tables,
-                counters: &self.shared.counters,
+                counters: &self.counters,
                 ingresses: &self.shared.ingresses,
                 merges: &self.shared.merges,
                 output: &mut self.output,
@@ -157,5 +130,14 @@ impl Thread {
         }
         drop(tables);
         self.output.flush();
+    }
+}
+
+/// Closing a packet socket takes long enough for the other ports' echoes to be missed.
+fn close_aside(sockets: Sockets) {
+    let unused = sockets.into_iter();
+    let unused = Vec::from_iter(unused.filter_map(|(_, socket)| Arc::into_inner(socket)));
+    if !unused.is_empty() {
+        let _ = std::thread::Builder::new().spawn(move || drop(unused));
     }
 }

@@ -96,6 +96,42 @@ fn spread_hands_flows_to_every_cpu_in_order_with_xdp_and_without() {
     }
 }
 
+/// How often each of the userspace forwarder's threads has been woken.
+fn wakes_of_each_thread(router: &Node) -> Vec<u64> {
+    let threads = format!(
+        "$(grep -lx 'Name:.forward' /proc/{}/task/*/status)",
+        router.pid()
+    );
+    let counts = router.sh(&format!("awk '/^voluntary/ {{ print $2 }}' {threads}"));
+    counts.lines().map(|it| it.parse().unwrap()).collect()
+}
+
+#[test]
+fn spread_in_userspace_wakes_several_threads_for_one_link_and_can_be_reloaded() {
+    let layer = "router = [{ name = 'b', config.router.forwarder = 'userspace', config.interface = [{ name = 'to-a', spread = true }] }]";
+    let lab = line(&[layer, "lab.config.router.echo-interval = 0"]);
+    let b = lab.node("b");
+    let groups = Vec::from_iter((1..=12).map(|n| format!("232.1.1.{n}")));
+    let cpus = std::thread::available_parallelism().unwrap().get();
+    let config = std::fs::read_to_string(b.config_file()).unwrap();
+    for spread in [true, false, true] {
+        let config = config.replace("spread = true", &format!("spread = {spread}"));
+        std::fs::write(b.config_file(), config).unwrap();
+        b.ctl("reload");
+        let before = wakes_of_each_thread(&b);
+        let channels = Vec::from_iter(groups.iter().map(|group| Channel::of(&lab, SOURCE, group)));
+        channels.iter().for_each(Channel::flows);
+        channels.into_iter().for_each(Channel::assert_whole);
+        let after = wakes_of_each_thread(&b);
+        let busy = before
+            .iter()
+            .zip(&after)
+            .filter(|(old, new)| **new >= **old + 20);
+        assert_eq!(busy.count() > 1, spread && cpus > 1, "{before:?} {after:?}");
+    }
+    b.wait_healthy();
+}
+
 #[test]
 fn status_advises_xdp_for_a_busy_interface_and_calls_it_no_problem() {
     let lab = line(&[]);
