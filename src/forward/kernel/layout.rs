@@ -342,6 +342,12 @@ impl MatchKey {
     }
 }
 
+impl RootKey {
+    pub fn new(kind: u32, id: u32) -> Self {
+        Self { kind, id }
+    }
+}
+
 impl PrefixKey {
     pub fn new(ifindex: u32, role: u16, prefix: IpNet) -> Self {
         let (version, address) = address(prefix.network());

@@ -16,6 +16,8 @@ use crate::model::tables::ForwardError;
 /// The flag of an update that must not replace anything.
 pub const NO_EXIST: u64 = 1;
 
+const AFTER_SPREAD: &str = "after_spread";
+
 const PINNED: [&str; 25] = [
     "roots",
     "flows",
@@ -60,8 +62,8 @@ pub fn load(pins: Option<&Pins>) -> Result<Ebpf, ForwardError> {
 }
 
 /// It shares the tables of the program at tc through their pins.
-pub fn load_xdp(pins: &Path) -> Result<Ebpf, ForwardError> {
-    load_programs(aya::include_bytes_aligned!("bpf/xdp.o"), Some(pins))
+pub fn load_xdp(pins: Option<&Path>) -> Result<Ebpf, ForwardError> {
+    load_programs(aya::include_bytes_aligned!("bpf/xdp.o"), pins)
 }
 
 fn load_programs(object: &[u8], pins: Option<&Path>) -> Result<Ebpf, ForwardError> {
@@ -69,7 +71,9 @@ fn load_programs(object: &[u8], pins: Option<&Path>) -> Result<Ebpf, ForwardErro
     // The program reads no kernel structs, so it needs none of the kernel's own BTF.
     loader.btf(None);
     let cpus = aya::util::nr_cpus().map_err(|(_, error)| cannot("count the CPUs")(error))?;
-    loader.map_max_entries("cpus", cpus as u32);
+    for by_cpu in ["cpus", "scratch"] {
+        loader.map_max_entries(by_cpu, cpus as u32);
+    }
     if let Some(pins) = pins {
         for name in PINNED {
             loader.map_pin_path(name, pins.join(name));
@@ -78,33 +82,48 @@ fn load_programs(object: &[u8], pins: Option<&Path>) -> Result<Ebpf, ForwardErro
     let mut ebpf = loader
         .load(object)
         .map_err(cannot("create the eBPF maps"))?;
-    for (_, program) in ebpf.programs_mut() {
-        let loaded = match program {
-            Program::Xdp(program) => program.load(),
-            other => <&mut SchedClassifier>::try_from(other).and_then(SchedClassifier::load),
-        };
-        match loaded {
-            Err(ProgramError::LoadError {
-                io_error,
-                verifier_log,
-            }) => {
-                let log = verifier_log.to_string();
-                let mut lines = log.lines().rev();
-                let is_statistic = |line: &str| {
-                    ["processed", "stack depth", "subprog", "verification time"]
-                        .iter()
-                        .any(|start| line.starts_with(start))
-                };
-                let verdict = lines.find(|line| !line.is_empty() && !is_statistic(line));
-                let verdict = verdict.map_or(String::new(), |line| format!(": {line}"));
-                return Err(ForwardError(format!(
-                    "the kernel refused the eBPF program: {io_error}{verdict}"
-                )));
-            }
-            other => other.map_err(cannot("load the eBPF program"))?,
-        }
-    }
+    let at_once = ebpf
+        .programs_mut()
+        .filter(|(name, _)| *name != AFTER_SPREAD);
+    at_once.map(|(_, program)| program).try_for_each(verify)?;
     Ok(ebpf)
+}
+
+/// Only `spread` needs it, and it takes as long as all the rest.
+pub fn load_after_spread(ebpf: &mut Ebpf) -> Result<ProgramFd, ForwardError> {
+    let program = ebpf
+        .program_mut(AFTER_SPREAD)
+        .expect("the object has this program");
+    if program.fd().is_err() {
+        verify(program)?;
+    }
+    share_program(ebpf, AFTER_SPREAD)
+}
+
+fn verify(program: &mut Program) -> Result<(), ForwardError> {
+    let loaded = match program {
+        Program::Xdp(program) => program.load(),
+        other => <&mut SchedClassifier>::try_from(other).and_then(SchedClassifier::load),
+    };
+    let Err(ProgramError::LoadError {
+        io_error,
+        verifier_log,
+    }) = loaded
+    else {
+        return loaded.map_err(cannot("load the eBPF program"));
+    };
+    let log = verifier_log.to_string();
+    let mut lines = log.lines().rev();
+    let is_statistic = |line: &str| {
+        ["processed", "stack depth", "subprog", "verification time"]
+            .iter()
+            .any(|start| line.starts_with(start))
+    };
+    let verdict = lines.find(|line| !line.is_empty() && !is_statistic(line));
+    let verdict = verdict.map_or(String::new(), |line| format!(": {line}"));
+    Err(ForwardError(format!(
+        "the kernel refused the eBPF program: {io_error}{verdict}"
+    )))
 }
 
 pub fn take_map<M>(ebpf: &mut Ebpf, name: &str) -> Result<M, ForwardError>
@@ -139,4 +158,20 @@ pub fn retrying(mut update: impl FnMut() -> Result<(), MapError>) -> Result<(), 
         }
     }
     update()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::forward::tests::Rig;
+
+    /// `scripts/test-vm` has a kernel too old to run them, but as strict with the stack as 6.3 to 6.8.
+    #[test]
+    fn the_xdp_programs_pass_the_verifier() {
+        Rig::run(|_| {
+            let mut ebpf = load_xdp(None).unwrap();
+            load_after_spread(&mut ebpf).unwrap();
+            assert!(ebpf.programs().all(|(_, program)| program.fd().is_ok()));
+        });
+    }
 }

@@ -24,9 +24,6 @@
 //! The program itself fills the tables of `Merges` and `Ingresses`. The large maps are `Tiered`, so
 //! that an idle router does not pay for their limits.
 //!
-//! Flows are matched by prefix in a hash map. A *shape* is a pair of prefix lengths that some flow
-//! has, and the program tries the shapes in turn, the longest first.
-//!
 //! # A restart
 //!
 //! [`Kernel::open`] reads the maps in `Pins`, and marks each entry as inherited. The agent then
@@ -51,6 +48,7 @@ mod cells;
 mod encode;
 mod entries;
 mod epoch;
+mod flows;
 mod garbage;
 mod guard;
 mod hook;
@@ -60,6 +58,7 @@ mod load;
 mod merges;
 mod oam;
 mod pins;
+mod port_entries;
 mod prefixes;
 mod rivals;
 mod shared;
@@ -67,25 +66,22 @@ mod sharing;
 mod slow_path;
 mod survey;
 mod tiered;
+mod totals;
 mod xdp;
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use aya::maps::{Map, MapData, PerCpuArray, PerCpuValues};
-use ipnet::IpNet;
+use aya::maps::Map;
 use tracing::warn;
-use zerocopy::{FromZeros, transmute};
 
-use super::counters::{Count, Counters};
+use super::counters::Count;
 use super::error::cannot;
 use super::worker::Worker;
 use crate::bier::Bift;
 use crate::model::Forwarder;
 use crate::model::merge::MergeCounters;
-use crate::model::network::LinkKind;
 use crate::model::oam::Oam;
 use crate::model::tables::{
     Backend, DeliveryKey, FlowCounters, FlowKey, ForwardError, ForwarderKind, HANDOVER_HOLD,
@@ -95,6 +91,7 @@ use cells::Cells;
 use encode::Content;
 use entries::{Entries, Store};
 use epoch::Epoch;
+use flows::{Flows, flow_key};
 use guard::Guard;
 use hook::Programs;
 use ingresses::Ingresses;
@@ -103,10 +100,12 @@ use load::take_map;
 use merges::Merges;
 use oam::KernelOam;
 use pins::Pins;
+use port_entries::PortEntries;
 use prefixes::Prefixes;
 use rivals::Rivals;
 use shared::Ports;
 use survey::Survey;
+use totals::Totals;
 use xdp::Xdp;
 
 pub struct Kernel {
@@ -116,19 +115,14 @@ pub struct Kernel {
     roots: Entries<RootKey>,
     /// As last set.
     leaving: Vec<u16>,
-    flows: Entries<MatchKey>,
+    flows: Flows,
     deliveries: Entries<MatchKey>,
     prefixes: Prefixes,
     merges: Merges,
     ingresses: Ingresses,
     oam: KernelOam,
-    /// How many flows have each IP version and pair of prefix lengths, but for exact ones.
-    shapes: BTreeMap<(u8, u32), usize>,
     ports: Ports,
-    /// The first [`FIRST_COUNTS`], and the rest.
-    counts: [PerCpuArray<MapData, u64>; 2],
-    adjacencies: PerCpuArray<MapData, AdjacencyTraffic>,
-    slow_counters: Arc<Counters>,
+    totals: Totals,
     /// These four run from `start` on.
     slow_path: Option<Worker>,
     guard: Option<Guard>,
@@ -168,21 +162,6 @@ fn detach(ifindex: u32) -> Result<(), ForwardError> {
     )))
 }
 
-fn root(kind: u32, id: u32) -> RootKey {
-    RootKey { kind, id }
-}
-
-fn flow_key(key: &FlowKey) -> MatchKey {
-    MatchKey::new(key.label, Some(key.source), key.group)
-}
-
-/// `None` for an exact flow, which the program tries first in any case.
-fn shape(key: &MatchKey) -> Option<(u8, u32)> {
-    let lengths = [key.group_length, key.source_length];
-    let is_exact = lengths == [if key.version == 4 { 32 } else { 128 }; 2];
-    (!is_exact).then(|| (key.version, u16::from_be_bytes(lengths).into()))
-}
-
 impl Kernel {
     pub fn open(pin_dir: &Path, why: &str) -> Result<Self, ForwardError> {
         let pins = Pins::open(pin_dir);
@@ -195,15 +174,16 @@ impl Kernel {
         let cells = Cells::adopt(&mut ebpf, pins.as_ref())?;
         let epoch = Epoch::adopt(&mut ebpf)?;
         let mut store = Store { cells, epoch, ebpf };
-        let mut kernel = Self {
+        let mut roots = Entries::adopt(&mut store, pins.as_ref(), "roots", TABLE_ROOTS, ROOTS)?;
+        Ok(Self {
             backend: Backend {
                 name: ForwarderKind::Kernel,
                 why: why.into(),
                 unpinned,
             },
             leaving: Vec::new(),
-            roots: Entries::adopt(&mut store, pins.as_ref(), "roots", TABLE_ROOTS, ROOTS)?,
-            flows: Entries::adopt(&mut store, pins.as_ref(), "flows", TABLE_FLOWS, MAX_ENTRIES)?,
+            flows: Flows::adopt(&mut store, &mut roots, pins.as_ref())?,
+            roots,
             deliveries: Entries::adopt(
                 &mut store,
                 pins.as_ref(),
@@ -215,14 +195,8 @@ impl Kernel {
             merges: Merges::adopt(&mut store.ebpf)?,
             ingresses: Ingresses::adopt(&mut store.ebpf, pins.as_ref())?,
             oam: KernelOam::adopt(&mut store.ebpf)?,
-            shapes: BTreeMap::new(),
             ports: Default::default(),
-            counts: [
-                take_map(&mut store.ebpf, "counts")?,
-                take_map(&mut store.ebpf, "later_counts")?,
-            ],
-            adjacencies: take_map(&mut store.ebpf, "adjacencies")?,
-            slow_counters: Arc::new(Counters::new()),
+            totals: Totals::adopt(&mut store.ebpf)?,
             slow_path: None,
             guard: None,
             rivals: None,
@@ -231,52 +205,7 @@ impl Kernel {
             next_collection: None,
             pins,
             store,
-        };
-        for shape in kernel.flows.keys().filter_map(shape) {
-            *kernel.shapes.entry(shape).or_default() += 1;
-        }
-        kernel.publish_shapes(4)?;
-        kernel.publish_shapes(6)?;
-        Ok(kernel)
-    }
-
-    fn publish_shapes(&mut self, version: u8) -> Result<(), ForwardError> {
-        let shapes = self.shapes.range((version, 0)..(version + 1, 0));
-        let lengths: Vec<u32> = shapes.rev().map(|(&(_, lengths), _)| lengths).collect();
-        let list = (!lengths.is_empty()).then(|| Content::list(&lengths));
-        let key = root(ROOT_SHAPES, version.into());
-        self.roots.point(&mut self.store, key, list)
-    }
-
-    fn count_shape(&mut self, key: &MatchKey, change: isize) -> Result<(), ForwardError> {
-        let Some(shape) = shape(key) else {
-            return Ok(());
-        };
-        let before = self.shapes.remove(&shape).unwrap_or(0);
-        let after = before.saturating_add_signed(change);
-        if after > 0 {
-            self.shapes.insert(shape, after);
-        }
-        if before == 0 || after == 0 {
-            self.publish_shapes(key.version)?;
-        }
-        Ok(())
-    }
-
-    /// A shape is listed from before its first flow is added until after its last is removed.
-    fn point_flow(&mut self, key: MatchKey, tree: Option<Content>) -> Result<(), ForwardError> {
-        let was_present = self.flows.contains(&key);
-        let is_counted = was_present || tree.is_some();
-        let listed = if is_counted && !was_present {
-            self.count_shape(&key, 1)
-        } else {
-            Ok(())
-        };
-        let result = listed.and_then(|()| self.flows.point(&mut self.store, key, tree));
-        if is_counted && !self.flows.contains(&key) {
-            self.count_shape(&key, -1)?;
-        }
-        result
+        })
     }
 
     fn attach(&self, ifindex: u32, port: &Port) -> Result<(), ForwardError> {
@@ -285,40 +214,6 @@ impl Kernel {
             "attach the eBPF program to {}",
             port.name
         )))
-    }
-
-    fn write_port(&mut self, ifindex: u32, port: Option<&Port>) -> Result<(), ForwardError> {
-        let (mut prefixes, mut arrival, mut departure) = (HashSet::new(), 0, 0);
-        if let Some(port) = port {
-            let key = |role| move |prefix: &IpNet| PrefixKey::new(ifindex, role, *prefix);
-            prefixes.extend(port.sources.iter().map(key(ROLE_SOURCE)));
-            prefixes.extend(port.on_link().map(key(ROLE_ON_LINK)));
-            let own = port.addresses.iter().filter(|_| port.is_bare_core());
-            prefixes.extend(own.map(|net| key(ROLE_SELF)(&net.addr().into())));
-            arrival = u64::from(port.label) << 32
-                | ARRIVAL_PORT
-                | (u64::from(port.core) * ARRIVAL_CORE)
-                | (u64::from(port.routed) * ARRIVAL_ROUTED)
-                | (u64::from(!port.sources.is_empty()) * ARRIVAL_SOURCES)
-                | (u64::from(port.kind == LinkKind::Bare) * ARRIVAL_BARE)
-                | (u64::from(port.kind == LinkKind::Loopback) * ARRIVAL_LOOPBACK)
-                | (u64::from(port.shares_sources) * ARRIVAL_SHARES_SOURCES);
-            departure = transmute!(Departure {
-                mac: port.mac.0,
-                mtu: port.mtu.try_into().unwrap_or(u16::MAX),
-            });
-        }
-        // A port that goes must stop delivering before it forgets which sources would loop.
-        let mut write_roots = |store: &mut Store| {
-            let mut words = [(ROOT_ARRIVAL, arrival), (ROOT_DEPARTURE, departure)].into_iter();
-            words.try_for_each(|(kind, word)| self.roots.set(store, root(kind, ifindex), word))
-        };
-        if port.is_none() {
-            write_roots(&mut self.store)?;
-        }
-        self.prefixes
-            .set(&mut self.store.epoch, ifindex, prefixes)?;
-        write_roots(&mut self.store)
     }
 
     fn wants_xdp(&self) -> bool {
@@ -335,27 +230,6 @@ impl Kernel {
             _ => {}
         }
     }
-
-    fn count(&self, count: Count) -> u64 {
-        let values = match (count as u32).checked_sub(FIRST_COUNTS) {
-            None => self.counts[0].get(&(count as u32), 0),
-            Some(later) => self.counts[1].get(&later, 0),
-        };
-        values.map_or(0, |values| values.iter().sum()) + self.slow_counters.get(count)
-    }
-}
-
-fn zero_array<V: aya::Pod + FromZeros>(
-    array: &mut PerCpuArray<MapData, V>,
-) -> Result<(), ForwardError> {
-    let cpus = array.get(&0, 0).map_err(cannot("read the counters"))?.len();
-    (0..array.len()).try_for_each(|index| {
-        let zeros = PerCpuValues::try_from(vec![V::new_zeroed(); cpus])
-            .map_err(cannot("count the CPUs"))?;
-        array
-            .set(index, zeros, 0)
-            .map_err(cannot("clear a counter"))
-    })
 }
 
 impl Forwarder for Kernel {
@@ -389,7 +263,8 @@ impl Forwarder for Kernel {
         self.prefixes
             .set(&mut self.store.epoch, 0, keys.collect())?;
         let ticks = (settings.ingress_hold.as_nanos() >> 10).min(1 << 46) as u64;
-        self.roots.set(&mut self.store, root(ROOT_HOLD, 0), ticks)
+        self.roots
+            .set(&mut self.store, RootKey::new(ROOT_HOLD, 0), ticks)
     }
 
     fn set_port(&mut self, ifindex: u32, port: Option<Port>) -> Result<(), ForwardError> {
@@ -399,7 +274,13 @@ impl Forwarder for Kernel {
         if port.is_some() && ports.get(&ifindex) == port.as_ref() {
             return Ok(());
         }
-        self.write_port(ifindex, port.as_ref())?;
+        let entries = port.as_ref().map(|port| PortEntries::of(ifindex, port));
+        entries.unwrap_or_default().write(
+            ifindex,
+            &mut self.store,
+            &mut self.roots,
+            &mut self.prefixes,
+        )?;
         match port {
             Some(port) => {
                 if is_started {
@@ -421,7 +302,7 @@ impl Forwarder for Kernel {
     fn set_bift(&mut self, bift_id: u32, bift: Option<Bift>) -> Result<(), ForwardError> {
         let content = bift.as_ref().map(Content::bift);
         self.roots
-            .point(&mut self.store, root(ROOT_BIFT, bift_id), content)
+            .point(&mut self.store, RootKey::new(ROOT_BIFT, bift_id), content)
     }
 
     fn set_flow(&mut self, key: FlowKey, tree: Option<Imposition>) -> Result<(), ForwardError> {
@@ -430,9 +311,11 @@ impl Forwarder for Kernel {
             .as_ref()
             .is_some_and(|tree| tree.marking != Marking::None)
         {
-            self.ingresses.expect(self.flows.count());
+            self.ingresses.expect(self.flows.entries.count());
         }
-        self.point_flow(flow_key(&key), tree.as_ref().map(Content::tree))
+        let tree = tree.as_ref().map(Content::tree);
+        self.flows
+            .point(&mut self.store, &mut self.roots, flow_key(&key), tree)
     }
 
     fn set_delivery(
@@ -453,7 +336,7 @@ impl Forwarder for Kernel {
                     "the slow path did not start: restart bierd".into(),
                 ));
             };
-            let (ports, counters) = (self.ports.clone(), self.slow_counters.clone());
+            let (ports, counters) = (self.ports.clone(), self.totals.slow_path.clone());
             self.slow_path = Some(slow_path::spawn(ring, ports, counters)?);
         }
         self.update_xdp();
@@ -475,22 +358,11 @@ impl Forwarder for Kernel {
     }
 
     fn has_inherited(&self) -> bool {
-        !self.flows.inherited().is_empty() || !self.deliveries.inherited().is_empty()
+        !self.flows.entries.inherited().is_empty() || !self.deliveries.inherited().is_empty()
     }
 
     fn inherited_flows(&self) -> Vec<FlowKey> {
-        let decode = |key: MatchKey| {
-            Some(FlowKey {
-                label: key.label,
-                group: IpNet::new(key.address(key.group), key.group_length).ok()?,
-                source: IpNet::new(key.address(key.source), key.source_length).ok()?,
-            })
-        };
-        self.flows
-            .inherited()
-            .into_iter()
-            .filter_map(decode)
-            .collect()
+        self.flows.inherited()
     }
 
     fn inherited_deliveries(&self) -> Vec<(DeliveryKey, Vec<u32>)> {
@@ -504,8 +376,9 @@ impl Forwarder for Kernel {
     }
 
     fn sweep(&mut self) -> Result<(), ForwardError> {
-        for key in self.flows.inherited() {
-            self.point_flow(key, None)?;
+        for key in self.flows.entries.inherited() {
+            self.flows
+                .point(&mut self.store, &mut self.roots, key, None)?;
         }
         for key in self.deliveries.inherited() {
             self.deliveries.set(&mut self.store, key, 0)?;
@@ -526,7 +399,7 @@ impl Forwarder for Kernel {
     fn collect_garbage(&mut self, now: Instant) -> Option<Instant> {
         if self.next_collection.is_none_or(|due| due <= now) {
             let left = self.roots.collect_garbage()
-                + self.flows.collect_garbage()
+                + self.flows.entries.collect_garbage()
                 + self.deliveries.collect_garbage()
                 + self.store.cells.collect_garbage();
             self.next_collection = (left > 0).then(|| now + garbage::GRACE);
@@ -544,19 +417,23 @@ impl Forwarder for Kernel {
         for id in old.iter().chain(bfir_ids) {
             let ticks = u64::from(bfir_ids.contains(id)) * (HANDOVER_HOLD.as_nanos() >> 10) as u64;
             // Without the entry, a handover takes `ingress-hold`.
-            let _ = self
-                .roots
-                .set(&mut self.store, root(ROOT_HOLD, (*id).into()), ticks);
+            let _ = self.roots.set(
+                &mut self.store,
+                RootKey::new(ROOT_HOLD, (*id).into()),
+                ticks,
+            );
         }
     }
 
     fn set_watch(&mut self, key: &FlowKey, is_on: bool) -> bool {
-        let key = root(ROOT_WATCH, key.watch_id());
+        let key = RootKey::new(ROOT_WATCH, key.watch_id());
         self.roots.set(&mut self.store, key, is_on.into()).is_ok() && is_on
     }
 
     fn watched_packets(&self, key: &FlowKey) -> u64 {
-        let counters = self.roots.counters(&root(ROOT_WATCH, key.watch_id()));
+        let counters = self
+            .roots
+            .counters(&RootKey::new(ROOT_WATCH, key.watch_id()));
         counters.unwrap_or_default().traffic.packets
     }
 
@@ -565,7 +442,7 @@ impl Forwarder for Kernel {
     }
 
     fn flow_counters(&self, key: &FlowKey) -> Option<FlowCounters> {
-        self.flows.counters(&flow_key(key))
+        self.flows.entries.counters(&flow_key(key))
     }
 
     fn delivery_counters(&self, key: &DeliveryKey) -> Option<FlowCounters> {
@@ -573,29 +450,22 @@ impl Forwarder for Kernel {
     }
 
     fn adjacency_counters(&self, counter: u16) -> Traffic {
-        let mut total = self.slow_counters.adjacency(counter).read();
-        if let Ok(values) = self.adjacencies.get(&counter.into(), 0) {
-            for traffic in values.iter() {
-                total.packets += traffic.packets;
-                total.bytes += traffic.bytes;
-            }
-        }
-        total
+        self.totals.adjacency(counter)
     }
 
     fn totals(&self) -> BTreeMap<&'static str, u64> {
-        Count::totals(|count| self.count(count))
+        Count::totals(|count| self.totals.count(count))
     }
 
     fn drops(&self) -> BTreeMap<&'static str, u64> {
-        Count::drops(|count| self.count(count))
+        Count::drops(|count| self.totals.count(count))
     }
 
     fn clear_counters(&mut self) {
-        self.slow_counters.clear();
-        let cleared = (self.counts.iter_mut().try_for_each(zero_array))
-            .and_then(|()| zero_array(&mut self.adjacencies))
-            .and_then(|()| self.flows.clear_counters(&self.store))
+        let cleared = self
+            .totals
+            .clear()
+            .and_then(|()| self.flows.entries.clear_counters(&self.store))
             .and_then(|()| self.deliveries.clear_counters(&self.store));
         if let Err(error) = cleared {
             warn!("{error}");

@@ -75,7 +75,7 @@ VERIFIED_ALONE int receive(struct __sk_buff *skb, struct packet *p, __u32 refusa
 	if (proto_of(p) != PROTO_OAM)
 		count_port(skb->ifindex, 0);
 	tally(p, PLACE_ARRIVED | skb->ifindex);
-	replicate(skb, p, first);
+	replicate(skb, p, first, SCAN_INLINED);
 	return TC_ACT_STOLEN;
 }
 
@@ -145,8 +145,8 @@ static __always_inline int take(struct __sk_buff *skb)
 	    (skb->mark & ~0xffff) == INWARD_MARK || (skb->vlan_present && skb->vlan_tci & VLAN_ID))
 		return TC_ACT_UNSPEC;
 
-	__u64 arrival = root(ROOT_ARRIVAL, skb->ifindex);
 	struct packet *p = packet_in_hand();
+	__u64 arrival = p ? root(p, ROOT_ARRIVAL, skb->ifindex) : 0;
 	struct witness *watched = bpf_map_lookup_elem(&witness, &zero);
 
 	if (!arrival || !p || !watched)

@@ -74,59 +74,60 @@ VERIFIED_ALONE int is_chosen_port(__u32 ifindex)
 		*last = mine;
 		return 1;
 	}
-	return (__s64)(mine - seen) >> 16 >= (__s64)root(ROOT_HOLD, 0) && __sync_val_compare_and_swap(last, seen, mine) == seen;
+	return (__s64)(mine - seen) >> 16 >= (__s64)root(p, ROOT_HOLD, 0) && __sync_val_compare_and_swap(last, seen, mine) == seen;
 }
 
-/* Another ingress is taken only after ingress-hold with no packet delivered, so none is doubled.
- * CHOICE_BESIDE is for an RTP packet that may be merged with those of the chosen ingress. */
-VERIFIED_ALONE int choose_ingress(int is_marked_rtp)
+/* For a flow that is new, or has had more than one ingress. `mine` is what its entry would become. */
+VERIFIED_ALONE int weigh_ingresses(__u64 *last, __u64 mine)
 {
 	struct packet *p = packet_in_hand();
 
 	if (!p)
 		return CHOICE_REFUSED;
+	if (!last && (!add_to_ingresses(&p->key, &mine) || !(last = look_up(ingresses, &p->key))))
+		return CHOICE_TAKEN;
 
-	__u64 now = bpf_ktime_get_ns() >> 10 << 16 & TIME_BITS;
-	__u64 mine = now | (is_marked_rtp ? MERGING : 0) | (p->third_word & 0xffff);
-	__u64 *last = look_up(ingresses, &p->key);
-
-	if (!last) {
-		if (!add_to_ingresses(&p->key, &mine))
-			return CHOICE_TAKEN;
-		last = look_up(ingresses, &p->key);
-		if (!last)
-			return CHOICE_TAKEN;
-	}
-
-	__u64 seen = *(volatile __u64 *)last;
+	__u64 seen = *(volatile __u64 *)last, now = mine & TIME_BITS;
 	int is_chosen = (__u16)seen == (__u16)mine;
 
-	if (is_chosen && !(seen & RIVALLED)) {
-		*last = mine;
-		return CHOICE_TAKEN;
-	}
 	p->probe = p->key;
 	p->probe.purpose = KEY_RIVALRY;
 
 	/* Signed, for another CPU may have read the clock after this one. */
-	__s64 silence = (__s64)(now - (seen & TIME_BITS)) >> 16, hold = root(ROOT_HOLD, (__u16)seen) ?: root(ROOT_HOLD, 0);
+	__s64 silence = (__s64)(now - (seen & TIME_BITS)) >> 16, hold = root(p, ROOT_HOLD, (__u16)seen) ?: root(p, ROOT_HOLD, 0);
 	__u64 *rivalry = look_up(ingresses, &p->probe);
 	int is_switching = seen & RIVALLED && rivalry && *rivalry == SWITCHING;
 
 	if (is_chosen) {
 		if (is_switching && silence < hold)
 			return CHOICE_REFUSED;
-		if (rivalry && !is_switching && age_of(*rivalry, now) < 4 * PERIOD) {
+		if (seen & RIVALLED && rivalry && !is_switching && age_of(*rivalry, now) < 4 * PERIOD) {
 			__sync_fetch_and_add(rivalry, 1 << COUNT_BITS);
 			mine |= RIVALLED;
 		}
 	} else if (hold && silence < hold << is_switching) {
-		if (is_marked_rtp && seen & MERGING)
+		if (mine & seen & MERGING)
 			return CHOICE_BESIDE;
 		if (!is_switching)
 			count_rival(p, rivalry, last, seen, mine);
 		return CHOICE_REFUSED;
 	}
+	*last = mine;
+	return CHOICE_TAKEN;
+}
+
+/* Another ingress is taken only after ingress-hold with no packet delivered, so none is doubled.
+ * CHOICE_BESIDE is for an RTP packet that may be merged with those of the chosen ingress.
+ * `p` must be from packet_in_hand(). */
+static __always_inline enum choice choose_ingress(struct packet *p, int is_marked_rtp)
+{
+	p->now = bpf_ktime_get_ns();
+
+	__u64 mine = (p->now >> 10 << 16 & TIME_BITS) | (is_marked_rtp ? MERGING : 0) | (p->third_word & 0xffff);
+	__u64 *last = look_up(ingresses, &p->key);
+
+	if (!last || (*(volatile __u64 *)last & (RIVALLED | 0xffff)) != (__u16)mine)
+		return weigh_ingresses(last, mine);
 	*last = mine;
 	return CHOICE_TAKEN;
 }

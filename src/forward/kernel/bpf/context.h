@@ -7,8 +7,9 @@
 #include <bpf/bpf_helpers.h>
 
 /* Global functions are verified once each, and not once for each way to their call. That keeps loading
- * quick, so every large step is one. But calls may nest only eight deep, and where the kernel guards
- * returns against speculation, each costs as much as a hundred instructions. */
+ * quick, so every large step is one. But where the kernel guards returns against speculation, a call
+ * costs as much as a hundred instructions, so the usual packet's way is inlined. Calls may nest only
+ * eight deep, with 512 bytes of stack in all; before Linux 6.9 each frame is rounded up to 32. */
 #define VERIFIED_ALONE __attribute__((noinline))
 
 /* The compiler would stop passing an unused argument, but the verifier goes by the function's type. */
@@ -26,6 +27,7 @@
 	})
 
 #ifdef IN_XDP
+#define INLINED_IN_XDP static __always_inline
 #define CONTEXT struct xdp_md
 #define load_bytes bpf_xdp_load_bytes
 #define store_bytes(ctx, offset, from, length, flags) bpf_xdp_store_bytes(ctx, offset, from, length)
@@ -33,6 +35,7 @@
 #define segment_size(ctx) 0
 #define arrival_port(ctx) ((ctx)->ingress_ifindex)
 #else
+#define INLINED_IN_XDP VERIFIED_ALONE
 #define CONTEXT struct __sk_buff
 #define load_bytes bpf_skb_load_bytes
 #define store_bytes bpf_skb_store_bytes

@@ -34,7 +34,7 @@ static __always_inline int is_wanted_copy(CONTEXT *ctx, struct packet *p)
 	int is_rtp = is_marked(p) && !(mark_of(p) & EPOCH_MASK);
 	/* An ingress has one copy of what it numbers, but merges its RTP with the other ingress's. */
 	int is_numbered = is_marked(p) && (is_rtp || !p->at.entering) && !segment_size(ctx) && read_number(ctx, p);
-	enum choice choice = choose_ingress(is_rtp);
+	enum choice choice = choose_ingress(p, is_rtp);
 	if (choice == CHOICE_REFUSED || (choice == CHOICE_BESIDE && !is_numbered)) {
 		add(COUNT_OTHER_INGRESS, p->segments);
 		return 0;
@@ -42,7 +42,7 @@ static __always_inline int is_wanted_copy(CONTEXT *ctx, struct packet *p)
 	return !is_numbered || is_first_copy(choice == CHOICE_TAKEN);
 }
 
-VERIFIED_ALONE int deliver_on(CONTEXT *ctx, struct packet *p, __u32 ifindex)
+INLINED_IN_XDP int deliver_on(CONTEXT *ctx, struct packet *p, __u32 ifindex)
 {
 	if (!p)
 		return 0;
@@ -51,13 +51,13 @@ VERIFIED_ALONE int deliver_on(CONTEXT *ctx, struct packet *p, __u32 ifindex)
 	union {
 		__u64 word;
 		struct departure port;
-	} out = { root(ROOT_DEPARTURE, ifindex & ~INWARD) };
+	} out = { root(p, ROOT_DEPARTURE, ifindex & ~INWARD) };
 
 	if (!out.word) {
 		add(COUNT_LINK_DOWN, p->segments);
 		return 0;
 	}
-	if (listed(ROLE_ON_LINK, ifindex & ~INWARD, p->key.version, &p->key.source)) {
+	if (listed(p, ROLE_ON_LINK, ifindex & ~INWARD, p->key.version, &p->key.source)) {
 		add(COUNT_SOURCE_ON_LINK, p->segments);
 		return 0;
 	}
@@ -79,7 +79,7 @@ VERIFIED_ALONE int deliver_on(CONTEXT *ctx, struct packet *p, __u32 ifindex)
 
 VERIFIED_ALONE int deliver_on_each(CONTEXT *ctx, struct packet *p, const struct list *ports, __u32 done)
 {
-	if (!ports)
+	if (!p || !ports)
 		return 0;
 #pragma nounroll
 	for (__u32 i = 0; i < ITEMS_PER_LIST && done + i < *(volatile __u32 *)&ports->total; i++)
@@ -124,7 +124,7 @@ static __always_inline struct delivery find_delivery(struct packet *p)
 		entry = look_up(deliveries, &p->probe);
 		id = target_of(entry);
 	}
-	return (struct delivery){ entry, id, first_ports(id) };
+	return (struct delivery){ entry, id, first_ports(p, id) };
 }
 
 static __always_inline int deliver(CONTEXT *ctx, struct packet *p, struct delivery to)

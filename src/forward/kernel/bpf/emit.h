@@ -216,12 +216,12 @@ static __always_inline void meet_branch(struct __sk_buff *skb, struct packet *p,
 }
 
 /* Makes the copies of p->bits that the BIFT p->table calls for, and notes a decap. */
-static __always_inline void replicate(struct __sk_buff *skb, struct packet *p, const struct page *first)
+static __always_inline void replicate(struct __sk_buff *skb, struct packet *p, const struct page *first, const enum scanning how)
 {
 	/* A bond or a card's queues cannot hash a BIER frame by themselves. */
 	bpf_set_hash(skb, (p->second_word & 0xfffff) * 0x9e3779b1);
 	p->at.has_sum = bpf_csum_update(skb, 0) >= 0;
-	scan(skb, p, first);
+	scan(skb, p, first, how);
 	if (!p->at.matched && proto_of(p) != PROTO_OAM)
 		add(COUNT_NO_ADJACENCY, p->segments);
 }

@@ -22,12 +22,12 @@ static long impose_set(__u32 index, struct round *round)
 	if (!index && needs_treatment(set) && !treat(round->ctx, round->id))
 		return 1;
 
-	const struct page *first = finish_header(p, set, root(ROOT_BIFT, set->bift_id));
+	const struct page *first = finish_header(p, set, root(p, ROOT_BIFT, set->bift_id));
 
 	if (first)
-		replicate(round->ctx, p, first);
+		replicate(round->ctx, p, first, SCAN_ALONE);
 	else
-		add(page_of(p->table, 0) ? COUNT_WRONG_BSL : COUNT_UNKNOWN_BIFT_ID, p->segments);
+		add(page_of(p, p->table, 0) ? COUNT_WRONG_BSL : COUNT_UNKNOWN_BIFT_ID, p->segments);
 	return index + 1 >= set->total;
 }
 

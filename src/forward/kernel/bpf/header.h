@@ -4,8 +4,6 @@
 
 #include "packet.h"
 
-/* The default BSL, 256. */
-#define COMMON_WORDS 4
 
 static __always_inline int looks_like_bier(const __be32 *header)
 {
@@ -37,9 +35,9 @@ static __always_inline long load_bits(CONTEXT *ctx, struct packet *p)
 /* The BIFT of the header that load_header() has read, if it is for this encapsulation. */
 static __always_inline const struct page *find_bift(struct packet *p)
 {
-	p->table = root(ROOT_BIFT, bpf_ntohl(p->copy.header[0]) >> 12);
+	p->table = root(p, ROOT_BIFT, bpf_ntohl(p->copy.header[0]) >> 12);
 
-	const struct page *first = page_of(p->table, 0);
+	const struct page *first = page_of(p, p->table, 0);
 
 	return first && (p->at.head || first->mpls == (p->at.form == FORM_MPLS)) ? first : 0;
 }
@@ -100,19 +98,19 @@ static __always_inline int is_tunnel_of_oam(CONTEXT *ctx, const struct packet *p
 }
 
 /* Whether an IP packet that is no flow's is MPLS in UDP for this router. */
-static __always_inline int is_routed_copy(CONTEXT *ctx, const struct packet *p, struct udphdr *udp)
+static __always_inline int is_routed_copy(CONTEXT *ctx, struct packet *p, struct udphdr *udp)
 {
 	return is_whole_udp(p) && !load_bytes(ctx, ETH_HLEN + p->ip_bytes, udp, sizeof(*udp)) &&
 	       udp->dest == bpf_htons(MPLS_IN_UDP) &&
-	       (listed(ROLE_SELF, 0, p->key.version, &p->key.group) ||
-		listed(ROLE_SELF, arrival_port(ctx), p->key.version, &p->key.group));
+	       (listed(p, ROLE_SELF, 0, p->key.version, &p->key.group) ||
+		listed(p, ROLE_SELF, arrival_port(ctx), p->key.version, &p->key.group));
 }
 
-static __always_inline int is_admitted(const struct packet *p, __u32 arrival)
+static __always_inline int is_admitted(struct packet *p, __u32 arrival)
 {
 	/* On a core link that carries only IP, this is how the neighbours send. */
 	return (arrival & ARRIVAL_BARE && arrival & ARRIVAL_CORE) ||
-	       (arrival & ARRIVAL_ROUTED && listed(ROLE_PEER, 0, p->key.version, &p->key.source));
+	       (arrival & ARRIVAL_ROUTED && listed(p, ROLE_PEER, 0, p->key.version, &p->key.source));
 }
 
 static __always_inline int has_bad_udp_header(const struct packet *p, const struct udphdr *udp)
@@ -125,5 +123,5 @@ static __always_inline enum payload read_ip(CONTEXT *ctx, struct packet *p, __be
 {
 	p->length = frame_length(ctx) - ETH_HLEN;
 	p->third_word = (protocol == bpf_htons(ETH_P_IP) ? 4 : 6) << 16;
-	return read_payload(ctx, p);
+	return parse_payload(ctx, p);
 }

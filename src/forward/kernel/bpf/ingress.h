@@ -59,7 +59,7 @@ VERIFIED_ALONE int probe_longest_match(void)
 	if (!p)
 		return 0;
 
-	struct round round = { 0, p, root(ROOT_SHAPES, p->key.version) };
+	struct round round = { 0, p, root(p, ROOT_SHAPES, p->key.version) };
 
 	if (!round.id)
 		return 0;
@@ -96,9 +96,9 @@ static __always_inline void note_vpn_and_tag(struct packet *p, __u64 arrival)
 	}
 }
 
-static __always_inline int is_allowed_source(CONTEXT *ctx, const struct packet *p)
+static __always_inline int is_allowed_source(CONTEXT *ctx, struct packet *p)
 {
-	return listed(ROLE_SOURCE, arrival_port(ctx), p->key.version, &p->key.source);
+	return listed(p, ROLE_SOURCE, arrival_port(ctx), p->key.version, &p->key.source);
 }
 
 /* The part of the header that is the same in every set. */
@@ -129,7 +129,7 @@ static __always_inline const struct set *load_set(struct packet *p, __u64 tree, 
 		set = large_cell(tree, index);
 		load_large_set(p, set);
 	} else {
-		set = small_set(tree, index);
+		set = small_set(p, tree, index);
 		if (set)
 			__builtin_memcpy(p->bits, set->bits, 8 * SMALL_SET_WORDS);
 	}
@@ -145,9 +145,13 @@ static __always_inline int needs_treatment(const struct set *first)
 VERIFIED_ALONE int treat(CONTEXT *ctx, __u64 tree)
 {
 	struct packet *p = packet_in_hand();
-	const struct set *first = tree & 1 ? large_cell(tree, 0) : small_set(tree, 0);
 
-	if (!p || !first)
+	if (!p)
+		return 0;
+
+	const struct set *first = tree & 1 ? large_cell(tree, 0) : small_set(p, tree, 0);
+
+	if (!first)
 		return 0;
 	if (first->police && !is_within_rate(p, first)) {
 		add(COUNT_POLICED, p->segments);
@@ -167,7 +171,7 @@ VERIFIED_ALONE int treat(CONTEXT *ctx, __u64 tree)
 /* Completes the header for one set, whose BIFT is `table`. NULL if that has no BIFT of its size. */
 static __always_inline const struct page *finish_header(struct packet *p, const struct set *set, __u64 table)
 {
-	const struct page *first = page_of(table, 0);
+	const struct page *first = page_of(p, table, 0);
 
 	p->table = table;
 	p->words = set->words;

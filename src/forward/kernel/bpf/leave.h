@@ -20,7 +20,7 @@ VERIFIED_ALONE int pass_ping(struct __sk_buff *skb, struct packet *p)
 	    (is_v4 ? p->ip.v4.protocol != IPPROTO_ICMP || p->ip.v4.frag_off & bpf_htons(FRAGMENT_BITS) :
 		     p->ip.v6.nexthdr != IPPROTO_ICMPV6) ||
 	    bpf_skb_load_bytes(skb, payload_offset(p) + p->ip_bytes, &type, 1) || type != (is_v4 ? 8 : 128) ||
-	    !listed(ROLE_SELF, 0, p->key.version, &p->key.group))
+	    !listed(p, ROLE_SELF, 0, p->key.version, &p->key.group))
 		return count(COUNT_BAD_PAYLOAD);
 	__builtin_memset(p->copy.ethernet, 0, 2 * ETH_ALEN);
 	*(__be16 *)&p->copy.ethernet[12] = payload_protocol(p);
@@ -36,7 +36,7 @@ VERIFIED_ALONE int leave(struct __sk_buff *skb)
 
 	if (!p)
 		return 0;
-	if (read_payload(skb, p) != PAYLOAD_FLOW)
+	if ((p->at.payload ?: parse_payload(skb, p)) != PAYLOAD_FLOW)
 		return pass_ping(skb, p);
 	if (has_bad_label(p))
 		return count(COUNT_BAD_PAYLOAD);

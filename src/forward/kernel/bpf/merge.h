@@ -94,11 +94,8 @@ VERIFIED_ALONE int read_number(CONTEXT *ctx, struct packet *p)
 }
 
 /* The sum of the steps between a feed's numbers is right in any order, and on any CPU. */
-VERIFIED_ALONE int count_arrival(struct merge *merge, struct packet *p, __u64 now)
+static __always_inline void count_arrival(struct merge *merge, struct packet *p, __u64 now)
 {
-	if (!merge || !p)
-		return 0;
-
 	struct feed *first = &merge->feeds[0], *second = &merge->feeds[1];
 	__u64 run = mark_of(p) & EPOCH_MASK;
 	int is_second = mark_of(p) & SECOND_TREE;
@@ -129,7 +126,6 @@ VERIFIED_ALONE int count_arrival(struct merge *merge, struct packet *p, __u64 no
 		__sync_fetch_and_add(&feed->missed, (__s64)((__s32)((p->number - last) << 4) >> 4) - 1);
 	feed->time = now;
 	feed->delivered_then = merge->delivered;
-	return 0;
 }
 
 enum copy_order { COPY_FIRST, COPY_SECOND, COPY_LATE };
@@ -204,7 +200,7 @@ VERIFIED_ALONE int is_first_copy(int is_chosen)
 	long error = 0;
 	struct merge *merge = find_or_add(&streams, p, &error);
 	struct window *window = merge ? find_or_add(&windows, p, &error) : 0;
-	__u64 now = bpf_ktime_get_ns();
+	__u64 now = p->now;
 
 	if (!merge || !window) {
 		if ((int)error != -E2BIG)

@@ -5,12 +5,12 @@
 
 /* On a port in `unshared_ports`, only a socket could: see sharing.rs. The port that a socket is bound to
  * is not in a later fragment. */
-VERIFIED_ALONE int is_original_wanted(CONTEXT *ctx, const struct packet *p)
+static __always_inline int is_original_wanted(CONTEXT *ctx, const struct packet *p)
 {
 	__u32 ifindex = arrival_port(ctx), slot = ifindex % PORT_SLOTS;
 	const __u32 *unshared = bpf_map_lookup_elem(&unshared_ports, &slot);
 
-	if (!p || !unshared || *unshared != ifindex || !is_whole_udp(p))
+	if (!unshared || *unshared != ifindex || !is_whole_udp(p))
 		return 1;
 
 	const struct udphdr *udp = in_place(ctx, payload_offset(p) + p->ip_bytes, sizeof(*udp));

@@ -1,19 +1,12 @@
-/* The state of the packet in hand, map lookups, and the parsing of IP payloads. */
+/* Counting, and the parsing of IP payloads. */
 #pragma once
 
-#include <linux/if_ether.h>
 #include <linux/in.h>
-#include <linux/ip.h>
-#include <linux/ipv6.h>
 #include <linux/udp.h>
 
 #include <bpf/bpf_endian.h>
 
-#include "context.h"
 #include "recent.h"
-#ifdef IN_XDP
-#include "xdp_maps.h"
-#endif
 
 #define ETH_P_BIER 0xab37
 #define MPLS_IN_UDP 6635
@@ -26,86 +19,13 @@
 #define MARKED_LABEL_BYTES 8
 #define FIRST_TTL 64
 #define WAYS 60
+/* The default BSL, 256. */
+#define COMMON_WORDS 4
 #define LONGEST_HEAD 1024
 /* The part of an IP header that forwarding changes: its class, its TTL and its checksum. */
 #define CHANGING_BYTES 12
 #define DONT_FRAGMENT 0x4000
 #define FRAGMENT_BITS 0x3fff
-
-enum payload { PAYLOAD_UNREAD, PAYLOAD_BROKEN, PAYLOAD_OTHER_IP, PAYLOAD_FLOW };
-enum form { FORM_NONE, FORM_ETHERNET, FORM_MPLS };
-enum punt { PUNT_NOT_YET, PUNT_DONE, PUNT_FAILED };
-
-/* What starts at zero for each packet. */
-struct progress {
-	__u32 staged;	  /* the ifindex of a copy that the skb holds, unsent */
-	__u32 head;	  /* the bytes between the skb's Ethernet header and the payload */
-	__be32 label[2];  /* the VPN's label stack entry, and a mark's control word */
-	__u32 tag;	  /* see tally.h; 0 unless the packet is counted */
-	__u8 label_bytes; /* 4 with a VPN, or MARKED_LABEL_BYTES */
-	__u8 entering;
-	__u8 form; /* as received */
-	__u8 payload;
-	__u8 punt;
-	__u8 summed;
-	__u8 matched;
-	__u8 decap;
-	__u8 too_big;
-	__u8 follows; /* the slow path takes every copy */
-	__u8 punted;
-	__u8 has_sum; /* the skb has a checksum of all its bytes, which only helpers keep true */
-	__u8 is_uncut; /* a GSO packet that is one datagram (UFO) */
-	__u8 own_dscp; /* plus 1, if it has been rewritten */
-	__u8 unwrapped; /* a detour's tunnel has ended here */
-};
-
-struct packet {
-	struct progress at;
-#ifdef IN_XDP
-	struct plan plan;
-#endif
-	__u32 busy;
-	__u32 is_examining;
-	__u32 length; /* of the payload */
-	__u32 segments;
-	__u32 sum; /* of the payload */
-	__u32 ttl; /* of the copies; 0 if they may not be made */
-	__u32 class;
-	__u32 second_word;
-	__u32 third_word;
-	__u32 words;
-	__u32 way;
-	__u32 last_branch;
-	__u8 mpls;
-	__u8 nibble;
-	__u8 dscp;
-	__u8 ip_bytes;
-	__u64 table;
-	__u64 number; /* see merge.h */
-	__u8 ethernet[16]; /* as received */
-	union {
-		struct iphdr v4;
-		struct ipv6hdr v6;
-	} ip;
-	struct flow_key key;
-	struct flow_key probe;
-	struct merge_key stream;
-	struct copy copy;
-	__u64 rest_of_copy[MAX_WORDS + 2];
-	__u64 bits[MAX_WORDS];
-	__u32 chunk[64];
-	__u32 drops_before[COUNTS];
-};
-
-MAP(scratch, PERCPU_ARRAY, 4, sizeof(struct packet), 1, 0);
-
-/* For a function that takes a key from the packet: before Linux 6.2 its own argument could give none. */
-static __always_inline struct packet *packet_in_hand(void)
-{
-	__u32 zero = 0;
-
-	return bpf_map_lookup_elem(&scratch, &zero);
-}
 
 /* What bpf_loop hands to each round. */
 struct round {
@@ -166,7 +86,7 @@ static __always_inline __u32 proto_of(const struct packet *p)
 	return p->third_word >> 16 & 0x3f;
 }
 
-VERIFIED_ALONE int has_any_in_any_word(const struct packet *p, __u64 mask)
+VERIFIED_ALONE int search_words(const struct packet *p, __u64 mask)
 {
 	if (!p)
 		return 0;
@@ -175,6 +95,11 @@ VERIFIED_ALONE int has_any_in_any_word(const struct packet *p, __u64 mask)
 		if (p->bits[word] & mask)
 			return 1;
 	return 0;
+}
+
+static __always_inline int has_any_in_any_word(const struct packet *p, __u64 mask)
+{
+	return p->words == COMMON_WORDS ? !!((p->bits[0] | p->bits[1] | p->bits[2] | p->bits[3]) & mask) : search_words(p, mask);
 }
 
 static __always_inline __u32 payload_offset(const struct packet *p)
@@ -276,10 +201,8 @@ static __always_inline enum payload read_v6(CONTEXT *ctx, struct packet *p)
 	return is_flow_v6(ip) && !is_mld(ctx, p) ? PAYLOAD_FLOW : PAYLOAD_OTHER_IP;
 }
 
-VERIFIED_ALONE int parse_payload(CONTEXT *ctx, struct packet *p)
+static __always_inline enum payload parse_payload(CONTEXT *ctx, struct packet *p)
 {
-	if (!p)
-		return PAYLOAD_BROKEN;
 	p->at.payload = PAYLOAD_BROKEN;
 	p->dscp = 0;
 
@@ -305,10 +228,15 @@ VERIFIED_ALONE int parse_payload(CONTEXT *ctx, struct packet *p)
 	return p->at.payload;
 }
 
+VERIFIED_ALONE int parse_payload_alone(CONTEXT *ctx, struct packet *p)
+{
+	return p ? parse_payload(ctx, p) : PAYLOAD_BROKEN;
+}
+
 /* Reads the payload's IP header, once. A transit router that only relays never needs it. */
 static __always_inline enum payload read_payload(CONTEXT *ctx, struct packet *p)
 {
-	return p->at.payload ?: parse_payload(ctx, p);
+	return p->at.payload ?: parse_payload_alone(ctx, p);
 }
 
 static __always_inline __u16 fold(__u64 sum)

@@ -99,9 +99,9 @@ static __always_inline void write_headers(CONTEXT *ctx, struct packet *p, const 
 /* NULL if the branch is not for this packet after all. */
 static __always_inline const struct branch *match_branch(struct packet *p, __u32 index)
 {
-	const struct branch *branch = branch_of(p->table, index);
+	const struct branch *branch = branch_of(p, p->table, index);
 
-	if (!branch || (branch->scope && !is_in_scope(p, branch)))
+	if (!branch || (scope_of(branch) && !is_in_scope(p, branch)))
 		return 0;
 	p->last_branch = index;
 	p->at.matched = 1;
@@ -128,7 +128,7 @@ VERIFIED_ALONE int take_branch(CONTEXT *ctx, struct packet *p, __u32 index)
 	} else if (branch->scope == SCOPE_WRAPPED || !send_in_place(ctx, p, branch)) {
 		const struct outer_header *outer = 0;
 
-		if (branch->scope == SCOPE_WRAPPED && !(outer = (const void *)branch_of(p->table, index + 1)))
+		if (branch->scope == SCOPE_WRAPPED && !(outer = (const void *)branch_of(p, p->table, index + 1)))
 			return count(COUNT_SEND_FAILED);
 		write_headers(ctx, p, branch, outer);
 		emit(ctx, p, COUNT_SENT);
@@ -136,10 +136,8 @@ VERIFIED_ALONE int take_branch(CONTEXT *ctx, struct packet *p, __u32 index)
 	return 0;
 }
 
-VERIFIED_ALONE int scan_page(CONTEXT *ctx, struct packet *p, const struct page *page)
+static __always_inline void scan_page(CONTEXT *ctx, struct packet *p, const struct page *page)
 {
-	if (!p || !page)
-		return 0;
 #pragma nounroll
 	for (__u32 i = 0; i < TRIGGERS_PER_PAGE && i < *(volatile __u32 *)&page->triggers; i++) {
 		const struct trigger *trigger = &page->trigger[i];
@@ -148,26 +146,38 @@ VERIFIED_ALONE int scan_page(CONTEXT *ctx, struct packet *p, const struct page *
 		    trigger->branch != p->last_branch)
 			meet_branch(ctx, p, trigger->branch);
 	}
+}
+
+VERIFIED_ALONE int scan_page_alone(CONTEXT *ctx, struct packet *p, const struct page *page)
+{
+	if (p && page)
+		scan_page(ctx, p, page);
 	return 0;
 }
 
 static long scan_later_page(__u32 index, struct round *round)
 {
-	const struct page *page = page_of(round->p->table, index + 1);
+	const struct page *page = page_of(round->p, round->p->table, index + 1);
 
 	if (page)
-		scan_page(round->ctx, round->p, page);
+		scan_page_alone(round->ctx, round->p, page);
 	return 0;
 }
 
+/* An inlined scan saves a call, and costs the verifier a tenth of its time. */
+enum scanning { SCAN_ALONE, SCAN_INLINED };
+
 /* Meets each branch of the BIFT p->table that p->bits trigger. */
-static __always_inline void scan(CONTEXT *ctx, struct packet *p, const struct page *first)
+static __always_inline void scan(CONTEXT *ctx, struct packet *p, const struct page *first, const enum scanning how)
 {
 	take_form(p, first);
 	p->way = way_of(p->second_word & 0xfffff, first->seed);
 	p->last_branch = 0;
 	p->at.matched = 0;
-	scan_page(ctx, p, first);
+	if (how == SCAN_INLINED)
+		scan_page(ctx, p, first);
+	else
+		scan_page_alone(ctx, p, first);
 	if (first->later && has_any_in_any_word(p, first->later)) {
 		struct round round = { ctx, p };
 

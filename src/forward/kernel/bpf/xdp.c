@@ -6,14 +6,15 @@
 #include "header.h"
 #include "original.h"
 #include "xdp_plan.h"
+#include "xdp_steps.h"
 #include "xdp_veth.h"
 
 enum reading { READ_REFUSED, READ_PLANNED, READ_UNWRAPPED };
 
 /* Plans the copies of the BIER packet at p->at.head. */
-VERIFIED_ALONE int plan_received(struct xdp_md *ctx, struct packet *p)
+static __always_inline enum reading plan_received(struct xdp_md *ctx, struct packet *p, const enum scanning how)
 {
-	if (!p || load_header(ctx, p))
+	if (load_header(ctx, p))
 		return READ_REFUSED;
 
 	const struct page *first = find_bift(p);
@@ -24,8 +25,17 @@ VERIFIED_ALONE int plan_received(struct xdp_md *ctx, struct packet *p)
 		return READ_UNWRAPPED;
 	if (proto_of(p) == PROTO_OAM || is_tunnel_of_oam(ctx, p) || fault_behind_header(ctx, p))
 		return READ_REFUSED;
-	scan(ctx, p, first);
+	scan(ctx, p, first, how);
 	return READ_PLANNED;
+}
+
+VERIFIED_ALONE int plan_unwrapped(struct xdp_md *ctx, struct packet *p)
+{
+	if (!p)
+		return READ_REFUSED;
+	p->at.unwrapped = 1;
+	p->at.form = FORM_MPLS;
+	return plan_received(ctx, p, SCAN_ALONE);
 }
 
 /* Says whether the packet is a sound routed copy, and if so moves on to its BIER header. */
@@ -39,23 +49,6 @@ VERIFIED_ALONE int open_routed(struct xdp_md *ctx, struct packet *p, __u32 arriv
 	p->at.head = p->ip_bytes + sizeof(udp);
 	p->at.form = FORM_MPLS;
 	return 1;
-}
-
-VERIFIED_ALONE int take_each_branch(struct xdp_md *ctx, struct packet *p, __u32 first, __u32 end)
-{
-	if (!p)
-		return 0;
-#pragma nounroll
-	for (__u32 i = 0; i < MOST_BRANCHES && first + i < end; i++)
-		take_branch(ctx, p, p->plan.branch[AT_MOST(first + i, MOST_BRANCHES - 1)]);
-	return 0;
-}
-
-static __always_inline int take_branches(struct xdp_md *ctx, struct packet *p, __u32 first, __u32 end)
-{
-	if (end - first == 1)
-		return take_branch(ctx, p, p->plan.branch[AT_MOST(first, MOST_BRANCHES - 1)]);
-	return take_each_branch(ctx, p, first, end);
 }
 
 static __always_inline int finish_checksum(struct xdp_md *ctx, struct packet *p)
@@ -80,7 +73,21 @@ VERIFIED_ALONE int impose_set(struct xdp_md *ctx, struct packet *p, __u64 tree, 
 	if (!first)
 		return 0;
 	take_form(p, first);
-	return take_branches(ctx, p, planned->first_branch, planned->end);
+	if (are_usual(p))
+		return take_usual_steps(p, planned->first_branch, planned->end);
+	return take_any_steps(ctx, p, planned->first_branch, planned->end);
+}
+
+VERIFIED_ALONE int impose_sets(struct xdp_md *ctx, struct packet *p, __u64 tree)
+{
+	if (!p)
+		return 0;
+	if (p->plan.so_far.needs_treatment && !treat(ctx, tree))
+		return p->at.decap = 0;
+#pragma nounroll
+	for (__u32 set = 0; set < MOST_SETS && set < *(volatile __u32 *)&p->plan.so_far.sets; set++)
+		impose_set(ctx, p, tree, set);
+	return 0;
 }
 
 /* Says whether XDP may take a LAN's packet. A flow with packets in the slow path must follow them. */
@@ -96,13 +103,8 @@ static __always_inline int enter(struct xdp_md *ctx, struct packet *p, __u64 tre
 	step_ttl(ctx, p, -1);
 	/* Planning has left the header of the last set in place. */
 	if (p->plan.so_far.sets == 1 && !p->plan.so_far.needs_treatment)
-		return take_branches(ctx, p, 0, p->plan.so_far.branches);
-	if (p->plan.so_far.needs_treatment && !treat(ctx, tree))
-		return p->at.decap = 0;
-#pragma nounroll
-	for (__u32 set = 0; set < MOST_SETS && set < *(volatile __u32 *)&p->plan.so_far.sets; set++)
-		impose_set(ctx, p, tree, set);
-	return 0;
+		return take_steps(ctx, p);
+	return impose_sets(ctx, p, tree);
 }
 
 static __always_inline int plan_bier(struct xdp_md *ctx, struct packet *p, int is_veth)
@@ -110,14 +112,9 @@ static __always_inline int plan_bier(struct xdp_md *ctx, struct packet *p, int i
 	if (is_veth && carries_unfinished_checksum(ctx, payload_offset(p)))
 		return 0;
 
-	enum reading reading = plan_received(ctx, p);
+	enum reading reading = plan_received(ctx, p, SCAN_INLINED);
 
-	if (reading == READ_UNWRAPPED) {
-		p->at.unwrapped = 1;
-		p->at.form = FORM_MPLS;
-		reading = plan_received(ctx, p);
-	}
-	return reading == READ_PLANNED;
+	return (reading == READ_UNWRAPPED ? plan_unwrapped(ctx, p) : reading) == READ_PLANNED;
 }
 
 static __always_inline int receive(struct xdp_md *ctx, struct packet *p)
@@ -126,19 +123,12 @@ static __always_inline int receive(struct xdp_md *ctx, struct packet *p)
 		begin_tally(p, counted_tag(p->second_word, p->third_word));
 	count(COUNT_RECEIVED);
 	tally(p, PLACE_ARRIVED | arrival_port(ctx));
-	return take_branches(ctx, p, 0, p->plan.so_far.branches);
+	return take_steps(ctx, p);
 }
 
-/* Plans the deliveries too, and carries out the whole plan if it can. Says whether it has. */
-VERIFIED_ALONE int carry_out(struct xdp_md *ctx, __u64 tree)
+/* Says whether the plan could be carried out. `tree` is 0 unless the packet enters here. */
+static __always_inline int make_copies(struct xdp_md *ctx, struct packet *p, __u64 tree)
 {
-	struct packet *p = packet_in_hand();
-
-	if (!p)
-		return 0;
-
-	struct delivery to = p->at.decap ? plan_delivery(ctx, p) : (struct delivery){};
-
 	if (!settle_plan(ctx, p))
 		return 0;
 	p->plan.serial++;
@@ -146,29 +136,41 @@ VERIFIED_ALONE int carry_out(struct xdp_md *ctx, __u64 tree)
 		enter(ctx, p, tree);
 	else
 		receive(ctx, p);
+	return 1;
+}
+
+VERIFIED_ALONE int make_copies_and_deliver(struct xdp_md *ctx, __u64 tree)
+{
+	struct packet *p = packet_in_hand();
+
+	if (!p)
+		return 0;
+
+	struct delivery to = plan_delivery(ctx, p);
+
+	if (!make_copies(ctx, p, tree))
+		return 0;
 	if (p->at.decap)
 		deliver(ctx, p, to);
 	return 1;
 }
 
-VERIFIED_ALONE int take_from_lan(struct xdp_md *ctx, __u64 arrival)
+static __always_inline int carry_out(struct xdp_md *ctx, struct packet *p, __u64 tree)
 {
-	struct packet *p = packet_in_hand();
-	struct entry *flow;
+	return p->at.decap ? make_copies_and_deliver(ctx, tree) : make_copies(ctx, p, tree);
+}
 
-	if (!p)
-		return 0;
+/* Returns the flow's tree, or 0 if XDP may not take the packet. */
+static __always_inline __u64 plan_entering(struct xdp_md *ctx, struct packet *p, __u64 arrival, struct entry **flow)
+{
 	note_vpn_and_tag(p, arrival);
 
-	__u64 tree = find_flow(p, &flow);
+	__u64 tree = find_flow(p, flow);
 
-	if (!flow || !tree || !may_enter(ctx, p, flow, arrival))
+	if (!*flow || !tree || !may_enter(ctx, p, *flow, arrival))
 		return 0;
 	plan_tree(ctx, p, tree);
-	if (!carry_out(ctx, tree))
-		return 0;
-	count_entering(flow, p);
-	return 1;
+	return tree;
 }
 
 static __always_inline int is_addressed_to(const struct xdp_link *link, const struct ethhdr *ethernet)
@@ -187,7 +189,7 @@ static __always_inline int take(struct xdp_md *ctx, struct packet *p, __be16 pro
 	if (!is_bier(protocol) && protocol != bpf_htons(ETH_P_IP) && protocol != bpf_htons(ETH_P_IPV6))
 		return 0;
 
-	__u64 arrival = root(ROOT_ARRIVAL, arrival_port(ctx));
+	__u64 arrival = root(p, ROOT_ARRIVAL, arrival_port(ctx));
 
 	p->at = (struct progress){};
 	p->plan.so_far = (typeof(p->plan.so_far)){};
@@ -198,11 +200,17 @@ static __always_inline int take(struct xdp_md *ctx, struct packet *p, __be16 pro
 		if (!(arrival & ARRIVAL_CORE))
 			return 0;
 	} else if (read_ip(ctx, p, protocol) == PAYLOAD_FLOW) {
-		return arrival & ARRIVAL_SOURCES && take_from_lan(ctx, arrival);
+		struct entry *flow;
+		__u64 tree = arrival & ARRIVAL_SOURCES ? plan_entering(ctx, p, arrival, &flow) : 0;
+
+		if (!tree || !carry_out(ctx, p, tree))
+			return 0;
+		count_entering(flow, p);
+		return 1;
 	} else if (p->at.payload != PAYLOAD_OTHER_IP || !open_routed(ctx, p, arrival)) {
 		return 0;
 	}
-	return plan_bier(ctx, p, is_veth) && carry_out(ctx, 0);
+	return plan_bier(ctx, p, is_veth) && carry_out(ctx, p, 0);
 }
 
 static __always_inline int forward(struct xdp_md *ctx)

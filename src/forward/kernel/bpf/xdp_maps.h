@@ -1,6 +1,8 @@
 /* The XDP programs' own maps and state. Each agent starts them afresh, so none is pinned. */
 #pragma once
 
+#include <linux/if_ether.h>
+
 #include "maps.h"
 
 #define XDP_LINKS 4096
@@ -47,15 +49,38 @@ struct plan {
 		__u32 outlet; /* the last copy's */
 		__u32 emitted;
 		__u32 is_refused;
-		__u32 needs_treatment;
+		__u16 needs_treatment;
+		__u16 has_unusual_step; /* neither a decap nor a copy straight onto a link */
 	} so_far;
 	__u32 serial; /* of the packet, on this CPU */
-	__u32 branch[MOST_BRANCHES];
+	struct step {
+		__u32 branch;
+		__u32 outlet;
+	} step[MOST_BRANCHES];
 	struct {
 		__u64 table;
 		__u32 first_branch;
 		__u32 end;
 	} set[MOST_SETS];
+};
+
+/* The kernel holds back 16 frames for a link, and one packet may add 15. */
+#define WAITING_COPIES 32
+#define LONGEST_XDP_HEAD 608
+#define SHORT_HEADERS 64
+
+/* The headers of one outlet's copies, until the kernel has made them: see xdp_emit.h. */
+struct waiting_copies {
+	__u32 first;
+	__u32 end;
+	/* Short headers lie close together, so that they take little of the processor's cache. */
+	struct waiting_copy {
+		__u32 serial;
+		__u16 replaced; /* the bytes at the frame's start that give way to these */
+		__u16 length;
+		__u8 bytes[SHORT_HEADERS + 8];
+	} copy[WAITING_COPIES];
+	__u8 long_bytes[WAITING_COPIES][ETH_HLEN + LONGEST_XDP_HEAD + 10];
 };
 
 /* By ifindex modulo its size, for the kernel inlines a lookup in an array. */

@@ -17,43 +17,67 @@ static __always_inline int refuse(struct packet *p)
 	return 1;
 }
 
-static __always_inline int plan_copy(struct packet *p, __u32 ifindex, __u32 head, __u32 mtu)
+/* For an outlet that has a copy already. Says whether it now has too many. */
+VERIFIED_ALONE int add_carry(struct fanout_key *fanout, __u64 carry)
+{
+	if (!fanout)
+		return 1;
+#pragma unroll
+	for (int plane = 1; plane < FANOUT_PLANES; plane++) {
+		fanout->planes[plane] ^= carry;
+		carry &= ~fanout->planes[plane];
+	}
+	return carry != 0;
+}
+
+/* Returns its outlet. */
+static __always_inline __u32 plan_copy(struct packet *p, __u32 ifindex, __u32 head, __u32 mtu)
 {
 	const struct xdp_link *link = link_with(LINK_SENDS, ifindex);
 
 	if (!link || head > LONGEST_XDP_HEAD || head + p->length > (mtu ?: link->mtu))
 		return refuse(p);
 
-	__u64 *planes = p->plan.so_far.fanout.planes, carry = 1ULL << (link->outlet % OUTLETS);
+	__u32 outlet = link->outlet % OUTLETS;
+	__u64 *planes = p->plan.so_far.fanout.planes, carry = 1ULL << outlet;
 
-#pragma unroll
-	for (int plane = 0; plane < FANOUT_PLANES; plane++) {
-		planes[plane] ^= carry;
-		carry &= ~planes[plane];
-	}
+	planes[0] ^= carry;
+	if (!(planes[0] & carry) && add_carry(&p->plan.so_far.fanout, carry))
+		refuse(p);
 	if (head > p->plan.so_far.longest_head)
 		p->plan.so_far.longest_head = head;
-	p->plan.so_far.outlet = link->outlet;
+	p->plan.so_far.outlet = outlet;
 	p->plan.so_far.copies++;
-	return carry && refuse(p);
+	return outlet;
 }
 
 static __always_inline int plan_branch(struct packet *p, __u32 index)
 {
 	const struct branch *branch = match_branch(p, index);
-	__u64 step = p->plan.so_far.branches;
+	__u64 steps = p->plan.so_far.branches;
 
 	if (!branch)
 		return 0;
-	if (step >= MOST_BRANCHES)
+	if (steps >= MOST_BRANCHES)
 		return refuse(p);
-	p->plan.branch[AT_MOST(step, MOST_BRANCHES - 1)] = index;
+
+	struct step *step = &p->plan.step[AT_MOST(steps, MOST_BRANCHES - 1)];
+
+	step->branch = index;
 	p->plan.so_far.branches++;
 	if (branch->action == ACTION_DECAP)
-		p->at.decap = 1;
-	if (branch->action != ACTION_SEND || !p->ttl)
-		return 0;
-	return plan_copy(p, branch->ifindex, head_of_copy(p, branch), branch->mtu);
+		return p->at.decap = 1;
+
+	int sends = branch->action == ACTION_SEND && p->ttl;
+	__u32 head = link_head(p);
+
+	if (!sends || branch->tunnel || scope_of(branch) == SCOPE_WRAPPED) {
+		p->plan.so_far.has_unusual_step = 1;
+		head = head_of_copy(p, branch);
+	}
+	if (sends)
+		step->outlet = plan_copy(p, branch->ifindex, head, branch->mtu);
+	return 0;
 }
 
 static __always_inline void meet_branch(struct xdp_md *ctx, struct packet *p, __u32 index)
@@ -63,18 +87,15 @@ static __always_inline void meet_branch(struct xdp_md *ctx, struct packet *p, __
 }
 
 /* Says whether it was the last. */
-VERIFIED_ALONE int plan_set(struct xdp_md *ctx, struct packet *p, __u64 tree, __u32 index)
+static __always_inline int plan_set(struct xdp_md *ctx, struct packet *p, __u64 tree, __u32 index)
 {
-	if (!p)
-		return 1;
-
 	const struct set *set = load_set(p, tree, index);
-	const struct page *first = set ? finish_header(p, set, root(ROOT_BIFT, set->bift_id)) : 0;
+	const struct page *first = set ? finish_header(p, set, root(p, ROOT_BIFT, set->bift_id)) : 0;
 	__u32 first_branch = p->plan.so_far.branches;
 
 	if (!set || !first || set->total > MOST_SETS)
 		return refuse(p);
-	scan(ctx, p, first);
+	scan(ctx, p, first, SCAN_ALONE);
 	if (!p->at.matched)
 		return refuse(p);
 
@@ -88,11 +109,16 @@ VERIFIED_ALONE int plan_set(struct xdp_md *ctx, struct packet *p, __u64 tree, __
 	return index + 1 >= set->total;
 }
 
+VERIFIED_ALONE int plan_set_alone(struct xdp_md *ctx, struct packet *p, __u64 tree, __u32 index)
+{
+	return !p || plan_set(ctx, p, tree, index);
+}
+
 VERIFIED_ALONE int plan_later_sets(struct xdp_md *ctx, struct packet *p, __u64 tree)
 {
 #pragma nounroll
 	for (__u32 set = 1; set < MOST_SETS; set++)
-		if (plan_set(ctx, p, tree, set))
+		if (plan_set_alone(ctx, p, tree, set))
 			break;
 	return 0;
 }
@@ -128,14 +154,17 @@ VERIFIED_ALONE int plan_later_cells(struct packet *p, __u64 id, __u32 ports)
 
 static __always_inline struct delivery plan_delivery(struct xdp_md *ctx, struct packet *p)
 {
-	if (read_payload(ctx, p) != PAYLOAD_FLOW || has_bad_label(p)) {
+	if ((p->at.payload ?: parse_payload(ctx, p)) != PAYLOAD_FLOW || has_bad_label(p)) {
 		refuse(p);
 		return (struct delivery){};
 	}
 
 	struct delivery to = find_delivery(p);
 
-	plan_ports(p, to.ports, 0);
+	if (to.ports && to.ports->total == 1)
+		plan_copy(p, to.ports->items[0], 0, 0);
+	else
+		plan_ports(p, to.ports, 0);
 	if (to.ports && to.ports->total > ITEMS_PER_LIST)
 		plan_later_cells(p, to.id, to.ports->total);
 	return to;
@@ -174,15 +203,22 @@ static __always_inline int make_room(struct xdp_md *ctx, struct packet *p)
 	return 1;
 }
 
-VERIFIED_ALONE int redirect_to_many(const struct packet *p)
+VERIFIED_ALONE int redirect_to_stand_in(const struct packet *p)
 {
 	if (!p)
 		return XDP_ABORTED;
 
 	struct fanout_key key = p->plan.so_far.fanout;
-	void *devices = bpf_map_lookup_elem(&fanouts, &key) ?: find_stand_in(&key);
+	void *devices = find_stand_in(&key);
 
 	return devices ? bpf_redirect_map(devices, 0, BPF_F_BROADCAST) : XDP_ABORTED;
+}
+
+static __always_inline int redirect_to_many(const struct packet *p)
+{
+	void *devices = bpf_map_lookup_elem(&fanouts, &p->plan.so_far.fanout);
+
+	return devices ? bpf_redirect_map(devices, 0, BPF_F_BROADCAST) : redirect_to_stand_in(p);
 }
 
 /* Says whether the plan can be carried out, and if so tells the kernel where the clones go. */

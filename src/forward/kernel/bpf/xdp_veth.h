@@ -31,7 +31,7 @@ static __always_inline int is_unfinished_at(struct xdp_md *ctx, __u32 offset)
 }
 
 /* `offset` is that of a BIER header. Version 0.1.0 has labels, and no marks. */
-VERIFIED_ALONE int carries_unfinished_checksum(struct xdp_md *ctx, __u32 offset)
+static __always_inline int carries_unfinished_checksum(struct xdp_md *ctx, __u32 offset)
 {
 #pragma unroll
 	for (int depth = 0; depth < 2; depth++) {

@@ -21,7 +21,7 @@ pub enum Refusal {
     Unsupported,
     #[error("its index is that of {0} but for a multiple of 4096")]
     Twin(String),
-    #[error("the CPUs cannot have the queues that `spread` needs ({0})")]
+    #[error("the CPUs cannot have the queues and the program that `spread` needs ({0})")]
     NoQueues(String),
     #[error("its driver refused the program, as most do with an MTU above 3500 ({0})")]
     Other(String),

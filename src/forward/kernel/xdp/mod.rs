@@ -105,7 +105,7 @@ impl Manager {
         wanted: Ports,
         problems: Problems,
     ) -> Result<Self, ForwardError> {
-        let mut ebpf = load::load_xdp(maps)?;
+        let mut ebpf = load::load_xdp(Some(maps))?;
         Ok(Self {
             pin_dir: pin_dir.into(),
             features,
@@ -272,7 +272,7 @@ impl Manager {
             return Err(Refusal::Twin(twin.name.clone()));
         }
         if port.spread {
-            let started = self.spread.start();
+            let started = self.spread.start(&mut self.ebpf);
             started.map_err(|error| Refusal::NoQueues(format!("{error:#}")))?;
         }
         let program = self

@@ -2,12 +2,11 @@
 
 use aya::Ebpf;
 use aya::maps::{Array, CpuMap, MapData, PerCpuArray};
-use aya::programs::ProgramFd;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
 
 use crate::forward::kernel::layout::{SPREAD_CPUS, SpreadCount, SpreadCpus};
-use crate::forward::kernel::load::{share_program, take_map};
+use crate::forward::kernel::load::{load_after_spread, take_map};
 use crate::model::tables::ForwardError;
 
 const QUEUE_FRAMES: u32 = 8192;
@@ -18,7 +17,6 @@ pub struct Spread {
     queues: CpuMap<MapData>,
     cpus: Array<MapData, SpreadCpus>,
     counts: PerCpuArray<MapData, SpreadCount>,
-    after_spread: ProgramFd,
     is_started: bool,
     /// The most frames that were ever given to the queues and not yet taken.
     shortfall: u64,
@@ -31,7 +29,6 @@ impl Spread {
             queues: take_map(ebpf, "cpus")?,
             cpus: take_map(ebpf, "spread_cpus")?,
             counts: take_map(ebpf, "spread_counts")?,
-            after_spread: share_program(ebpf, "after_spread")?,
             is_started: false,
             shortfall: 0,
             strikes: 0,
@@ -39,10 +36,11 @@ impl Spread {
     }
 
     /// Takes the CPUs that the agent may run on. They never change, for that would reorder flows.
-    pub fn start(&mut self) -> anyhow::Result<()> {
+    pub fn start(&mut self, ebpf: &mut Ebpf) -> anyhow::Result<()> {
         if self.is_started {
             return Ok(());
         }
+        let program = load_after_spread(ebpf)?;
         let allowed = sched_getaffinity(Pid::from_raw(0))?;
         let allowed = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true));
         let mut cpus = SpreadCpus {
@@ -50,8 +48,8 @@ impl Spread {
             ids: [0; SPREAD_CPUS],
         };
         for (id, cpu) in cpus.ids.iter_mut().zip(allowed) {
-            let program = Some(&self.after_spread);
-            self.queues.set(cpu as u32, QUEUE_FRAMES, program, 0)?;
+            self.queues
+                .set(cpu as u32, QUEUE_FRAMES, Some(&program), 0)?;
             (*id, cpus.total) = (cpu as u16, cpus.total + 1);
         }
         self.cpus.set(0, cpus, 0)?;
