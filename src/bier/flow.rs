@@ -22,14 +22,22 @@ pub struct Flow {
 /// than the bytes that a derived order would compare.
 impl Ord for Flow {
     fn cmp(&self, other: &Self) -> Ordering {
-        let rd = |flow: &Self| u64::from_be_bytes(flow.rd.0);
-        match (self.group, other.group) {
-            _ if rd(self) != rd(other) => rd(self).cmp(&rd(other)),
-            (IpNet::V4(ours), IpNet::V4(theirs)) if ours.addr() != theirs.addr() => {
-                ours.addr().to_bits().cmp(&theirs.addr().to_bits())
+        let number = |flow: &Self| match (flow.group, flow.source) {
+            (IpNet::V4(group), IpNet::V4(source)) => {
+                let [group, source] = [group, source].map(|net| {
+                    u128::from(net.addr().to_bits()) << 8 | u128::from(net.prefix_len())
+                });
+                Some(group << 64 | source)
             }
-            _ => (self.group, self.source).cmp(&(other.group, other.source)),
-        }
+            _ => None,
+        };
+        let rd = |flow: &Self| u64::from_be_bytes(flow.rd.0);
+        rd(self)
+            .cmp(&rd(other))
+            .then_with(|| match (number(self), number(other)) {
+                (Some(ours), Some(theirs)) => ours.cmp(&theirs),
+                _ => (self.group, self.source).cmp(&(other.group, other.source)),
+            })
     }
 }
 

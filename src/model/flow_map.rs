@@ -5,10 +5,11 @@ use std::ops::Bound;
 
 use ipnet::IpNet;
 
+use super::SortedMap;
 use crate::bier::Flow;
 
 pub struct FlowMap<V> {
-    entries: BTreeMap<Flow, V>,
+    entries: SortedMap<Flow, V>,
     /// How many keys have each pair of prefix lengths.
     lengths: BTreeMap<(u8, u8), usize>,
 }
@@ -16,7 +17,7 @@ pub struct FlowMap<V> {
 impl<V> Default for FlowMap<V> {
     fn default() -> Self {
         Self {
-            entries: BTreeMap::new(),
+            entries: SortedMap::default(),
             lengths: BTreeMap::new(),
         }
     }
@@ -55,7 +56,7 @@ impl<V> FlowMap<V> {
     where
         V: Default,
     {
-        self.entries.entry(flow).or_insert_with(|| {
+        self.entries.get_or_insert_with(flow, || {
             *self.lengths.entry(flow.specificity()).or_default() += 1;
             V::default()
         })
@@ -117,8 +118,11 @@ impl<V> FlowMap<V> {
     /// The entries that `flow` covers, itself included.
     pub fn within(&self, flow: Flow) -> impl Iterator<Item = (&Flow, &V)> {
         let one_group = flow.group.prefix_len() == flow.group.max_prefix_len();
-        self.entries
-            .range(flow..)
+        let exact = flow.is_exact().then(|| self.entries.get_key_value(&flow));
+        let later = exact.is_none().then(|| self.entries.range(flow..));
+        let covered = later
+            .into_iter()
+            .flatten()
             .take_while(move |(other, _)| {
                 if one_group {
                     flow.covers(other)
@@ -126,6 +130,7 @@ impl<V> FlowMap<V> {
                     other.rd == flow.rd && flow.group.contains(&other.group)
                 }
             })
-            .filter(move |(other, _)| flow.covers(other))
+            .filter(move |(other, _)| flow.covers(other));
+        exact.flatten().into_iter().chain(covered)
     }
 }

@@ -16,6 +16,7 @@ pub mod network;
 pub mod oam;
 mod rate_limit;
 mod secret;
+mod sorted_map;
 pub mod stream;
 pub mod tables;
 
@@ -29,3 +30,4 @@ pub use json::{Json, Records};
 pub(crate) use keywords::keywords;
 pub use rate_limit::RateLimit;
 pub use secret::Secret;
+pub use sorted_map::SortedMap;

@@ -10,6 +10,7 @@ use std::time::Instant;
 use super::bookings::{Copies, Waiting};
 use super::change::{Change, TreeKey};
 use super::demand::derive::Derivation;
+use super::gathering::Gathering;
 use super::install::{Obstacle, Placement};
 use super::knowledge::Knowledge;
 use super::plan::{self, Admission, Limits, Plan, Purpose};
@@ -49,6 +50,7 @@ pub struct Backlog {
     sourceless: BTreeSet<Flow>,
     /// The flows whose hot trees share links, and may be parted while nothing else waits.
     entangled: Queue<Flow>,
+    gathering: Gathering,
     waiting: Waiting,
     plans: u64,
 }
@@ -67,11 +69,11 @@ fn has_bookings(known: &Knowledge) -> bool {
 
 impl Backlog {
     pub fn len(&self) -> usize {
-        self.queue.len()
+        self.queue.len() + self.gathering.len()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.queue.is_empty()
+        self.len() == 0
     }
 
     pub fn has_work(&self, known: &Knowledge) -> bool {
@@ -85,6 +87,22 @@ impl Backlog {
 
     pub fn plans(&self) -> u64 {
         self.plans
+    }
+
+    /// The same as [`Self::collect`], after the reports of a router that is synchronising.
+    pub fn gather(&mut self, known: &mut Knowledge, now: Instant) {
+        self.gathering.open(now);
+        self.collect(known);
+        self.gathering.close();
+    }
+
+    pub fn end_gathering_if_due(&mut self, known: &Knowledge, now: Instant) {
+        self.queue
+            .extend(self.gathering.take_due(known, now).map(Task::Flow));
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.gathering.deadline()
     }
 
     /// Takes in all that the components have to say.
@@ -120,6 +138,7 @@ impl Backlog {
         match change {
             Change::Flow(flow) => self.queue.push(Task::Flow(flow)),
             Change::Path(address, plsp_id) => self.queue.push(Task::Path(address, plsp_id)),
+            Change::Egresses(flow) if self.gathering.keeps(known, flow) => {}
             Change::Egresses(flow) => {
                 let within = channels.flows().within(flow);
                 self.queue.extend(within.map(|(flow, _)| Task::Flow(*flow)));

@@ -26,6 +26,7 @@ mod bookings;
 mod change;
 mod demand;
 mod drainer;
+mod gathering;
 mod inquiries;
 mod install;
 mod intake;
@@ -314,6 +315,7 @@ impl Pce {
                 Event::Report(report) => self.take_report(now, address, &report),
                 Event::EndOfSync => {
                     presence::end_sync(known, now, address);
+                    self.backlog.gather(known, now);
                     self.numberer.end_sync(known, address);
                     self.inquiries.outbox.send_catalog(address);
                     self.protector.follow_routers(known);
@@ -342,7 +344,16 @@ impl Pce {
                 _ => {}
             }
         }
+        if self
+            .known
+            .routers
+            .get(address)
+            .is_some_and(|router| router.is_reporting())
+        {
+            self.backlog.gather(&mut self.known, now);
+        }
         self.backlog.collect(&mut self.known);
+        self.backlog.end_gathering_if_due(&self.known, now);
     }
 
     fn take_report(&mut self, now: Instant, address: IpAddr, report: &LspReport) {
@@ -721,6 +732,7 @@ impl Service for Pce {
         if known.routers.handle_timeout(now) {
             presence::review_silence(known);
         }
+        self.backlog.end_gathering_if_due(known, now);
         let channels = &known.demand.channels;
         let is_wanted = |rd, source| channels.sourced_in(rd, source).next().is_some();
         known.demand.asker.handle_timeout(now, is_wanted);
@@ -745,6 +757,7 @@ impl Service for Pce {
             arrivals.filter(|_| self.may_plan()),
             self.optimizer.deadline().filter(|_| self.may_plan()),
             self.timers.next(),
+            self.backlog.deadline(),
             self.inquiries.deadline(),
             self.rates.deadline(),
             self.numberer.deadline(),

@@ -1,7 +1,9 @@
 //! First in, first out, with nothing in it twice: repeated changes coalesce, and none starves.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::VecDeque;
 use std::hash::Hash;
+
+use foldhash::HashSet;
 
 pub struct Queue<T> {
     order: VecDeque<T>,
@@ -12,7 +14,7 @@ impl<T> Default for Queue<T> {
     fn default() -> Self {
         Self {
             order: VecDeque::new(),
-            members: HashSet::new(),
+            members: HashSet::default(),
         }
     }
 }

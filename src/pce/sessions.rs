@@ -1,14 +1,15 @@
 //! The PCEP sessions that routers have opened, one for each address.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Instant;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 
 use super::queue::Queue;
 use crate::model::stream::{StreamAction, StreamId};
-use crate::model::{Deadlines, Event};
+use crate::model::{Deadlines, Event, SortedMap};
 use crate::pcep::{Session, Settings};
 
 /// Sessions, and routers that are held without one.
@@ -16,7 +17,7 @@ pub const MAX_ROUTERS: usize = 4096;
 
 #[derive(Default)]
 pub struct Sessions {
-    peers: BTreeMap<IpAddr, Peer>,
+    peers: SortedMap<IpAddr, Peer>,
     addresses: HashMap<StreamId, IpAddr>,
     /// Why the last session from each address ended.
     last_failures: BTreeMap<IpAddr, String>,
@@ -94,7 +95,7 @@ impl Sessions {
     }
 
     pub fn addresses(&self) -> impl ExactSizeIterator<Item = IpAddr> {
-        self.peers.keys().copied()
+        self.peers.iter().map(|(address, _)| *address)
     }
 
     pub fn last_failures(&self) -> &BTreeMap<IpAddr, String> {

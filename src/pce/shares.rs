@@ -4,8 +4,9 @@
 //! than seven times what is free. One router alone gets 7/8 of the table, and the next 7/8 of the
 //! rest. Nothing that a router holds is ever taken from it.
 
-use std::collections::HashMap;
 use std::net::IpAddr;
+
+use foldhash::HashMap;
 
 const HELD_PER_FREE: usize = 7;
 

@@ -12,7 +12,9 @@ mod shedding;
 mod terms;
 mod waiting;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
+
+use foldhash::HashMap;
 
 use self::shedding::{Eviction, Tenant, choose};
 pub use self::terms::{Terms, wire_rate};

@@ -1,7 +1,9 @@
 //! The flows that would do better with more room, and which of them to try again when some is freed.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
+
+use foldhash::HashMap;
 
 use super::{Bookings, Reach, Terms};
 use crate::bier::Flow;

@@ -34,8 +34,8 @@ pub struct Member {
 
 pub struct Channels {
     flows: FlowMap<Channel>,
-    /// The same flows, as (RD, source, group).
-    by_source: BTreeSet<(Rd, IpNet, IpNet)>,
+    /// The same flows, [`turned`].
+    by_source: BTreeSet<Flow>,
     manual_names: BTreeMap<String, Flow>,
     limit: usize,
     shares: Shares,
@@ -79,6 +79,15 @@ pub fn flaw(flow: &Flow) -> Option<&'static str> {
     is_mixed.then_some("the source and the group are of different families")
 }
 
+/// With its source and its group exchanged, so that it sorts by source.
+fn turned(Flow { rd, group, source }: Flow) -> Flow {
+    Flow {
+        rd,
+        group: source,
+        source: group,
+    }
+}
+
 impl Channels {
     pub fn flows(&self) -> &FlowMap<Channel> {
         &self.flows
@@ -103,7 +112,7 @@ impl Channels {
 
     fn entry(&mut self, flow: Flow) -> &mut Channel {
         if self.flows.get(&flow).is_none() {
-            self.by_source.insert((flow.rd, flow.source, flow.group));
+            self.by_source.insert(turned(flow));
         }
         self.flows.entry(flow)
     }
@@ -114,7 +123,7 @@ impl Channels {
     }
 
     pub fn remove(&mut self, flow: Flow) {
-        self.by_source.remove(&(flow.rd, flow.source, flow.group));
+        self.by_source.remove(&turned(flow));
         if let Some(sponsor) = self.flows.remove(&flow).and_then(|channel| channel.sponsor) {
             self.shares.release(sponsor);
         }
@@ -261,8 +270,12 @@ impl Channels {
     }
 
     fn starting_at(&self, rd: Rd, source: IpNet) -> impl Iterator<Item = Flow> {
-        let rest = self.by_source.range((rd, source, IpNet::default())..);
-        let flows = rest.map(|&(rd, source, group)| Flow { rd, group, source });
+        let group = IpNet::default();
+        let flows = self
+            .by_source
+            .range(turned(Flow { rd, group, source })..)
+            .copied()
+            .map(turned);
         flows.take_while(move |flow| flow.rd == rd)
     }
 }

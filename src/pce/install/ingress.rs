@@ -1,9 +1,11 @@
 //! One router's installs, and the conversation that keeps it in step with them.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::ops::Bound;
 use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
 
 use super::quota::Quota;
 use super::reconcile::reconcile;
@@ -12,7 +14,7 @@ use super::request::{Aim, Request};
 use super::sender::{Context, Sender};
 use super::{ero, li, order};
 use crate::bier::{Flow, Tree};
-use crate::model::Event;
+use crate::model::{Event, SortedMap};
 use crate::pce::change::{Change, TreeKey};
 use crate::pce::queue::Queue;
 use crate::pcep::Session;
@@ -23,7 +25,7 @@ const LAG_TIME: Duration = Duration::from_millis(1500);
 
 pub struct Ingress {
     address: IpAddr,
-    installs: BTreeMap<TreeKey, Install>,
+    installs: SortedMap<TreeKey, Install>,
     quota: Quota,
     /// `None` until the synchronisation has ended (RFC 8231 section 5.6).
     outbox: Option<Queue<Job>>,
@@ -68,12 +70,12 @@ impl Ingress {
     pub fn new(address: IpAddr) -> Self {
         Self {
             address,
-            installs: BTreeMap::new(),
+            installs: SortedMap::default(),
             quota: Quota::default(),
             outbox: None,
-            awaited: HashMap::new(),
-            followers: HashMap::new(),
-            listed_fis: HashMap::new(),
+            awaited: HashMap::default(),
+            followers: HashMap::default(),
+            listed_fis: HashMap::default(),
             last_srp_id: 0,
             has_lost_session: false,
             effects: Vec::new(),
@@ -121,7 +123,7 @@ impl Ingress {
 
     /// Changes an install, and keeps the quota and the set of installs in step with it.
     fn edit<T>(&mut self, key: TreeKey, edit: impl FnOnce(&mut Install) -> T) -> T {
-        let install = self.installs.entry(key).or_insert_with(|| {
+        let install = self.installs.get_or_insert_with(key, || {
             self.effects.extend(key.flow().map(Effect::Added));
             Install::default()
         });
@@ -286,9 +288,9 @@ impl Ingress {
 
     pub(super) fn lose_session(&mut self) {
         self.has_lost_session |= self.outbox.take().is_some();
-        (self.awaited, self.followers) = (HashMap::new(), HashMap::new());
-        self.listed_fis = HashMap::new();
-        for install in self.installs.values_mut() {
+        (self.awaited, self.followers) = (HashMap::default(), HashMap::default());
+        self.listed_fis = HashMap::default();
+        for install in self.installs.unsorted_values_mut() {
             (install.request, install.backoff, install.is_lagging) = (None, None, false);
             (install.is_out_of_touch, install.rate) = (true, None);
         }
@@ -377,7 +379,7 @@ impl Ingress {
         let Some(outbox) = &mut self.outbox else {
             return;
         };
-        for (key, install) in &self.installs {
+        for (key, install) in self.installs.iter() {
             let is_counted = install.wanted().is_some() && install.planned.registration.is_some();
             outbox.extend(key.flow().filter(|_| is_counted).map(Job::Count));
         }

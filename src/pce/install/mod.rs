@@ -15,10 +15,11 @@ mod record;
 mod request;
 mod sender;
 
-use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::ops::Bound;
 use std::time::Instant;
+
+use foldhash::HashMap;
 
 pub use self::ero::MANUAL_PREFIX;
 use self::ingress::{Effect, Ingress, Job, Timer};
@@ -29,14 +30,14 @@ use super::queue::Queue;
 use super::routers::Router;
 use super::shares::Account;
 use crate::bier::{Flow, Tree};
-use crate::model::Deadlines;
+use crate::model::{Deadlines, SortedMap};
 use crate::pcep::Session;
 use crate::pcep::model::{FlowRate, Forwarding, LspStatus, PathAttributes};
 
 /// Routers go by the addresses of their sessions.
 #[derive(Default)]
 pub struct Installs {
-    ingresses: BTreeMap<IpAddr, Ingress>,
+    ingresses: SortedMap<IpAddr, Ingress>,
     /// The routers that have an install for each flow.
     by_flow: HashMap<Flow, Vec<IpAddr>>,
     timers: Deadlines<(IpAddr, TreeKey, Timer)>,
@@ -154,8 +155,7 @@ impl Installs {
     fn with<T>(&mut self, address: IpAddr, change: impl FnOnce(&mut Ingress) -> T) -> T {
         let ingress = self
             .ingresses
-            .entry(address)
-            .or_insert_with(|| Ingress::new(address));
+            .get_or_insert_with(address, || Ingress::new(address));
         let result = change(ingress);
         for effect in ingress.take_effects() {
             match effect {
@@ -210,10 +210,11 @@ impl Installs {
     }
 
     pub fn send_counts(&mut self) {
-        for (address, ingress) in &mut self.ingresses {
-            ingress.enqueue_counts();
-            self.awake.push(*address);
-        }
+        self.ingresses
+            .unsorted_values_mut()
+            .for_each(Ingress::enqueue_counts);
+        self.awake
+            .extend(self.ingresses.iter().map(|(address, _)| *address));
     }
 
     /// Returns the leaves that the path had before, unless the report answers a request of ours.

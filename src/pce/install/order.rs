@@ -3,14 +3,13 @@
 //! When a host turns from (S,G) to (*,G) or back, its router moves from one tree to the other. The
 //! tree that gains it must reach the ingress before the one that loses it.
 
-use std::collections::BTreeMap;
-
 use super::record::Install;
 use super::request::Request;
+use crate::model::SortedMap;
 use crate::pce::change::TreeKey;
 use crate::pce::demand::Channels;
 
-type Installs = BTreeMap<TreeKey, Install>;
+type Installs = SortedMap<TreeKey, Install>;
 
 /// The wider and narrower installs of a router, if the change to this one drops any bit.
 fn overlapping<'a>(

@@ -71,29 +71,34 @@ impl Ledger {
     }
 
     pub(super) fn confirm(&mut self, plsp_id: u32, role: LspRole, octets: usize) {
-        self.remove(plsp_id);
         let (size, session) = (1 + (octets / 1024) as u32, self.session);
         self.size += size as usize;
         self.joins += usize::from(matches!(role, LspRole::Join(_)));
         self.confirmed_size += size as usize;
-        self.lsps.insert(
+        if let Some(old) = self.lsps.insert(
             plsp_id,
             Entry {
                 role,
                 size,
                 session,
             },
-        );
+        ) {
+            self.discount(&old);
+        }
     }
 
     pub(super) fn remove(&mut self, plsp_id: u32) -> Option<LspRole> {
         let entry = self.lsps.remove(&plsp_id)?;
+        self.discount(&entry);
+        Some(entry.role)
+    }
+
+    fn discount(&mut self, entry: &Entry) {
         self.size -= entry.size as usize;
         self.joins -= usize::from(matches!(entry.role, LspRole::Join(_)));
         if entry.session == self.session {
             self.confirmed_size -= entry.size as usize;
         }
-        Some(entry.role)
     }
 
     pub(super) fn lose_session(&mut self) {

@@ -6,14 +6,15 @@
 mod ledger;
 mod router;
 
-use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
 
 pub use self::ledger::LspRole;
 pub use self::router::{Naming, Presence, Router};
 use super::change::Change;
-use crate::model::{Deadlines, Event};
+use crate::model::{Deadlines, Event, SortedMap};
 use crate::pcep::Features;
 use crate::pcep::model::BfrInfo;
 
@@ -22,7 +23,7 @@ const ANSWER_TIME: Duration = Duration::from_millis(1500);
 
 #[derive(Default)]
 pub struct Routers {
-    by_address: BTreeMap<IpAddr, Router>,
+    by_address: SortedMap<IpAddr, Router>,
     /// The session addresses that have each BFR-prefix, the earliest first.
     by_prefix: HashMap<IpAddr, Vec<IpAddr>>,
     timers: Deadlines<(IpAddr, Timer)>,
@@ -42,7 +43,7 @@ impl Routers {
 
     /// In the order of their addresses.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Router> {
-        self.by_address.values()
+        self.by_address.iter().map(|(_, router)| router)
     }
 
     pub fn claimants(&self, prefix: IpAddr) -> impl Iterator<Item = &Router> {
@@ -87,7 +88,7 @@ impl Routers {
         features: Features,
         hold_time: Duration,
     ) {
-        let router = self.by_address.entry(address).or_insert_with(|| {
+        let router = self.by_address.get_or_insert_with(address, || {
             self.by_prefix.entry(address).or_default().push(address);
             Router::new(now, address)
         });

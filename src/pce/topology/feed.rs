@@ -5,10 +5,11 @@
 //! adverts, in any order. The node's withdrawal tells it from a link failure, so a reflected link
 //! withdrawal waits a moment for one.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use tracing::warn;
 
 use crate::bgpls::MAX_ADVERTS;
@@ -128,7 +129,7 @@ impl Feed {
 
     /// Without the links of a router that has taken another's BFR-prefix.
     pub fn adverts(&self) -> impl Iterator<Item = &Advert> {
-        let mut owner = HashMap::new();
+        let mut owner = HashMap::default();
         // Nodes sort before links.
         self.entries.iter().filter_map(move |(id, entry)| {
             let is_direct = !self.is_reflector(entry.source);

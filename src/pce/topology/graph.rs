@@ -1,9 +1,11 @@
 //! The adjacencies of one BIER-TE sub-domain, arranged by set.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use foldhash::{HashMap, HashSet};
 
 use crate::api::AdjacencyKind;
 use crate::api::pce::LinkState;
@@ -274,7 +276,7 @@ impl Graph {
             links.retain(|link| link.kind != Kind::Decap);
             if is_shared {
                 links.sort_unstable_by_key(|link| link.from);
-                let (mut next, mut crossed) = (vec![Node::Router(ingress)], HashSet::new());
+                let (mut next, mut crossed) = (vec![Node::Router(ingress)], HashSet::default());
                 while let Some(node) = next.pop() {
                     let rest = &links[links.partition_point(|link| link.from < node)..];
                     for link in rest.iter().take_while(|link| link.from == node) {

@@ -1,7 +1,8 @@
 //! One router's half of a link, and the search for the other half.
 
-use std::collections::HashMap;
 use std::net::IpAddr;
+
+use foldhash::HashMap;
 
 pub struct Half {
     /// Its place in the file's list of links.
@@ -90,7 +91,7 @@ pub fn pair<'a>(
     ours: &'a [Half],
     theirs: &'a [Half],
 ) -> impl Iterator<Item = (&'a Half, Option<&'a Half>)> {
-    let (mut by_clue, mut by_shape) = (HashMap::new(), Vec::<usize>::new());
+    let (mut by_clue, mut by_shape) = (HashMap::default(), Vec::<usize>::new());
     for (place, half) in theirs.iter().enumerate() {
         if by_shape
             .iter()

@@ -1,7 +1,9 @@
 //! Gives each adjacency its state, from what is advertised now and what was before.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
+
+use foldhash::HashSet;
 
 use super::findings::Findings;
 use super::graph::{Adjacency, Graph, Kind, Node, State};

@@ -3,8 +3,10 @@
 //! The file, BGP-LS and a router's own report may each give a capacity. The least counts, and so do
 //! all their risk groups.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
+
+use foldhash::HashMap;
 
 use super::graph::{Adjacency, Graph, Kind, Node};
 use crate::config::domain::Domain;
@@ -190,7 +192,7 @@ impl LinkProperties {
     }
 
     pub fn pipes<'a>(&self, graphs: impl Iterator<Item = (u8, &'a Graph)>) -> Pipes {
-        let (mut pipes, mut by_name) = (Pipes::default(), HashMap::new());
+        let (mut pipes, mut by_name) = (Pipes::default(), HashMap::default());
         for (sub_domain, graph) in graphs {
             for link in graph
                 .adjacencies()

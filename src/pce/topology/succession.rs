@@ -3,8 +3,9 @@
 //! Two things must both hold. The old node has left: its BGP session now speaks for another, or
 //! its neighbours have no link to it. And a node that is heard has its name or one of its bits.
 
-use std::collections::HashSet;
 use std::net::IpAddr;
+
+use foldhash::HashSet;
 
 use super::graph::Node;
 use super::survey::{Site, Survey};

@@ -4,8 +4,10 @@
 //! replaces what the file says of it, or the file would keep a failed link alive. What it says in
 //! PCEP replaces both.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+
+use foldhash::{HashMap, HashSet};
 
 use super::absent::Absent;
 use super::bfr_ids::BfrIds;
@@ -305,7 +307,7 @@ impl Survey {
         let file = sources.file;
         let te = file.sub_domains.iter().filter(|sd| sd.mode == Mode::Te);
         let te: Vec<u8> = te.map(|sub_domain| sub_domain.id).collect();
-        let mut nodes = HashMap::new();
+        let mut nodes = HashMap::default();
         for router in &file.routers {
             if sources.absent.is_forgotten(router.bfr_prefix) {
                 continue;

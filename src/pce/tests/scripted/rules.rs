@@ -184,3 +184,28 @@ fn the_connection_of_a_4097th_router_is_closed() {
         assert_eq!((opens, bench.peer(1).is_closed), expected);
     }
 }
+
+#[test]
+fn a_new_flow_waits_for_routers_that_are_synchronising_but_not_for_long() {
+    for (is_slow, bits) in [(false, &[2, 3, 10, 12][..]), (true, &[3, 10, 12])] {
+        let mut bench = start(SOURCE);
+        bench.synchronise(1, ONLY_IETF, "");
+        bench.dial(2);
+        bench.open(2, ONLY_CHEN);
+        bench.synchronise(3, ONLY_CHEN, &chen_join(3, true));
+        bench.wait(0.05);
+        bench.expect(1, "");
+        if is_slow {
+            bench.wait(0.06);
+        } else {
+            bench.send(2, &format!("{} {END_OF_SYNC}", chen_join(2, true)));
+        }
+        let ero = ietf_set(0, bits);
+        bench.expect(
+            1,
+            &format!(
+                "PCInitiate[ SRP[00*7 01 {IETF} {FLOW}] LSP[00000009 {TREE_NAME}] ERO[{ero}] ]"
+            ),
+        );
+    }
+}
