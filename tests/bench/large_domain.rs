@@ -2,6 +2,7 @@
 //!
 //! Forty core routers form a ring with chords, and 960 edge routers hang from them. Ten edge routers
 //! are ingresses, and each flow is joined at three others. One set of 4,096 bits holds it all.
+//! The largest domain has 4,096 routers. It needs four sets, and each flow's routers are in one.
 
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
@@ -21,6 +22,10 @@ use crate::wire::*;
 pub const ROUTERS: u32 = 1000;
 pub const CORE: u32 = 40;
 pub const INGRESSES: u32 = 10;
+const MOST_ROUTERS: u32 = 4096;
+const ROUTERS_PER_SET: u32 = 1024;
+/// A PCE plans nothing for three seconds after its start.
+const LEARNING: Duration = Duration::from_millis(3100);
 
 /// Both its BFR-prefix and its sessions' address.
 pub fn address(router: u32) -> Ipv4Addr {
@@ -58,36 +63,60 @@ pub fn connect(node: &Node, router: u32, port: u16) -> TcpStream {
     socket.into()
 }
 
-fn advertise(node: &Node) -> Vec<TcpStream> {
-    let mut sessions = Vec::from_iter((0..ROUTERS).map(|router| {
-        let (mut session, decap) = (
-            connect(node, router, 179),
-            format!("T64992[00000000 {:04x}0000]", router + 1),
-        );
-        session
-            .write_all(
-                &[
-                    bgp_greeting(address(router)),
-                    bgp_update(address(router), None, Some(&decap)),
-                ]
-                .concat(),
-            )
-            .unwrap();
+/// The core and the ingresses are in every set.
+fn is_in_set(router: u32, set: u32) -> bool {
+    router < 2 * CORE || router / ROUTERS_PER_SET == set
+}
+
+/// Returns the sessions, and how many bits there are.
+fn advertise(node: &Node, routers: u32) -> (Vec<TcpStream>, usize) {
+    let sets = routers.div_ceil(ROUTERS_PER_SET);
+    let mut bits = vec![0; sets as usize];
+    let mut next_bit = |kind: u16, set: u32| {
+        bits[set as usize] += 1;
+        format!(
+            "T{kind}[00000000 {:04x}0000]",
+            4096 * set as usize + bits[set as usize]
+        )
+    };
+    let mut sessions = Vec::from_iter((0..routers).map(|router| {
+        let (mut session, own) = (connect(node, router, 179), address(router));
+        let decap = next_bit(64992, router / ROUTERS_PER_SET);
+        let greeting = [bgp_greeting(own), bgp_update(own, None, Some(&decap))];
+        session.write_all(&greeting.concat()).unwrap();
         session
     }));
-    let halves = links(ROUTERS)
+    for [near, far] in links(routers)
         .into_iter()
-        .flat_map(|[a, b]| [[a, b], [b, a]]);
-    for (bit, [near, far]) in (ROUTERS + 1..).zip(halves) {
-        let update = bgp_update(
-            address(near),
-            Some(address(far)),
-            // 8 Tbit/s.
-            Some(&format!("T1089[5368d4a5] T64990[00000000 {bit:04x}0000]")),
+        .flat_map(|[a, b]| [[a, b], [b, a]])
+    {
+        let shared = (0..sets).filter(|&set| is_in_set(near, set) && is_in_set(far, set));
+        // 8 Tbit/s.
+        let tlvs = format!(
+            "T1089[5368d4a5] {}",
+            String::from_iter(shared.map(|set| next_bit(64990, set)))
         );
+        let update = bgp_update(address(near), Some(address(far)), Some(&tlvs));
         sessions[near as usize].write_all(&update).unwrap();
     }
-    sessions
+    (sessions, bits.iter().sum())
+}
+
+/// Each router's.
+fn join_reports(routers: u32, flows: u32) -> Vec<Vec<u8>> {
+    let mut reports = vec![(0, Vec::new()); routers as usize];
+    for number in 0..flows {
+        let start = number / INGRESSES % routers.div_ceil(ROUTERS_PER_SET) * ROUTERS_PER_SET;
+        let first = start.max(2 * CORE);
+        let members = routers.min(start + ROUTERS_PER_SET) - first;
+        for stride in [1, 7, 13] {
+            let router = first + (number * stride + number / members + 100 * stride) % members;
+            let (plsp_id, own) = &mut reports[router as usize];
+            *plsp_id += 1;
+            own.extend(join(*plsp_id, &flow_of(number), ""));
+        }
+    }
+    reports.into_iter().map(|(_, own)| own).collect()
 }
 
 /// The time of the last tree, once the PCE has sent all that it has, and how many there were.
@@ -132,28 +161,23 @@ pub fn start_pce(more: &str) -> (Lab, Node) {
     (lab, pce)
 }
 
-fn measure(flows: u32, channels: &str) -> Figures {
+fn measure(routers: u32, flows: u32, channels: &str) -> Figures {
     let (_lab, pce) = start_pce(&format!(
         "bgp = {{ as = 65000, router-id = '192.0.2.254', listen = ['127.0.0.1:179'] }}
          sub-domain = [{{ id = 0, bsl = 4096 }}]\n{channels}",
     ));
-    let mut speakers = advertise(&pce);
-    let adjacencies = ROUTERS as usize + 2 * links(ROUTERS).len();
+    let started = Instant::now();
+    let (mut speakers, adjacencies) = advertise(&pce, routers);
     pce.wait_ctl("show topology", |topology| {
         topology.to_string().matches("\"up\"").count() == adjacencies
     });
 
-    let mut reports = vec![Vec::new(); ROUTERS as usize];
-    let members = ROUTERS - 2 * CORE;
-    for (number, stride) in (0..flows).flat_map(|number| [1, 7, 13].map(|stride| (number, stride)))
-    {
-        let router = 2 * CORE + (number * stride + number / members + 100 * stride) % members;
-        reports[router as usize].extend(join(3 * number + stride % 5, &flow_of(number), ""));
-    }
+    let mut reports = join_reports(routers, flows);
     let (sender, trees) = mpsc::channel();
     let mut peers = Vec::from_iter(
-        (0..ROUTERS).map(|router| Peer::open(connect(&pce, router, 4189), ONLY_CHEN)),
+        (0..routers).map(|router| Peer::open(connect(&pce, router, 4189), ONLY_CHEN)),
     );
+    thread::sleep(LEARNING.saturating_sub(started.elapsed()));
     let (start, cpu_before) = (Instant::now(), cpu_time(pce.pid()));
     for number in (0..INGRESSES).rev() {
         let (mut peer, sender, mut last_plsp_id) =
@@ -219,7 +243,7 @@ pub fn compare_booked(flows: u32) {
     let booked = "channel = [{ group = '232.0.0.0/8', bandwidth = '8M' }]";
     let round = |_| {
         [(flows, ""), (flows, booked), (flows / 10, booked)]
-            .map(|(flows, channels)| measure(flows, channels))
+            .map(|(flows, channels)| measure(ROUTERS, flows, channels))
     };
     let rounds = Vec::from_iter((0..3).map(round));
     let median = |sample: &[f64]| Sample::from_iter(sample.iter().copied()).median();
@@ -252,7 +276,7 @@ pub fn compare_booked(flows: u32) {
 
 pub fn run() {
     let flows = tree_count();
-    let builds = Builds::measure_long(|| measure(flows, ""));
+    let builds = Builds::measure_long(|| measure(ROUTERS, flows, ""));
     heading_beside("what | measured");
     let label = format!(
         "{} joins synchronised and {flows} trees installed, s",
@@ -271,4 +295,29 @@ pub fn run() {
     print_mean("the PCE's memory at its peak, MiB", 0, &builds, |pass| {
         pass.peak_memory
     });
+    compare_the_largest(flows, &builds.ours);
+}
+
+fn compare_the_largest(flows: u32, usual: &[Figures]) {
+    let largest = measure(MOST_ROUTERS, 10 * flows, "");
+    println!();
+    heading(&format!(
+        "with {MOST_ROUTERS} routers and {} flows | measured | over the above | target | verdict",
+        10 * flows
+    ));
+    let print = |what: &str, figure: fn(&Figures) -> f64| {
+        let ratio = Sample::from_iter(usual.iter().map(|pass| figure(&largest) / figure(pass)));
+        println!(
+            "| {what} | {:.1} | {} |",
+            figure(&largest),
+            ratio.against(12.0)
+        );
+    };
+    print("the PCE's CPU to synchronise, s", |pass| pass.cpu_seconds);
+    print("its memory at the peak, MiB", |pass| pass.peak_memory);
+    let repair = Sample::from_iter(largest.repair_milliseconds.iter().copied());
+    println!(
+        "| a core link's failure to the last of {:.0} trees, ms | {repair} | | | |",
+        largest.trees_moved
+    );
 }

@@ -111,6 +111,95 @@ int bare_xdp_ingress(struct xdp_md *context)
 	return bpf_xdp_adjust_head(context, -BIER_BYTES) ? XDP_DROP : bpf_redirect_map(&links, 0, flags);
 }
 
+/* The least_ programs add the kernel's calls that a real one cannot do without: a hash lookup for each
+ * table that goes by flow or by fan-out, and a second program that gives each copy its header. */
+struct key {
+	__u32 words[10];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(key_size, sizeof(struct key));
+	__uint(value_size, 8);
+	__uint(max_entries, 64);
+} entries SEC(".maps");
+
+static __always_inline void count_in_table(__u32 table)
+{
+	struct key key = { { table } };
+	__u64 zero = 0, *entry = bpf_map_lookup_elem(&entries, &key);
+
+	if (entry)
+		*entry += 1;
+	else
+		bpf_map_update_elem(&entries, &key, &zero, BPF_ANY);
+}
+
+static __always_inline int send_copies(struct xdp_md *context, int head, int growth)
+{
+	__u8 *copies = (__u8 *)(long)context->data + head + COPIES;
+
+	if (copies + 1 > (__u8 *)(long)context->data_end)
+		return XDP_DROP;
+
+	__u64 flags = *copies == 1 ? 0 : BPF_F_BROADCAST;
+
+	if (flags)
+		count_in_table(0);
+	return growth && bpf_xdp_adjust_head(context, -growth) ? XDP_DROP : bpf_redirect_map(&links, 0, flags);
+}
+
+SEC("xdp")
+int least_xdp_transit(struct xdp_md *context)
+{
+	return send_copies(context, BIER_BYTES, 0);
+}
+
+/* A program on the router may want the original. */
+SEC("xdp")
+int least_xdp_ingress(struct xdp_md *context)
+{
+	struct bpf_sock_tuple tuple = { .ipv4 = { 1, 2, 3, 4 } };
+	struct bpf_sock *socket = bpf_sk_lookup_udp(context, &tuple, sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
+
+	if (socket)
+		bpf_sk_release(socket);
+	count_in_table(1);
+	return send_copies(context, 0, BIER_BYTES);
+}
+
+/* The clock and the second table keep a flow to one ingress. */
+static __always_inline int deliver(struct xdp_md *context, int head)
+{
+	count_in_table(1);
+	count_in_table(2);
+	return bpf_ktime_get_ns() ? send_copies(context, head, -head) : XDP_DROP;
+}
+
+SEC("xdp")
+int least_xdp_egress(struct xdp_md *context)
+{
+	return deliver(context, BIER_BYTES);
+}
+
+/* One table more has the stream's window. */
+SEC("xdp")
+int least_xdp_seamless_egress(struct xdp_md *context)
+{
+	count_in_table(3);
+	return deliver(context, BIER_BYTES + 8);
+}
+
+SEC("xdp/devmap")
+int address_copy(struct xdp_md *context)
+{
+	__u32 *frame = (void *)(long)context->data;
+
+	if ((void *)(frame + 1) <= (void *)(long)context->data_end)
+		*frame = context->egress_ifindex;
+	return XDP_PASS;
+}
+
 /* `batch` has one link in BATCH slots. */
 SEC("xdp")
 int feed(struct xdp_md *context)

@@ -9,6 +9,13 @@ pub fn native(copies: usize, size: usize) -> Vec<u8> {
     datagram(group(copies as u32), size)
 }
 
+/// The groups after this one are given marked trees.
+pub const SEAMLESS_GROUPS: u32 = 100;
+
+pub fn seamless_ingress(copies: usize, size: usize) -> Vec<u8> {
+    datagram(group(SEAMLESS_GROUPS + copies as u32), size)
+}
+
 fn encapsulated(bits: &[usize], payload: &[u8]) -> Vec<u8> {
     [
         &bytes(&format!(

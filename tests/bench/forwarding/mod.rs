@@ -6,12 +6,13 @@ mod rig;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
-use self::frames::{Role, egress, native, seamless_egress, transit, transit_with_entropy};
+use self::frames::*;
 use self::rig::{COLUMNS, Load, PORTS, Rig, is_wanted, kernel_thread_time};
 use crate::builds::other_programs;
 use crate::measure::{Sample, heading, verdict};
-use crate::support::{wait_for, wait_until, with_programs};
-use crate::wire::{datagram, group};
+use crate::support::script::{END_OF_SYNC, IETF, ONLY_IETF, OUR_EXTENSIONS, bytes, ietf_set};
+use crate::support::{Listener, rows, wait_for, wait_until, with_programs};
+use crate::wire::{datagram, flow, group};
 
 const ROLES: [(&str, Role); 3] = [
     ("ingress", native),
@@ -167,11 +168,51 @@ fn in_xdp(rig: &Rig) {
         }
         rig.against_the_bridge(("bier", "XDP seamless egress"), seamless_egress, &SEAMLESS);
     });
+    seamless_ingress_in_xdp(rig);
     rig.end_copies_in_xdp("bare", true);
-    for target in XDP {
-        let _program = rig.start_bare_xdp(target.0);
-        rig.against_the_bridge(("bare", "bare XDP ingress"), native, &[target]);
+    let programs: [(&str, Role, _); 5] = [
+        ("bare XDP ingress", native, XDP),
+        ("least XDP ingress", native, XDP),
+        ("least XDP transit", transit, XDP),
+        ("least XDP egress", egress, XDP),
+        ("least XDP seamless egress", seamless_egress, SEAMLESS),
+    ];
+    for (label, frame, targets) in programs {
+        for target in targets {
+            let _program = rig.start_bare_xdp(&label.to_lowercase().replace(' ', "_"), target.0);
+            rig.against_the_bridge(("bare", label), frame, &[target]);
+        }
     }
+}
+
+/// Only a PCE can ask for marks. The two trees share the copies, and a lone one is marked as RTP.
+fn seamless_ingress_in_xdp(rig: &Rig) {
+    let agent = rig.lab.node("bier");
+    agent.sh("ip addr add 198.51.100.1/32 dev lo");
+    let listener = Listener::on(&agent);
+    rig.start_agent("bier", "pce", PORTS as u32);
+    let mut pce = listener.accept_any(&format!("{ONLY_IETF} {OUR_EXTENSIONS}"));
+    while pce.next() != Some(bytes(END_OF_SYNC)) {}
+    for (copies, _) in SEAMLESS {
+        let (first, number) = (copies.div_ceil(2), SEAMLESS_GROUPS + copies as u32);
+        let second = String::from_iter((first + 1..=copies).map(|bit| format!(" {bit:08x}")));
+        pce.send(&format!(
+            "PCInitiate[ SRP[00000000 {number:08x} {IETF} {}] LSP[00000009 T17['{number}'] T65528[{:08x}{second}]] ERO[{}] ]",
+            flow(number),
+            if copies == 1 { 2 } else { 1 },
+            ietf_set(0, &Vec::from_iter(1..=first))
+        ));
+    }
+    agent.wait_ctl("show paths", |paths| {
+        rows(paths).len() == PORTS + SEAMLESS.len()
+    });
+    rig.wait_for_xdp();
+    rig.against_the_bridge(
+        ("bier", "XDP seamless ingress"),
+        seamless_ingress,
+        &SEAMLESS,
+    );
+    agent.stop();
 }
 
 /// The sender stays on the first CPU, as a card's interrupt would.

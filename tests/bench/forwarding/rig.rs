@@ -133,11 +133,16 @@ impl Rig {
     }
 
     /// Bits 1 to 32 are links, and bit 33 delivers. Group n is for n links, or n LANs. `forwarder` may also
-    /// be "xdp", or "spread" for that with `spread`.
+    /// be "xdp", or that with more: "spread", or "pce" for a PCE to script.
     pub fn start_agent(&self, node: &str, forwarder: &str, flows: u32) {
-        let xdp = ["xdp", "spread"].contains(&forwarder);
+        let xdp = ["xdp", "spread", "pce"].contains(&forwarder);
         let spread = if forwarder == "spread" {
             "spread = true, "
+        } else {
+            ""
+        };
+        let pce = if forwarder == "pce" {
+            "{ address = '198.51.100.1' }"
         } else {
             ""
         };
@@ -171,6 +176,7 @@ impl Rig {
             "router = {{ bfr-prefix = '192.0.2.2', forwarder = '{forwarder}', neighbor-timeout = 0, control-socket = 'control.sock', state-dir = 'state', pin-dir = '../pins.bpf/{node}' }}
              sub-domain = [{{ id = 0, bift-id = 1000, bfr-id = 2, adjacencies = [{} {{ bit = 33, type = 'decap' }}] }}]
              interface = [{} {{ name = 'pin', core = true, xdp = {xdp}, {spread}sources = ['10.1.0.0/24'] }}]
+             pce = [{pce}]
              path = [{}]",
             String::from_iter((0..PORTS).map(link)),
             String::from_iter((0..PORTS).map(lan)),
@@ -179,7 +185,9 @@ impl Rig {
         let agent = self.lab.node(node);
         std::fs::write(agent.config_file(), config).unwrap();
         agent.start();
-        agent.ctl("wait");
+        if pce.is_empty() {
+            agent.ctl("wait");
+        }
     }
 
     /// From now on each frame that is sent arrives [`BATCH`] times, in pages and at once, as from a
@@ -227,8 +235,8 @@ impl Rig {
         self.wire.sh("ethtool -L bier-0 rx $(nproc)");
     }
 
-    /// The bare XDP ingress, for so many copies, until it is dropped.
-    pub fn start_bare_xdp(&self, copies: usize) -> Ebpf {
+    /// An XDP program of `bare.c`, for so many copies, until it is dropped.
+    pub fn start_bare_xdp(&self, name: &str, copies: usize) -> Ebpf {
         let node = self.lab.node("bare");
         let links = Vec::from_iter((0..copies).map(|port| node.ifindex(&format!("p{port}"))));
         node.enter(|| {
@@ -236,11 +244,16 @@ impl Rig {
                 .map_max_entries("links", copies as u32)
                 .load_file(&self.bare)
                 .unwrap();
+            let for_each_copy = xdp_program(&mut bare, "address_copy").fd().unwrap();
+            let for_each_copy = for_each_copy
+                .try_clone()
+                .ok()
+                .filter(|_| name.starts_with("least"));
             let mut slots = DevMap::try_from(bare.map_mut("links").unwrap()).unwrap();
             for (slot, link) in (0..).zip(links) {
-                slots.set(slot, link, None, 0).unwrap();
+                slots.set(slot, link, for_each_copy.as_ref(), 0).unwrap();
             }
-            let program = xdp_program(&mut bare, "bare_xdp_ingress");
+            let program = xdp_program(&mut bare, name);
             program.attach("pin", XdpMode::Driver).unwrap();
             bare
         })
