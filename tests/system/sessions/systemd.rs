@@ -60,7 +60,7 @@ fn a_restart_a_watchdog_kill_and_an_upgrade_lose_nothing_and_removal_flushes() {
     );
     let _journal = JournalOnFailure;
     // The script has built these, for the guest cannot.
-    let [old, new] = [1, 2].map(|revision| format!("/job/revision-{revision}.deb"));
+    let [old, new] = ["/job/released.deb", "/job/new.deb"];
     let lab = Lab::up(&[LINE, PCE, LAB]);
     let [src, a, rx, pce] = lab.nodes(["src", "a", "rx", "pce"]);
     sh(&format!("dpkg -i {old:?}"));
@@ -86,6 +86,10 @@ fn a_restart_a_watchdog_kill_and_an_upgrade_lose_nothing_and_removal_flushes() {
         sh("/usr/bin/bierctl wait");
         receiver.wait_more(100);
     };
+    let version = || sh("/usr/bin/bierctl --json status | jq -r .version");
+    assert_eq!(version(), "0.1.0");
+    survives(&format!("dpkg -i {new:?}"));
+    assert_eq!(version(), env!("CARGO_PKG_VERSION"));
     survives("systemctl restart bierd");
     // As a run as root would leave them.
     survives("systemctl stop bierd; chown -R root /sys/fs/bpf/bierd/*; systemctl start bierd");
