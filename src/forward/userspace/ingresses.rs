@@ -233,7 +233,7 @@ mod tests {
         let (now, mut ingresses) = (Instant::now(), Ingresses::default());
         for source in 0..3 * GENERATION as u32 {
             assert!(admits(&mut ingresses, source, 1, now));
-            if source as usize % (GENERATION / 2) == 0 {
+            if (source as usize).is_multiple_of(GENERATION / 2) {
                 assert!(!admits(&mut ingresses, 0, 2, now));
             }
         }

@@ -54,7 +54,7 @@ fn over_ipv4_link_local_or_no_address_a_ring_outlasts_restarts_and_a_cut_with_no
             a.wait_problem("its packets take a detour");
             sender.reach(&[&receiver]);
             receiver.expect(sender.send(20));
-            a.sh(&format!("tc qdisc del dev {link} root"));
+            a.unmute(link);
             a.wait_ctl("show links", |table| {
                 rows(table).iter().all(|row| row["diverted"] == false)
             });

@@ -102,7 +102,12 @@ fn counters_add_up_by_flow_by_adjacency_and_by_stage() {
             [100, 28_600]
         );
         assert_eq!(counted(&c.ctl("show groups")[0]), [100, 22_800]);
-        let stages = serde_json::json!({ "delivered": 0, "ingress": 0, "received": 100, "sent": 100, "slow-path": 0, "xdp": 0 });
+        let by_xdp = if b.sh("ip link").contains("prog/xdp") {
+            100
+        } else {
+            0
+        };
+        let stages = serde_json::json!({ "delivered": 0, "ingress": 0, "received": 100, "sent": 100, "slow-path": 0, "xdp": by_xdp });
         assert_eq!(b.ctl("show counters")["packets"], stages);
     });
 }

@@ -141,12 +141,17 @@ fn with_the_agent_stopped_the_slow_paths_queue_fills_and_is_counted_and_small_pa
 #[test]
 fn a_throttled_branch_costs_the_other_nothing() {
     let branch = "router = [{ name = 'd', bfr-prefix = '192.0.2.4', bfr-id = 4, decap = [4] }]\nlink = [{ ends = ['b', 'd'], bits = [[6, 7]] }]";
-    with_each_forwarder(&[LINE, branch, &paths("[10, 6, 4, 12, 3]")], |lab, _| {
-        let (mut sender, receiver) = lab.channel(FLOWS[0]);
-        let b = lab.node("b");
-        b.sh("tc qdisc add dev to-d root tbf rate 100kbit burst 10k limit 100k");
-        sender.size = 1316;
-        receiver.expect(sender.send(10_000));
-        assert!(b.drops("send-failed") > 5000, "{}", b.ctl("show counters"));
-    });
+    let by_its_qdisc =
+        "router = [{ name = 'b', config.interface = [{ name = 'to-d', xdp = false }] }]";
+    with_each_forwarder(
+        &[LINE, branch, by_its_qdisc, &paths("[10, 6, 4, 12, 3]")],
+        |lab, _| {
+            let (mut sender, receiver) = lab.channel(FLOWS[0]);
+            let b = lab.node("b");
+            b.sh("tc qdisc add dev to-d root tbf rate 100kbit burst 10k limit 100k");
+            sender.size = 1316;
+            receiver.expect(sender.send(10_000));
+            assert!(b.drops("send-failed") > 5000, "{}", b.ctl("show counters"));
+        },
+    );
 }

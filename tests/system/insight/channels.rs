@@ -97,7 +97,7 @@ fn a_black_hole_in_transit_is_a_problem_on_the_pce() {
     let _stream = lab.node("src").sender(GROUP).stream(100);
     pce.wait_problem("enters at a, and does not get to c");
     assert_eq!(pce.ctl("show channels")[0]["state"], "dark");
-    lab.node("b").sh("tc filter del dev to-c egress");
+    lab.node("b").stop_losing("to-c");
     pce.ctl("wait --until healthy");
 }
 

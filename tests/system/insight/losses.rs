@@ -145,11 +145,11 @@ fn one_why_names_the_place_and_the_cause_of_each_of_fifteen_faults() {
     router(2).swallow_bier("to-r3");
     let [lost, sent] = loss(&blames(&["the link r2 - r3"]));
     assert!(lost == sent && sent > 0, "{lost} of {sent}");
-    router(2).sh("tc filter del dev to-r3 egress");
+    router(2).stop_losing("to-r3");
     router(5).lose_three_in_ten("to-r6");
     let [lost, sent] = loss(&blames(&["the link r5 - r6"]));
     assert!(0 < lost && lost < sent, "{lost} of {sent}");
-    router(5).sh("tc filter del dev to-r6 egress");
+    router(5).stop_losing("to-r6");
     meanwhile(
         10,
         [

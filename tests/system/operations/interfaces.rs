@@ -115,7 +115,7 @@ fn probes_find_a_mute_link_in_both_families_while_the_far_agent_is_down() {
         assert!(!router.log().contains("silent"));
         b.mute(interface);
         wait_state(router, bit, "silent");
-        b.sh(&format!("tc qdisc del dev {interface} root"));
+        b.unmute(interface);
         wait_state(router, bit, "up");
     }
 }

@@ -172,7 +172,7 @@ fn a_second_agent_with_paths_of_its_own_is_refused_and_doubles_nothing() {
 
 #[test]
 fn changing_the_forwarder_removes_the_old_one() {
-    let lab = line(&[]);
+    let lab = Lab::up_as_written(&[LINE, PCE, STEADY]);
     let a = lab.node("a");
     for (forwarder, attached) in [("userspace", 0), ("kernel", 1)] {
         a.configure(&format!("router.forwarder = '{forwarder}'"));

@@ -1,5 +1,8 @@
 //! What echoes find, and what they must not.
 
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+
 use nix::sys::signal::Signal;
 use serde_json::json;
 
@@ -49,7 +52,7 @@ fn a_routed_adjacency_that_fails_one_way_is_found() {
         wait_link(&a, 20, "echo", "up");
         b.mute("to-c");
         a.wait_problem(&format!("The routed neighbour {last} is silent"));
-        b.sh("tc qdisc del dev to-c root");
+        b.unmute("to-c");
         wait_link(&a, 20, "state", "up");
     }
 }
@@ -86,7 +89,7 @@ fn plain_bier_drops_a_silent_ecmp_member_with_no_pce_and_takes_it_back() {
         a.mute("to-b");
         wait_echoes(["failed", "up"]);
         assert_eq!(shares(), [0, 80]);
-        a.sh("tc qdisc del dev to-b root");
+        a.unmute("to-b");
         wait_echoes(["up", "up"]);
         assert_eq!(shares(), before);
     }
@@ -125,6 +128,19 @@ fn a_lossy_link_that_is_the_only_way_still_gets_new_trees() {
     pce.wait_ctl("why 10.1.0.10 232.1.1.1", |steps| {
         steps.to_string().contains("lost on the link b - c")
     });
+    // A client that does not have the packets followed is told what the echoes show.
+    let mut client = UnixStream::connect(pce.file("control.sock")).unwrap();
+    writeln!(
+        client,
+        "{}",
+        json!({ "command": "why", "source": FLOWS[0].0, "group": FLOWS[0].1 })
+    )
+    .unwrap();
+    let answer = BufReader::new(client).lines().next().unwrap().unwrap();
+    assert!(
+        answer.contains("b - c, which is lossy or keeps failing"),
+        "{answer}"
+    );
 }
 
 #[test]

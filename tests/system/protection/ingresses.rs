@@ -41,7 +41,7 @@ fn hot_standby_turns_to_the_ingress_that_loses_less_and_doubles_nothing() {
                 assert_eq!(tally.duplicated, 0);
                 tally.lost == 0
             });
-            router.sh(&format!("tc filter del dev {interface} egress"));
+            router.stop_losing(interface);
         }
     }
 }
@@ -120,7 +120,7 @@ fn ffmpegs_rtp_through_two_ingresses_has_no_continuity_error_when_either_is_cut(
     let mut cut = |router: &Node, interface: &str, id: u32| {
         router.mute(interface);
         c.wait_problem(&format!("the ingress with BFR-id {id} has missed"));
-        router.sh(&format!("tc qdisc del dev {interface} root"));
+        router.unmute(interface);
         seen = lan.wait_frames(seen, is_rtp).len() + 200;
         lan.wait_frames(seen, is_rtp)
     };

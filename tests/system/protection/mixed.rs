@@ -9,6 +9,15 @@ fn ring_with_released(router: &str, layer: &str) -> Lab {
         std::env::var_os("BIERD_RELEASED").expect("the programs of 0.1.0: run scripts/test");
     let stopped = format!("lab.stopped = ['{router}']");
     let lab = Lab::up(&[LINE, PCE, WAY_ROUND, NO_HELP_FROM_PROBES, &stopped, layer]);
+    // That version has XDP only in transit.
+    let config = lab.node(router).config_file();
+    std::fs::write(
+        &config,
+        std::fs::read_to_string(&config)
+            .unwrap()
+            .replace("xdp = true", "xdp = false"),
+    )
+    .unwrap();
     lab.node(router).start_from(released.as_ref());
     assert_eq!(lab.node(router).ctl("status")["version"], "0.1.0");
     lab

@@ -50,7 +50,7 @@ fn a_silent_link_is_repaired_with_no_pce_and_nothing_more_is_lost_to_restarts_or
     wait_tree(&a, &ROUND_B);
     assert_eq!(recovered(&receiver), lost);
 
-    b.sh("tc qdisc del dev to-c root");
+    b.unmute("to-c");
     wait_link(&b, 12, "diverted", false);
     assert_eq!(recovered(&receiver), lost);
 }

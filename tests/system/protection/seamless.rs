@@ -44,7 +44,7 @@ fn with_no_pce_a_cut_or_a_lossy_way_costs_nothing_and_is_reported() {
 
         b.mute("to-c");
         c.wait_problem("the first tree has missed");
-        b.sh("tc qdisc del dev to-c root");
+        b.unmute("to-c");
         receiver.wait_more(200);
         d.lose_three_in_ten("to-c");
         c.wait_problem("the second tree has missed");

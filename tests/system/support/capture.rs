@@ -19,7 +19,8 @@ const BUFFER: usize = 64 << 20;
 impl Node {
     /// Captures from now on. Frames wait in the kernel, which has room for some tens of thousands.
     pub fn capture(&self, interface: &str) -> Capture {
-        self.open_socket(interface, Some(SockProtocol::EthAll))
+        let (node, link) = self.tap(interface);
+        node.open_socket(&link, Some(SockProtocol::EthAll))
     }
 
     /// Other captures leave out the echoes that routers send each other.

@@ -1,5 +1,6 @@
 //! A lab that lasts as long as a test.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 use std::process::Command;
@@ -7,7 +8,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use tempfile::TempDir;
 
-use super::{Node, Receiver, Sender, outcome, output, overlay, program};
+use super::wires::{self, Wires};
+use super::{Node, Receiver, Sender, outcome, output, overlay, program, wait_until};
 
 /// Lines of each daemon's log that a failed test prints.
 const LOG_TAIL: usize = 30;
@@ -15,6 +17,7 @@ const LOG_TAIL: usize = 30;
 pub struct Lab {
     name: String,
     root: TempDir,
+    wires: Option<Wires>,
 }
 
 impl Lab {
@@ -29,7 +32,8 @@ impl Lab {
         }
     }
 
-    /// The same, with `xdp` on every veth of each router that has the kernel forwarder.
+    /// The same, with `xdp` on every veth of each router that has the kernel forwarder, and with
+    /// [`Wires`] between the routers.
     #[track_caller]
     pub fn up_in_xdp(layers: &[&str]) -> Self {
         let text = layered(layers);
@@ -49,8 +53,25 @@ impl Lab {
                 overlay::merge(lan, &"config.xdp = true".parse().unwrap());
             }
         });
+        let names = |list: Option<&toml::Value>| {
+            let items = list.and_then(toml::Value::as_array).into_iter().flatten();
+            Vec::from_iter(
+                items.map(|it| it.get("name").unwrap_or(it).as_str().unwrap().to_owned()),
+            )
+        };
+        let [routers, pces] = ["router", "pce"].map(|key| names(topology.get(key)));
+        let stopped = names(topology.get("lab").and_then(|lab| lab.get("stopped")));
+        let held_back = format!(
+            "lab.stopped = {:?}",
+            Vec::from_iter(BTreeSet::from_iter(routers.iter().chain(&stopped)))
+        );
         let links = "lab.config.interface = [{ name = 'to-*', xdp = true }]";
-        let lab = Self::up_as_written(&[&overlay::render(&topology), links]);
+        let mut lab = Self::up_as_written(&[&overlay::render(&topology), links, &held_back]);
+        let routers = Vec::from_iter(routers.iter().map(|name| lab.node(name)));
+        lab.wires = Some(Wires::splice(
+            Node::new(lab.root.path(), &lab.name, wires::NAME),
+            &routers,
+        ));
         // A veth takes XDP's frames only if its other end has XDP or GRO.
         let script = format!(
             "for space in $(ip netns | grep -o '^{}\\.[^ ]*'); do
@@ -63,11 +84,31 @@ impl Lab {
             lab.root.path().join(&lab.name)
         );
         output(Command::new("sh").args(["-ec", &script]));
+        let running = || {
+            routers
+                .iter()
+                .filter(|it| !stopped.iter().any(|name| name == it.name()))
+        };
+        running().for_each(Node::start);
+        if !pces.iter().any(|pce| stopped.contains(pce)) {
+            running().for_each(|router| drop(router.ctl("wait")));
+        }
+        // An agent forwards at tc until its XDP program has been verified.
+        for router in running() {
+            let is_hooked = || {
+                router.sh("ip -o link").lines().all(|link| {
+                    !link.contains(": to-") || link.contains("master") || link.contains(" xdp ")
+                })
+            };
+            let is_refused = || router.ctl("status").to_string().contains("XDP is off");
+            wait_until("XDP on every core link", || is_hooked() || is_refused());
+        }
         lab
     }
 
+    /// For a test of what XDP bypasses.
     #[track_caller]
-    fn up_as_written(layers: &[&str]) -> Self {
+    pub fn up_as_written(layers: &[&str]) -> Self {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let lab = Self {
             name: format!(
@@ -80,6 +121,7 @@ impl Lab {
                 .prefix("bierd-")
                 .tempdir_in("/tmp")
                 .unwrap(),
+            wires: None,
         };
         let file = lab.root.path().join("topology.toml");
         fs::write(&file, layered(layers)).unwrap();

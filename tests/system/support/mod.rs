@@ -20,6 +20,7 @@ pub mod script;
 pub mod topologies;
 mod traffic;
 mod tun;
+mod wires;
 
 use std::fmt::Debug;
 use std::net::IpAddr;

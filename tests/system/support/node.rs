@@ -12,7 +12,7 @@ use nix::unistd::Pid;
 use serde_json::Value;
 
 use super::lab::{lab_command, layered};
-use super::{Process, netns, outcome, output, program, wait_for};
+use super::{Process, netns, outcome, output, program, wait_for, wires};
 
 /// Of a reply to `status`. Most tests send only now and then, so a silent channel is no problem here.
 pub fn is_healthy(status: &Value) -> bool {
@@ -191,27 +191,63 @@ impl Node {
         });
     }
 
+    /// Where all that the interface sends and receives can be seen: there, or in the middle of its link.
+    pub(super) fn tap(&self, interface: &str) -> (Self, String) {
+        let middle = Self::new(&self.root, &self.lab, wires::NAME);
+        if netns::path(&middle.namespace()).exists() {
+            let end = wires::end_for(self.ifindex(interface));
+            if middle
+                .enter(|| nix::net::if_::if_nametoindex(&*end))
+                .is_ok()
+            {
+                return (middle, end);
+            }
+        }
+        (self.clone(), interface.into())
+    }
+
+    /// Runs a script on what leaves by the interface, which is `$link` there.
+    fn shape(&self, interface: &str, script: &str) {
+        let (node, link) = self.tap(interface);
+        node.enter(|| output(Command::new("sh").args(["-ec", script]).env("link", link)));
+    }
+
     /// Everything that leaves by the interface is lost, and its carrier stays up.
     pub fn mute(&self, interface: &str) {
-        self.sh(&format!(
-            "tc qdisc add dev {interface} root tbf rate 1kbit burst 10 limit 10"
-        ));
+        self.shape(
+            interface,
+            "tc qdisc add dev $link root tbf rate 1kbit burst 10 limit 10",
+        );
+    }
+
+    pub fn unmute(&self, interface: &str) {
+        self.shape(interface, "tc qdisc del dev $link root");
     }
 
     /// Only BIER frames are lost, so the neighbour still answers ARP.
     pub fn swallow_bier(&self, interface: &str) {
-        self.sh(&format!(
-            "tc qdisc replace dev {interface} clsact; tc filter add dev {interface} egress protocol 0xab37 bpf da bytecode '1,6 0 0 2'"
-        ));
+        self.filter(interface, "protocol 0xab37", "1,6 0 0 2");
     }
 
     /// Of the frames that leave by the interface, at random.
     pub fn lose_three_in_ten(&self, interface: &str) {
         // Load a random number; if it is under 30% of 2^32, drop.
-        let program = "4,32 0 0 4294963256,37 1 0 1288490189,6 0 0 2,6 0 0 0";
-        self.sh(&format!(
-            "tc qdisc replace dev {interface} clsact; tc filter add dev {interface} egress bpf da bytecode '{program}'"
+        self.filter(
+            interface,
+            "",
+            "4,32 0 0 4294963256,37 1 0 1288490189,6 0 0 2,6 0 0 0",
+        );
+    }
+
+    fn filter(&self, interface: &str, selector: &str, program: &str) {
+        self.shape(interface, &format!(
+            "tc qdisc replace dev $link clsact; tc filter add dev $link egress {selector} bpf da bytecode '{program}'"
         ));
+    }
+
+    /// Ends [`Self::swallow_bier`] and [`Self::lose_three_in_ten`].
+    pub fn stop_losing(&self, interface: &str) {
+        self.shape(interface, "tc filter del dev $link egress");
     }
 
     /// Of every run of the daemon.

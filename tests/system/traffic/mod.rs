@@ -19,7 +19,7 @@ fn admitted_channels_lose_nothing_at_a_real_bottleneck_and_an_unbooked_one_is_na
         ]
         lab.config.router.echo-interval = 0
         pce = [{ name = 'pce', config.channel = [{ group = '232.1.1.0/24', bandwidth = '2M' }] }]";
-    let lab = Lab::up(&[UNNUMBERED_RING, narrow, ring]);
+    let lab = Lab::up_as_written(&[UNNUMBERED_RING, narrow, ring]);
     let [src, a, rx, pce] = lab.nodes(["src", "a", "rx", "pce"]);
     a.sh("for link in to-b to-d; do tc qdisc add dev $link root tbf rate 3mbit burst 20k limit 60k; done");
     let stream = |group: &str, rate| {
