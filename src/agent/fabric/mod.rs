@@ -184,7 +184,8 @@ impl Fabric {
 
     pub fn handle_timeout(&mut self, now: Instant) {
         self.refresh(now);
-        self.programmer.handle_timeout(now);
+        let is_answered = || self.interest.iter().all(|it| self.system.has_answers(it));
+        self.programmer.handle_timeout(now, is_answered);
         let send = |ifindex, frame| self.outputs.push_back(Output::Frame(ifindex, frame));
         self.is_stale |= self.prober.handle_timeout(now, &self.system, send);
     }

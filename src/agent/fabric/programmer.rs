@@ -17,6 +17,8 @@ const HOLD_AT_START: Duration = Duration::from_secs(1);
 const LONGEST_START: Duration = Duration::from_secs(5);
 /// The same for our own BIFTs, when a reload or a route brings a new next hop.
 const HOLD: Duration = Duration::from_millis(100);
+/// A hold starts again so often, if it was we who were slow and not a neighbour.
+const MOST_RENEWALS: u8 = 10;
 const RETRY: Duration = Duration::from_secs(1);
 
 /// What the forwarder should hold.
@@ -45,6 +47,7 @@ pub struct Programmer {
     is_due: bool,
     is_programmed: bool,
     first_question: Option<Instant>,
+    renewals: u8,
     ports: Installed<Port>,
     bifts: Installed<Bift>,
     timers: Deadlines<Timer>,
@@ -70,7 +73,21 @@ impl Programmer {
         }
     }
 
-    pub fn handle_timeout(&mut self, now: Instant) {
+    /// `is_answered` says whether we have heard the kernel on all that it was asked.
+    pub fn handle_timeout(&mut self, now: Instant, is_answered: impl FnOnce() -> bool) {
+        if let Some(due) = self.timers.get(&Timer::Hold).filter(|due| *due <= now) {
+            // After a stall, a neighbour's answer may be waiting to be read.
+            let was_slow = now - due >= HOLD || !is_answered();
+            if was_slow && self.renewals < MOST_RENEWALS {
+                self.renewals += 1;
+                let hold = if self.is_programmed {
+                    HOLD
+                } else {
+                    HOLD_AT_START
+                };
+                self.timers.set(Timer::Hold, now + hold);
+            }
+        }
         while self.timers.pop_due(now).is_some() {
             self.is_due = true;
         }
@@ -115,6 +132,7 @@ impl Programmer {
         self.is_programmed |= !is_held;
         if !is_held && !holds_settings {
             self.timers.cancel(&Timer::Hold);
+            self.renewals = 0;
         }
 
         let set_port = |ifindex, port| forwarder.set_port(ifindex, port);

@@ -110,6 +110,18 @@ impl System {
         self.links.get(self.by_name.get(name)?)
     }
 
+    /// Whether the kernel has said anything yet of each neighbour and route.
+    pub fn has_answers(&self, interest: &Interest) -> bool {
+        interest
+            .neighbors
+            .iter()
+            .all(|hop| self.neighbors.contains_key(hop))
+            && interest
+                .routes
+                .iter()
+                .all(|to| self.routes.contains_key(to))
+    }
+
     pub fn neighbor(&self, hop: NextHop) -> NeighborEntry {
         self.neighbors.get(&hop).copied().unwrap_or_default()
     }

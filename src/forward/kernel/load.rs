@@ -16,6 +16,7 @@ use crate::model::tables::ForwardError;
 /// The flag of an update that must not replace anything.
 pub const NO_EXIST: u64 = 1;
 
+const MOST_INTERRUPTIONS: usize = 100;
 const AFTER_SPREAD: &str = "after_spread";
 
 const PINNED: [&str; 25] = [
@@ -101,10 +102,18 @@ pub fn load_after_spread(ebpf: &mut Ebpf) -> Result<ProgramFd, ForwardError> {
 }
 
 fn verify(program: &mut Program) -> Result<(), ForwardError> {
-    let loaded = match program {
+    let mut attempt = || match &mut *program {
         Program::Xdp(program) => program.load(),
         other => <&mut SchedClassifier>::try_from(other).and_then(SchedClassifier::load),
     };
+    // The verifier gives up with EAGAIN when any signal comes, such as a reload's.
+    let is_interrupted = |error: &ProgramError| matches!(error, ProgramError::LoadError { io_error, .. } if io_error.kind() == io::ErrorKind::WouldBlock);
+    let mut loaded = attempt();
+    for _ in 0..MOST_INTERRUPTIONS {
+        if loaded.as_ref().is_err_and(is_interrupted) {
+            loaded = attempt();
+        }
+    }
     let Err(ProgramError::LoadError {
         io_error,
         verifier_log,

@@ -45,7 +45,7 @@ struct JournalOnFailure;
 impl Drop for JournalOnFailure {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            let journal = outcome(Command::new("journalctl").args(["-n", "80", "-u", "bier*"]));
+            let journal = outcome(Command::new("journalctl").args(["-n", "400", "-u", "bier*"]));
             eprintln!("{}", journal.unwrap_or_else(|complaint| complaint));
         }
     }
@@ -85,6 +85,8 @@ fn a_restart_a_watchdog_kill_and_an_upgrade_lose_nothing_and_removal_flushes() {
         });
         sh("/usr/bin/bierctl wait");
         receiver.wait_more(100);
+        let counters = sh("/usr/bin/bierctl --json show counters");
+        assert_eq!(receiver.tally().lost, 0, "{script}: {counters}");
     };
     let version = || sh("/usr/bin/bierctl --json status | jq -r .version");
     assert_eq!(version(), "0.1.0");

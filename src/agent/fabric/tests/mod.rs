@@ -133,6 +133,12 @@ impl Router {
         self.hear(NetworkEvent::Neighbor(hop, Neighbor::Known(mac)));
     }
 
+    fn hear_that_the_rest_are_pending(&mut self) {
+        for hop in self.interest.neighbors.clone() {
+            self.hear(NetworkEvent::Neighbor(hop, Neighbor::Pending));
+        }
+    }
+
     fn change_link(&mut self, index: u32, change: impl FnOnce(&mut Link)) {
         let mut link = link(index);
         change(&mut link);

@@ -111,6 +111,7 @@ fn an_earlier_agents_bifts_stay_until_neighbors_resolve_or_a_second_passes() {
     assert_eq!(router.advertised_link_bits(), [10, 11]);
     router.hear(NetworkEvent::Route(ip("192.0.2.9"), vec![]));
     router.resolve(hop(TO_B, "10.0.1.2"), B);
+    router.hear_that_the_rest_are_pending();
     router.wait(990);
     assert!(!router.fabric.is_programmed() && router.tables.borrow().bifts.is_empty());
     router.wait(10);
@@ -127,10 +128,29 @@ fn a_slow_answer_at_the_start_leaves_the_next_question_its_whole_second() {
     router.wait(900);
     let next_hop = hop(TO_B, "10.0.1.3");
     router.hear(NetworkEvent::Route(ip("192.0.2.9"), vec![next_hop]));
+    router.hear_that_the_rest_are_pending();
     router.wait(990);
     assert!(!router.fabric.is_programmed());
     router.wait(10);
     assert!(router.fabric.is_programmed());
+}
+
+#[test]
+fn an_earlier_agents_bifts_outlast_a_stall_of_ours_and_a_kernel_that_is_slow_but_not_for_ever() {
+    let mut stalled = Router::starting(TE);
+    stalled.hear(NetworkEvent::Route(ip("192.0.2.9"), vec![]));
+    stalled.hear_that_the_rest_are_pending();
+    stalled.now += std::time::Duration::from_secs(30);
+    stalled.wait(990);
+    assert!(!stalled.fabric.is_programmed());
+    stalled.wait(10);
+    assert!(stalled.fabric.is_programmed());
+
+    let mut unanswered = Router::starting(TE);
+    unanswered.wait(10_990);
+    assert!(!unanswered.fabric.is_programmed());
+    unanswered.wait(10);
+    assert!(unanswered.fabric.is_programmed());
 }
 
 #[test]
