@@ -44,6 +44,7 @@ impl<K: Copy + Hash + Ord, V> SortedMap<K, V> {
     }
 
     pub fn get_or_insert_with(&mut self, key: K, new: impl FnOnce() -> V) -> &mut V {
+        self.make_room();
         match self.entries.entry(key) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
@@ -54,6 +55,7 @@ impl<K: Copy + Hash + Ord, V> SortedMap<K, V> {
     }
 
     pub fn insert(&mut self, key: K, value: V) {
+        self.make_room();
         let (place, _) = self.entries.insert_full(key, value);
         self.places.insert(key, place as u32);
     }
@@ -80,6 +82,13 @@ impl<K: Copy + Hash + Ord, V> SortedMap<K, V> {
 
     pub fn unsorted_values_mut(&mut self) -> impl Iterator<Item = &mut V> {
         self.entries.values_mut()
+    }
+
+    /// Doubling would leave up to half of a large table unused.
+    fn make_room(&mut self) {
+        if self.entries.len() == self.entries.capacity() {
+            self.entries.reserve_exact(self.entries.len() / 8 + 1);
+        }
     }
 
     fn at<'a>(&'a self, (key, place): (&'a K, &u32)) -> (&'a K, &'a V) {

@@ -78,7 +78,8 @@ impl Backlog {
 
     pub fn has_work(&self, known: &Knowledge) -> bool {
         let has_bookings = known.bookings.has_review() || self.waiting.has_offers();
-        !self.queue.is_empty() || self.has_news || has_bookings || !self.entangled.is_empty()
+        let has_tasks = !self.queue.is_empty() || self.gathering.has_work();
+        has_tasks || self.has_news || has_bookings || !self.entangled.is_empty()
     }
 
     pub fn sourceless(&self) -> &BTreeSet<Flow> {
@@ -97,8 +98,7 @@ impl Backlog {
     }
 
     pub fn end_gathering_if_due(&mut self, known: &Knowledge, now: Instant) {
-        self.queue
-            .extend(self.gathering.take_due(known, now).map(Task::Flow));
+        self.gathering.end_if_due(known, now);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -249,7 +249,11 @@ impl Backlog {
     /// Plans until `budget`, which counts the bits of trees, is spent.
     pub fn work(&mut self, known: &mut Knowledge, now: Instant, budget: &mut usize) {
         while *budget > 0 {
-            if let Some(task) = self.queue.pop() {
+            if let Some(task) = self
+                .queue
+                .pop()
+                .or_else(|| self.gathering.pop().map(Task::Flow))
+            {
                 *budget = budget.saturating_sub(
                     FLOW_COST + self.carry_out(known, now, task, Purpose::Serve, &[]),
                 );

@@ -18,6 +18,7 @@ pub struct Gathering {
     flows: Queue<Flow>,
     /// When the first of them came.
     since: Option<Instant>,
+    is_over: bool,
     opened: Option<Instant>,
 }
 
@@ -51,21 +52,26 @@ impl Gathering {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        Some(self.since? + LEAST_PATIENCE + PATIENCE_PER_FLOW * self.flows.len() as u32)
+        let since = self.since.filter(|_| !self.is_over)?;
+        Some(since + LEAST_PATIENCE + PATIENCE_PER_FLOW * self.flows.len() as u32)
     }
 
-    /// All the flows, once no router is reporting or their time is up.
-    pub fn take_due(
-        &mut self,
-        known: &Knowledge,
-        now: Instant,
-    ) -> impl Iterator<Item = Flow> + use<> {
+    /// The wait ends once no router is reporting, or its time is up.
+    pub fn end_if_due(&mut self, known: &Knowledge, now: Instant) {
         let is_due = |due| due <= now || !known.routers.iter().any(|router| router.is_reporting());
-        let mut due = if self.deadline().is_some_and(is_due) {
-            std::mem::take(self).flows
-        } else {
-            Queue::default()
-        };
-        std::iter::from_fn(move || due.pop())
+        self.is_over |= self.deadline().is_some_and(is_due);
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.is_over
+    }
+
+    /// A flow whose wait has ended.
+    pub fn pop(&mut self) -> Option<Flow> {
+        let flow = self.is_over.then(|| self.flows.pop())?;
+        if self.flows.is_empty() {
+            *self = Self::default();
+        }
+        flow
     }
 }
