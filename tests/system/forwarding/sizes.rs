@@ -121,7 +121,8 @@ fn what_cannot_be_fragmented_is_counted_and_an_ipv6_source_is_told() {
 
 #[test]
 fn with_the_agent_stopped_the_slow_paths_queue_fills_and_is_counted_and_small_packets_flow() {
-    let lab = Lab::up(&[
+    // A veth with XDP gets no GSO packet.
+    let lab = Lab::up_as_written(&[
         LINE,
         PCE,
         "lab.config.router = { forwarder = 'kernel', neighbor-timeout = 0 }",

@@ -96,12 +96,11 @@ impl Lab {
         // An agent forwards at tc until its XDP program has been verified.
         for router in running() {
             let is_hooked = || {
-                router.sh("ip -o link").lines().all(|link| {
-                    !link.contains(": to-") || link.contains("master") || link.contains(" xdp ")
-                })
+                let links = router.sh("ip -o link");
+                links.contains(" xdp ") || !links.contains(": to-")
             };
             let is_refused = || router.ctl("status").to_string().contains("XDP is off");
-            wait_until("XDP on every core link", || is_hooked() || is_refused());
+            wait_until("the XDP program", || is_hooked() || is_refused());
         }
         lab
     }
