@@ -56,9 +56,11 @@ impl Gathering {
         Some(since + LEAST_PATIENCE + PATIENCE_PER_FLOW * self.flows.len() as u32)
     }
 
-    /// The wait ends once no router is reporting, or its time is up.
+    /// The wait ends once no router is synchronising, or its time is up. One that seems unresponsive
+    /// counts too, for a busy PCE may not have read it yet.
     pub fn end_if_due(&mut self, known: &Knowledge, now: Instant) {
-        let is_due = |due| due <= now || !known.routers.iter().any(|router| router.is_reporting());
+        let is_due =
+            |due| due <= now || !known.routers.iter().any(|router| router.is_synchronising());
         self.is_over |= self.deadline().is_some_and(is_due);
     }
 

@@ -348,7 +348,7 @@ impl Pce {
             .known
             .routers
             .get(address)
-            .is_some_and(|router| router.is_reporting())
+            .is_some_and(|router| router.is_synchronising())
         {
             self.backlog.gather(&mut self.known, now);
         }

@@ -81,6 +81,10 @@ impl Router {
 
     /// Whether it has shown only part of what it has, and the rest is on its way.
     pub fn is_reporting(&self) -> bool {
-        self.presence == Presence::Synchronising && !self.is_unresponsive
+        self.is_synchronising() && !self.is_unresponsive
+    }
+
+    pub fn is_synchronising(&self) -> bool {
+        self.presence == Presence::Synchronising
     }
 }

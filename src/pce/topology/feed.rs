@@ -248,6 +248,8 @@ impl Feed {
         match entry.versions.iter_mut().find(|(at, _)| *at == from) {
             Some((_, version)) => *version = advert,
             None => {
+                // Most have one version, and a first push would take room for four.
+                entry.versions.reserve_exact(1);
                 entry.versions.push((from, advert));
                 *neighbor.nodes.entry(node.clone()).or_default() += 1;
                 self.changed = true;
