@@ -80,6 +80,11 @@ impl<K: Copy + Hash + Ord, V> SortedMap<K, V> {
         self.places.range(keys).map(|entry| self.at(entry))
     }
 
+    /// Reads memory in order, and so is several times quicker than [`Self::iter`].
+    pub fn unsorted(&self) -> impl Iterator<Item = (&K, &V)> {
+        self.entries.iter()
+    }
+
     pub fn unsorted_values_mut(&mut self) -> impl Iterator<Item = &mut V> {
         self.entries.values_mut()
     }

@@ -92,9 +92,7 @@ impl Backlog {
 
     /// The same as [`Self::collect`], after the reports of a router that is synchronising.
     pub fn gather(&mut self, known: &mut Knowledge, now: Instant) {
-        self.gathering.open(now);
-        self.collect(known);
-        self.gathering.close();
+        self.take_changes(known, Some(now));
     }
 
     pub fn end_gathering_if_due(&mut self, known: &Knowledge, now: Instant) {
@@ -107,6 +105,10 @@ impl Backlog {
 
     /// Takes in all that the components have to say.
     pub fn collect(&mut self, known: &mut Knowledge) {
+        self.take_changes(known, None);
+    }
+
+    fn take_changes(&mut self, known: &mut Knowledge, gather_from: Option<Instant>) {
         let touched = known.installs.take_touched();
         if has_bookings(known) {
             touched
@@ -129,16 +131,21 @@ impl Backlog {
             demand.channels.take_changes(),
         ];
         for change in others.into_iter().flatten().chain(installed) {
-            self.mark(known, change);
+            self.mark_or_gather(known, change, gather_from);
         }
     }
 
     pub fn mark(&mut self, known: &Knowledge, change: Change) {
+        self.mark_or_gather(known, change, None);
+    }
+
+    fn mark_or_gather(&mut self, known: &Knowledge, change: Change, gather_from: Option<Instant>) {
         let channels = &known.demand.channels;
         match change {
             Change::Flow(flow) => self.queue.push(Task::Flow(flow)),
             Change::Path(address, plsp_id) => self.queue.push(Task::Path(address, plsp_id)),
-            Change::Egresses(flow) if self.gathering.keeps(known, flow) => {}
+            Change::Egresses(flow)
+                if gather_from.is_some_and(|now| self.gathering.keeps(known, now, flow)) => {}
             Change::Egresses(flow) => {
                 let within = channels.flows().within(flow);
                 self.queue.extend(within.map(|(flow, _)| Task::Flow(*flow)));
@@ -150,7 +157,7 @@ impl Backlog {
             Change::Joins(address) => {
                 let router = known.routers.get(address);
                 for flow in router.into_iter().flat_map(|router| router.lsps.joins()) {
-                    self.mark(known, Change::Egresses(flow));
+                    self.mark_or_gather(known, Change::Egresses(flow), gather_from);
                 }
             }
             Change::News => self.has_news = true,
@@ -402,6 +409,7 @@ impl Backlog {
         purpose: Purpose,
         (evicted, claim): (&[Lane], &mut Copies),
     ) -> Plan {
+        self.gathering.note_planned(flow);
         if has_bookings(known)
             && known.bookings.terms(flow).is_none()
             && known.installs.is_installed(flow)

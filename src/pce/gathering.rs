@@ -19,7 +19,6 @@ pub struct Gathering {
     /// When the first of them came.
     since: Option<Instant>,
     is_over: bool,
-    opened: Option<Instant>,
 }
 
 impl Gathering {
@@ -27,19 +26,8 @@ impl Gathering {
         self.flows.len()
     }
 
-    pub fn open(&mut self, now: Instant) {
-        self.opened = Some(now);
-    }
-
-    pub fn close(&mut self) {
-        self.opened = None;
-    }
-
-    /// Takes the flow if it is open, and the flow may wait.
-    pub fn keeps(&mut self, known: &Knowledge, flow: Flow) -> bool {
-        let Some(now) = self.opened else {
-            return false;
-        };
+    /// Takes the flow if it may wait.
+    pub fn keeps(&mut self, known: &Knowledge, now: Instant, flow: Flow) -> bool {
         let mut covering = known.demand.channels.flows().covering(flow);
         let may_wait = flow.is_exact()
             && !known.installs.is_installed(flow)
@@ -70,10 +58,14 @@ impl Gathering {
 
     /// A flow whose wait has ended.
     pub fn pop(&mut self) -> Option<Flow> {
-        let flow = self.is_over.then(|| self.flows.pop())?;
-        if self.flows.is_empty() {
+        self.is_over.then(|| self.flows.pop())?
+    }
+
+    /// Whatever called for the plan, it has served all the joins so far.
+    pub fn note_planned(&mut self, flow: Flow) {
+        self.flows.remove(&flow);
+        if self.since.is_some() && self.flows.is_empty() {
             *self = Self::default();
         }
-        flow
     }
 }

@@ -24,6 +24,7 @@
 mod backlog;
 mod bookings;
 mod change;
+mod commands;
 mod demand;
 mod drainer;
 mod gathering;
@@ -60,6 +61,7 @@ use tracing::info;
 
 use self::backlog::Backlog;
 use self::change::Change;
+use self::commands::Commands;
 use self::drainer::Drainer;
 use self::inquiries::Inquiries;
 use self::install::Context;
@@ -67,7 +69,6 @@ use self::intake::Rejection;
 use self::knowledge::Knowledge;
 use self::northbound::State;
 use self::numbering::Numberer;
-use self::presence::Forgotten;
 use self::protection::Protector;
 use self::rates::Rates;
 use self::sessions::{MAX_ROUTERS, Sessions};
@@ -344,15 +345,12 @@ impl Pce {
                 _ => {}
             }
         }
-        if self
-            .known
-            .routers
-            .get(address)
-            .is_some_and(|router| router.is_synchronising())
-        {
+        let router = self.known.routers.get(address);
+        if router.is_some_and(|router| router.is_synchronising()) {
             self.backlog.gather(&mut self.known, now);
+        } else {
+            self.backlog.collect(&mut self.known);
         }
-        self.backlog.collect(&mut self.known);
         self.backlog.end_gathering_if_due(&self.known, now);
     }
 
@@ -524,60 +522,25 @@ impl Pce {
     }
 
     fn carry_out(&mut self, now: Instant, request: &Request) -> Result<Answer, String> {
-        let done = match request {
+        let cleared = || Ok(Answer::Whole(Reply::of("cleared")));
+        match request {
             Request::Clear {
                 what: Clearable::Pce,
             } => {
                 self.close_all(now, "an operator cleared it");
-                "cleared"
+                cleared()
             }
             Request::Clear {
                 what: Clearable::Bgp,
             } => {
                 self.speaker.clear(now);
-                "cleared"
-            }
-            Request::PathAdd(path) => manual::add(&mut self.known, path).map(|()| "added")?,
-            Request::PathDel { name } => {
-                manual::delete(&mut self.known, name).map(|()| "deleted")?
-            }
-            Request::Forget { router } => {
-                let missing = self.numberer.census(&self.known).missing;
-                let holds_bits =
-                    |at| missing.contains(&at) || self.numberer.neighborhood(at).is_some();
-                let name = self
-                    .numberer
-                    .find(router)
-                    .map_or(router.clone(), |prefix| prefix.to_string());
-                match presence::forget(&mut self.known, &name, holds_bits)? {
-                    Forgotten::Router(prefix) => {
-                        self.numberer.forget(&mut self.known, prefix);
-                        self.drainer.remove(&mut self.known.topology, |it| {
-                            it.router == prefix || it.peer == Some(prefix)
-                        });
-                    }
-                    Forgotten::BfrId(id) => self.numberer.forget_id(id),
-                }
-                self.backlog.mark(&self.known, Change::News);
-                "forgotten"
-            }
-            Request::Drain { router, peer } => {
-                let drain = drainer::resolve(&self.known.topology, router, peer.as_deref())?;
-                self.drainer.add(&mut self.known, drain)?;
-                return northbound::answer(&self.state(), now, request);
-            }
-            Request::Undrain { router, peer } => {
-                let topology = &mut self.known.topology;
-                let drain = drainer::resolve(topology, router, peer.as_deref())?;
-                self.drainer
-                    .remove(topology, |it| drainer::is_same(it, &drain));
-                "undrained"
+                cleared()
             }
             Request::WhatIf { router, peer } => {
                 let failure = drainer::resolve(&self.known.topology, router, peer.as_deref())?;
                 let ticket = self.forecasts.ask(failure)?;
                 self.study(now);
-                return Ok(Answer::Deferred(ticket));
+                Ok(Answer::Deferred(ticket))
             }
             &Request::Why {
                 source,
@@ -594,28 +557,30 @@ impl Pce {
                     northbound::subject(&self.known, packet),
                     northbound::doubt(&self.known, packet),
                 );
-                return self
-                    .inquiries
+                self.inquiries
                     .examine(now, &self.known, subject, steps, doubt)
-                    .map(Answer::Deferred);
+                    .map(Answer::Deferred)
             }
             Request::Probe(probe) => {
                 let subject = northbound::subject(&self.known, probe.flow);
-                return self
-                    .inquiries
+                self.inquiries
                     .probe(now, &self.known, subject, *probe)
-                    .map(Answer::Deferred);
+                    .map(Answer::Deferred)
             }
-            Request::Optimize { filter, dry_run } => {
-                let progress = self.optimizer.start(now, filter.clone(), *dry_run)?;
-                return Ok(Answer::Whole(Reply::of(progress)));
+            _ => {
+                let commands = Commands {
+                    known: &mut self.known,
+                    backlog: &mut self.backlog,
+                    numberer: &mut self.numberer,
+                    drainer: &mut self.drainer,
+                    optimizer: &mut self.optimizer,
+                };
+                match commands.carry_out(now, request)? {
+                    Some(reply) => Ok(Answer::Whole(reply)),
+                    None => northbound::answer(&self.state(), now, request),
+                }
             }
-            Request::OptimizeProgress => {
-                return Ok(Answer::Whole(Reply::of(self.optimizer.progress())));
-            }
-            _ => return northbound::answer(&self.state(), now, request),
-        };
-        Ok(Answer::Whole(Reply::of(done)))
+        }
     }
 
     fn state(&self) -> State<'_> {

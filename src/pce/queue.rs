@@ -27,9 +27,12 @@ impl<T: Copy + Eq + Hash> Queue<T> {
     }
 
     pub fn pop(&mut self) -> Option<T> {
-        let item = self.order.pop_front()?;
-        self.members.remove(&item);
-        Some(item)
+        std::iter::from_fn(|| self.order.pop_front()).find(|item| self.members.remove(item))
+    }
+
+    /// The item's place stays behind, for `pop` to pass over.
+    pub fn remove(&mut self, item: &T) {
+        self.members.remove(item);
     }
 
     pub fn contains(&self, item: &T) -> bool {
@@ -37,11 +40,11 @@ impl<T: Copy + Eq + Hash> Queue<T> {
     }
 
     pub fn len(&self) -> usize {
-        self.order.len()
+        self.members.len()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.order.is_empty()
+        self.members.is_empty()
     }
 }
 

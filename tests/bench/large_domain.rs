@@ -16,7 +16,7 @@ use crate::builds::{Builds, heading_beside, print_mean, print_sample};
 use crate::measure::{Sample, cpu_time, heading, memory, tree_count};
 use crate::support::script::*;
 use crate::support::topologies::PCE;
-use crate::support::{Lab, Node, PATIENCE, Peer};
+use crate::support::{Lab, Node, PATIENCE, Peer, wait_until};
 use crate::wire::*;
 
 pub const ROUTERS: u32 = 1000;
@@ -126,9 +126,19 @@ fn last_tree(trees: &Receiver<Instant>) -> (Instant, usize) {
     rest.fold((first, 1), |(last, count), at| (last.max(at), count + 1))
 }
 
+/// Asking the PCE would add to the CPU time that is being measured.
+fn wait_until_idle(pce: &Node) {
+    wait_until("the PCE to be idle", || {
+        let before = cpu_time(pce.pid());
+        thread::sleep(Duration::from_millis(200));
+        cpu_time(pce.pid()) - before < 0.01
+    });
+}
+
 struct Figures {
     synchronisation_seconds: f64,
     cpu_seconds: f64,
+    status_milliseconds: f64,
     messages: usize,
     join_milliseconds: Vec<f64>,
     repair_milliseconds: Vec<f64>,
@@ -196,15 +206,14 @@ fn measure(routers: u32, flows: u32, channels: &str) -> Figures {
     let first = Vec::from_iter((1..flows).map(|_| trees.recv_timeout(PATIENCE).expect("a tree")));
     let tail = last_tree(&trees);
     // A PCE that plans trees again and finds them unchanged is silent, but has not finished.
-    pce.wait_ctl("status", |status| {
-        status["trees"] == flows && status["backlog"] == 0
-    });
+    wait_until_idle(&pce);
     let late = std::iter::from_fn(|| trees.recv_timeout(Duration::from_millis(100)).ok());
     let (end, rest) = late.fold(tail, |(_, count), at| (at, count + 1));
     let cpu_seconds = cpu_time(pce.pid()) - cpu_before;
     let (sent, status) = (first.len() + rest, pce.ctl("status"));
+    let status_milliseconds = (cpu_time(pce.pid()) - cpu_before - cpu_seconds) * 1e3;
     assert!(
-        status["trees"] == flows && status["problems"][0].is_null(),
+        status["trees"] == flows && status["backlog"] == 0 && status["problems"][0].is_null(),
         "{status}"
     );
     let synchronisation_seconds = (end - start).as_secs_f64();
@@ -231,6 +240,7 @@ fn measure(routers: u32, flows: u32, channels: &str) -> Figures {
     Figures {
         synchronisation_seconds,
         cpu_seconds,
+        status_milliseconds,
         messages: sent,
         join_milliseconds,
         trees_moved: moved as f64 / repair_milliseconds.len() as f64,
@@ -292,6 +302,9 @@ pub fn run() {
     let label = "a core link's failure to the last tree that it moves, ms";
     print_sample(label, &builds, |pass| pass.repair_milliseconds.clone());
     print_mean("trees that it moves", 0, &builds, |pass| pass.trees_moved);
+    print_mean("the PCE's CPU for one `status`, ms", 1, &builds, |pass| {
+        pass.status_milliseconds
+    });
     print_mean("the PCE's memory at its peak, MiB", 0, &builds, |pass| {
         pass.peak_memory
     });
@@ -315,6 +328,11 @@ fn compare_the_largest(flows: u32, usual: &[Figures]) {
     };
     print("the PCE's CPU to synchronise, s", |pass| pass.cpu_seconds);
     print("its memory at the peak, MiB", |pass| pass.peak_memory);
+    println!("| messages for its trees | {} | | | |", largest.messages);
+    println!(
+        "| its CPU for one `status`, ms | {:.0} | | | |",
+        largest.status_milliseconds
+    );
     let repair = Sample::from_iter(largest.repair_milliseconds.iter().copied());
     println!(
         "| a core link's failure to the last of {:.0} trees, ms | {repair} | | | |",

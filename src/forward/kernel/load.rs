@@ -108,12 +108,9 @@ fn verify(program: &mut Program) -> Result<(), ForwardError> {
     };
     // The verifier gives up with EAGAIN when any signal comes, such as a reload's.
     let is_interrupted = |error: &ProgramError| matches!(error, ProgramError::LoadError { io_error, .. } if io_error.kind() == io::ErrorKind::WouldBlock);
-    let mut loaded = attempt();
-    for _ in 0..MOST_INTERRUPTIONS {
-        if loaded.as_ref().is_err_and(is_interrupted) {
-            loaded = attempt();
-        }
-    }
+    let mut attempts = std::iter::repeat_with(&mut attempt).take(MOST_INTERRUPTIONS);
+    let finished = attempts.find(|loaded| !loaded.as_ref().is_err_and(is_interrupted));
+    let loaded = finished.unwrap_or_else(attempt);
     let Err(ProgramError::LoadError {
         io_error,
         verifier_log,

@@ -95,6 +95,10 @@ impl Ingress {
         rest.map(|(key, install)| (*key, install))
     }
 
+    pub fn unsorted(&self) -> impl Iterator<Item = (&TreeKey, &Install)> {
+        self.installs.unsorted()
+    }
+
     pub fn quota(&self) -> &Quota {
         &self.quota
     }

@@ -76,6 +76,11 @@ impl Installs {
         ingress.flat_map(|ingress| ingress.range(Bound::Unbounded).map(|(key, _)| key))
     }
 
+    pub fn unsorted_at(&self, address: IpAddr) -> impl Iterator<Item = (&TreeKey, &Install)> {
+        let ingress = self.ingresses.get(&address).into_iter();
+        ingress.flat_map(Ingress::unsorted)
+    }
+
     pub fn count_of(&self, address: IpAddr) -> usize {
         self.ingresses.get(&address).map_or(0, Ingress::len)
     }

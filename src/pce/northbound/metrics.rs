@@ -1,7 +1,7 @@
 //! The PCE's samples for Prometheus.
 
-use super::holdup::holdup;
-use super::state::{State, trees};
+use super::roll::{Roll, is_held_up};
+use super::state::State;
 use super::status::{problems, silent_routers};
 use crate::api::{self, Sample};
 use crate::pce::routers::Presence;
@@ -10,7 +10,8 @@ use crate::pce::topology;
 
 pub fn samples(state: &State) -> Vec<Sample> {
     let known = state.known;
-    let mut samples = [gauges(state), counters(state)].concat();
+    let roll = Roll::call(known);
+    let mut samples = [gauges(state, &roll), counters(state)].concat();
     samples.extend(topology::State::ALL.map(|link_state| {
         let all = known
             .topology
@@ -28,12 +29,12 @@ pub fn samples(state: &State) -> Vec<Sample> {
     }));
     samples.extend(super::channels::samples(state));
     let is_ready = !known.startup.waits_for(Wait::Topology);
-    samples.extend(Sample::health(is_ready, problems(state).len()));
+    samples.extend(Sample::health(is_ready, problems(state, &roll).len()));
     samples.extend(api::bgp::samples(state.speaker));
     samples
 }
 
-fn gauges(state: &State) -> Vec<Sample> {
+fn gauges(state: &State, roll: &Roll) -> Vec<Sample> {
     let known = state.known;
     let routers = |presence| {
         known
@@ -42,9 +43,10 @@ fn gauges(state: &State) -> Vec<Sample> {
             .filter(|router| router.presence == presence)
             .count()
     };
-    let computed = trees(known).filter(|tree| tree.install.wanted().is_some());
-    let stuck = trees(known).filter_map(|tree| holdup(tree)?.advice);
-    let unreached = trees(known).map(|tree| tree.install.planned.caveats().unreached.len());
+    let stuck = roll.notable().filter(|tree| is_held_up(*tree));
+    let unreached = roll
+        .notable()
+        .map(|tree| tree.install.planned.caveats().unreached.len());
     let gauges = [
         (
             "bier_pce_routers_synchronised",
@@ -59,7 +61,7 @@ fn gauges(state: &State) -> Vec<Sample> {
         (
             "bier_pce_routers_silent",
             "Routers that have not been heard for hold-time.",
-            silent_routers(known).len(),
+            silent_routers(known, roll).len(),
         ),
         (
             "bier_pce_flows",
@@ -71,11 +73,7 @@ fn gauges(state: &State) -> Vec<Sample> {
             "Wanted flows with no ingress.",
             state.backlog.sourceless().len(),
         ),
-        (
-            "bier_pce_trees",
-            "Trees that are computed.",
-            computed.count(),
-        ),
+        ("bier_pce_trees", "Trees that are computed.", roll.computed),
         (
             "bier_pce_trees_stuck",
             "Trees that their ingress does not hold.",

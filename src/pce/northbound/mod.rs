@@ -8,6 +8,7 @@ mod links;
 mod metrics;
 mod numbering;
 mod pairs;
+mod roll;
 mod state;
 mod status;
 mod tables;

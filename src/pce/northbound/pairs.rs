@@ -1,6 +1,7 @@
 //! What keeps a flow that should have two copies from having them, or from having them apart.
 
-use super::state::{TreeAt, name_at, some_names, trees};
+use super::roll::Roll;
+use super::state::{TreeAt, name_at, some_names};
 use crate::api::and_more;
 use crate::pce::install::{Install, Unmerged};
 use crate::pce::knowledge::Knowledge;
@@ -42,12 +43,12 @@ pub fn weakness(known: &Knowledge, install: &Install) -> Option<String> {
     unmerged.or(shared)
 }
 
-pub fn problems(known: &Knowledge) -> Vec<String> {
+pub fn problems(known: &Knowledge, roll: &Roll) -> Vec<String> {
     let is_weak = |tree: &TreeAt| {
         let caveats = tree.install.planned.caveats();
         caveats.unmerged.is_some() || !caveats.shared.is_empty()
     };
-    let mut problems = and_more(trees(known).filter(is_weak), "trees", |tree| {
+    let mut problems = and_more(roll.notable().filter(is_weak), "trees", |tree| {
         let weakness = weakness(known, tree.install).unwrap_or_default();
         format!(
             "{} is not wholly protected: {weakness}.",

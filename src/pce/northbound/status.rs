@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use super::holdup::holdup;
-use super::state::{State, TreeAt, name_at, some_names, trees};
+use super::roll::{Roll, is_held_up};
+use super::state::{State, TreeAt, name_at, some_names};
 use super::trees::unreached_text;
 use super::{channels, links, numbering, pairs};
 use crate::api::pce::PceStatus;
@@ -20,8 +21,9 @@ use crate::pce::topology::{self, Adjacency, Graph, Node, Topology};
 pub fn status(state: &State, now: Instant) -> Status<PceStatus> {
     let known = state.known;
     let routers = known.topology.sites().filter_map(|(node, _)| node.router());
+    let roll = Roll::call(known);
     Status {
-        problems: problems(state),
+        problems: problems(state, &roll),
         program: Program::BierPce,
         version: env!("CARGO_PKG_VERSION").into(),
         uptime: (now - known.startup.time).as_secs(),
@@ -32,9 +34,7 @@ pub fn status(state: &State, now: Instant) -> Status<PceStatus> {
             sessions: state.sessions.addresses().len(),
             routers: routers.count(),
             flows: known.demand.channels.flows().len(),
-            trees: trees(known)
-                .filter(|tree| tree.install.wanted().is_some())
-                .count(),
+            trees: roll.computed,
             backlog: state.backlog.len(),
             assignment: state
                 .numberer
@@ -52,7 +52,7 @@ pub fn status(state: &State, now: Instant) -> Status<PceStatus> {
     }
 }
 
-pub fn problems(state: &State) -> Vec<String> {
+pub fn problems(state: &State, roll: &Roll) -> Vec<String> {
     let known = state.known;
     [
         identity_problems(known),
@@ -60,13 +60,13 @@ pub fn problems(state: &State) -> Vec<String> {
         link_problems(known),
         links::problems(state),
         advert_problems(&known.topology),
-        silence_problems(known),
+        silence_problems(known, roll),
         session_problems(state),
         api::bgp::problems(state.speaker),
         source_problems(known),
-        flow_problems(state),
-        pairs::problems(known),
-        super::traffic::problems(state),
+        flow_problems(state, roll),
+        pairs::problems(known, roll),
+        super::traffic::problems(state, roll),
         channels::problems(state),
     ]
     .concat()
@@ -198,14 +198,16 @@ fn advert_problems(topology: &Topology) -> Vec<String> {
 }
 
 /// The BFR-prefixes of the routers that have been silent for `hold-time`.
-pub fn silent_routers(known: &Knowledge) -> BTreeSet<IpAddr> {
+pub fn silent_routers(known: &Knowledge, roll: &Roll) -> BTreeSet<IpAddr> {
     let topology = &known.topology;
     let in_pcep = known.routers.iter().filter(|router| router.is_overdue);
     let mut silent = BTreeSet::from_iter(in_pcep.map(|router| router.prefix));
     let in_topology = topology.sites().filter(|(_, site)| site.overdue);
     silent.extend(in_topology.filter_map(|(node, _)| node.router()));
     if !known.startup.waits_for(Wait::HoldTime) {
-        let presumed = trees(known).flat_map(|tree| &tree.install.planned.caveats().presumed);
+        let presumed = roll
+            .notable()
+            .flat_map(|tree| &tree.install.planned.caveats().presumed);
         let far_ends =
             bits_in(topology, topology::State::OneSided).filter_map(|link| link.to.router());
         let undescribed = far_ends.filter(|&end| topology.site(Node::Router(end)).is_none());
@@ -217,21 +219,27 @@ pub fn silent_routers(known: &Knowledge) -> BTreeSet<IpAddr> {
     silent
 }
 
-fn silence_problems(known: &Knowledge) -> Vec<String> {
+fn silence_problems(known: &Knowledge, roll: &Roll) -> Vec<String> {
     let topology = &known.topology;
-    let mut problems = and_more(silent_routers(known).into_iter(), "routers", |router| {
-        let name = topology.router_name(router);
-        format!(
-            "{name} has been silent for hold-time: its links are avoided, and its members keep their branches. If it reaches only another PCE, the domain is split. If it has gone for good, run `bierctl forget {router}`."
-        )
-    });
+    let mut problems = and_more(
+        silent_routers(known, roll).into_iter(),
+        "routers",
+        |router| {
+            let name = topology.router_name(router);
+            format!(
+                "{name} has been silent for hold-time: its links are avoided, and its members keep their branches. If it reaches only another PCE, the domain is split. If it has gone for good, run `bierctl forget {router}`."
+            )
+        },
+    );
     problems.extend(and_more(topology.cut_off(), "routers", |router| {
         format!("{router} is silent and no link leads to it, so its joins have been dropped. If it has gone for good, run `bierctl forget {router}`.")
     }));
     if known.startup.waits_for(Wait::HoldTime) {
         return problems;
     }
-    let inherited = trees(known).filter(|tree| tree.install.planned.caveats().inherited.is_some());
+    let inherited = roll
+        .notable()
+        .filter(|tree| tree.install.planned.caveats().inherited.is_some());
     let in_plain_bier = inherited
         .filter_map(|tree| tree.install.wanted())
         .filter(|tree| {
@@ -308,18 +316,16 @@ fn source_problems(known: &Knowledge) -> Vec<String> {
     problems
 }
 
-fn flow_problems(state: &State) -> Vec<String> {
+fn flow_problems(state: &State, roll: &Roll) -> Vec<String> {
     let (known, channels) = (state.known, &state.known.demand.channels);
     let mut problems = and_more(state.backlog.sourceless().iter(), "flows", |flow| {
         let flow = known.catalog.title(*flow);
         format!("{flow} is wanted, but has no ingress. Run `bierctl why` on it.")
     });
-    let is_troubled = |tree: &TreeAt| {
-        !tree.install.planned.caveats().unreached.is_empty()
-            || holdup(*tree).is_some_and(|holdup| holdup.advice.is_some())
-    };
+    let is_troubled =
+        |tree: &TreeAt| !tree.install.planned.caveats().unreached.is_empty() || is_held_up(*tree);
     problems.extend(and_more(
-        trees(known).filter(is_troubled),
+        roll.notable().filter(is_troubled),
         "trees",
         |tree| {
             let trouble =

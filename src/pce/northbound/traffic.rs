@@ -3,12 +3,11 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::holdup::holdup;
+use super::roll::{Roll, excess};
 use super::state::{State, TreeAt, trees};
 use crate::api::and_more;
 use crate::api::traffic::{DrainProgress, DrainState};
 use crate::bier::Tree;
-use crate::config::Rate;
-use crate::pce::bookings::wire_rate;
 use crate::pce::drainer;
 use crate::pce::knowledge::Knowledge;
 use crate::pce::topology::{Kind, Lane};
@@ -115,7 +114,7 @@ fn obstacle(known: &Knowledge, tree: TreeAt, is_planned_there: bool) -> Option<S
     ))
 }
 
-pub fn problems(state: &State) -> Vec<String> {
+pub fn problems(state: &State, roll: &Roll) -> Vec<String> {
     let (known, topology) = (state.known, &state.known.topology);
     let drains = topology
         .drains()
@@ -132,10 +131,10 @@ pub fn problems(state: &State) -> Vec<String> {
             )
         },
     );
-    problems.extend(and_more(trees(known).filter_map(|tree| Some((tree, excess(known, tree)?))), "channels", |(tree, [sent, booked])| {
+    problems.extend(and_more(roll.notable().filter_map(|tree| Some((tree, excess(known, tree)?))), "channels", |(tree, [sent, booked])| {
         format!("{} sends {sent} with its headers, and has booked {booked}. Correct its bandwidth or packet-size, or set police = true.", title(known, tree))
     }));
-    problems.extend(and_more(trees(known).filter(|tree| tree.install.planned.caveats().is_untreated), "channels", |tree| {
+    problems.extend(and_more(roll.notable().filter(|tree| tree.install.planned.caveats().is_untreated), "channels", |tree| {
         let ingress = topology.router_name(tree.router.prefix);
         format!("`police` and `dscp` are not applied to {}, nor would a path's own bandwidth outlast this PCE. {ingress} needs bierd 0.2, \"ietf\" in its offer, and a BSL of at most 1024.", title(known, tree))
     }));
@@ -169,18 +168,4 @@ pub fn problems(state: &State) -> Vec<String> {
         format!("The queue of the link {from} - {to} drops {} packets a second. Give the link and its channels their true bandwidth.", load.drops)
     }));
     problems
-}
-
-/// What a flow sends and what it has booked, if the first is clearly more.
-fn excess(known: &Knowledge, tree: TreeAt) -> Option<[Rate; 2]> {
-    let (rate, flow, sub_domain) = (
-        tree.install.rate?,
-        tree.key.flow()?,
-        tree.install.wanted()?.sub_domain,
-    );
-    let booked = known.bookings.terms(flow)?.rate;
-    let sent = wire_rate(&known.topology, sub_domain, flow, &known.policy(flow), rate);
-    // A packet more or less in a reading is no excess.
-    (sent > booked + booked / 20 + sent / u64::from(rate.packets.max(1)))
-        .then_some([sent, booked].map(Rate))
 }

@@ -124,7 +124,7 @@ struct {
 	__uint(max_entries, 64);
 } entries SEC(".maps");
 
-static __always_inline void count_in_table(__u32 table)
+static __always_inline __u64 *count_in_table(__u32 table)
 {
 	struct key key = { { table } };
 	__u64 zero = 0, *entry = bpf_map_lookup_elem(&entries, &key);
@@ -133,6 +133,7 @@ static __always_inline void count_in_table(__u32 table)
 		*entry += 1;
 	else
 		bpf_map_update_elem(&entries, &key, &zero, BPF_ANY);
+	return entry;
 }
 
 static __always_inline int send_copies(struct xdp_md *context, int head, int growth)
@@ -156,8 +157,7 @@ int least_xdp_transit(struct xdp_md *context)
 }
 
 /* A program on the router may want the original. */
-SEC("xdp")
-int least_xdp_ingress(struct xdp_md *context)
+static __always_inline int take_in(struct xdp_md *context, int head)
 {
 	struct bpf_sock_tuple tuple = { .ipv4 = { 1, 2, 3, 4 } };
 	struct bpf_sock *socket = bpf_sk_lookup_udp(context, &tuple, sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
@@ -165,7 +165,24 @@ int least_xdp_ingress(struct xdp_md *context)
 	if (socket)
 		bpf_sk_release(socket);
 	count_in_table(1);
-	return send_copies(context, 0, BIER_BYTES);
+	return send_copies(context, 0, head);
+}
+
+SEC("xdp")
+int least_xdp_ingress(struct xdp_md *context)
+{
+	return take_in(context, BIER_BYTES);
+}
+
+/* One table more has the source's sequence number, which every CPU shares. */
+SEC("xdp")
+int least_xdp_seamless_ingress(struct xdp_md *context)
+{
+	__u64 *number = count_in_table(3);
+
+	if (number)
+		__sync_fetch_and_add(number, 1);
+	return take_in(context, BIER_BYTES + 8);
 }
 
 /* The clock and the second table keep a flow to one ingress. */
@@ -182,11 +199,14 @@ int least_xdp_egress(struct xdp_md *context)
 	return deliver(context, BIER_BYTES);
 }
 
-/* One table more has the stream's window. */
+/* One table more has the stream's window, which every CPU shares. */
 SEC("xdp")
 int least_xdp_seamless_egress(struct xdp_md *context)
 {
-	count_in_table(3);
+	__u64 *window = count_in_table(3);
+
+	if (window)
+		__sync_fetch_and_add(window, 1);
 	return deliver(context, BIER_BYTES + 8);
 }
 

@@ -170,11 +170,12 @@ fn in_xdp(rig: &Rig) {
     });
     seamless_ingress_in_xdp(rig);
     rig.end_copies_in_xdp("bare", true);
-    let programs: [(&str, Role, _); 5] = [
+    let programs: [(&str, Role, _); 6] = [
         ("bare XDP ingress", native, XDP),
         ("least XDP ingress", native, XDP),
         ("least XDP transit", transit, XDP),
         ("least XDP egress", egress, XDP),
+        ("least XDP seamless ingress", native, SEAMLESS),
         ("least XDP seamless egress", seamless_egress, SEAMLESS),
     ];
     for (label, frame, targets) in programs {

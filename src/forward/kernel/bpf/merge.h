@@ -121,9 +121,10 @@ static __always_inline void count_arrival(struct merge *merge, struct packet *p,
 
 	struct feed *feed = is_second ? second : first;
 	__u64 last = __sync_lock_test_and_set(&feed->last, run << 32 | p->number);
+	__s64 missed = ((__s32)((p->number - last) << 4) >> 4) - 1;
 
-	if (last >> 32 == run)
-		__sync_fetch_and_add(&feed->missed, (__s64)((__s32)((p->number - last) << 4) >> 4) - 1);
+	if (last >> 32 == run && missed)
+		__sync_fetch_and_add(&feed->missed, missed);
 	feed->time = now;
 	feed->delivered_then = merge->delivered;
 }

@@ -209,3 +209,17 @@ fn a_new_flow_waits_for_routers_that_are_synchronising_but_not_for_long() {
         );
     }
 }
+
+#[test]
+fn a_waiting_flow_that_its_ingress_has_had_planned_is_not_planned_again() {
+    let mut bench = start(SOURCE);
+    bench.dial(2);
+    bench.open(2, ONLY_CHEN);
+    bench.synchronise(3, ONLY_CHEN, &chen_join(3, true));
+    assert_eq!(bench.machine.backlog.len(), 1);
+    bench.synchronise(1, ONLY_IETF, "");
+    assert_eq!(bench.take(1).pop().map(|message| message[1]), Some(12));
+    let plans = bench.machine.backlog.plans();
+    bench.wait(0.2);
+    assert_eq!(bench.machine.backlog.plans(), plans);
+}
