@@ -33,7 +33,7 @@ impl Joins {
         let flow = membership.flow;
         Event::JoinReported { flow }.emit();
         self.unconfirmed.remove(&membership);
-        if let Some(id) = db.insert(Body::Join(membership)) {
+        if let Some(id) = db.insert(Body::Join(membership.into())) {
             self.schedule_count(now, id);
         }
     }
@@ -49,7 +49,7 @@ impl Joins {
 
     /// Takes up a join from the state file, so that it keeps its PLSP-ID if it is still wanted.
     pub fn restore(&mut self, db: &mut LspDb, id: u32, membership: Membership) -> bool {
-        self.unconfirmed.insert(membership) && db.restore(id, Body::Join(membership), None)
+        self.unconfirmed.insert(membership) && db.restore(id, Body::Join(membership.into()), None)
     }
 
     /// The LANs are known, so what they have not asked for has left.

@@ -21,9 +21,10 @@ pub struct Lsp {
     pub removed: bool,
 }
 
+/// All are boxed, for the table's nodes are half empty and have room for the largest.
 pub enum Body {
     Path(Box<Path>),
-    Join(Membership),
+    Join(Box<Membership>),
     Source(Box<Source>),
 }
 
@@ -91,9 +92,7 @@ impl Lsp {
     pub fn name(&self) -> Bytes {
         match &self.body {
             Body::Path(path) => path.name.clone(),
-            Body::Join(Membership { sub_domain, flow }) => {
-                format!("join/{sub_domain}/{flow}").into()
-            }
+            Body::Join(join) => format!("join/{}/{}", join.sub_domain, join.flow).into(),
             Body::Source(source) => {
                 let SourceKey {
                     sub_domain,

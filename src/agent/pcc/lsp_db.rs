@@ -161,8 +161,8 @@ impl LspDb {
     }
 
     fn store(&mut self, id: u32, lsp: Lsp) {
-        if let Body::Join(membership) = lsp.body {
-            self.joins.insert(membership, id);
+        if let Body::Join(membership) = &lsp.body {
+            self.joins.insert(**membership, id);
         }
         self.lsps.insert(id, lsp);
     }
@@ -316,9 +316,10 @@ impl LspDb {
     /// turns from (S,G) to (*,G) or back, the PCE must not prune its branch in between.
     pub fn take_joins_to_precede(&mut self, id: u32, slot: Slot) -> Vec<u32> {
         let leave = self.get(id).filter(|lsp| lsp.removed).map(|lsp| &lsp.body);
-        let Some(&Body::Join(Membership { sub_domain, flow })) = leave else {
+        let Some(Body::Join(membership)) = leave else {
             return Vec::new();
         };
+        let Membership { sub_domain, flow } = **membership;
         let any_source = Membership {
             sub_domain,
             flow: Flow::new(flow.rd, None, flow.group),

@@ -11,7 +11,6 @@ use super::lsp_db::LspDb;
 use super::path::Path;
 use super::peers::Peers;
 use super::source::{FiKey, SourceKey};
-use crate::agent::receivers::Membership;
 use crate::bier::{Flow, Tree};
 use crate::model::{Json, Records};
 
@@ -61,10 +60,10 @@ pub fn lsp_record(db: &LspDb, peers: &Peers, id: u32) -> Record {
                 owner,
                 path: path.clone(),
             },
-            &Body::Join(Membership { sub_domain, flow }) => Saved::Join {
+            Body::Join(membership) => Saved::Join {
                 id,
-                sub_domain,
-                flow,
+                sub_domain: membership.sub_domain,
+                flow: membership.flow,
             },
             Body::Source(source) => Saved::Source {
                 id,

@@ -1,10 +1,10 @@
 //! The maps that change: each entry is one word, swapped in place, and its counters.
 
-use std::collections::HashMap;
 use std::hash::Hash;
 
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions};
 use aya::{Ebpf, Pod};
+use indexmap::IndexMap;
 use zerocopy::{FromZeros, Immutable, IntoBytes};
 
 use super::cells::Cells;
@@ -46,7 +46,8 @@ pub struct Entries<K: Key> {
     table: u32,
     limit: usize,
     map: Tiered<K, Entry>,
-    live: HashMap<K, Slot>,
+    /// A plain hash table's empty half would cost megabytes.
+    live: IndexMap<K, Slot>,
     /// Entries whose word is 0, which the program takes for absent.
     garbage: Garbage<K>,
 }
@@ -70,7 +71,7 @@ impl<K: Key> Entries<K> {
             table,
             limit,
             map: Tiered::adopt(&mut store.ebpf, pins, name, limit)?,
-            live: HashMap::new(),
+            live: IndexMap::new(),
             garbage: Garbage::new(),
         };
         for item in entries.map.iter() {
@@ -141,7 +142,7 @@ impl<K: Key> Entries<K> {
         if word != 0 {
             let is_inherited = false;
             self.live.insert(key, Slot { word, is_inherited });
-        } else if self.live.remove(&key).is_some() {
+        } else if self.live.swap_remove(&key).is_some() {
             self.garbage.insert(key);
         }
         if old != 0 && key.points_to_cells() {
