@@ -52,12 +52,13 @@ impl Entry {
     }
 }
 
-/// A change that the rest of the agent must hear of.
-pub enum Change {
-    /// The forwarder began or ceased to hold this flow.
-    Forwarded(Flow, bool),
-    /// A claim of this LSP became live, or ceased to be.
-    Path(u32),
+/// What the rest of the agent must hear of. A restart makes one of each for every path.
+#[derive(Default)]
+pub struct Changes {
+    /// The forwarder began (true) or ceased to hold these flows.
+    pub forwarded: Vec<(Flow, bool)>,
+    /// A claim of each of these LSPs became live, or ceased to be.
+    pub paths: Vec<u32>,
 }
 
 pub struct Flows {
@@ -67,7 +68,7 @@ pub struct Flows {
     flows: BTreeMap<Flow, Entry>,
     /// Flows that the forwarder refused to change, and why.
     failed: BTreeMap<Flow, ForwardError>,
-    changes: Vec<Change>,
+    changes: Changes,
 }
 
 fn key(flow: Flow, label: u32) -> FlowKey {
@@ -97,7 +98,7 @@ impl Flows {
             config,
             flows: BTreeMap::new(),
             failed: BTreeMap::new(),
-            changes: Vec::new(),
+            changes: Changes::default(),
         }
     }
 
@@ -290,7 +291,7 @@ impl Flows {
         rest.filter_map(|(&flow, entry)| entry.installed.map(|_| flow))
     }
 
-    pub fn take_changes(&mut self) -> Vec<Change> {
+    pub fn take_changes(&mut self) -> Changes {
         std::mem::take(&mut self.changes)
     }
 
@@ -344,7 +345,7 @@ impl Flows {
         for claim in &mut entry.claims {
             let live = installed && winners.iter().any(|(by, _)| *by == claim.by);
             if std::mem::replace(&mut claim.live, live) != live && claim.by.origin != Origin::Fi {
-                self.changes.push(Change::Path(claim.by.plsp_id));
+                self.changes.paths.push(claim.by.plsp_id);
             }
         }
         if entry.claims.is_empty() && entry.installed.is_none() {
@@ -442,12 +443,12 @@ impl Flows {
         if let Some(old) = entry.installed.filter(|&old| Some(old) != label) {
             forwarder.set_flow(key(flow, old), None)?;
             entry.installed = None;
-            self.changes.push(Change::Forwarded(flow, false));
+            self.changes.forwarded.push((flow, false));
         }
         if let Some(label) = label {
             forwarder.set_flow(key(flow, label), imposition)?;
             if entry.installed.replace(label).is_none() {
-                self.changes.push(Change::Forwarded(flow, true));
+                self.changes.forwarded.push((flow, true));
             }
         }
         Ok(())

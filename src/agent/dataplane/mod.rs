@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 
 use self::deliveries::Deliveries;
 use self::drop_alarms::DropAlarms;
-pub use self::flows::{Change, Claimant, Flows, Origin};
+pub use self::flows::{Changes, Claimant, Flows, Origin};
 pub use self::merges::{Followed, Merges};
 use self::takeover::{CATCH_UP, Takeover};
 use self::ttl_alarm::{SAMPLE_INTERVAL, TtlAlarm};
@@ -160,10 +160,9 @@ impl Dataplane {
         self.flows.release(&mut *self.forwarder, flow, by);
     }
 
-    pub fn take_changes(&mut self) -> Vec<Change> {
+    pub fn take_changes(&mut self) -> Changes {
         let changes = self.flows.take_changes();
-        let is_new = |change: &Change| matches!(change, Change::Forwarded(_, true));
-        self.has_new_flows |= changes.iter().any(is_new);
+        self.has_new_flows |= changes.forwarded.iter().any(|&(_, held)| held);
         changes
     }
 

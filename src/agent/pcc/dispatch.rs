@@ -23,7 +23,7 @@ use super::slot::Slot;
 use super::traffic::TrafficReports;
 use super::updates;
 use super::watches::Watches;
-use crate::agent::dataplane::{Change, Dataplane};
+use crate::agent::dataplane::Dataplane;
 use crate::agent::receivers::Membership;
 use crate::bier::Flow;
 use crate::config::agent::AgentConfig;
@@ -213,14 +213,13 @@ impl Pcc {
 
     /// The flows that the forwarder began (true) or ceased to hold since the last call.
     pub fn take_forwarded(&mut self, dataplane: &mut Dataplane, mut each: impl FnMut(Flow, bool)) {
-        for change in dataplane.take_changes() {
-            match change {
-                Change::Forwarded(flow, held) => {
-                    self.traffic.forget_rate(flow);
-                    each(flow, held);
-                }
-                Change::Path(id) => self.paths.follow_forwarder(&mut self.db, dataplane, id),
-            }
+        let changes = dataplane.take_changes();
+        for id in changes.paths {
+            self.paths.follow_forwarder(&mut self.db, dataplane, id);
+        }
+        for (flow, held) in changes.forwarded {
+            self.traffic.forget_rate(flow);
+            each(flow, held);
         }
     }
 

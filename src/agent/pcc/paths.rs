@@ -1,10 +1,11 @@
 //! The paths, from the config and from PCEs, and their claims in the dataplane.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
+use indexmap::IndexMap;
 
 use super::limit::Limit;
 use super::lsp::{Body, Lsp};
@@ -21,7 +22,7 @@ use crate::pcep::{ErrorCode, Fault};
 
 pub struct Paths {
     config: Arc<AgentConfig>,
-    by_name: HashMap<Bytes, u32>,
+    by_name: IndexMap<Bytes, u32>,
     limit: Limit,
 }
 
@@ -29,7 +30,7 @@ impl Paths {
     pub fn new(config: Arc<AgentConfig>) -> Self {
         Self {
             config,
-            by_name: HashMap::new(),
+            by_name: IndexMap::new(),
             limit: Limit::default(),
         }
     }
@@ -254,7 +255,7 @@ impl Paths {
         let Some(path) = db.path_mut(id) else {
             return;
         };
-        self.by_name.remove(&path.name);
+        self.by_name.swap_remove(&path.name);
         path.up = false;
         for flow in path.claimed_flows() {
             dataplane.release(flow, path.claimant(id));
