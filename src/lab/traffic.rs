@@ -52,7 +52,6 @@ pub fn receiver(
     socket.set_reuse_address(true)?;
     setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)
         .or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER))?;
-    socket.bind(&group.into())?;
     match (source, group.ip()) {
         (Some(source), group) => join_source(&socket, interface, source, group)?,
         (None, IpAddr::V4(group)) => {
@@ -60,6 +59,8 @@ pub fn receiver(
         }
         (None, IpAddr::V6(group)) => socket.join_multicast_v6(&group, interface)?,
     }
+    // A bound socket that has not joined gets what other sockets have, from any source.
+    socket.bind(&group.into())?;
     Ok(socket.into())
 }
 
