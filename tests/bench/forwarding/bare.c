@@ -136,6 +136,14 @@ static __always_inline __u64 *count_in_table(__u32 table)
 	return entry;
 }
 
+static __always_inline void count_in_shared_table(void)
+{
+	__u64 *entry = count_in_table(3);
+
+	if (entry)
+		__sync_fetch_and_add(entry, 1);
+}
+
 static __always_inline int send_copies(struct xdp_md *context, int head, int growth)
 {
 	__u8 *copies = (__u8 *)(long)context->data + head + COPIES;
@@ -178,10 +186,7 @@ int least_xdp_ingress(struct xdp_md *context)
 SEC("xdp")
 int least_xdp_seamless_ingress(struct xdp_md *context)
 {
-	__u64 *number = count_in_table(3);
-
-	if (number)
-		__sync_fetch_and_add(number, 1);
+	count_in_shared_table();
 	return take_in(context, BIER_BYTES + 8);
 }
 
@@ -203,10 +208,7 @@ int least_xdp_egress(struct xdp_md *context)
 SEC("xdp")
 int least_xdp_seamless_egress(struct xdp_md *context)
 {
-	__u64 *window = count_in_table(3);
-
-	if (window)
-		__sync_fetch_and_add(window, 1);
+	count_in_shared_table();
 	return deliver(context, BIER_BYTES + 8);
 }
 
